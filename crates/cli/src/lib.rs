@@ -1,0 +1,1 @@
+//! Wireless channel estimation from pilots seen through 1 to 8 bit ADCs

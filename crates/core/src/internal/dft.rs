@@ -1,0 +1,96 @@
+//! The DFT over an array's one or two axes.
+
+use std::sync::Arc;
+
+use num_complex::Complex;
+use rustfft::{Fft, FftNum, FftPlanner};
+
+use crate::Geometry;
+
+/// An unnormalised DFT on a grid, with its scratch memory. A clone shares the plans.
+#[derive(Clone)]
+pub struct Dft<T: FftNum> {
+    grid: Geometry,
+    /// Forward and inverse plans.
+    along_rows: [Arc<dyn Fft<T>>; 2],
+    along_columns: [Arc<dyn Fft<T>>; 2],
+    scratch: Vec<Complex<T>>,
+    transposed: Vec<Complex<T>>,
+}
+
+impl<T: FftNum> Dft<T> {
+    /// Plans the transforms of `grid`.
+    pub fn new(grid: Geometry) -> Self {
+        let mut planner = FftPlanner::new();
+        let mut plan = |n| [planner.plan_fft_forward(n), planner.plan_fft_inverse(n)];
+        let (along_rows, along_columns) = (plan(grid.columns()), plan(grid.rows()));
+        let plans = along_rows.iter().chain(&along_columns);
+        let scratch = plans.map(|plan| plan.get_inplace_scratch_len()).max().unwrap_or(0);
+        let zeros = |n| vec![Complex::new(T::zero(), T::zero()); n];
+        let (scratch, transposed) = (zeros(scratch), zeros(grid.antennas()));
+        Self { grid, along_rows, along_columns, scratch, transposed }
+    }
+
+    /// Transforms consecutive signals in place, with the kernel e^(−j2πfn/M).
+    pub fn forward(&mut self, signals: &mut [Complex<T>]) {
+        self.transform(signals, 0);
+    }
+
+    /// Undoes [`forward`](Self::forward), but for a factor of the grid's size.
+    pub fn inverse(&mut self, signals: &mut [Complex<T>]) {
+        self.transform(signals, 1);
+    }
+
+    fn transform(&mut self, signals: &mut [Complex<T>], direction: usize) {
+        self.along_rows[direction].process_with_scratch(signals, &mut self.scratch);
+        let (rows, columns) = (self.grid.rows(), self.grid.columns());
+        if rows > 1 {
+            for signal in signals.chunks_exact_mut(rows * columns) {
+                transpose(signal, &mut self.transposed, rows, columns);
+                self.along_columns[direction]
+                    .process_with_scratch(&mut self.transposed, &mut self.scratch);
+                transpose(&self.transposed, signal, columns, rows);
+            }
+        }
+    }
+}
+
+impl Dft<f64> {
+    /// The lags of the covariance with this power spectrum; lag 0 is the spectrum's mean.
+    pub fn lags_of(&mut self, spectrum: &[f64], lags: &mut [Complex<f64>]) {
+        let scale = (spectrum.len() as f64).recip();
+        for (lag, power) in lags.iter_mut().zip(spectrum) {
+            *lag = Complex::new(power * scale, 0.0);
+        }
+        self.inverse(lags);
+    }
+}
+
+fn transpose<T: Copy>(from: &[T], to: &mut [T], rows: usize, columns: usize) {
+    for (i, row) in from.chunks_exact(columns).enumerate() {
+        for (j, &value) in row.iter().enumerate() {
+            to[j * rows + i] = value;
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::Complex64;
+
+    #[test]
+    fn planar_transform_equals_the_double_sum() {
+        let x: Vec<_> =
+            (0..15).map(|i| Complex64::new(f64::from(i).sin(), f64::from(i % 4))).collect();
+        let mut y = x.clone();
+        Dft::new(Geometry::planar(3, 5).unwrap()).forward(&mut y);
+        for (f, y) in y.iter().enumerate() {
+            let turns =
+                |n: usize| ((f / 5) * (n / 5)) as f64 / 3.0 + ((f % 5) * (n % 5)) as f64 / 5.0;
+            let sum: Complex64 =
+                (0..15).map(|n| x[n] * Complex64::cis(-std::f64::consts::TAU * turns(n))).sum();
+            assert!((sum - y).norm() < 1e-12);
+        }
+    }
+}

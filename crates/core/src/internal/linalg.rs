@@ -1,0 +1,155 @@
+//! Double-precision linear algebra on [`Matrix`], by faer.
+
+use faer::{
+    Accum, MatMut, MatRef, Par, Side,
+    linalg::solvers::{DenseSolveCore, Llt, Solve},
+};
+
+use crate::{Complex64, Error, Geometry, Matrix, Result};
+
+fn view(matrix: &Matrix) -> MatRef<'_, Complex64> {
+    MatRef::from_row_major_slice(matrix.as_slice(), matrix.rows(), matrix.columns())
+}
+
+fn owned(matrix: MatRef<'_, Complex64>) -> Matrix {
+    Matrix::from_fn(matrix.nrows(), matrix.ncols(), |i, j| matrix[(i, j)])
+}
+
+/// The zero matrix.
+pub fn zeros(rows: usize, columns: usize) -> Matrix {
+    Matrix::from_fn(rows, columns, |_, _| Complex64::ZERO)
+}
+
+/// The Hermitian matrix with `lower(i, j)` on and below the diagonal.
+pub fn hermitian(size: usize, mut lower: impl FnMut(usize, usize) -> Complex64) -> Matrix {
+    let mut matrix = zeros(size, size);
+    for i in 0..size {
+        for j in 0..i {
+            let value = lower(i, j);
+            (matrix[(i, j)], matrix[(j, i)]) = (value, value.conj());
+        }
+        matrix[(i, i)] = lower(i, i).re.into();
+    }
+    matrix
+}
+
+/// The covariance of `array` whose lags are given on the periodic `grid`.
+pub fn from_lags(array: Geometry, grid: Geometry, lags: &[Complex64]) -> Matrix {
+    hermitian(array.antennas(), |i, j| lags[array.lag(grid, i, j)])
+}
+
+/// The sum of a matrix's entries at each lag: the adjoint of [`from_lags`].
+pub fn lag_sums(array: Geometry, grid: Geometry, matrix: &Matrix) -> Vec<Complex64> {
+    let mut sums = vec![Complex64::ZERO; grid.antennas()];
+    for (i, row) in matrix.as_slice().chunks_exact(matrix.columns()).enumerate() {
+        for (j, value) in row.iter().enumerate() {
+            sums[array.lag(grid, i, j)] += value;
+        }
+    }
+    sums
+}
+
+/// sum ← sum + factor·term.
+pub fn add_scaled(sum: &mut Matrix, factor: f64, term: &Matrix) {
+    for (sum, term) in sum.as_mut_slice().iter_mut().zip(term.as_slice()) {
+        *sum += term * factor;
+    }
+}
+
+/// The real part of tr(A·Bᴴ).
+pub fn inner(a: &Matrix, b: &Matrix) -> f64 {
+    a.as_slice().iter().zip(b.as_slice()).map(|(a, b)| a.re * b.re + a.im * b.im).sum()
+}
+
+/// Aᴴ.
+pub fn adjoint(a: &Matrix) -> Matrix {
+    Matrix::from_fn(a.columns(), a.rows(), |i, j| a[(j, i)].conj())
+}
+
+/// A·B.
+pub fn product(a: &Matrix, b: &Matrix) -> Matrix {
+    let mut out = zeros(a.rows(), b.columns());
+    let target = MatMut::from_row_major_slice_mut(out.as_mut_slice(), a.rows(), b.columns());
+    faer::linalg::matmul::matmul(
+        target,
+        Accum::Replace,
+        view(a),
+        view(b),
+        Complex64::ONE,
+        Par::Seq,
+    );
+    out
+}
+
+/// The Cholesky factorisation of a Hermitian positive definite matrix.
+pub struct Cholesky(Llt<Complex64>);
+
+impl Cholesky {
+    /// Factorises a covariance. If rounding has made it indefinite, its diagonal is raised by as
+    /// little as works, up to 10⁻⁴ of its mean.
+    pub fn new(matrix: &Matrix) -> Result<Self> {
+        let power = matrix.trace() / matrix.rows() as f64;
+        let raised = |shift: f64| Self::strict(&matrix.clone().shifted(shift * power));
+        Self::strict(matrix)
+            .or_else(|| [1e-10, 1e-8, 1e-6, 1e-4].into_iter().find_map(raised))
+            .ok_or_else(|| {
+                Error::Numerical("a covariance is not positive definite; check the prior".into())
+            })
+    }
+
+    /// Factorises `matrix` as it is.
+    pub fn strict(matrix: &Matrix) -> Option<Self> {
+        view(matrix).llt(Side::Lower).ok().map(Self)
+    }
+
+    /// ln det A.
+    pub fn log_determinant(&self) -> f64 {
+        let factor = self.0.L();
+        (0..factor.nrows()).map(|i| 2.0 * factor[(i, i)].re.ln()).sum()
+    }
+
+    /// A⁻¹.
+    pub fn inverse(&self) -> Matrix {
+        owned(self.0.inverse().as_ref())
+    }
+
+    /// A⁻¹·B.
+    pub fn solve(&self, b: &Matrix) -> Matrix {
+        owned(self.0.solve(view(b)).as_ref())
+    }
+}
+
+/// The eigendecomposition of a Hermitian matrix, largest eigenvalue first.
+#[derive(Debug, Clone)]
+pub struct Eigen {
+    /// The eigenvalues.
+    pub values: Vec<f64>,
+    /// The eigenvectors, as columns.
+    pub vectors: Matrix,
+}
+
+impl Eigen {
+    /// Decomposes `matrix`.
+    pub fn new(matrix: &Matrix) -> Result<Self> {
+        let failed = || Error::Numerical("an eigendecomposition did not converge".into());
+        if !matrix.as_slice().iter().all(|x| x.is_finite()) {
+            return Err(failed());
+        }
+        let eigen = view(matrix).self_adjoint_eigen(Side::Lower).map_err(|_| failed())?;
+        let values = (0..matrix.rows()).rev().map(|i| eigen.S()[i].re).collect();
+        Ok(Self { values, vectors: owned(eigen.U().reverse_cols()) })
+    }
+
+    /// The first `rank` eigenvectors, each times the root of its eigenvalue's excess over `level`.
+    pub fn factor(&self, rank: usize, level: f64) -> Matrix {
+        let roots: Vec<f64> = self.values.iter().map(|v| (v - level).max(0.0).sqrt()).collect();
+        Matrix::from_fn(self.values.len(), rank, |i, j| self.vectors[(i, j)] * roots[j])
+    }
+
+    /// The matrix with every eigenvalue raised to at least `floor`.
+    pub fn floored(&self, floor: f64) -> Matrix {
+        let rank = self.values.iter().take_while(|&&v| v > floor).count();
+        let factor = self.factor(rank, floor);
+        product(&factor, &adjoint(&factor)).shifted(floor)
+    }
+}

@@ -1,0 +1,140 @@
+//! Run-time SIMD dispatch, and branch-free functions that the compiler can vectorise under it.
+
+use super::LANES;
+
+/// Runs `body` compiled for the best instruction set of this machine. Only code inlined into it
+/// gains, so mark the closure and what it calls `#[inline(always)]`.
+#[inline(always)]
+pub fn run<R>(body: impl FnOnce() -> R) -> R {
+    pulp::Arch::new().dispatch(body)
+}
+
+/// eˣ to a relative error of 3·10⁻⁷, with `x` clamped to ±80, clear of subnormal numbers.
+#[inline(always)]
+pub fn exp(x: f32) -> f32 {
+    // Adding 1.5·2²³ rounds to an integer, which lands in the low bits of the mantissa.
+    const ROUND: f32 = 12_582_912.0;
+    let x = x.clamp(-80.0, 80.0);
+    let shifted = x * std::f32::consts::LOG2_E + ROUND;
+    let whole = shifted - ROUND;
+    // ln 2 is split in two, so that the first product is exact.
+    let r = (x - whole * (355.0 / 512.0)) + whole * 2.121_944_4e-4;
+    let taylor = [1.0, 1.0, 0.5, 1.0 / 6.0, 1.0 / 24.0, 1.0 / 120.0, 1.0 / 720.0, 1.0 / 5040.0];
+    polynomial(taylor, r) * f32::from_bits(shifted.to_bits().wrapping_add(127) << 23)
+}
+
+/// ln x for a positive, normal `x`, to an error of about one unit in the last place.
+#[inline(always)]
+pub fn ln(x: f32) -> f32 {
+    // x = 2ᵉ·m with m between √½ and √2, and ln m = 2·artanh((m − 1)/(m + 1)).
+    let bits = x.to_bits() as i32;
+    let exponent = bits.wrapping_sub(0x3f35_04f3) >> 23;
+    let m = f32::from_bits(bits.wrapping_sub(exponent << 23) as u32);
+    let s = (m - 1.0) / (m + 1.0);
+    let series = polynomial([2.0, 2.0 / 3.0, 2.0 / 5.0, 2.0 / 7.0, 2.0 / 9.0], s * s);
+    exponent as f32 * std::f32::consts::LN_2 + s * series
+}
+
+/// The polynomial with these coefficients, lowest order first.
+#[inline(always)]
+pub fn polynomial<const N: usize>(coefficients: [f32; N], x: f32) -> f32 {
+    let mut value = coefficients[N - 1];
+    for i in (0..N - 1).rev() {
+        value = value * x + coefficients[i];
+    }
+    value
+}
+
+/// Σ term(aᵢ, bᵢ), summed lane by lane so that it vectorises.
+#[inline(always)]
+pub fn sum_pairs(a: &[f32], b: &[f32], term: impl Fn(f32, f32) -> f32) -> f32 {
+    let ((a_lanes, a_rest), (b_lanes, b_rest)) = (a.as_chunks::<LANES>(), b.as_chunks::<LANES>());
+    let mut sums = [0.0; LANES];
+    for (a, b) in a_lanes.iter().zip(b_lanes) {
+        for i in 0..LANES {
+            sums[i] += term(a[i], b[i]);
+        }
+    }
+    let rest: f32 = a_rest.iter().zip(b_rest).map(|(&a, &b)| term(a, b)).sum();
+    across_lanes(sums, |a, b| a + b) + rest
+}
+
+/// Σ aᵢ·bᵢ.
+#[inline(always)]
+pub fn dot(a: &[f32], b: &[f32]) -> f32 {
+    sum_pairs(a, b, |a, b| a * b)
+}
+
+/// Σ aᵢ.
+#[inline(always)]
+pub fn sum(a: &[f32]) -> f32 {
+    sum_pairs(a, a, |a, _| a)
+}
+
+/// y ← y + factor·x.
+#[inline(always)]
+pub fn add_scaled(y: &mut [f32], factor: f32, x: &[f32]) {
+    for (y, x) in y.iter_mut().zip(x) {
+        *y += factor * x;
+    }
+}
+
+/// Turns log-weights into probabilities, and returns the log of the weights' sum. A weight below
+/// e⁻⁴⁰ of the largest becomes zero. The length must be a multiple of [`LANES`].
+#[inline(always)]
+pub fn softmax(values: &mut [f32]) -> f32 {
+    let larger = |a: f32, b: f32| if a > b { a } else { b };
+    let mut tops = [f32::MIN; LANES];
+    for lanes in values.as_chunks::<LANES>().0 {
+        for i in 0..LANES {
+            tops[i] = larger(tops[i], lanes[i]);
+        }
+    }
+    let top = across_lanes(tops, larger);
+    for x in values.iter_mut() {
+        *x = if *x - top < -40.0 { 0.0 } else { exp(*x - top) };
+    }
+    let total = sum(values);
+    let scale = total.recip();
+    for x in values.iter_mut() {
+        *x *= scale;
+    }
+    top + ln(total)
+}
+
+/// Kept out of line: inlined, this tree makes the compiler split the loop before it into pairs
+/// of lanes.
+#[inline(never)]
+fn across_lanes(mut lanes: [f32; LANES], join: impl Fn(f32, f32) -> f32) -> f32 {
+    for half in [8, 4, 2, 1] {
+        for i in 0..half {
+            lanes[i] = join(lanes[i], lanes[i + half]);
+        }
+    }
+    lanes[0]
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn exp_and_ln_match_the_standard_library() {
+        for i in -7900..7900 {
+            let x = i as f32 * 0.01;
+            let exact = f64::from(x).exp();
+            assert!((f64::from(exp(x)) / exact - 1.0).abs() < 3e-7, "exp {x}");
+            let error = f64::from(ln(exact as f32)) - f64::from(exact as f32).ln();
+            assert!(error.abs() < 2e-7 * f64::from(x.abs()).max(1.0), "ln at {x}");
+        }
+    }
+
+    #[test]
+    fn softmax_survives_large_offsets() {
+        let mut values = [f32::MIN; 32];
+        (values[3], values[20]) = (-1000.0, -1000.0 + 3f32.ln());
+        assert!((softmax(&mut values) - (4f32.ln() - 1000.0)).abs() < 1e-3);
+        assert!((values[3] - 0.25).abs() < 1e-4 && (values[20] - 0.75).abs() < 1e-4);
+        assert_eq!(values[0], 0.0);
+    }
+}

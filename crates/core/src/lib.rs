@@ -1,0 +1,25 @@
+//! The words that all of qchest shares: batches of samples, array geometry, seeds, progress,
+//! errors and the [`Estimator`] trait. This crate knows no channel model and no prior.
+
+mod error;
+mod estimator;
+mod geometry;
+pub mod limits;
+mod matrix;
+mod progress;
+mod samples;
+mod seed;
+mod toeplitz;
+
+#[doc(hidden)]
+pub mod internal;
+
+pub use error::{Error, Result};
+pub use estimator::{Estimates, Estimator, Kernel, Worker};
+pub use geometry::Geometry;
+pub use matrix::Matrix;
+pub use num_complex::{Complex32, Complex64};
+pub use progress::Progress;
+pub use samples::Samples;
+pub use seed::Seed;
+pub use toeplitz::Toeplitz;

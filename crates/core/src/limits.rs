@@ -1,0 +1,9 @@
+//! Upper limits on a problem's size. They are far above real use, and exist so that a slip or a
+//! damaged file gives a message instead of an endless job.
+
+/// Most antennas in an array.
+pub const MAX_ANTENNAS: usize = 4096;
+/// Most pilots per observation.
+pub const MAX_PILOTS: usize = 256;
+/// Most components in a mixture.
+pub const MAX_COMPONENTS: usize = 16_384;

@@ -1,0 +1,1 @@
+//! Runs qchest's commands and the repository's chores
