@@ -1,0 +1,79 @@
+//! How an estimator is prepared.
+
+/// The model of the quantizer output's second moments, C_r. At one bit all are the arcsine law.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Moments {
+    /// The true moments of a quantized Gaussian, by Mehler's series.
+    #[default]
+    Exact,
+    /// B C_y Bᴴ off the diagonal and the true variances on it: the paper's "GMM-ex.".
+    Variance,
+    /// The paper's `eq:cr_multibit`. It breaks down when the input's variance is not constant, as
+    /// with the paper's own pilots for P > 1.
+    Paper,
+}
+
+/// How an estimate is drawn from a Gaussian covariance.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Method {
+    /// The linear Bussgang estimator.
+    #[default]
+    Bussgang,
+    /// Expectation propagation, which uses each sample's quantizer cell. Slower, and more accurate
+    /// from about 5 dB up.
+    Ep,
+}
+
+/// Settings for preparing an estimator. Start from the default and change what you need.
+#[derive(Debug, Clone, Copy, PartialEq)]
+#[non_exhaustive]
+pub struct EstimatorConfig {
+    /// The second-moment model.
+    pub moments: Moments,
+    /// The inference method.
+    pub method: Method,
+    /// A mixture skips a component whose responsibility is below this. Of K components, less than
+    /// K times this weight is lost. The default is 10⁻⁴.
+    ///
+    /// Zero switches off every shortcut: nothing is skipped, and EP refines every component at
+    /// full rank.
+    pub skip_below: f64,
+    /// Whether EP is tried on the prior's probe channels, and held back where it does harm; see
+    /// [`Prepared::ep_share`](crate::Prepared::ep_share). On by default.
+    pub guard_ep: bool,
+}
+
+impl Default for EstimatorConfig {
+    fn default() -> Self {
+        Self {
+            moments: Moments::default(),
+            method: Method::default(),
+            skip_below: 1e-4,
+            guard_ep: true,
+        }
+    }
+}
+
+impl EstimatorConfig {
+    /// Sets [`moments`](Self::moments).
+    pub fn with_moments(self, moments: Moments) -> Self {
+        Self { moments, ..self }
+    }
+
+    /// Sets [`method`](Self::method).
+    pub fn with_method(self, method: Method) -> Self {
+        Self { method, ..self }
+    }
+
+    /// Sets [`skip_below`](Self::skip_below).
+    pub fn with_skip_below(self, skip_below: f64) -> Self {
+        Self { skip_below, ..self }
+    }
+
+    /// Sets [`guard_ep`](Self::guard_ep).
+    pub fn with_guard_ep(self, guard_ep: bool) -> Self {
+        Self { guard_ep, ..self }
+    }
+}
