@@ -1,0 +1,126 @@
+//! The bank for covariances that are handled as dense matrices.
+
+use qchest_core::{
+    Complex32, Matrix, Result,
+    internal::{
+        Buffer, TILE, check,
+        linalg::{self, Cholesky},
+        padded,
+    },
+};
+use qchest_quant::{
+    Bussgang,
+    internal::{Filter, FilterScratch, LinearModel, Link},
+};
+use rayon::prelude::*;
+
+use super::{Forms, FormsWorker, Purpose, Summary, quadratic, set_column};
+use crate::Mixture;
+
+struct Dense {
+    size: usize,
+    antennas: usize,
+    stride: usize,
+    table: Buffer,
+    filters: Vec<Filter>,
+    skip_below: f32,
+}
+
+pub(super) fn build(
+    mixture: &Mixture,
+    link: &Link,
+    purpose: Purpose,
+) -> Result<(Box<dyn Forms>, Vec<Summary>)> {
+    let (antennas, stride) = (mixture.geometry.antennas(), padded(mixture.weights.len()));
+    let size = antennas * link.pilots();
+    let per_entry = 16 * stride + 80 * rayon::current_num_threads();
+    check::memory("preparing the mixture", per_entry as f64 * (size as f64).powi(2))?;
+    let factor = |channel: &Matrix| {
+        Cholesky::new(&Bussgang::unchecked(channel, &link.receiver, link.config.moments).covariance)
+    };
+    // At high SNR all precisions share large terms, which would drown their differences in f32.
+    let shared = match purpose {
+        Purpose::Training => linalg::zeros(size, size),
+        Purpose::Estimating => {
+            factor(&mixture.overall_covariance().scaled(mixture.power.recip()))?.inverse()
+        }
+    };
+    let components = mixture.covariances.par_iter().map(|covariance| {
+        let channel = covariance.to_matrix(mixture.geometry);
+        let (factor, filter, error_variance) = match purpose {
+            Purpose::Training => (factor(&channel)?, None, 0.0),
+            Purpose::Estimating => {
+                let model = LinearModel::new(&channel, &link.receiver, link.config.moments)?;
+                (model.factor, Some(Filter::new(&model.filter_adjoint)), model.error_variance)
+            }
+        };
+        let mut precision = factor.inverse();
+        linalg::add_scaled(&mut precision, -1.0, &shared);
+        let summary = Summary { log_determinant: factor.log_determinant(), error_variance };
+        Ok((quadratic::weights(&precision), filter, summary))
+    });
+    let components = components.collect::<Result<Vec<_>>>()?;
+    let mut table = Buffer::zeros(quadratic::feature_count(size) * stride);
+    let (mut filters, mut summaries) = (Vec::new(), Vec::new());
+    for (k, (weights, filter, summary)) in components.into_iter().enumerate() {
+        set_column(&mut table, stride, k, &weights);
+        filters.extend(filter);
+        summaries.push(summary);
+    }
+    let skip_below = (link.config.skip_below as f32).max(f32::MIN_POSITIVE);
+    Ok((Box::new(Dense { size, antennas, stride, table, filters, skip_below }), summaries))
+}
+
+impl Forms for Dense {
+    fn worker(&self) -> Box<dyn FormsWorker + '_> {
+        Box::new(DenseWorker {
+            bank: self,
+            quadratic: quadratic::Scratch::new(self.size),
+            filter: FilterScratch::new(self.size, self.antennas),
+            picks: self.filters.iter().map(|_| Vec::with_capacity(TILE)).collect(),
+        })
+    }
+}
+
+struct DenseWorker<'a> {
+    bank: &'a Dense,
+    quadratic: quadratic::Scratch,
+    filter: FilterScratch,
+    /// For each component, the rows that it matters to.
+    picks: Vec<Vec<(u32, f32)>>,
+}
+
+impl FormsWorker for DenseWorker<'_> {
+    fn score(&mut self, observations: &[Complex32], scores: &mut [f32]) {
+        self.quadratic.score(&self.bank.table, self.bank.stride, observations, scores);
+    }
+
+    fn combine(
+        &mut self,
+        observations: &[Complex32],
+        weights: &[f32],
+        estimates: &mut [Complex32],
+        mut powers: Option<&mut [f32]>,
+    ) {
+        for (row, weights) in weights.chunks_exact(self.bank.stride).enumerate() {
+            for (picks, &weight) in self.picks.iter_mut().zip(weights) {
+                if weight >= self.bank.skip_below {
+                    picks.push((row as u32, weight));
+                }
+            }
+        }
+        estimates.fill(Complex32::ZERO);
+        for (filter, picks) in self.bank.filters.iter().zip(&mut self.picks) {
+            if !picks.is_empty() {
+                filter.add_to(
+                    observations,
+                    picks,
+                    &mut self.filter,
+                    estimates,
+                    powers.as_deref_mut(),
+                );
+                picks.clear();
+            }
+        }
+    }
+}
