@@ -1,0 +1,46 @@
+//! An affine layer in the form that the SIMD product wants.
+
+use qchest_core::internal::{Buffer, Lhs, Product, padded, simd};
+
+use crate::architecture::Shape;
+
+pub(super) struct Layer {
+    pub(super) inputs: usize,
+    /// The outputs, padded to whole vectors.
+    pub(super) stride: usize,
+    weights: Buffer,
+    biases: Buffer,
+}
+
+impl Layer {
+    pub(super) fn new((shape, weights, biases): (Shape, &[f32], &[f32])) -> Self {
+        let stride = padded(shape.outputs);
+        let pad = |values: &[f32]| {
+            let mut buffer = Buffer::zeros(values.len() / shape.outputs * stride);
+            for (to, from) in
+                buffer.chunks_exact_mut(stride).zip(values.chunks_exact(shape.outputs))
+            {
+                to[..from.len()].copy_from_slice(from);
+            }
+            buffer
+        };
+        Self { inputs: shape.inputs, stride, weights: pad(weights), biases: pad(biases) }
+    }
+
+    /// Maps `rows` inputs that start `input_stride` apart. They may overlap, as a convolution's do.
+    pub(super) fn apply(&self, input: &[f32], input_stride: usize, rows: usize, out: &mut [f32]) {
+        out.chunks_exact_mut(self.stride)
+            .take(rows)
+            .for_each(|row| row.copy_from_slice(&self.biases));
+        let (lhs, rhs) = (Lhs::Rows(input, input_stride), (&*self.weights, self.stride));
+        Product { rows, columns: self.stride, depth: self.inputs, lhs, rhs }
+            .add_to(out, self.stride);
+    }
+}
+
+pub(super) fn rectify(values: &mut [f32]) {
+    simd::run(
+        #[inline(always)]
+        || values.iter_mut().for_each(|x| *x = if *x > 0.0 { *x } else { 0.0 }),
+    );
+}

@@ -1,0 +1,177 @@
+//! The prepared estimator of a network.
+
+mod forward;
+mod layer;
+
+use forward::{BATCH, Forward};
+use layer::Layer;
+use qchest_core::{
+    Complex32, Complex64, Error, Estimator, Geometry, Kernel, Result,
+    internal::{Buffer, Dft, simd},
+};
+use qchest_quant::{
+    EstimatorConfig, Method, Receiver,
+    internal::{AdaptiveInference, Link},
+};
+
+use crate::{
+    Architecture, Network,
+    architecture::{LOG_VARIANCE_RANGE, layers},
+    features::Features,
+};
+
+/// A network prepared for one receiver. The VAE and the spectral network predict a covariance for
+/// each observation and estimate under it; the DNN's output is the estimate.
+pub(crate) struct NetworkEstimator {
+    link: Link,
+    architecture: Architecture,
+    geometry: Geometry,
+    layers: Vec<Layer>,
+    /// Takes an observation from the link's units to those of training.
+    gain: f32,
+    /// The noise variance that the network is told, kept within the trained range.
+    told_noise: f32,
+}
+
+impl NetworkEstimator {
+    pub(crate) fn new(
+        network: &Network,
+        receiver: &Receiver,
+        config: EstimatorConfig,
+    ) -> Result<Self> {
+        let Network { architecture, geometry, .. } = *network;
+        if matches!(architecture, Architecture::Dnn { .. }) && config.method == Method::Ep {
+            return Err(Error::Unsupported(
+                "the DNN yields no covariance for EP to work on; use the Bussgang method".into(),
+            ));
+        }
+        let link = Link::new(receiver, network.power, config)?;
+        let noise = link.receiver.noise_variance();
+        let gain = network.gain_control(&link);
+        let told_db = (-10.0 * noise.log10()).clamp(*network.snr_db.start(), *network.snr_db.end());
+        let shapes = architecture.shapes(geometry, link.pilots())?;
+        let layers = layers(&shapes, &network.parameters).map(Layer::new).collect();
+        Ok(Self {
+            link,
+            architecture,
+            geometry,
+            layers,
+            gain,
+            told_noise: 10f64.powf(-told_db / 10.0) as f32,
+        })
+    }
+}
+
+/// The network's outputs for rows of features, for comparison with burn's.
+#[cfg(test)]
+pub(crate) fn plain_forward(
+    network: &Network,
+    features: &[f32],
+    rows: usize,
+    outputs: usize,
+) -> Vec<f32> {
+    let shapes = network.architecture.shapes(network.geometry, network.pilots.count()).unwrap();
+    let layers: Vec<_> = layers(&shapes, &network.parameters).map(Layer::new).collect();
+    let mut forward = Forward::new(network.architecture, &layers, features.len() / rows);
+    let (values, stride) = forward.run(&mut features.to_vec());
+    values.chunks(stride).take(rows).flat_map(|row| &row[..outputs]).copied().collect()
+}
+
+impl Estimator for NetworkEstimator {
+    fn antennas(&self) -> usize {
+        self.geometry.antennas()
+    }
+
+    fn observation_len(&self) -> usize {
+        self.antennas() * self.link.pilots()
+    }
+
+    fn reports_variance(&self) -> bool {
+        !matches!(self.architecture, Architecture::Dnn { .. })
+    }
+
+    fn kernel(&self) -> Box<dyn Kernel + '_> {
+        let features = Features::new(self.architecture, self.geometry, self.link.receiver.pilots());
+        let grid = if self.architecture == Architecture::Spectral {
+            self.geometry.doubled()
+        } else {
+            self.geometry
+        };
+        let kernel = NetworkKernel {
+            estimator: self,
+            inputs: Buffer::zeros(BATCH * features.len()),
+            forward: Forward::new(self.architecture, &self.layers, features.len()),
+            features,
+            inference: AdaptiveInference::new(&self.link, self.geometry),
+            dft: Dft::new(grid),
+            spectrum: vec![0.0; grid.antennas()],
+            lags: vec![Complex64::ZERO; grid.antennas()],
+        };
+        self.link.in_user_units(self.antennas(), kernel)
+    }
+}
+
+struct NetworkKernel<'a> {
+    estimator: &'a NetworkEstimator,
+    features: Features<'a>,
+    inputs: Buffer,
+    forward: Forward<'a>,
+    inference: AdaptiveInference<'a>,
+    dft: Dft<f64>,
+    spectrum: Vec<f64>,
+    lags: Vec<Complex64>,
+}
+
+impl Kernel for NetworkKernel<'_> {
+    fn run(
+        &mut self,
+        observations: &[Complex32],
+        estimates: &mut [Complex32],
+        variances: Option<&mut [f32]>,
+    ) -> Result<()> {
+        let estimator = self.estimator;
+        let (antennas, width, features) =
+            (estimator.antennas(), estimator.observation_len(), self.features.len());
+        let mut variances = variances.unwrap_or_default().iter_mut();
+        for (observations, estimates) in
+            observations.chunks(BATCH * width).zip(estimates.chunks_mut(BATCH * antennas))
+        {
+            let inputs = &mut self.inputs[..observations.len() / width * features];
+            for (r, input) in
+                observations.chunks_exact(width).zip(inputs.chunks_exact_mut(features))
+            {
+                self.features.write(r, estimator.gain, estimator.told_noise, input);
+            }
+            let (outputs, stride) = self.forward.run(inputs);
+            let rows = observations.chunks_exact(width).zip(estimates.chunks_exact_mut(antennas));
+            for ((r, h), output) in rows.zip(outputs.chunks(stride)) {
+                if let Architecture::Dnn { .. } = estimator.architecture {
+                    h.copy_from_slice(bytemuck::cast_slice(&output[..2 * antennas]));
+                    self.features.transform_back(h);
+                    continue;
+                }
+                spectrum_of(output, &mut self.spectrum);
+                if estimator.architecture == Architecture::Spectral {
+                    self.dft.lags_of(&self.spectrum, &mut self.lags);
+                    let white = self.spectrum.iter().copied().fold(f64::INFINITY, f64::min);
+                    self.inference.toeplitz((&self.lags, white), r, h, variances.next())?;
+                } else {
+                    self.inference.circulant(&self.spectrum, r, h, variances.next());
+                }
+            }
+        }
+        Ok(())
+    }
+}
+
+/// The powers that a network's log-variances stand for.
+pub(crate) fn spectrum_of(log_variances: &[f32], spectrum: &mut [f64]) {
+    simd::run(
+        #[inline(always)]
+        || {
+            for (power, log) in spectrum.iter_mut().zip(log_variances) {
+                *power = simd::exp(log.clamp(LOG_VARIANCE_RANGE.0, LOG_VARIANCE_RANGE.1)).into();
+            }
+        },
+    );
+}

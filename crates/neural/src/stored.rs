@@ -1,0 +1,115 @@
+//! The serialised form of a network. Saved models depend on it: add variants, change nothing.
+
+use qchest_core::{Complex64, Error, Geometry, Result, internal::check};
+use qchest_quant::{Pilots, Quantizer, internal::Probes};
+use serde::{Deserialize, Serialize};
+
+use crate::{Architecture, EncoderInput, Network};
+
+#[derive(Serialize, Deserialize)]
+pub(crate) enum Stored {
+    V1 {
+        architecture: StoredArchitecture,
+        rows: u32,
+        columns: u32,
+        power: f64,
+        /// Both empty if there is no quantizer.
+        thresholds: Vec<f64>,
+        labels: Vec<f64>,
+        pilots: Vec<[f64; 2]>,
+        snr_db: [f64; 2],
+        /// Laid out as `Architecture::shapes` says.
+        parameters: Vec<f32>,
+        probes: Probes,
+    },
+}
+
+/// The number is the latent size or the width.
+#[derive(Serialize, Deserialize)]
+pub(crate) enum StoredArchitecture {
+    VaeOnMagnitudes(u32),
+    VaeOnParts(u32),
+    Spectral,
+    Dnn(u32),
+}
+
+impl From<Network> for Stored {
+    fn from(network: Network) -> Self {
+        let architecture = match network.architecture {
+            Architecture::Vae { latent, input: EncoderInput::Magnitudes } => {
+                StoredArchitecture::VaeOnMagnitudes(latent as u32)
+            }
+            Architecture::Vae { latent, input: EncoderInput::Parts } => {
+                StoredArchitecture::VaeOnParts(latent as u32)
+            }
+            Architecture::Spectral => StoredArchitecture::Spectral,
+            Architecture::Dnn { width } => StoredArchitecture::Dnn(width as u32),
+        };
+        Self::V1 {
+            architecture,
+            rows: network.geometry.rows() as u32,
+            columns: network.geometry.columns() as u32,
+            power: network.power,
+            thresholds: network.quantizer.thresholds().to_vec(),
+            labels: network.quantizer.labels().to_vec(),
+            pilots: network.pilots.symbols().iter().map(|a| [a.re, a.im]).collect(),
+            snr_db: [*network.snr_db.start(), *network.snr_db.end()],
+            parameters: network.parameters,
+            probes: network.probes,
+        }
+    }
+}
+
+impl TryFrom<Stored> for Network {
+    type Error = Error;
+
+    fn try_from(stored: Stored) -> Result<Self> {
+        let Stored::V1 {
+            architecture,
+            rows,
+            columns,
+            power,
+            thresholds,
+            labels,
+            pilots,
+            snr_db,
+            parameters,
+            probes,
+        } = stored;
+        let vae = |latent: u32, input| Architecture::Vae { latent: latent as usize, input };
+        let architecture = match architecture {
+            StoredArchitecture::VaeOnMagnitudes(latent) => vae(latent, EncoderInput::Magnitudes),
+            StoredArchitecture::VaeOnParts(latent) => vae(latent, EncoderInput::Parts),
+            StoredArchitecture::Spectral => Architecture::Spectral,
+            StoredArchitecture::Dnn(width) => Architecture::Dnn { width: width as usize },
+        };
+        let geometry = Geometry::planar(rows as usize, columns as usize)?;
+        let quantizer = if labels.is_empty() {
+            Quantizer::unquantized()
+        } else {
+            Quantizer::new(thresholds, labels)?
+        };
+        let pilots = Pilots::new(pilots.iter().map(|&[re, im]| Complex64::new(re, im)).collect())?;
+        probes.validate(geometry.antennas())?;
+        check::positive("channel power", power)?;
+        check::within("lowest SNR", snr_db[0], -200.0, snr_db[1])?;
+        check::length(
+            "the number of parameters",
+            architecture.parameters(geometry, pilots.count())?,
+            parameters.len(),
+        )?;
+        if !parameters.iter().all(|x| x.is_finite()) {
+            return Err(Error::invalid("parameters", "they are not all finite"));
+        }
+        Ok(Self {
+            architecture,
+            geometry,
+            power,
+            quantizer,
+            pilots,
+            snr_db: snr_db[0]..=snr_db[1],
+            parameters,
+            probes,
+        })
+    }
+}

@@ -1,0 +1,249 @@
+//! Training: the settings, and the checks before the loop runs.
+
+mod data;
+mod descent;
+mod elbo;
+mod graph;
+mod initial;
+mod objective;
+mod spectral_loss;
+#[cfg(test)]
+mod tests;
+
+use std::ops::RangeInclusive;
+
+use data::Source;
+use qchest_core::{Error, Geometry, Progress, Result, Samples, Seed, internal::check};
+use qchest_quant::{EstimatorConfig, Levels, Pilots, Quantizer, Receiver, internal::Link};
+
+use crate::{Architecture, Network};
+
+const LEAST_SAMPLES: usize = 20;
+
+/// A trained network, and how training went.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct Training {
+    /// The network of the epoch with the least validation loss.
+    pub network: Network,
+    /// One entry per finished epoch.
+    pub losses: Vec<Losses>,
+    /// That epoch, counting from one.
+    pub best_epoch: usize,
+    /// Whether the observer stopped the run.
+    pub interrupted: bool,
+}
+
+/// The mean losses of one epoch.
+#[derive(Debug, Clone, Copy, PartialEq)]
+#[non_exhaustive]
+pub struct Losses {
+    /// On the training samples.
+    pub training: f64,
+    /// On the held-out samples, with fixed noise.
+    pub validation: f64,
+}
+
+/// Hooks into a training run, for checkpoints and interruption. `&()` does nothing.
+pub trait TrainingObserver: Sync {
+    /// Called with each network that is the best so far.
+    fn improved(&self, _network: &Network) {}
+
+    /// Asked before each step. If it says yes, training ends with the best network so far.
+    fn should_stop(&self) -> bool {
+        false
+    }
+}
+
+impl TrainingObserver for () {}
+
+/// Trains a [`Network`] with Adam and a cosine schedule. A tenth of the samples, at most 4,096, is
+/// held out; training stops early once a third of the epochs bring no better validation loss.
+///
+/// The result depends on the seed, but not on the number of threads.
+#[derive(Clone)]
+pub struct NetworkTrainer<'a> {
+    architecture: Architecture,
+    geometry: Option<Geometry>,
+    epochs: usize,
+    batch_size: usize,
+    learning_rate: f64,
+    snr_db: RangeInclusive<f64>,
+    seed: Seed,
+    progress: &'a dyn Progress,
+    observer: &'a dyn TrainingObserver,
+}
+
+impl<'a> NetworkTrainer<'a> {
+    /// A trainer with defaults that suit the architecture and some 100,000 samples.
+    pub fn new(architecture: Architecture) -> Self {
+        let (epochs, batch_size, learning_rate) = match architecture {
+            Architecture::Vae { .. } => (40, 256, 3e-3),
+            Architecture::Spectral => (4, 64, 3e-3),
+            // Adam's steps add up over a layer's inputs, so a wider one needs smaller steps.
+            Architecture::Dnn { width } => (12, 256, 1.0 / width.max(512) as f64),
+        };
+        let (snr_db, seed) = (-10.0..=20.0, Seed::default());
+        Self {
+            architecture,
+            geometry: None,
+            epochs,
+            batch_size,
+            learning_rate,
+            snr_db,
+            seed,
+            progress: &(),
+            observer: &(),
+        }
+    }
+
+    /// The array. By default it is linear.
+    pub fn geometry(self, geometry: Geometry) -> Self {
+        Self { geometry: Some(geometry), ..self }
+    }
+
+    /// The most passes over the data.
+    pub fn epochs(self, epochs: usize) -> Self {
+        Self { epochs, ..self }
+    }
+
+    /// The samples per step.
+    pub fn batch_size(self, batch_size: usize) -> Self {
+        Self { batch_size, ..self }
+    }
+
+    /// The peak learning rate.
+    pub fn learning_rate(self, learning_rate: f64) -> Self {
+        Self { learning_rate, ..self }
+    }
+
+    /// The SNRs at which channels are observed; −10 to 20 dB by default.
+    pub fn snr_db(self, snr_db: RangeInclusive<f64>) -> Self {
+        Self { snr_db, ..self }
+    }
+
+    /// The seed of the weights, the order and the noise.
+    pub fn seed(self, seed: Seed) -> Self {
+        Self { seed, ..self }
+    }
+
+    /// Where to report each step.
+    pub fn progress(self, progress: &'a dyn Progress) -> Self {
+        Self { progress, ..self }
+    }
+
+    /// The hooks for checkpoints and interruption.
+    pub fn observer(self, observer: &'a dyn TrainingObserver) -> Self {
+        Self { observer, ..self }
+    }
+
+    /// Trains on clean channels, observed afresh in every epoch. `quantizer` is the design for an
+    /// input of power one, such as `Quantizer::uniform(bits, 1.0)`.
+    pub fn fit(
+        &self,
+        channels: &Samples,
+        quantizer: &Quantizer,
+        pilots: &Pilots,
+    ) -> Result<Training> {
+        check::within("highest SNR in dB", *self.snr_db.end(), -60.0, 100.0)?;
+        check::within("lowest SNR in dB", *self.snr_db.start(), -60.0, *self.snr_db.end())?;
+        let network =
+            self.untrained(channels.width(), channels.power()?, quantizer.clone(), pilots)?;
+        self.run(&Source::Channels(channels), network)
+    }
+
+    /// Trains the VAE on noisy observations of two or more bits, with no clean channel. The sets
+    /// may differ in their SNR, but share pilots and the quantizer's design. `channel_power` is the
+    /// mean power per antenna that SNRs refer to.
+    pub fn fit_observations(
+        &self,
+        sets: &[(&Samples, &Receiver)],
+        channel_power: f64,
+    ) -> Result<Training> {
+        if !matches!(self.architecture, Architecture::Vae { .. }) {
+            return Err(Error::Unsupported(
+                "this network learns from clean channels only; use the VAE or a mixture".into(),
+            ));
+        }
+        let &(first, receiver) = sets.first().ok_or(Error::NoSignal)?;
+        receiver.quantizer().require_amplitudes()?;
+        check::positive("channel power", channel_power)?;
+        let (pilots, quantizer) =
+            (receiver.pilots(), Network::unit_quantizer(receiver, channel_power)?);
+        let mut network = self.untrained(
+            first.width().div_ceil(pilots.count()),
+            channel_power,
+            quantizer,
+            pilots,
+        )?;
+        let mut links = Vec::new();
+        for &(samples, receiver) in sets {
+            samples.power()?;
+            check::length(
+                "the length of an observation (antennas × pilots)",
+                network.geometry.antennas() * pilots.count(),
+                samples.width(),
+            )?;
+            network.check_receiver(receiver)?;
+            Levels::exact(receiver.quantizer()).check(samples)?;
+            links.push((samples, Link::new(receiver, channel_power, EstimatorConfig::default())?));
+        }
+        let snrs = || links.iter().map(|(_, link)| -10.0 * link.receiver.noise_variance().log10());
+        network.snr_db = snrs().fold(f64::MAX, f64::min)..=snrs().fold(f64::MIN, f64::max);
+        self.run(&Source::Observations(links), network)
+    }
+
+    fn untrained(
+        &self,
+        antennas: usize,
+        power: f64,
+        quantizer: Quantizer,
+        pilots: &Pilots,
+    ) -> Result<Network> {
+        let geometry = self.geometry.map_or_else(|| Geometry::linear(antennas), Ok)?;
+        check::length("the number of antennas", geometry.antennas(), antennas)?;
+        let architecture = self.architecture;
+        check::memory(
+            "training the network",
+            80.0 * architecture.parameters(geometry, pilots.count())? as f64,
+        )?;
+        let parameters = initial::parameters(
+            architecture,
+            &architecture.shapes(geometry, pilots.count())?,
+            self.seed,
+        );
+        Ok(Network {
+            architecture,
+            geometry,
+            power,
+            quantizer,
+            pilots: pilots.clone(),
+            snr_db: self.snr_db.clone(),
+            parameters,
+            probes: Default::default(),
+        })
+    }
+
+    fn run(&self, source: &Source, network: Network) -> Result<Training> {
+        check::count("number of epochs", self.epochs, 1_000_000)?;
+        check::count("batch size", self.batch_size, 1 << 14)?;
+        check::positive("learning rate", self.learning_rate)?;
+        if source.len() < LEAST_SAMPLES {
+            let purpose = "training and validating a network".into();
+            return Err(Error::TooFewSamples {
+                purpose,
+                needed: LEAST_SAMPLES,
+                found: source.len(),
+            });
+        }
+        descent::run(self, source, network)
+    }
+}
+
+/// The values of two smooth functions of a positive `x`, each with its derivative by central
+/// differences.
+fn with_slopes(x: f64, functions: impl Fn(f64) -> [f64; 2]) -> [(f64, f64); 2] {
+    let step = 1e-4 * x;
+    let (below, above) = (functions(x - step), functions(x + step));
+    [0, 1].map(|i| (0.5 * (below[i] + above[i]), (above[i] - below[i]) / (2.0 * step)))
+}
