@@ -9,6 +9,7 @@ mod matrix;
 mod progress;
 mod samples;
 mod seed;
+mod storable;
 mod toeplitz;
 
 #[doc(hidden)]
@@ -22,4 +23,5 @@ pub use num_complex::{Complex32, Complex64};
 pub use progress::Progress;
 pub use samples::Samples;
 pub use seed::Seed;
+pub use storable::Storable;
 pub use toeplitz::Toeplitz;

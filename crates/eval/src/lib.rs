@@ -25,6 +25,7 @@ mod genie;
 mod least_squares;
 mod nmse;
 mod rate;
+mod recovery_trial;
 mod sparse_prior;
 mod trial;
 
@@ -32,4 +33,7 @@ pub use gamp::Gamp;
 pub use genie::genie_estimates;
 pub use least_squares::LeastSquares;
 pub use nmse::Nmse;
+// For the study's figure; not part of the public interface.
+#[doc(hidden)]
+pub use recovery_trial::{CovarianceEstimator, RecoveryScore, RecoveryTrial};
 pub use trial::{Score, Trial};

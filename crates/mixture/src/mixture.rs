@@ -74,7 +74,7 @@ impl Mixture {
         self.probes.count()
     }
 
-    /// This mixture without those channels. EP then runs unguarded.
+    /// This mixture without those channels or the training set's covariance. EP then runs unguarded.
     pub fn without_probes(self) -> Self {
         Self { probes: Probes::default(), ..self }
     }
@@ -104,9 +104,10 @@ impl Mixture {
         self.covariances.iter().map(|c| c.to_matrix(self.geometry).scaled(self.power))
     }
 
-    /// The one Gaussian with the covariance of the whole mixture, Σ πₖCₖ.
+    /// Buss-Scov's prior: the one Gaussian with the training set's covariance if the mixture keeps
+    /// it, and otherwise with that of the whole mixture, Σ πₖCₖ.
     pub fn to_gaussian(&self) -> Result<Gaussian> {
-        Gaussian::with_probes(self.overall_covariance(), self.probes.clone())
+        self.probes.gaussian(self.power).unwrap_or_else(|| Gaussian::with_probes(self.overall_covariance(), self.probes.clone()))
     }
 
     pub(crate) fn overall_covariance(&self) -> Matrix {

@@ -25,8 +25,7 @@ pub(crate) enum Stored {
 
 #[derive(Serialize, Deserialize)]
 pub(crate) enum StoredStructure {
-    /// N × N numbers: real parts on and below the diagonal, and mirrored above it the imaginary
-    /// parts of the entries below.
+    /// As [`linalg::pack`] gives it.
     Full,
     Toeplitz,
     Circulant,
@@ -39,13 +38,7 @@ impl From<Mixture> for Stored {
         let mut parameters = Vec::new();
         for covariance in &mixture.covariances {
             match covariance {
-                Covariance::Full(c) => {
-                    for i in 0..c.rows() {
-                        parameters.extend(
-                            (0..c.rows()).map(|j| if j <= i { c[(i, j)].re } else { c[(j, i)].im }),
-                        );
-                    }
-                }
+                Covariance::Full(c) => parameters.extend(linalg::pack(c)),
                 Covariance::Spectrum { powers, .. } => parameters.extend(powers),
                 Covariance::Factors { loading, noise } => {
                     parameters.extend(
@@ -98,9 +91,7 @@ impl TryFrom<Stored> for Mixture {
             return Err(Error::invalid("parameters", "they are not all finite"));
         }
         let covariance = |p: &[f64]| match structure {
-            Structure::Full => Covariance::Full(linalg::hermitian(n, |i, j| {
-                Complex64::new(p[i * n + j], p[j * n + i])
-            })),
+            Structure::Full => Covariance::Full(linalg::unpack(p)),
             Structure::Toeplitz | Structure::Circulant => {
                 Covariance::Spectrum { grid: structure.grid(geometry), powers: p.to_vec() }
             }
@@ -113,4 +104,8 @@ impl TryFrom<Stored> for Mixture {
         let covariances = parameters.chunks_exact(each).map(covariance).collect();
         Ok(Self { structure, geometry, power, weights, covariances, probes })
     }
+}
+
+impl qchest_core::Storable for Mixture {
+    const FAMILY: &'static str = "mixture";
 }

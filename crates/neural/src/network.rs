@@ -4,7 +4,7 @@ use std::ops::RangeInclusive;
 
 use qchest_core::{Error, Geometry, Result};
 use qchest_quant::{
-    EstimatorConfig, Pilots, Prepared, Quantizer, Receiver,
+    EstimatorConfig, Gaussian, Pilots, Prepared, Quantizer, Receiver,
     internal::{Link, Probes},
 };
 use serde::{Deserialize, Serialize};
@@ -39,13 +39,19 @@ impl Network {
         })
     }
 
-    /// The number of held-out channels kept to guard EP: up to 256, and none for the DNN or after
-    /// training on observations.
+    /// The number of held-out channels kept to guard EP: up to 256, and none after training on
+    /// observations.
     pub fn probes(&self) -> usize {
         self.probes.count()
     }
 
-    /// This network without those channels. EP then runs unguarded.
+    /// Buss-Scov's prior, from the covariance that the network keeps of its training channels.
+    pub fn to_gaussian(&self) -> Result<Gaussian> {
+        let lack = "the network keeps no covariance of training channels; fit a `Gaussian` to some";
+        self.probes.gaussian(self.power).ok_or_else(|| Error::Unsupported(lack.into()))?
+    }
+
+    /// This network without those channels or that covariance. EP then runs unguarded.
     pub fn without_probes(self) -> Self {
         Self { probes: Probes::default(), ..self }
     }

@@ -113,3 +113,7 @@ impl TryFrom<Stored> for Network {
         })
     }
 }
+
+impl qchest_core::Storable for Network {
+    const FAMILY: &'static str = "network";
+}

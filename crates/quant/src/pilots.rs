@@ -28,7 +28,7 @@ impl Pilots {
     pub fn new(symbols: Vec<Complex64>) -> Result<Self> {
         check::count("number of pilots", symbols.len(), MAX_PILOTS)?;
         let pilots = Self(symbols);
-        check::within("pilots' mean power", pilots.energy() / pilots.count() as f64, 1e-6, 1e6)?;
+        check::within("pilots' mean power", pilots.mean_power(), 1e-6, 1e6)?;
         Ok(pilots)
     }
 
@@ -45,6 +45,11 @@ impl Pilots {
     /// ‖a‖².
     pub fn energy(&self) -> f64 {
         self.0.iter().map(Complex64::norm_sqr).sum()
+    }
+
+    /// ‖a‖²/P.
+    pub fn mean_power(&self) -> f64 {
+        self.energy() / self.count() as f64
     }
 
     /// Writes the least-squares estimate A⁺r of one observation.

@@ -33,6 +33,19 @@ pub fn hermitian(size: usize, mut lower: impl FnMut(usize, usize) -> Complex64) 
     matrix
 }
 
+/// A Hermitian matrix as N × N real numbers: real parts on and below the diagonal, and mirrored
+/// above it the imaginary parts of the entries below. Saved models depend on this layout.
+pub fn pack(matrix: &Matrix) -> impl Iterator<Item = f64> {
+    let entry = move |i, j| if j <= i { matrix[(i, j)].re } else { matrix[(j, i)].im };
+    (0..matrix.rows()).flat_map(move |i| (0..matrix.rows()).map(move |j| entry(i, j)))
+}
+
+/// The inverse of [`pack`].
+pub fn unpack(packed: &[f64]) -> Matrix {
+    let size = packed.len().isqrt();
+    hermitian(size, |i, j| Complex64::new(packed[i * size + j], packed[j * size + i]))
+}
+
 /// The covariance of `array` whose lags are given on the periodic `grid`.
 pub fn from_lags(array: Geometry, grid: Geometry, lags: &[Complex64]) -> Matrix {
     hermitian(array.antennas(), |i, j| lags[array.lag(grid, i, j)])

@@ -10,7 +10,7 @@ use super::{
     maximization::MStep,
     start,
 };
-use crate::Mixture;
+use crate::{Mixture, Structure};
 
 /// A component with less weight than this many samples has collapsed.
 const COLLAPSED: f64 = 0.5;
@@ -54,8 +54,12 @@ pub(super) fn run(trainer: &MixtureTrainer, data: &Data) -> Result<Fit> {
             break;
         }
     }
-    mixture.probes =
-        if data.noisy { Probes::default() } else { Probes::new(data.samples.rows(), data.power) };
+    mixture.probes = match (data.noisy, trainer.structure) {
+        (true, _) => Probes::default(),
+        // Full covariances add up to the training set's.
+        (false, Structure::Full) => Probes::new(data.samples.rows(), data.power),
+        (false, _) => Probes::new(data.samples.rows(), data.power).with_covariance(data.samples, data.power)?,
+    };
     Ok(Fit { mixture, report })
 }
 

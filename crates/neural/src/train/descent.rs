@@ -18,7 +18,7 @@ use super::{
     graph::{device, values},
     objective,
 };
-use crate::{Architecture, Network};
+use crate::Network;
 
 /// A batch is worked on in this many parts whatever the thread count, so results do not depend on
 /// it.
@@ -30,6 +30,7 @@ const CLIP: f32 = 3.0;
 
 pub(super) fn run(
     trainer: &NetworkTrainer,
+    epochs: usize,
     source: &Source,
     mut network: Network,
 ) -> Result<Training> {
@@ -38,11 +39,10 @@ pub(super) fn run(
     rows.shuffle(&mut rng);
     let held_out =
         rows.split_off(rows.len() - ((rows.len() as f64 * HELD_OUT.0) as usize).min(HELD_OUT.1));
-    if let (Source::Channels(channels), false) =
-        (source, matches!(network.architecture, Architecture::Dnn { .. }))
+    if let Source::Channels(channels) = source
     {
         let row = |&t: &usize| &channels.as_slice()[t * channels.width()..][..channels.width()];
-        network.probes = Probes::new(held_out.iter().map(row), network.power);
+        network.probes = Probes::new(held_out.iter().map(row), network.power).with_covariance(channels, network.power)?;
     }
     let validate = |network: &Network| -> Result<f64> {
         let shards = evaluate(
@@ -66,7 +66,7 @@ pub(super) fn run(
     let mut stepper =
         Stepper { adam: AdamConfig::new().with_epsilon(1e-8).build(), state: None, length: None };
     let (mut best, steps) = (untrained, rows.len().div_ceil(trainer.batch_size));
-    for epoch in 1..=trainer.epochs {
+    for epoch in 1..=epochs {
         rows.shuffle(&mut rng);
         let (seed, mut total) = (trainer.seed.named("epoch").child(epoch as u64), 0.0);
         for (step, batch) in rows.chunks(trainer.batch_size).enumerate() {
@@ -84,7 +84,7 @@ pub(super) fn run(
             if !(total.is_finite() && simd::dot(&gradient, &gradient).is_finite()) {
                 return Err(diverged(trainer, &format!("the loss overflowed in epoch {epoch}")));
             }
-            let (done, all) = ((epoch - 1) * steps + step + 1, trainer.epochs * steps);
+            let (done, all) = ((epoch - 1) * steps + step + 1, epochs * steps);
             stepper.step(
                 &mut network.parameters,
                 gradient,
@@ -105,7 +105,7 @@ pub(super) fn run(
         if validation < best {
             (best, training.best_epoch, training.network) = (validation, epoch, network.clone());
             trainer.observer.improved(&network);
-        } else if epoch - training.best_epoch >= (trainer.epochs / 3).max(5) {
+        } else if epoch - training.best_epoch >= (epochs / 3).max(5) {
             break;
         }
     }

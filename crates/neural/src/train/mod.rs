@@ -19,6 +19,8 @@ use qchest_quant::{EstimatorConfig, Levels, Pilots, Quantizer, Receiver, interna
 use crate::{Architecture, Network};
 
 const LEAST_SAMPLES: usize = 20;
+/// The size of training set that the default epochs are chosen for.
+const USUAL_SAMPLES: usize = 100_000;
 
 /// A trained network, and how training went.
 #[derive(Debug, Clone)]
@@ -65,7 +67,7 @@ impl TrainingObserver for () {}
 pub struct NetworkTrainer<'a> {
     architecture: Architecture,
     geometry: Option<Geometry>,
-    epochs: usize,
+    epochs: Option<usize>,
     batch_size: usize,
     learning_rate: f64,
     snr_db: RangeInclusive<f64>,
@@ -75,19 +77,19 @@ pub struct NetworkTrainer<'a> {
 }
 
 impl<'a> NetworkTrainer<'a> {
-    /// A trainer with defaults that suit the architecture and some 100,000 samples.
+    /// A trainer with defaults that suit the architecture.
     pub fn new(architecture: Architecture) -> Self {
-        let (epochs, batch_size, learning_rate) = match architecture {
-            Architecture::Vae { .. } => (40, 256, 3e-3),
-            Architecture::Spectral => (4, 64, 3e-3),
+        let (batch_size, learning_rate) = match architecture {
+            Architecture::Vae { .. } => (256, 3e-3),
+            Architecture::Spectral => (64, 3e-3),
             // Adam's steps add up over a layer's inputs, so a wider one needs smaller steps.
-            Architecture::Dnn { width } => (12, 256, 1.0 / width.max(512) as f64),
+            Architecture::Dnn { width } => (256, 1.0 / width.max(512) as f64),
         };
         let (snr_db, seed) = (-10.0..=20.0, Seed::default());
         Self {
             architecture,
             geometry: None,
-            epochs,
+            epochs: None,
             batch_size,
             learning_rate,
             snr_db,
@@ -102,9 +104,10 @@ impl<'a> NetworkTrainer<'a> {
         Self { geometry: Some(geometry), ..self }
     }
 
-    /// The most passes over the data.
+    /// The most passes over the data. From 100,000 samples up the default is 30 for the VAE, 2 for
+    /// the spectral network and 12 for the DNN; fewer samples get up to ten times as many.
     pub fn epochs(self, epochs: usize) -> Self {
-        Self { epochs, ..self }
+        Self { epochs: Some(epochs), ..self }
     }
 
     /// The samples per step.
@@ -225,7 +228,14 @@ impl<'a> NetworkTrainer<'a> {
     }
 
     fn run(&self, source: &Source, network: Network) -> Result<Training> {
-        check::count("number of epochs", self.epochs, 1_000_000)?;
+        let usual = match self.architecture {
+            Architecture::Vae { .. } => 30,
+            Architecture::Spectral => 2,
+            Architecture::Dnn { .. } => 12,
+        };
+        let scaled = usual * USUAL_SAMPLES / source.len().clamp(USUAL_SAMPLES / 10, USUAL_SAMPLES);
+        let epochs = self.epochs.unwrap_or(scaled);
+        check::count("number of epochs", epochs, 1_000_000)?;
         check::count("batch size", self.batch_size, 1 << 14)?;
         check::positive("learning rate", self.learning_rate)?;
         if source.len() < LEAST_SAMPLES {
@@ -236,7 +246,7 @@ impl<'a> NetworkTrainer<'a> {
                 found: source.len(),
             });
         }
-        descent::run(self, source, network)
+        descent::run(self, epochs, source, network)
     }
 }
 

@@ -92,7 +92,7 @@ impl<'a> SpectralLoss<'a> {
     /// variance, for a channel of this power.
     fn linearise(&self, power: f64, noise_variance: f64) -> [f64; 2] {
         let (pilots, control) = (&self.network.pilots, 1.0 + noise_variance);
-        let input = power * pilots.energy() / pilots.count() as f64 + noise_variance;
+        let input = power * pilots.mean_power() + noise_variance;
         let law = Linearization::new(&self.network.quantizer, input / control);
         [
             control.sqrt() / law.gain,

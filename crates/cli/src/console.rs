@@ -1,0 +1,65 @@
+//! Results go to standard output; notes, warnings and progress to standard error.
+
+use std::{
+    fmt::Display,
+    io::{self, Write},
+};
+
+use anyhow::{Context, Result};
+use indicatif::{ProgressBar, ProgressStyle};
+use qchest_core::Progress;
+
+/// Prints a result. A reader that has gone away is no fault.
+pub(crate) fn say(text: impl Display) -> Result<()> {
+    match writeln!(io::stdout(), "{}", printable(text)) {
+        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
+        other => other.context("cannot write to standard output"),
+    }
+}
+
+pub(crate) fn note(text: impl Display) {
+    aside("note", text);
+}
+
+pub(crate) fn warn(text: impl Display) {
+    aside("warning", text);
+}
+
+pub(crate) fn error(text: impl Display) {
+    aside("error", text);
+}
+
+fn aside(kind: &str, text: impl Display) {
+    // There is nowhere to report a closed stream.
+    let _ = writeln!(io::stderr(), "{kind}: {}", printable(text));
+}
+
+/// Names from files must not steer the terminal.
+fn printable(text: impl Display) -> String {
+    text.to_string().replace(|c: char| c.is_control() && c != '\n', "?")
+}
+
+/// A progress bar. It shows only on a terminal, and goes when it is dropped.
+pub(crate) struct Bar(ProgressBar);
+
+impl Bar {
+    pub(crate) fn new(job: &str) -> Self {
+        let template = "{prefix} [{bar:24}] {pos}/{len} {elapsed} {wide_msg}";
+        let style = ProgressStyle::with_template(template).unwrap_or_else(|_| ProgressStyle::default_bar());
+        Self(ProgressBar::new(0).with_style(style.progress_chars("=> ")).with_prefix(job.to_owned()))
+    }
+}
+
+impl Progress for Bar {
+    fn update(&self, done: usize, total: usize, status: &str) {
+        self.0.set_length(total as u64);
+        self.0.set_position(done as u64);
+        self.0.set_message(status.to_owned());
+    }
+}
+
+impl Drop for Bar {
+    fn drop(&mut self) {
+        self.0.finish_and_clear();
+    }
+}

@@ -1,0 +1,76 @@
+//! Files that appear whole or not at all.
+
+use std::{
+    fs::{self, File},
+    io::{self, Write},
+    path::{Path, PathBuf},
+};
+
+use tempfile::NamedTempFile;
+
+use crate::{ErrorKind, Result, error::at};
+
+/// A new file larger than this is not forced to disk: there is nothing older to lose.
+const MOST_SYNCED_BYTES: u64 = 1 << 24;
+
+/// A hidden file beside the target, which takes the target's name on `commit` and is removed
+/// otherwise.
+#[derive(Debug)]
+pub(crate) struct Pending {
+    target: PathBuf,
+    file: NamedTempFile,
+}
+
+impl Pending {
+    pub(crate) fn new(path: &Path) -> io::Result<Self> {
+        // Write through a symbolic link, rather than replace it.
+        let target = fs::canonicalize(path).unwrap_or_else(|_| path.into());
+        let existing = match fs::metadata(&target) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => None,
+            other => Some(other?),
+        };
+        let names_folder = path.as_os_str().to_string_lossy().ends_with(std::path::is_separator);
+        if names_folder || target.file_name().is_none() || existing.as_ref().is_some_and(|m| !m.is_file()) {
+            return Err(io::Error::other("it is not an ordinary file"));
+        }
+        if existing.as_ref().is_some_and(|m| m.permissions().readonly()) {
+            return Err(io::Error::other("it is read-only"));
+        }
+        let folder = target.parent().filter(|p| !p.as_os_str().is_empty()).unwrap_or(".".as_ref());
+        let create = |path: &Path| File::options().write(true).create_new(true).open(path);
+        let file = tempfile::Builder::new().prefix(".qchest-").suffix(".tmp").make_in(folder, create)?;
+        if let Some(existing) = existing {
+            file.as_file().set_permissions(existing.permissions())?;
+        }
+        Ok(Self { target, file })
+    }
+
+    pub(crate) fn file(&mut self) -> &mut File {
+        self.file.as_file_mut()
+    }
+
+    pub(crate) fn commit(mut self) -> io::Result<()> {
+        if self.target.exists() || self.file().metadata()?.len() <= MOST_SYNCED_BYTES {
+            self.file().sync_all()?;
+        }
+        self.file.persist(self.target)?;
+        Ok(())
+    }
+}
+
+/// Checks that `path` could be written now, and leaves nothing behind. Call it before a long job.
+pub fn check_writable(path: impl AsRef<Path>) -> Result<()> {
+    let path = path.as_ref();
+    at(path, || Pending::new(path).and_then(|mut p| p.file().write_all(&[0])).map_err(ErrorKind::Write))
+}
+
+/// Writes `bytes` to `path`. If that fails or is interrupted, an existing file is unchanged.
+pub fn write_atomically(path: impl AsRef<Path>, bytes: &[u8]) -> Result<()> {
+    let path = path.as_ref();
+    let write = || {
+        let mut pending = Pending::new(path)?;
+        pending.file().write_all(bytes)?;
+        pending.commit()
+    };
+    at(path, || write().map_err(ErrorKind::Write))
+}

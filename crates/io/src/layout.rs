@@ -1,0 +1,181 @@
+//! Working out what an array's axes mean.
+
+use qchest_core::limits::{MAX_ANTENNAS, MAX_PILOTS};
+
+use crate::{
+    ErrorKind, Selection, Variable,
+    error::{Outcome, within_limit},
+};
+
+/// The role of each axis. Axes of length one may be in none.
+#[derive(Debug, Clone, PartialEq)]
+pub(crate) struct Layout {
+    /// Slowest first.
+    pub(crate) samples: Vec<usize>,
+    pub(crate) row: Row,
+    pub(crate) parts: Option<usize>,
+}
+
+/// The axes that make up one sample.
+#[derive(Debug, Clone, PartialEq)]
+pub(crate) struct Row {
+    pilots: Option<usize>,
+    /// One axis, or the two of a planar array. Without a pilot axis it spans all pilots.
+    antennas: Vec<usize>,
+}
+
+impl Row {
+    /// Slowest first.
+    pub(crate) fn axes(&self) -> Vec<usize> {
+        self.pilots.iter().chain(&self.antennas).copied().collect()
+    }
+}
+
+/// The axis of a real array that holds real and imaginary parts.
+pub(crate) fn parts_axis(variable: &Variable, selection: &Selection) -> Option<usize> {
+    let shape = &variable.shape;
+    let is_vector = || selection.array.is_some_and(|array| shape[0] % array.antennas() == 0);
+    let last = shape.iter().rposition(|&len| len != 1).filter(|&last| last > 1 || (last == 1 && is_vector()));
+    selection.parts_axis.or(last).filter(|&axis| !variable.complex && shape.get(axis) == Some(&2))
+}
+
+impl Layout {
+    pub(crate) fn new(variable: &Variable, selection: &Selection) -> Outcome<Self> {
+        let (shape, parts) = (&variable.shape, parts_axis(variable, selection));
+        check_request(variable, selection, parts)?;
+        let axes: Vec<usize> = (0..shape.len()).filter(|&axis| Some(axis) != parts).collect();
+        let mut rows = possible_rows(shape, &axes, selection);
+        let layout = |row: &Row| {
+            let samples = axes.iter().copied().filter(|a| shape[*a] > 1 && !row.axes().contains(a));
+            Self { samples: samples.collect(), row: row.clone(), parts }
+        };
+        if selection.array.is_none() {
+            let width = |row: &Row| row.antennas.iter().map(|&axis| shape[axis]).product::<usize>();
+            // Given pilots, an axis of just that length is theirs.
+            if rows.iter().any(|row| row.pilots.is_some()) {
+                rows.retain(|row| row.pilots.is_some());
+            }
+            // Of a matrix, the longer axis is the samples.
+            if rows.iter().all(|row| layout(row).samples.len() <= 1) {
+                let least = rows.iter().map(width).min();
+                rows.retain(|row| Some(width(row)) == least);
+            }
+        }
+        let layouts: Vec<Self> = rows.iter().map(layout).collect();
+        match layouts.as_slice() {
+            [only] => {
+                let width: usize = only.row.axes().iter().map(|&axis| shape[axis]).product();
+                within_limit("the length of a sample", width as u64, (MAX_ANTENNAS * MAX_PILOTS) as u64)?;
+                Ok(only.clone())
+            }
+            [] => Err(no_fit(variable, selection)),
+            _ => {
+                let choice = |layout: &Self| format!("\n  {}: {}", layout.flags(), layout.describe(shape));
+                let choices: String = layouts.iter().map(choice).collect();
+                Err(ErrorKind::Ambiguous(format!(
+                    "{variable} can be read in several ways (axes count from 0); choose one:{choices}"
+                )))
+            }
+        }
+    }
+
+    /// The flags that single out this layout.
+    fn flags(&self) -> String {
+        let samples: Vec<_> = self.samples.iter().map(usize::to_string).collect();
+        match (samples.len(), self.row.axes().as_slice()) {
+            (1, [_]) => format!("--sample-axis {}", samples[0]),
+            (_, [antennas]) => format!("--antenna-axis {antennas}"),
+            (0, _) => format!("--antenna-axis {}", self.row.antennas[0]),
+            _ => format!("--sample-axis {} --antenna-axis {}", samples.join(","), self.row.antennas[0]),
+        }
+    }
+
+    pub(crate) fn describe(&self, shape: &[usize]) -> String {
+        let role = |name: &str, axes: &[usize]| {
+            let list: Vec<_> = axes.iter().map(usize::to_string).collect();
+            let count: usize = axes.iter().map(|&axis| shape[axis]).product();
+            match axes.len() {
+                0 => None,
+                1 => Some(format!("{count} {name} on axis {}", list[0])),
+                _ => Some(format!("{count} {name} on axes {}", list.join(" and "))),
+            }
+        };
+        let roles = [
+            role("samples", &self.samples).or(Some("one sample".into())),
+            role("pilots", self.row.pilots.as_slice()),
+            role(if self.row.pilots.is_some() { "antennas" } else { "entries" }, &self.row.antennas),
+            self.parts.map(|axis| format!("real and imaginary parts on axis {axis}")),
+        ];
+        roles.into_iter().flatten().collect::<Vec<_>>().join(", ")
+    }
+}
+
+fn check_request(variable: &Variable, selection: &Selection, parts: Option<usize>) -> Outcome<()> {
+    let given = || selection.sample_axes.iter().chain(&selection.antenna_axis).chain(&selection.parts_axis);
+    let problem = if !variable.is_numeric() {
+        return variable.load().map(drop);
+    } else if variable.shape.is_empty() || variable.len() == 0 {
+        "holds no samples".into()
+    } else if let Some(axis) = given().find(|&&axis| axis >= variable.shape.len()) {
+        format!("has no axis {axis}; axes count from 0")
+    } else if selection.parts_axis.is_some() && parts.is_none() {
+        "does not fit --parts-axis, which needs a real array and an axis of length 2".into()
+    } else if !variable.complex && parts.is_none() && selection.variable.as_ref().is_none_or(|_| variable.name.is_empty()) {
+        "holds real numbers only; save complex numbers, or put real and imaginary parts on an axis of \
+         length 2 (the last, or the one given by --parts-axis)"
+            .into()
+    } else {
+        return Ok(());
+    };
+    Err(ErrorKind::Mismatch(format!("{variable} {problem}")))
+}
+
+/// Every choice among `axes` that has the right lengths and agrees with the given axes.
+fn possible_rows(shape: &[usize], axes: &[usize], selection: &Selection) -> Vec<Row> {
+    let pilots = selection.pilots.unwrap_or(1).max(1);
+    let antennas = selection.array.map(|array| array.antennas());
+    let long: Vec<usize> = axes.iter().copied().filter(|&axis| shape[axis] > 1).collect();
+    // An axis of length one is a single antenna only if nothing else is left to be the antennas.
+    let single = antennas == Some(1) || (antennas.is_none() && long.len() < axes.len().min(2));
+    let spare = axes.iter().rev().find(|&&a| shape[a] == 1 && !selection.sample_axes.contains(&a));
+    let forced = selection.antenna_axis.filter(|&axis| shape[axis] == 1);
+    let mut groups: Vec<Vec<usize>> =
+        long.iter().chain(forced.as_ref().or(spare.filter(|_| single))).map(|&axis| vec![axis]).collect();
+    if let Some(array) = selection.array {
+        let grid = |pair: &&[usize]| [shape[pair[0]], shape[pair[1]]] == [array.rows(), array.columns()];
+        groups.extend(long.windows(2).filter(grid).map(<[usize]>::to_vec));
+    }
+    let mut rows = Vec::new();
+    for group in groups {
+        let len: usize = group.iter().map(|&axis| shape[axis]).product();
+        if antennas.map_or(len.is_multiple_of(pilots), |n| len == n.saturating_mul(pilots)) {
+            rows.push(Row { pilots: None, antennas: group.clone() });
+        }
+        if antennas.map_or(long.len() > 2, |n| len == n) {
+            let fitting = long.iter().filter(|axis| shape[**axis] == pilots && !group.contains(axis));
+            rows.extend(fitting.map(|&axis| Row { pilots: Some(axis), antennas: group.clone() }));
+        }
+    }
+    rows.retain(|row| {
+        selection.antenna_axis.is_none_or(|axis| row.antennas[0] == axis)
+            && !row.axes().iter().any(|axis| selection.sample_axes.contains(axis))
+    });
+    rows
+}
+
+fn no_fit(variable: &Variable, selection: &Selection) -> ErrorKind {
+    let wanted = match (selection.array.map(|array| array.antennas()), selection.pilots.unwrap_or(1)) {
+        (Some(antennas), 0..=1) => format!("{antennas} antennas"),
+        (Some(antennas), pilots) => format!(
+            "{} entries ({antennas} antennas × {pilots} pilots)",
+            antennas.saturating_mul(pilots)
+        ),
+        (None, 0..=1) => "the antennas".into(),
+        (None, pilots) => format!("{pilots} pilots of all antennas"),
+    };
+    let flags = selection.antenna_axis.is_some() || !selection.sample_axes.is_empty();
+    let hint = if flags { "the axis flags, " } else { "" };
+    ErrorKind::Mismatch(format!(
+        "wrong shape: {variable} has no axis for {wanted}; check {hint}the number of antennas and --pilots"
+    ))
+}

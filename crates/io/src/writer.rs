@@ -1,0 +1,143 @@
+//! Writing arrays, a block of rows at a time.
+
+use std::{
+    fmt::Write as _,
+    fs::File,
+    io::{self, Seek, SeekFrom, Write},
+    path::{Path, PathBuf},
+};
+
+use qchest_core::{Samples, internal::check};
+
+use crate::{
+    ErrorKind, Result,
+    atomic::Pending,
+    error::{Outcome, at},
+    formats::{mat5::Frame, npy},
+};
+
+/// Numbers turned into text at a time.
+const TEXT_BLOCK: usize = 1 << 16;
+
+#[derive(Debug)]
+enum Format {
+    Npy,
+    /// With the start of each plane.
+    Mat(Vec<u64>),
+    Csv,
+}
+
+/// Writes a `.npy`, `.mat` or `.csv` file, as the path's extension says, in single precision and
+/// with a sample per row. The file appears on [`finish`](Self::finish), and never in part.
+#[derive(Debug)]
+pub struct ArrayWriter {
+    path: PathBuf,
+    pending: Pending,
+    format: Format,
+    rows: usize,
+    written: usize,
+    /// `None` for one real number a row.
+    width: Option<usize>,
+}
+
+impl ArrayWriter {
+    /// Starts a complex matrix. `name` is its name in a `.mat` file.
+    pub fn complex(path: impl AsRef<Path>, name: &str, rows: usize, width: usize) -> Result<Self> {
+        at(path.as_ref(), || Self::new(path.as_ref(), name, rows, Some(width)))
+    }
+
+    /// Starts a real vector.
+    pub fn real(path: impl AsRef<Path>, name: &str, rows: usize) -> Result<Self> {
+        at(path.as_ref(), || Self::new(path.as_ref(), name, rows, None))
+    }
+
+    fn new(path: &Path, name: &str, rows: usize, width: Option<usize>) -> Outcome<Self> {
+        let unsupported = |reason: &str| ErrorKind::Unsupported(reason.into());
+        let extension = path.extension().unwrap_or_default().to_string_lossy().to_lowercase();
+        let (format, pieces, len) = match extension.as_str() {
+            "npy" => (Format::Npy, vec![(0, npy::header(rows, width))], 0),
+            "csv" => (Format::Csv, Vec::new(), 0),
+            "mat" => {
+                check::count("length of the variable's name", name.len(), 63)?;
+                let frame = Frame::new(name, rows, width.unwrap_or(1), width.is_some())
+                    .ok_or_else(|| unsupported("a .mat variable holds at most 2 GiB; write .npy"))?;
+                (Format::Mat(frame.planes), frame.pieces, frame.len)
+            }
+            _ => return Err(unsupported("the name must end in .npy, .mat or .csv")),
+        };
+        let start = || {
+            let mut pending = Pending::new(path)?;
+            pending.file().set_len(len)?;
+            pieces.iter().try_for_each(|(at, bytes)| write_at(pending.file(), *at, bytes))?;
+            Ok(pending)
+        };
+        Ok(Self { path: path.into(), pending: start().map_err(ErrorKind::Write)?, format, rows, written: 0, width })
+    }
+
+    /// Appends rows to a complex matrix.
+    pub fn write(&mut self, samples: &Samples) -> Result<()> {
+        self.append(bytemuck::cast_slice(samples.as_slice()), 2 * samples.width())
+    }
+
+    /// Appends values to a real vector.
+    pub fn write_real(&mut self, values: &[f32]) -> Result<()> {
+        self.append(values, 1)
+    }
+
+    fn append(&mut self, parts: &[f32], per_row: usize) -> Result<()> {
+        at(&self.path, || {
+            check::length("the real numbers in a row", self.width.map_or(1, |width| 2 * width), per_row)?;
+            let (first, file) = (self.written, self.pending.file());
+            let end = first + parts.len() / per_row;
+            check::length("the number of rows", self.rows, end.max(self.rows))?;
+            let done = match &self.format {
+                Format::Npy => file.write_all(bytemuck::cast_slice(parts)),
+                Format::Csv => parts.chunks(TEXT_BLOCK.next_multiple_of(per_row)).try_for_each(|block| file.write_all(text(block, per_row).as_bytes())),
+                Format::Mat(planes) => (0..per_row).try_for_each(|part| {
+                    let column: Vec<u8> = parts.iter().skip(part).step_by(per_row).flat_map(|x| x.to_le_bytes()).collect();
+                    write_at(file, planes[part % 2] + 4 * (part / 2 * self.rows + first) as u64, &column)
+                }),
+            };
+            done.map_err(ErrorKind::Write)?;
+            self.written = end;
+            Ok(())
+        })
+    }
+
+    /// Puts the file in place. All its rows must have been written.
+    pub fn finish(self) -> Result<()> {
+        at(&self.path, || {
+            check::length("the number of rows", self.rows, self.written)?;
+            self.pending.commit().map_err(ErrorKind::Write)
+        })
+    }
+}
+
+fn write_at(file: &mut File, at: u64, bytes: &[u8]) -> io::Result<()> {
+    file.seek(SeekFrom::Start(at))?;
+    file.write_all(bytes)
+}
+
+/// Rows of `a+bj` cells, which NumPy and MATLAB both read, with the digits that identify an `f32`.
+fn text(parts: &[f32], per_row: usize) -> String {
+    let mut text = String::new();
+    for row in parts.chunks(per_row) {
+        for cell in row.chunks(2) {
+            // Writing to a string cannot fail.
+            let _ = match cell {
+                [re, im] => write!(text, "{re:?}{im:+?}j,"),
+                _ => write!(text, "{:?},", cell[0]),
+            };
+        }
+        text.pop();
+        text.push('\n');
+    }
+    text
+}
+
+/// Writes `samples` in one go; see [`ArrayWriter`].
+pub fn write_samples(path: impl AsRef<Path>, name: &str, samples: &Samples) -> Result<()> {
+    let mut writer = ArrayWriter::complex(path, name, samples.len(), samples.width())?;
+    writer.write(samples)?;
+    writer.finish()
+}

@@ -1,0 +1,65 @@
+//! `cargo xtask bench`.
+
+use std::{path::PathBuf, process::Command};
+
+use anyhow::Result;
+
+use crate::{execute, root};
+
+#[derive(clap::Args)]
+#[command(after_help = "\
+Examples:
+  cargo xtask bench estimate/
+  cargo xtask bench --latency
+  cargo xtask bench --peer
+  cargo xtask bench --peer estimation")]
+pub(crate) struct Bench {
+    /// Only the criterion benchmarks that match, or with --peer only these parts (estimation, training, structured, scaling)
+    filter: Vec<String>,
+    /// Time the Python package qce, NumPy and qchest on the same data; needs Python 3 and PyPI
+    #[arg(long, conflicts_with = "latency")]
+    peer: bool,
+    /// Only the percentiles of a single estimate's time
+    #[arg(long)]
+    latency: bool,
+    /// Threads for every program [default: all cores]
+    #[arg(long)]
+    threads: Option<std::num::NonZeroUsize>,
+}
+
+impl Bench {
+    pub(crate) fn run(self) -> Result<()> {
+        let threads = self.threads.map_or_else(std::thread::available_parallelism, Ok)?.to_string();
+        if self.peer {
+            return self.peer(&threads);
+        }
+        let bench = |name: &str| {
+            // With the whole workspace's features, what is built already can be used again.
+            let mut cargo = Command::new(std::env::var_os("CARGO").unwrap_or("cargo".into()));
+            execute(cargo.args(["bench", "--workspace", "--bench", name, "--"]).args(&self.filter).env("RAYON_NUM_THREADS", &threads))
+        };
+        if !self.latency {
+            bench("throughput")?;
+        }
+        if self.latency || self.filter.is_empty() {
+            bench("latency")?;
+        }
+        Ok(())
+    }
+
+    fn peer(&self, threads: &str) -> Result<()> {
+        let target = std::env::var_os("CARGO_TARGET_DIR").map_or_else(|| root().join("target"), PathBuf::from);
+        let folder = std::path::absolute(target.join("peer"))?;
+        let (system, own) = if cfg!(windows) { ("python", "venv/Scripts/python.exe") } else { ("python3", "venv/bin/python") };
+        let python = folder.join(own);
+        if !python.exists() {
+            execute(Command::new(system).args(["-m", "venv"]).arg(folder.join("venv")))?;
+        }
+        execute(Command::new(&python).args(["-m", "pip", "install", "--quiet", "--disable-pip-version-check", "-r", "benches/peer/requirements.txt"]))?;
+        let mut script = Command::new(&python);
+        script.args(["-B", "benches/peer/compare.py", "--threads", threads]).args(&self.filter);
+        script.arg("--qchest").arg(std::env::current_exe()?).arg("--folder").arg(folder);
+        // These would hold OpenBLAS to a slower kernel than the processor's own.
+        execute(script.env_remove("OPENBLAS_CORETYPE").env_remove("OPENBLAS_L2_SIZE"))
+    }
+}

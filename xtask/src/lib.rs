@@ -1,1 +1,0 @@
-//! Runs qchest's commands and the repository's chores

@@ -1,0 +1,61 @@
+//! `cargo xtask`: every `qchest` command, and the repository's chores.
+
+mod bench;
+
+use std::{
+    path::Path,
+    process::{Command, ExitCode},
+};
+
+use anyhow::{Context, Result, ensure};
+use clap::Parser;
+
+#[derive(Parser)]
+#[command(bin_name = "cargo xtask")]
+enum Chore {
+    /// Run the benchmarks
+    Bench(bench::Bench),
+    /// Run every check that continuous integration runs
+    Ci,
+}
+
+const CHORES: &str = "
+Repository chores:
+  bench      Run the benchmarks, or time the Python peer beside qchest
+  ci         Run every check that continuous integration runs";
+
+fn main() -> ExitCode {
+    let first = std::env::args_os().nth(1).unwrap_or_default();
+    if first != "bench" && first != "ci" {
+        let status = qchest::run("cargo xtask", std::env::args_os().skip(1));
+        if ["", "-h", "--help"].iter().any(|help| first == *help) {
+            // There is nowhere to report a closed stream.
+            let _ = std::io::Write::write_all(&mut std::io::stdout(), format!("{CHORES}\n").as_bytes());
+        }
+        return status;
+    }
+    let outcome = match Chore::parse() {
+        Chore::Bench(bench) => bench.run(),
+        Chore::Ci => execute(Command::new("bash").arg(".ci/run")),
+    };
+    outcome.map_or_else(
+        |error| {
+            eprintln!("error: {error:#}");
+            ExitCode::FAILURE
+        },
+        |()| ExitCode::SUCCESS,
+    )
+}
+
+/// The repository's top folder.
+fn root() -> &'static Path {
+    Path::new(concat!(env!("CARGO_MANIFEST_DIR"), "/.."))
+}
+
+/// Runs a program in the top folder, and fails if it does.
+fn execute(command: &mut Command) -> Result<()> {
+    let name = command.get_program().display().to_string();
+    let status = command.current_dir(root()).status().with_context(|| format!("cannot start {name}"))?;
+    ensure!(status.success(), "{name} failed ({status})");
+    Ok(())
+}
