@@ -82,7 +82,11 @@ impl<'a> OutputLaw<'a> {
             }
             Rule::Multibit(Moments::Exact) => {
                 parts.iter_mut().for_each(|x| *x = correlation(*x));
-                return parts.chunks_mut(GROUP).for_each(|group| self.mehler::<GROUP>(i, j, group));
+                // `for_each` is not inlined here, and would lose the caller's instruction set.
+                for group in parts.chunks_mut(GROUP) {
+                    self.mehler::<GROUP>(i, j, group);
+                }
+                return;
             }
         };
         parts.iter_mut().for_each(|x| *x *= slope);

@@ -49,7 +49,7 @@ impl Settings {
             test_samples: 500,
             antennas: 16,
             components: 16,
-            epochs: Some(3),
+            epochs: Some(12),
             max_iterations: Some(15),
             snrs: &[-10, 0, 10, 20],
             antenna_counts: &[8, 16, 32],

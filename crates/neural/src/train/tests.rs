@@ -37,7 +37,7 @@ fn perceptron(shapes: &[crate::architecture::Shape], parameters: &mut &[f64], mu
 }
 
 fn periodogram(x: &[Complex32], bin: usize) -> f64 {
-    let terms = x.iter().enumerate().map(|(n, &x)| widen(x) * Complex64::cis(-TAU * (n * bin) as f64 / x.len() as f64));
+    let terms = x.iter().enumerate().map(|(n, &value)| widen(value) * Complex64::cis(-TAU * (n * bin) as f64 / x.len() as f64));
     terms.sum::<Complex64>().norm_sqr() / x.len() as f64
 }
 
