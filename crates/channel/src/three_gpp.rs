@@ -29,6 +29,10 @@ const MAX_CLUSTERS: usize = 1000;
 /// paper has linear arrays only. On a planar array, each cluster also has an independent vertical
 /// angle, uniform on ±30°, with the same spread, and its covariance is the Kronecker product of
 /// the vertical and the horizontal one.
+///
+/// Every second antenna's sign is flipped against the paper's formula, as it is in channels from
+/// the authors' generator: broadside lies at the DFT's middle bin. That changes no NMSE or rate,
+/// and lets a model trained here serve their data.
 #[derive(Debug, Clone)]
 pub struct ThreeGpp {
     geometry: Geometry,
@@ -85,8 +89,8 @@ impl ThreeGpp {
         let term = |group: &[(f64, f64)]| {
             let elevation = rng.random_range(-FRAC_PI_6..FRAC_PI_6);
             Term {
-                vertical: with_white(self.vertical.lags([(1.0, elevation)].into_iter())),
-                horizontal: with_white(self.horizontal.lags(group.iter().copied())),
+                vertical: finished(self.vertical.lags([(1.0, elevation)].into_iter())),
+                horizontal: finished(self.horizontal.lags(group.iter().copied())),
             }
         };
         clusters.chunks(together).map(term).collect()
@@ -109,8 +113,11 @@ impl ThreeGpp {
     }
 }
 
-fn with_white(mut lags: Vec<Complex64>) -> Vec<Complex64> {
-    lags[1..].iter_mut().for_each(|lag| *lag *= 1.0 - WHITE);
+/// Adds the white share, and gives odd lags the sign that they have in the authors' channels.
+fn finished(mut lags: Vec<Complex64>) -> Vec<Complex64> {
+    for (distance, lag) in lags.iter_mut().enumerate().skip(1) {
+        *lag *= (1.0 - WHITE) * if distance % 2 == 0 { 1.0 } else { -1.0 };
+    }
     lags
 }
 
@@ -152,6 +159,16 @@ mod tests {
                 expected += linalg::inner(&inverse, &c);
             }
             assert!((measured / expected - 1.0).abs() < 0.04, "{array}: {measured} vs {expected}");
+        }
+    }
+
+    #[test]
+    fn the_mean_correlation_is_bessels_with_the_authors_sign() {
+        let model = ThreeGpp::new(Geometry::linear(3).unwrap(), 1).unwrap();
+        let covariance = model.generate(100_000, Seed::new(0)).unwrap().covariance().unwrap();
+        // −J₀(π) and J₀(2π).
+        for (lag, expected) in [(1, 0.3042), (2, 0.2203)] {
+            assert!((covariance[(lag, 0)] - expected).norm() < 0.015);
         }
     }
 
