@@ -3,7 +3,9 @@
 use std::{cell::LazyCell, time::Duration};
 
 use criterion::{Criterion, SamplingMode, Throughput};
-use qchest_benches::{ESTIMATORS, SIZE, STRUCTURES, channels, estimator, mixture, observations, receiver};
+use qchest_benches::{
+    ESTIMATORS, SIZE, STRUCTURES, channels, estimator, mixture, observations, receiver,
+};
 use qchest_channel::{ChannelModel, ThreeGpp, Uma};
 use qchest_core::{Complex32, Estimator, Geometry, Result, Seed};
 use qchest_eval::genie_estimates;
@@ -14,7 +16,13 @@ use qchest_quant::{EstimatorConfig, Inversion, Quantizer, RecoveryConfig, recove
 const BATCH: usize = 12_288;
 
 /// Times `run` on what `set_up` makes. A benchmark that is filtered out sets nothing up.
-fn bench<S, T>(criterion: &mut Criterion, (group, name): (&str, &str), elements: usize, set_up: impl FnOnce() -> Result<S>, run: impl Fn(&S) -> Result<T>) {
+fn bench<S, T>(
+    criterion: &mut Criterion,
+    (group, name): (&str, &str),
+    elements: usize,
+    set_up: impl FnOnce() -> Result<S>,
+    run: impl Fn(&S) -> Result<T>,
+) {
     let state = LazyCell::new(|| set_up().unwrap());
     let mut group = criterion.benchmark_group(group);
     group.sampling_mode(SamplingMode::Flat).throughput(Throughput::Elements(elements as u64));
@@ -33,31 +41,63 @@ fn simulation(criterion: &mut Criterion) -> Result<()> {
         ("uma-mixed", Box::new(Uma::mixed(array, Uma::DEFAULT_CARRIER_GHZ)?)),
     ];
     for (name, model) in models {
-        bench(criterion, ("generate", name), BATCH, || Ok(()), |()| model.generate(BATCH, Seed::new(0)));
+        bench(
+            criterion,
+            ("generate", name),
+            BATCH,
+            || Ok(()),
+            |()| model.generate(BATCH, Seed::new(0)),
+        );
     }
-    bench(criterion, ("quantize", "observe"), BATCH, || channels(SIZE, BATCH, 0), |channels| receiver.observe(channels, Seed::new(0)));
+    bench(
+        criterion,
+        ("quantize", "observe"),
+        BATCH,
+        || channels(SIZE, BATCH, 0),
+        |channels| receiver.observe(channels, Seed::new(0)),
+    );
     Ok(())
 }
 
 fn training(criterion: &mut Criterion) -> Result<()> {
     let receiver = receiver(10.0, 1)?;
-    let (clean, observed) = (channels(SIZE, 4 * BATCH, 0)?, observations(SIZE, 4 * BATCH, &receiver)?);
+    let (clean, observed) =
+        (channels(SIZE, 4 * BATCH, 0)?, observations(SIZE, 4 * BATCH, &receiver)?);
     for (name, structure) in STRUCTURES {
         let fitted = || mixture(structure, SIZE, SIZE);
-        bench(criterion, ("em-iteration", name), clean.len(), fitted, |start| MixtureTrainer::warm_start(start).max_iterations(1).fit(&clean));
-        bench(criterion, ("em-iteration-observed", name), observed.len(), fitted, |start| {
-            MixtureTrainer::warm_start(start).max_iterations(1).fit_observations(&observed, &receiver, 1.0)
+        bench(criterion, ("em-iteration", name), clean.len(), fitted, |start| {
+            MixtureTrainer::warm_start(start).max_iterations(1).fit(&clean)
         });
-        bench(criterion, ("prepare", name), 1, fitted, |prior| prior.prepare(&receiver, EstimatorConfig::default()));
+        bench(criterion, ("em-iteration-observed", name), observed.len(), fitted, |start| {
+            MixtureTrainer::warm_start(start)
+                .max_iterations(1)
+                .fit_observations(&observed, &receiver, 1.0)
+        });
+        bench(criterion, ("prepare", name), 1, fitted, |prior| {
+            prior.prepare(&receiver, EstimatorConfig::default())
+        });
     }
     for (name, inversion) in [("exact", Inversion::Exact), ("arcsine", Inversion::Arcsine)] {
         let config = RecoveryConfig::default().with_inversion(inversion);
-        bench(criterion, ("recover", name), observed.len(), || Ok(()), |()| recover_covariance(&observed, None, receiver.quantizer(), config));
+        bench(
+            criterion,
+            ("recover", name),
+            observed.len(),
+            || Ok(()),
+            |()| recover_covariance(&observed, None, receiver.quantizer(), config),
+        );
     }
     // An epoch of 18 steps of 256 samples, and the validation on 512 more.
-    let (some, quantizer) = (clean.select(|row| row < 5120), Quantizer::uniform(receiver.quantizer().bits(), 1.0)?);
+    let (some, quantizer) =
+        (clean.select(|row| row < 5120), Quantizer::uniform(receiver.quantizer().bits(), 1.0)?);
     let trainer = NetworkTrainer::new(Architecture::vae(SIZE)).epochs(1);
-    bench(criterion, ("training-steps", "vae"), 18 * 256, || Ok(()), |()| trainer.fit(&some, &quantizer, receiver.pilots()));
+    bench(
+        criterion,
+        ("training-steps", "vae"),
+        18 * 256,
+        || Ok(()),
+        |()| trainer.fit(&some, &quantizer, receiver.pilots()),
+    );
     Ok(())
 }
 
@@ -66,16 +106,37 @@ fn estimation(criterion: &mut Criterion) -> Result<()> {
         let receiver = receiver(snr_db, 1)?;
         let (label, batch) = (format!("{name}/{snr_db}dB"), observations(SIZE, BATCH, &receiver)?);
         let estimator = LazyCell::new(|| estimator(name, &receiver).unwrap());
-        bench(criterion, ("estimate", &label), BATCH, || Ok(&*estimator), |estimator| estimator.estimate(&batch));
-        criterion.benchmark_group("single").throughput(Throughput::Elements(1)).bench_function(&label, |bencher| {
-            let (mut worker, mut rows, mut estimate) = (estimator.worker(), batch.rows().cycle(), [Complex32::ZERO; SIZE]);
-            bencher.iter(|| worker.estimate(rows.next().unwrap(), &mut estimate).unwrap());
-        });
+        bench(
+            criterion,
+            ("estimate", &label),
+            BATCH,
+            || Ok(&*estimator),
+            |estimator| estimator.estimate(&batch),
+        );
+        criterion.benchmark_group("single").throughput(Throughput::Elements(1)).bench_function(
+            &label,
+            |bencher| {
+                let (mut worker, mut rows, mut estimate) =
+                    (estimator.worker(), batch.rows().cycle(), [Complex32::ZERO; SIZE]);
+                bencher.iter(|| worker.estimate(rows.next().unwrap(), &mut estimate).unwrap());
+            },
+        );
     }
     let (model, receiver) = (ThreeGpp::new(Geometry::linear(SIZE)?, 1)?, receiver(10.0, 1)?);
-    bench(criterion, ("estimate", "genie/10dB"), BATCH, || observations(SIZE, BATCH, &receiver), |batch| {
-        genie_estimates(batch, |t| model.covariance(t, Seed::new(1)), &receiver, EstimatorConfig::default())
-    });
+    bench(
+        criterion,
+        ("estimate", "genie/10dB"),
+        BATCH,
+        || observations(SIZE, BATCH, &receiver),
+        |batch| {
+            genie_estimates(
+                batch,
+                |t| model.covariance(t, Seed::new(1)),
+                &receiver,
+                EstimatorConfig::default(),
+            )
+        },
+    );
     Ok(())
 }
 
@@ -86,18 +147,22 @@ fn scaling(criterion: &mut Criterion) {
         for (antennas, components, pilots) in by_antennas.into_iter().chain(others) {
             let set_up = || {
                 let receiver = receiver(10.0, pilots)?;
-                let estimator = mixture(structure, antennas, components)?.prepare(&receiver, EstimatorConfig::default())?;
+                let estimator = mixture(structure, antennas, components)?
+                    .prepare(&receiver, EstimatorConfig::default())?;
                 Ok((estimator, observations(antennas, BATCH / 4, &receiver)?))
             };
             let label = format!("{name}/n{antennas}-k{components}-p{pilots}");
-            bench(criterion, ("scaling", &label), BATCH / 4, set_up, |(estimator, batch)| estimator.estimate(batch));
+            bench(criterion, ("scaling", &label), BATCH / 4, set_up, |(estimator, batch)| {
+                estimator.estimate(batch)
+            });
         }
     }
 }
 
 fn main() -> Result<()> {
     let brief = Criterion::default().sample_size(10).warm_up_time(Duration::from_millis(300));
-    let mut criterion = brief.measurement_time(Duration::from_millis(1200)).nresamples(5000).configure_from_args();
+    let mut criterion =
+        brief.measurement_time(Duration::from_millis(1200)).nresamples(5000).configure_from_args();
     simulation(&mut criterion)?;
     training(&mut criterion)?;
     estimation(&mut criterion)?;

@@ -41,12 +41,26 @@ pub fn mixture(structure: Structure, antennas: usize, components: usize) -> Resu
 }
 
 /// The names that [`estimator`] knows.
-pub const ESTIMATORS: [&str; 13] =
-    ["bls", "scov", "gamp", "gmm", "gmm-toeplitz", "gmm-circulant", "mfa", "vae", "spectral", "dnn", "gmm+ep", "vae+ep", "spectral+ep"];
+pub const ESTIMATORS: [&str; 13] = [
+    "bls",
+    "scov",
+    "gamp",
+    "gmm",
+    "gmm-toeplitz",
+    "gmm-circulant",
+    "mfa",
+    "vae",
+    "spectral",
+    "dnn",
+    "gmm+ep",
+    "vae+ep",
+    "spectral+ep",
+];
 
 /// One of the [`ESTIMATORS`], trained briefly and prepared for `receiver`.
 pub fn estimator(name: &str, receiver: &Receiver) -> Result<Box<dyn Estimator>> {
-    let (kind, method) = name.strip_suffix("+ep").map_or((name, Method::Bussgang), |kind| (kind, Method::Ep));
+    let (kind, method) =
+        name.strip_suffix("+ep").map_or((name, Method::Bussgang), |kind| (kind, Method::Ep));
     let config = EstimatorConfig::default().with_method(method).with_guard_ep(false);
     if let Some((_, structure)) = STRUCTURES.into_iter().find(|known| known.0 == kind) {
         return Ok(Box::new(mixture(structure, SIZE, SIZE)?.prepare(receiver, config)?));
@@ -61,6 +75,9 @@ pub fn estimator(name: &str, receiver: &Receiver) -> Result<Box<dyn Estimator>> 
         _ => (Architecture::dnn(), 1),
     };
     let quantizer = Quantizer::uniform(receiver.quantizer().bits(), 1.0)?;
-    let network = NetworkTrainer::new(architecture).epochs(epochs).fit(&train, &quantizer, receiver.pilots())?.network;
+    let network = NetworkTrainer::new(architecture)
+        .epochs(epochs)
+        .fit(&train, &quantizer, receiver.pilots())?
+        .network;
     Ok(Box::new(network.prepare(receiver, config)?))
 }

@@ -36,7 +36,12 @@ impl Bench {
         let bench = |name: &str| {
             // With the whole workspace's features, what is built already can be used again.
             let mut cargo = Command::new(std::env::var_os("CARGO").unwrap_or("cargo".into()));
-            execute(cargo.args(["bench", "--workspace", "--bench", name, "--"]).args(&self.filter).env("RAYON_NUM_THREADS", &threads))
+            execute(
+                cargo
+                    .args(["bench", "--workspace", "--bench", name, "--"])
+                    .args(&self.filter)
+                    .env("RAYON_NUM_THREADS", &threads),
+            )
         };
         if !self.latency {
             bench("throughput")?;
@@ -48,14 +53,27 @@ impl Bench {
     }
 
     fn peer(&self, threads: &str) -> Result<()> {
-        let target = std::env::var_os("CARGO_TARGET_DIR").map_or_else(|| root().join("target"), PathBuf::from);
+        let target = std::env::var_os("CARGO_TARGET_DIR")
+            .map_or_else(|| root().join("target"), PathBuf::from);
         let folder = std::path::absolute(target.join("peer"))?;
-        let (system, own) = if cfg!(windows) { ("python", "venv/Scripts/python.exe") } else { ("python3", "venv/bin/python") };
+        let (system, own) = if cfg!(windows) {
+            ("python", "venv/Scripts/python.exe")
+        } else {
+            ("python3", "venv/bin/python")
+        };
         let python = folder.join(own);
         if !python.exists() {
             execute(Command::new(system).args(["-m", "venv"]).arg(folder.join("venv")))?;
         }
-        execute(Command::new(&python).args(["-m", "pip", "install", "--quiet", "--disable-pip-version-check", "-r", "benches/peer/requirements.txt"]))?;
+        execute(Command::new(&python).args([
+            "-m",
+            "pip",
+            "install",
+            "--quiet",
+            "--disable-pip-version-check",
+            "-r",
+            "benches/peer/requirements.txt",
+        ]))?;
         let mut script = Command::new(&python);
         script.args(["-B", "benches/peer/compare.py", "--threads", threads]).args(&self.filter);
         script.arg("--qchest").arg(std::env::current_exe()?).arg("--folder").arg(folder);

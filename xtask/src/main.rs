@@ -30,7 +30,8 @@ fn main() -> ExitCode {
         let status = qchest::run("cargo xtask", std::env::args_os().skip(1));
         if ["", "-h", "--help"].iter().any(|help| first == *help) {
             // There is nowhere to report a closed stream.
-            let _ = std::io::Write::write_all(&mut std::io::stdout(), format!("{CHORES}\n").as_bytes());
+            let _ =
+                std::io::Write::write_all(&mut std::io::stdout(), format!("{CHORES}\n").as_bytes());
         }
         return status;
     }
@@ -55,7 +56,8 @@ fn root() -> &'static Path {
 /// Runs a program in the top folder, and fails if it does.
 fn execute(command: &mut Command) -> Result<()> {
     let name = command.get_program().display().to_string();
-    let status = command.current_dir(root()).status().with_context(|| format!("cannot start {name}"))?;
+    let status =
+        command.current_dir(root()).status().with_context(|| format!("cannot start {name}"))?;
     ensure!(status.success(), "{name} failed ({status})");
     Ok(())
 }

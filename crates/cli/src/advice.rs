@@ -7,13 +7,16 @@ use crate::{console::warn, kind::Kind, model::Model};
 
 /// The spread of row powers, in dB, from which a few strong rows decide a fit.
 const WIDE_SPREAD_DB: f64 = 20.0;
+/// Among fewer rows, fading alone can spread as far.
+const LEAST_FOR_SPREAD: usize = 50;
 /// Complex training values per real parameter, below which a model overfits.
 const VALUES_PER_PARAMETER: usize = 4;
 
 /// The powers of a data set's rows.
 pub(crate) struct Powers {
     pub(crate) zero_rows: usize,
-    /// Of the other rows.
+    /// The other rows, and their mean power.
+    count: usize,
     pub(crate) mean: f64,
     /// From their 5th to their 95th percentile.
     pub(crate) spread_db: f64,
@@ -26,11 +29,11 @@ impl Powers {
         let mean = powers.iter().sum::<f64>() / powers.len() as f64;
         let mut ranked = |rank: usize| *powers.select_nth_unstable_by(rank, f64::total_cmp).1;
         let spread_db = 10.0 * (ranked(last - last / 20) / ranked(last / 20)).log10();
-        Ok(Self { zero_rows: zero.len(), mean, spread_db })
+        Ok(Self { zero_rows: zero.len(), count: last + 1, mean, spread_db })
     }
 
     pub(crate) fn hint(&self) -> Option<String> {
-        (self.spread_db > WIDE_SPREAD_DB).then(|| {
+        (self.spread_db > WIDE_SPREAD_DB && self.count >= LEAST_FOR_SPREAD).then(|| {
             format!(
                 "the samples' powers spread over {:.0} dB, so the strongest decide the fit and the \
                  NMSE; if that is path loss, use --normalize per-sample",
@@ -48,7 +51,8 @@ pub(crate) fn on_sample_count(model: &Model, samples: usize) {
     }
     let better = match model {
         Model::Mixture(mixture) => {
-            let fewer = format!("--components {}", (mixture.weights().len() * samples / wanted).max(1));
+            let fewer =
+                format!("--components {}", (mixture.weights().len() * samples / wanted).max(1));
             let dense = matches!(model.design().kind(), Kind::Gmm | Kind::Mfa);
             if dense { format!("--model gmm-toeplitz, or {fewer}") } else { fewer }
         }
@@ -72,7 +76,8 @@ pub(crate) fn on_fit(report: &FitReport) {
 pub(crate) fn on_moments(config: EstimatorConfig, receivers: &[Receiver]) {
     let uneven = |receiver: &Receiver| {
         let symbols = receiver.pilots().symbols();
-        receiver.quantizer().labels().len() > 2 && symbols.iter().any(|a| (a.norm() - symbols[0].norm()).abs() > 1e-3)
+        receiver.quantizer().labels().len() > 2
+            && symbols.iter().any(|a| (a.norm() - symbols[0].norm()).abs() > 1e-3)
     };
     if config.moments == Moments::Paper && receivers.iter().any(uneven) {
         warn(
@@ -86,11 +91,16 @@ pub(crate) fn on_use(model: &Model, snrs_db: &[f64], config: EstimatorConfig) {
     let label = model.design().label();
     if let Some(trained) = model.network().map(|network| network.snr_db()) {
         let (lowest, highest) = (trained.start(), trained.end());
-        if let Some(snr) = snrs_db.iter().find(|snr| !(lowest - 1.0..=highest + 1.0).contains(snr)) {
-            warn(format!("the {label} network was trained from {lowest:.0} to {highest:.0} dB, and does less well at {snr} dB"));
+        if let Some(snr) = snrs_db.iter().find(|snr| !(lowest - 1.0..=highest + 1.0).contains(snr))
+        {
+            warn(format!(
+                "the {label} network was trained from {lowest:.0} to {highest:.0} dB, and does less well at {snr} dB"
+            ));
         }
     }
     if config.method == Method::Ep && config.guard_ep && model.probes() == 0 {
-        warn(format!("the {label} model keeps no clean channels, so EP runs without its guard; compare it with --method bussgang"));
+        warn(format!(
+            "the {label} model keeps no clean channels, so EP runs without its guard; compare it with --method bussgang"
+        ));
     }
 }

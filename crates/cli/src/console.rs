@@ -45,8 +45,11 @@ pub(crate) struct Bar(ProgressBar);
 impl Bar {
     pub(crate) fn new(job: &str) -> Self {
         let template = "{prefix} [{bar:24}] {pos}/{len} {elapsed} {wide_msg}";
-        let style = ProgressStyle::with_template(template).unwrap_or_else(|_| ProgressStyle::default_bar());
-        Self(ProgressBar::new(0).with_style(style.progress_chars("=> ")).with_prefix(job.to_owned()))
+        let style =
+            ProgressStyle::with_template(template).unwrap_or_else(|_| ProgressStyle::default_bar());
+        Self(
+            ProgressBar::new(0).with_style(style.progress_chars("=> ")).with_prefix(job.to_owned()),
+        )
     }
 }
 

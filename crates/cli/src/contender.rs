@@ -48,22 +48,38 @@ pub(crate) enum Contender<'a> {
 }
 
 impl Contender<'_> {
-    pub(crate) fn score(self, trial: &Trial, receiver: &Receiver, knowledge: &Knowledge, config: EstimatorConfig) -> Result<Score> {
+    pub(crate) fn score(
+        self,
+        trial: &Trial,
+        receiver: &Receiver,
+        knowledge: &Knowledge,
+        config: EstimatorConfig,
+    ) -> Result<Score> {
         let gaussian = &knowledge.gaussian;
         match self {
             Self::Model(model) => trial.run(&model.prepare(receiver, config)?),
-            Self::Baseline(Baseline::Bls) => trial.run(&LeastSquares::new(gaussian.covariance(), receiver)?),
+            Self::Baseline(Baseline::Bls) => {
+                trial.run(&LeastSquares::new(gaussian.covariance(), receiver)?)
+            }
             Self::Baseline(Baseline::Scov) => trial.run(&gaussian.prepare(receiver, config)?),
-            Self::Baseline(Baseline::Gamp) => trial.run(&Gamp::new(knowledge.array, gaussian.power(), receiver)?),
+            Self::Baseline(Baseline::Gamp) => {
+                trial.run(&Gamp::new(knowledge.array, gaussian.power(), receiver)?)
+            }
             Self::Baseline(Baseline::Genie) => {
                 let (model, seed) = knowledge.truth.as_ref().ok_or_else(no_genie)?;
-                trial.score(&genie_estimates(trial.observations(), |t| model.covariance(t, *seed), receiver, config)?)
+                trial.score(&genie_estimates(
+                    trial.observations(),
+                    |t| model.covariance(t, *seed),
+                    receiver,
+                    config,
+                )?)
             }
         }
     }
 }
 
 pub(crate) fn no_genie() -> qchest_core::Error {
-    let reason = "the genie needs each channel's true covariance, which only generated 3gpp channels have";
+    let reason =
+        "the genie needs each channel's true covariance, which only generated 3gpp channels have";
     qchest_core::Error::invalid("estimator", reason)
 }

@@ -34,7 +34,10 @@ struct Cli {
 /// The status is 0 on success, 2 for a usage error and 1 otherwise.
 pub fn run(program: &str, arguments: impl IntoIterator<Item = OsString>) -> ExitCode {
     let parser = Cli::command().bin_name(program).no_binary_name(true);
-    let cli = match parser.try_get_matches_from(arguments).and_then(|found| Cli::from_arg_matches(&found)) {
+    let cli = match parser
+        .try_get_matches_from(arguments)
+        .and_then(|found| Cli::from_arg_matches(&found))
+    {
         Ok(cli) => cli,
         Err(error) => {
             // There is nowhere to report a closed stream.

@@ -44,7 +44,11 @@ impl Model {
         Ok(either!(self, model => save_model(path, model, provenance))?)
     }
 
-    pub(crate) fn prepare(&self, receiver: &Receiver, config: EstimatorConfig) -> qchest_core::Result<Prepared> {
+    pub(crate) fn prepare(
+        &self,
+        receiver: &Receiver,
+        config: EstimatorConfig,
+    ) -> qchest_core::Result<Prepared> {
         either!(self, model => model.prepare(receiver, config))
     }
 

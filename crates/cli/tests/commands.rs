@@ -28,8 +28,14 @@ impl Folder {
 
     fn rewrite(&self, from: &str, to: &str, map: impl Fn(usize, Complex32) -> Complex32) {
         let samples = self.samples(from);
-        let values = samples.as_slice().iter().enumerate().map(|(at, &x)| map(at / samples.width(), x));
-        write_samples(self.path(to), "x", &Samples::new(values.collect(), samples.width()).unwrap()).unwrap();
+        let values =
+            samples.as_slice().iter().enumerate().map(|(at, &x)| map(at / samples.width(), x));
+        write_samples(
+            self.path(to),
+            "x",
+            &Samples::new(values.collect(), samples.width()).unwrap(),
+        )
+        .unwrap();
     }
 
     fn nmse(&self, truth: &str, estimates: &str) -> f64 {
@@ -47,11 +53,21 @@ fn every_format_thread_count_and_coding_gives_the_same_estimates() {
     assert_eq!(folder.samples("e.mat"), folder.samples("e.npy"));
     let code = |x: f32| (x / 0.74).floor() + 2.0;
     folder.rewrite("r.npy", "codes.mat", |_, x| Complex32::new(code(x.re), code(x.im)));
-    assert!(folder.run(&format!("{ESTIMATE} --observations codes.mat --out e.csv")).contains("offset ADC codes"));
+    assert!(
+        folder
+            .run(&format!("{ESTIMATE} --observations codes.mat --out e.csv"))
+            .contains("offset ADC codes")
+    );
     assert!(folder.nmse("e.npy", "e.csv") < -30.0);
-    folder.run(&format!("{ESTIMATE} --observations r.npy --method ep --variance-out v.csv --out ep.npy"));
-    let reported = folder.text("v.csv").lines().map(|line| line.parse::<f64>().unwrap()).sum::<f64>() / 4000.0;
-    assert!(folder.nmse("test.npy", "ep.npy") < -12.0 && (10.0 * reported.log10() - folder.nmse("test.npy", "ep.npy")).abs() < 1.0);
+    folder.run(&format!(
+        "{ESTIMATE} --observations r.npy --method ep --variance-out v.csv --out ep.npy"
+    ));
+    let reported =
+        folder.text("v.csv").lines().map(|line| line.parse::<f64>().unwrap()).sum::<f64>() / 4000.0;
+    assert!(
+        folder.nmse("test.npy", "ep.npy") < -12.0
+            && (10.0 * reported.log10() - folder.nmse("test.npy", "ep.npy")).abs() < 1.0
+    );
 }
 
 #[test]
@@ -59,11 +75,21 @@ fn faint_observations_alone_train_a_model_in_their_units() {
     let folder = prepared();
     folder.rewrite("h.npy", "faint.npy", |_, x| x * 3e-6);
     folder.rewrite("test.npy", "faint-test.npy", |_, x| x * 3e-6);
-    for (bits, receiver) in [("2", ""), ("inf", ""), ("3", "--pilots 2 --quantizer lloyd-max"), ("3", "--step 2e-6")] {
+    for (bits, receiver) in
+        [("2", ""), ("inf", ""), ("3", "--pilots 2 --quantizer lloyd-max"), ("3", "--step 2e-6")]
+    {
         let receiver = format!("--bits {bits} --snr 10 {receiver}");
         folder.run(&format!("observe --channels faint.npy {receiver} --out r.npy"));
-        folder.run(&format!("train --model gmm-toeplitz --components 12 --observations r.npy {receiver} --out m.qch"));
-        assert!(folder.run(&format!("train --warm-start m.qch --observations r.npy {receiver} --out m.qch")).contains("warm start"));
+        folder.run(&format!(
+            "train --model gmm-toeplitz --components 12 --observations r.npy {receiver} --out m.qch"
+        ));
+        assert!(
+            folder
+                .run(&format!(
+                    "train --warm-start m.qch --observations r.npy {receiver} --out m.qch"
+                ))
+                .contains("warm start")
+        );
         folder.run(&format!("observe --channels faint-test.npy {receiver} --out r.npy"));
         folder.run(&format!("estimate --model m.qch --observations r.npy {receiver} --out e.npy"));
         assert!(folder.nmse("faint-test.npy", "e.npy") < -11.0, "{receiver}");
@@ -96,6 +122,7 @@ fn bad_input_is_named_and_leaves_outputs_alone() {
         (1, "train --observations signs.npy --bits 1 --snr 10".into(), "only signs"),
         (1, "train --model vae --bits 2 --channels h.npy --learning-rate 1e5".into(), "diverged"),
         (1, "train --antennas 4096 --components 16384 --samples 10000000000".into(), "memory"),
+        (1, "generate --samples 1000000000000000".into(), "free"),
         (2, "train --model vae --channels h.npy".into(), "--bits"),
         (2, "train --channels old.npy".into(), "both read and written"),
         (2, "observe --channels h.npy --bits 9 --snr 0".into(), "1 to 8"),
@@ -107,7 +134,10 @@ fn bad_input_is_named_and_leaves_outputs_alone() {
         assert!(text.contains(cause), "{arguments}\n{text}");
     }
     assert!(!folder.ends(1, "train --out nowhere/m.qch").contains("training on"));
-    assert_eq!((folder.text("old.npy"), folder.path("").read_dir().unwrap().count()), ("old".into(), files));
+    assert_eq!(
+        (folder.text("old.npy"), folder.path("").read_dir().unwrap().count()),
+        ("old".into(), files)
+    );
 }
 
 #[test]
@@ -115,10 +145,19 @@ fn doubtful_data_and_settings_draw_warnings() {
     let folder = prepared();
     folder.rewrite("h.npy", "rays.npy", |row, x| x * [0.0, 1.0, 1e-2, 1e-3][row % 4]);
     let text = folder.run("train --channels rays.npy --components 200 --max-iterations 1");
-    for warning in ["1500 of 6000 samples are all zero", "--normalize per-sample", "not converged", "try --model gmm-toeplitz"] {
+    for warning in [
+        "1500 of 6000 samples are all zero",
+        "--normalize per-sample",
+        "not converged",
+        "try --model gmm-toeplitz",
+    ] {
         assert!(text.contains(warning), "{warning}\n{text}");
     }
-    assert!(!folder.run("train --channels rays.npy --components 4 --normalize per-sample").contains("spread"));
+    assert!(
+        !folder
+            .run("train --channels rays.npy --components 4 --normalize per-sample")
+            .contains("spread")
+    );
     assert!(folder.run("inspect rays.npy").contains("all-zero rows:  1500"));
     assert!(folder.run("evaluate --model m.qch --channels test.npy --moments paper --pilots 2 --bits 2 --snr -10").contains("break down"));
 }
@@ -126,18 +165,29 @@ fn doubtful_data_and_settings_draw_warnings() {
 #[test]
 fn evaluate_takes_any_mix_of_models_and_keeps_names_plain() {
     let folder = prepared();
-    assert!(folder.run("train --model vae --channels h.npy --bits 2 --epochs 3 --out vae.qch").contains("vae.loss.svg"));
+    assert!(
+        folder
+            .run("train --model vae --channels h.npy --bits 2 --epochs 3 --out vae.qch")
+            .contains("vae.loss.svg")
+    );
     assert!(!folder.path("vae.checkpoint.qch").exists());
     let hostile = if cfg!(unix) { "=1+<b>&.qch" } else { "=1+&.qch" };
     fs::copy(folder.path("m.qch"), folder.path(hostile)).unwrap();
     folder.run(&format!("evaluate --model m.qch --model vae.qch --model {hostile} --channels test.npy --bits 1,2 --snr -10,10 --method bussgang,ep"));
     let (csv, svg) = (folder.text("results/results.csv"), folder.text("results/nmse.svg"));
-    let rows = |name: &str| csv.lines().filter(|line| line.starts_with(&format!("{name},"))).count();
-    assert_eq!([rows("bls"), rows("scov"), rows("gmm"), rows("vae"), rows("perfect")], [4, 8, 16, 4, 4]);
+    let rows =
+        |name: &str| csv.lines().filter(|line| line.starts_with(&format!("{name},"))).count();
+    assert_eq!(
+        [rows("bls"), rows("scov"), rows("gmm"), rows("vae"), rows("perfect")],
+        [4, 8, 16, 4, 4]
+    );
     assert!(csv.contains(",'=1+") && svg.contains("&amp;.qch") && !svg.contains("<b>"));
-    let text = folder.ends(1, "estimate --model vae.qch --observations r.npy --bits 3 --snr 10 --out e.npy");
+    let text = folder
+        .ends(1, "estimate --model vae.qch --observations r.npy --bits 3 --snr 10 --out e.npy");
     assert!(text.contains("2 bits") && text.contains("3 bits"), "{text}");
-    assert!(folder.ends(2, "evaluate --channels h.npy --estimators genie").contains("true covariance"));
+    assert!(
+        folder.ends(2, "evaluate --channels h.npy --estimators genie").contains("true covariance")
+    );
     assert!(folder.run("evaluate --channels h.npy --components 4 --bits 2").contains("first 4800"));
 }
 
@@ -146,7 +196,8 @@ fn a_closed_pipe_is_no_fault() {
     let folder = Folder::new();
     let (reader, writer) = std::io::pipe().unwrap();
     drop(reader);
-    let mut command = folder.command("evaluate --antennas 8 --components 2 --train-samples 500 --test-samples 50");
+    let mut command = folder
+        .command("evaluate --antennas 8 --components 2 --train-samples 500 --test-samples 50");
     assert!(command.stdout(writer.try_clone().unwrap()).stderr(writer).status().unwrap().success());
     assert!(folder.text("results/results.csv").contains("genie,3,20,"));
 }
@@ -157,14 +208,18 @@ fn interrupted_or_killed_training_keeps_its_best_model() {
     let folder = prepared();
     for (signal, kept) in [("-KILL", "m.checkpoint.qch"), ("-INT", "m.qch")] {
         let _ = fs::remove_file(folder.path("m.checkpoint.qch"));
-        let mut command = folder.command("train --model vae --channels h.npy --bits 2 --epochs 100000 --out m.qch");
+        let mut command = folder
+            .command("train --model vae --channels h.npy --bits 2 --epochs 100000 --out m.qch");
         let mut child = command.stdout(Stdio::null()).stderr(Stdio::null()).spawn().unwrap();
         while !folder.path("m.checkpoint.qch").exists() {
             assert!(child.try_wait().unwrap().is_none());
             std::thread::sleep(std::time::Duration::from_millis(5));
         }
         assert!(folder.run("inspect m.qch").contains("gmm"));
-        std::process::Command::new("sh").args(["-c", &format!("kill {signal} {}", child.id())]).status().unwrap();
+        std::process::Command::new("sh")
+            .args(["-c", &format!("kill {signal} {}", child.id())])
+            .status()
+            .unwrap();
         assert!(!child.wait().unwrap().success());
         assert!(folder.run(&format!("inspect {kept}")).contains("vae"));
     }
@@ -175,11 +230,22 @@ fn interrupted_or_killed_training_keeps_its_best_model() {
 fn limits_on_file_size_and_address_space_give_messages() {
     let folder = prepared();
     let before = fs::read(folder.path("h.npy")).unwrap();
-    let cases = [("-f 100", "generate --samples 5000 --out h.npy", "cannot write"), ("-v 4000000", "train --samples 20000000 --threads 2", "memory")];
+    let cases = [
+        ("-f 100", "generate --samples 5000 --out h.npy", "cannot write"),
+        ("-v 4000000", "train --samples 20000000 --threads 2", "memory"),
+    ];
     for (limit, arguments, cause) in cases {
         let script = format!("trap '' XFSZ; ulimit {limit}; exec \"$0\" {arguments}");
-        let output = std::process::Command::new("sh").args(["-c", &script, env!("CARGO_BIN_EXE_qchest")]).current_dir(folder.path("")).output().unwrap();
-        assert!(output.status.code() == Some(1) && String::from_utf8_lossy(&output.stderr).contains(cause), "{output:?}");
+        let output = std::process::Command::new("sh")
+            .args(["-c", &script, env!("CARGO_BIN_EXE_qchest")])
+            .current_dir(folder.path(""))
+            .output()
+            .unwrap();
+        assert!(
+            output.status.code() == Some(1)
+                && String::from_utf8_lossy(&output.stderr).contains(cause),
+            "{output:?}"
+        );
     }
     assert_eq!(fs::read(folder.path("h.npy")).unwrap(), before);
 }
@@ -187,10 +253,21 @@ fn limits_on_file_size_and_address_space_give_messages() {
 #[test]
 fn shards_share_the_study_and_a_second_run_resumes() {
     let folder = Folder::new();
-    assert!(folder.run("reproduce components recovery --quick --shard 1/2 --out shared").contains("still open"));
-    assert!(folder.run("reproduce components recovery --quick --shard 2/2 --out shared").contains("report.html"));
+    assert!(
+        folder
+            .run("reproduce components recovery --quick --shard 1/2 --out shared")
+            .contains("still open")
+    );
+    assert!(
+        folder
+            .run("reproduce components recovery --quick --shard 2/2 --out shared")
+            .contains("report.html")
+    );
     assert!(folder.run("reproduce components --quick --out shared").contains("0 of the 6 jobs"));
     folder.run("reproduce components --quick --threads 1 --out alone");
     assert_eq!(folder.text("shared/components.csv"), folder.text("alone/components.csv"));
-    assert!(folder.text("alone/report.html").contains("<svg") && folder.text("shared/recovery.svg").contains("iterations"));
+    assert!(
+        folder.text("alone/report.html").contains("<svg")
+            && folder.text("shared/recovery.svg").contains("iterations")
+    );
 }

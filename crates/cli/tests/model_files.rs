@@ -37,14 +37,25 @@ fn version_one_opens_whole_and_estimates_as_it_did() {
         assert!(folder.run("inspect m.qch").contains(&format!("kind:           {kind}\n")));
         folder.run("estimate --model m.qch --observations r.npy --bits 2 --snr 10 --out now.npy");
         fs::write(folder.path("then.npy"), fixture(&format!("{kind}.npy"))).unwrap();
-        assert!(Nmse::new(&folder.samples("then.npy"), &folder.samples("now.npy")).unwrap().db < -70.0, "{kind}");
+        assert!(
+            Nmse::new(&folder.samples("then.npy"), &folder.samples("now.npy")).unwrap().db < -70.0,
+            "{kind}"
+        );
         // Nothing is lost on the way in, or out again.
         match file.model::<Mixture>() {
             Ok(mixture) => save_model(folder.path("again.qch"), &mixture, file.provenance()),
-            Err(_) => save_model(folder.path("again.qch"), &file.model::<Network>().unwrap(), file.provenance()),
+            Err(_) => save_model(
+                folder.path("again.qch"),
+                &file.model::<Network>().unwrap(),
+                file.provenance(),
+            ),
         }
         .unwrap();
-        assert_eq!(fs::read(folder.path("again.qch")).unwrap(), fixture(&format!("{kind}.qch")), "{kind}");
+        assert_eq!(
+            fs::read(folder.path("again.qch")).unwrap(),
+            fixture(&format!("{kind}.qch")),
+            "{kind}"
+        );
     }
 }
 

@@ -20,7 +20,10 @@ fn reference() -> PathBuf {
 fn parse<'a>(lines: impl Iterator<Item = &'a str>) -> Rows {
     let row = |line: &str| {
         let cells: Vec<_> = line.split(',').collect();
-        Some(((cells[0].into(), cells[1].parse().ok()?, cells[2].parse().ok()?), cells[3].parse().ok()?))
+        Some((
+            (cells[0].into(), cells[1].parse().ok()?, cells[2].parse().ok()?),
+            cells[3].parse().ok()?,
+        ))
     };
     lines.filter_map(row).collect()
 }
@@ -35,10 +38,21 @@ struct Scene {
 impl Scene {
     /// `generator` has the options that make the training set, `h.npy`.
     fn new(name: &'static str, generator: &str) -> Self {
-        let (folder, table) = (Folder::new(), std::fs::read_to_string(reference().join("reference/nmse.csv")).unwrap());
-        std::fs::copy(reference().join(format!("channels/{name}-test.npy")), folder.path("test.npy")).unwrap();
+        let (folder, table) = (
+            Folder::new(),
+            std::fs::read_to_string(reference().join("reference/nmse.csv")).unwrap(),
+        );
+        std::fs::copy(
+            reference().join(format!("channels/{name}-test.npy")),
+            folder.path("test.npy"),
+        )
+        .unwrap();
         folder.run(&format!("generate {generator} --samples 100000 --out h.npy"));
-        Self { folder, name, theirs: parse(table.lines().filter_map(|line| line.strip_prefix(&format!("{name},")))) }
+        Self {
+            folder,
+            name,
+            theirs: parse(table.lines().filter_map(|line| line.strip_prefix(&format!("{name},")))),
+        }
     }
 
     fn results(&self, options: &str) -> Rows {
@@ -55,11 +69,27 @@ impl Scene {
     }
 
     /// Ours less theirs lies in `allowed` at each of our points.
-    fn compare(&self, what: &str, ours: &Rows, (own, their): (&str, &str), allowed: std::ops::Range<f64>) {
-        let gaps: Vec<f64> = ours.iter().filter(|row| row.0.0 == own).map(|(key, nmse)| nmse - self.theirs[&(their.into(), key.1, key.2)]).collect();
-        let (least, most) = gaps.iter().fold((f64::MAX, f64::MIN), |(least, most), &gap| (least.min(gap), most.max(gap)));
+    fn compare(
+        &self,
+        what: &str,
+        ours: &Rows,
+        (own, their): (&str, &str),
+        allowed: std::ops::Range<f64>,
+    ) {
+        let gaps: Vec<f64> = ours
+            .iter()
+            .filter(|row| row.0.0 == own)
+            .map(|(key, nmse)| nmse - self.theirs[&(their.into(), key.1, key.2)])
+            .collect();
+        let (least, most) = gaps
+            .iter()
+            .fold((f64::MAX, f64::MIN), |(least, most), &gap| (least.min(gap), most.max(gap)));
         println!("{} {own} {what} less qce's {their}: {least:+.2} to {most:+.2} dB", self.name);
-        assert!(!gaps.is_empty() && allowed.contains(&least) && allowed.contains(&most), "{} {own} {what}", self.name);
+        assert!(
+            !gaps.is_empty() && allowed.contains(&least) && allowed.contains(&most),
+            "{} {own} {what}",
+            self.name
+        );
     }
 
     fn meets(&self, what: &str, ours: &Rows, names: (&str, &str), slack: f64) {
@@ -69,7 +99,8 @@ impl Scene {
     /// The model's NMSE at 2 bits is at most each limit.
     fn reaches(&self, kind: &str, options: &str, limits: &[(i32, f64)]) {
         for &(snr, limit) in limits {
-            let nmse = self.evaluate(&format!("--bits 2 --snr {snr} {options}"))[&(kind.into(), 2, snr)];
+            let nmse =
+                self.evaluate(&format!("--bits 2 --snr {snr} {options}"))[&(kind.into(), 2, snr)];
             println!("{} {kind} {options} at {snr} dB: {nmse:.2} dB, limit {limit}", self.name);
             assert!(nmse <= limit);
         }
@@ -92,16 +123,29 @@ fn mixtures_and_baselines_meet_the_peer() {
         for kind in ["gmm", "gmm-toeplitz", "gmm-circulant", "mfa"] {
             scene.train(&format!("--model {kind} --channels h.npy"));
             let ours = scene.evaluate(GRID);
-            scene.meets("", &ours, (kind, if (name, kind) == ("3gpp-1", "mfa") { "gmm" } else { kind }), 0.15);
+            scene.meets(
+                "",
+                &ours,
+                (kind, if (name, kind) == ("3gpp-1", "mfa") { "gmm" } else { kind }),
+                0.15,
+            );
             if kind == "gmm" {
-                ["bls", "scov"].into_iter().for_each(|baseline| scene.compare("", &ours, (baseline, baseline), -0.1..0.1));
+                ["bls", "scov"]
+                    .into_iter()
+                    .for_each(|baseline| scene.compare("", &ours, (baseline, baseline), -0.1..0.1));
             }
         }
-        let genie = scene.results(&format!("{generator} --estimators genie --moments paper {GRID}"));
+        let genie =
+            scene.results(&format!("{generator} --estimators genie --moments paper {GRID}"));
         scene.compare("on our own channels", &genie, ("genie", "genie"), -0.2..0.2);
         for snr in [0, 10] {
             scene.train(&scene.observe(snr));
-            scene.meets(&format!("from observations at {snr} dB"), &scene.evaluate(&format!("--bits 2 --snr {snr}")), ("gmm", "gmm"), 1.0);
+            scene.meets(
+                &format!("from observations at {snr} dB"),
+                &scene.evaluate(&format!("--bits 2 --snr {snr}")),
+                ("gmm", "gmm"),
+                1.0,
+            );
         }
     }
 }
@@ -120,13 +164,21 @@ fn our_macrocell_serves_for_sionnas() {
 #[ignore = "needs QCHEST_REFERENCE_DIR"]
 fn sionnas_files_go_through_the_commands() {
     let scene = Scene::new("uma-los", "");
-    std::fs::copy(reference().join("channels/uma-los-train.npy"), scene.folder.path("sionna.npy")).unwrap();
+    std::fs::copy(reference().join("channels/uma-los-train.npy"), scene.folder.path("sionna.npy"))
+        .unwrap();
     scene.train("--channels sionna.npy");
     let through_files = |(key, _): (&(String, u8, i32), _)| {
         let receiver = format!("--bits {} --snr {}", key.1, key.2);
         scene.folder.run(&format!("observe --channels test.npy {receiver} --out r.npy"));
-        scene.folder.run(&format!("estimate --model m.qch --observations r.npy {receiver} --out e.npy"));
-        (key.clone(), Nmse::new(&scene.folder.samples("test.npy"), &scene.folder.samples("e.npy")).unwrap().db)
+        scene
+            .folder
+            .run(&format!("estimate --model m.qch --observations r.npy {receiver} --out e.npy"));
+        (
+            key.clone(),
+            Nmse::new(&scene.folder.samples("test.npy"), &scene.folder.samples("e.npy"))
+                .unwrap()
+                .db,
+        )
     };
     let ours = scene.theirs.iter().filter(|row| row.0.0 == "gmm").map(through_files).collect();
     scene.meets("trained on Sionna's", &ours, ("gmm", "gmm"), 0.15);
@@ -138,7 +190,9 @@ fn the_gmm_passes_the_genie_with_ep_and_serves_four_pilots() {
     let scene = Scene::new(CLUSTERS[0].0, CLUSTERS[0].1);
     scene.train("--channels h.npy");
     scene.reaches("gmm", "--pilots 4", &[(10, -16.5)]);
-    for (bits, snr, gain) in [(1, 10, 1.3), (1, 20, 0.8), (2, 10, 1.6), (2, 20, 3.4), (3, 10, 0.5), (3, 20, 2.5)] {
+    for (bits, snr, gain) in
+        [(1, 10, 1.3), (1, 20, 0.8), (2, 10, 1.6), (2, 20, 3.4), (3, 10, 0.5), (3, 20, 2.5)]
+    {
         let options = format!("--method ep --bits {bits} --snr {snr}");
         scene.meets(&options, &scene.evaluate(&options), ("gmm", "genie"), -gain);
     }
@@ -148,7 +202,10 @@ fn the_gmm_passes_the_genie_with_ep_and_serves_four_pilots() {
 #[ignore = "needs QCHEST_REFERENCE_DIR"]
 fn networks_reach_their_marks() {
     let [one, three] = CLUSTERS.map(|(name, generator)| Scene::new(name, generator));
-    for (scene, limits) in [(&one, [(0, -7.0), (10, -11.2), (20, -11.4)]), (&three, [(0, -5.2), (10, -10.1), (20, -11.2)])] {
+    for (scene, limits) in [
+        (&one, [(0, -7.0), (10, -11.2), (20, -11.4)]),
+        (&three, [(0, -5.2), (10, -10.1), (20, -11.2)]),
+    ] {
         scene.train("--model vae --channels h.npy --bits 2");
         scene.reaches("vae", "", &limits);
         let clean = scene.evaluate("--snr 10")[&("vae".into(), 2, 10)];

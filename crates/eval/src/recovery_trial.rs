@@ -46,15 +46,24 @@ impl RecoveryTrial {
         let transposed = Matrix::from_fn(root.columns(), size, |i, j| root[(j, i)]);
         let mut values = Vec::new();
         for first in (0..count).step_by(BLOCK) {
-            let white = Matrix::from_fn(BLOCK.min(count - first), root.columns(), |_, _| random::complex_normal(&mut rng));
-            values.extend(linalg::product(&white, &transposed).as_slice().iter().copied().map(narrow));
+            let white = Matrix::from_fn(BLOCK.min(count - first), root.columns(), |_, _| {
+                random::complex_normal(&mut rng)
+            });
+            values.extend(
+                linalg::product(&white, &transposed).as_slice().iter().copied().map(narrow),
+            );
         }
         let samples = Samples::new(values, size)?;
         Ok(Self { covariance, quantized: (Bits::INFINITE, samples.clone()), samples })
     }
 
     /// Estimates the covariance from the first `count` samples, through the uniform quantizer.
-    pub fn run(&mut self, estimator: CovarianceEstimator, bits: Bits, count: usize) -> Result<RecoveryScore> {
+    pub fn run(
+        &mut self,
+        estimator: CovarianceEstimator,
+        bits: Bits,
+        count: usize,
+    ) -> Result<RecoveryScore> {
         let size = self.covariance.rows();
         let quantizer = Quantizer::uniform(bits, self.covariance.trace() / size as f64)?;
         if self.quantized.0 != bits {
@@ -65,11 +74,23 @@ impl RecoveryTrial {
         let (mut error, iterations) = match estimator {
             CovarianceEstimator::Sample => (samples.covariance()?, 0.0),
             CovarianceEstimator::Recovered(inversion) => {
-                let recovery = recover_covariance(&samples, None, &quantizer, RecoveryConfig::default().with_inversion(inversion))?;
-                (recovery.covariance, recovery.iterations.iter().sum::<usize>() as f64 / size as f64)
+                let recovery = recover_covariance(
+                    &samples,
+                    None,
+                    &quantizer,
+                    RecoveryConfig::default().with_inversion(inversion),
+                )?;
+                (
+                    recovery.covariance,
+                    recovery.iterations.iter().sum::<usize>() as f64 / size as f64,
+                )
             }
         };
         linalg::add_scaled(&mut error, -1.0, &self.covariance);
-        Ok(RecoveryScore { error: linalg::inner(&error, &error), energy: linalg::inner(&self.covariance, &self.covariance), iterations })
+        Ok(RecoveryScore {
+            error: linalg::inner(&error, &error),
+            energy: linalg::inner(&self.covariance, &self.covariance),
+            iterations,
+        })
     }
 }

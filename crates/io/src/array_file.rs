@@ -47,10 +47,12 @@ impl ArrayFile {
             let picked = selection.variable.is_none() && self.variables().len() > 1;
             let plain = variable.shape.len() == 2 && layout.row.axes() == [1];
             if picked || !plain {
-                assumptions.push(format!("read {variable} as {}", layout.describe(&variable.shape)));
+                assumptions
+                    .push(format!("read {variable} as {}", layout.describe(&variable.shape)));
             }
             if !variable.complex && layout.parts.is_none() {
-                assumptions.push("the values are real; their imaginary parts are taken as zero".into());
+                assumptions
+                    .push("the values are real; their imaginary parts are taken as zero".into());
             }
             SampleReader::new(&self.path, variable, &layout, assumptions)
         })

@@ -30,7 +30,10 @@ impl Pending {
             other => Some(other?),
         };
         let names_folder = path.as_os_str().to_string_lossy().ends_with(std::path::is_separator);
-        if names_folder || target.file_name().is_none() || existing.as_ref().is_some_and(|m| !m.is_file()) {
+        if names_folder
+            || target.file_name().is_none()
+            || existing.as_ref().is_some_and(|m| !m.is_file())
+        {
             return Err(io::Error::other("it is not an ordinary file"));
         }
         if existing.as_ref().is_some_and(|m| m.permissions().readonly()) {
@@ -38,7 +41,8 @@ impl Pending {
         }
         let folder = target.parent().filter(|p| !p.as_os_str().is_empty()).unwrap_or(".".as_ref());
         let create = |path: &Path| File::options().write(true).create_new(true).open(path);
-        let file = tempfile::Builder::new().prefix(".qchest-").suffix(".tmp").make_in(folder, create)?;
+        let file =
+            tempfile::Builder::new().prefix(".qchest-").suffix(".tmp").make_in(folder, create)?;
         if let Some(existing) = existing {
             file.as_file().set_permissions(existing.permissions())?;
         }
@@ -47,6 +51,21 @@ impl Pending {
 
     pub(crate) fn file(&mut self) -> &mut File {
         self.file.as_file_mut()
+    }
+
+    /// Fails now, rather than at the end of a long job, if the disk cannot take `bytes` more.
+    pub(crate) fn require_room(&self, bytes: f64) -> io::Result<()> {
+        match free_bytes(self.file.as_file()) {
+            Some(free) if free < bytes => Err(io::Error::new(
+                io::ErrorKind::StorageFull,
+                format!(
+                    "it needs {:.0} MB, and the disk has {:.0} MB free",
+                    bytes / 1e6,
+                    free / 1e6
+                ),
+            )),
+            _ => Ok(()),
+        }
     }
 
     pub(crate) fn commit(mut self) -> io::Result<()> {
@@ -58,10 +77,24 @@ impl Pending {
     }
 }
 
+/// Some file systems report no size at all.
+#[cfg(unix)]
+fn free_bytes(file: &File) -> Option<f64> {
+    let disk = rustix::fs::fstatvfs(file).ok().filter(|disk| disk.f_blocks > 0)?;
+    Some(disk.f_bfree as f64 * disk.f_frsize as f64)
+}
+
+#[cfg(not(unix))]
+fn free_bytes(_: &File) -> Option<f64> {
+    None
+}
+
 /// Checks that `path` could be written now, and leaves nothing behind. Call it before a long job.
 pub fn check_writable(path: impl AsRef<Path>) -> Result<()> {
     let path = path.as_ref();
-    at(path, || Pending::new(path).and_then(|mut p| p.file().write_all(&[0])).map_err(ErrorKind::Write))
+    at(path, || {
+        Pending::new(path).and_then(|mut p| p.file().write_all(&[0])).map_err(ErrorKind::Write)
+    })
 }
 
 /// Writes `bytes` to `path`. If that fails or is interrupted, an existing file is unchanged.

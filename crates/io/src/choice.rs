@@ -2,12 +2,20 @@
 
 use std::sync::Arc;
 
-use crate::{ErrorKind, Selection, Variable, error::Outcome, layout::{self, Layout}, values::Values};
+use crate::{
+    ErrorKind, Selection, Variable,
+    error::Outcome,
+    layout::{self, Layout},
+    values::Values,
+};
 
 /// Variables named in one message, at most.
 const MOST_LISTED: usize = 12;
 
-pub(crate) fn choose<'a>(variables: &'a [Variable], selection: &Selection) -> Outcome<&'a Variable> {
+pub(crate) fn choose<'a>(
+    variables: &'a [Variable],
+    selection: &Selection,
+) -> Outcome<&'a Variable> {
     let all = || listing(&variables.iter().collect::<Vec<_>>());
     let candidates = match (&selection.variable, variables) {
         (_, [only]) if only.name.is_empty() => return Ok(only),
@@ -17,7 +25,9 @@ pub(crate) fn choose<'a>(variables: &'a [Variable], selection: &Selection) -> Ou
     };
     match (candidates.as_slice(), &selection.variable) {
         ([only], _) => Ok(only),
-        ([], Some(name)) => Err(ErrorKind::Mismatch(format!("it has no variable `{name}`; it holds {}", all()))),
+        ([], Some(name)) => {
+            Err(ErrorKind::Mismatch(format!("it has no variable `{name}`; it holds {}", all())))
+        }
         ([], None) => Err(ErrorKind::Mismatch(format!(
             "it has no complex array, only {}; save the data as a dense complex array",
             all()
@@ -31,7 +41,8 @@ pub(crate) fn choose<'a>(variables: &'a [Variable], selection: &Selection) -> Ou
 
 fn named<'a>(variables: &'a [Variable], name: &str) -> Vec<&'a Variable> {
     let name = name.trim_start_matches('/');
-    let ends_in_name = |v: &&Variable| v.name.strip_suffix(name).is_some_and(|rest| rest.ends_with(['/', '.']));
+    let ends_in_name =
+        |v: &&Variable| v.name.strip_suffix(name).is_some_and(|rest| rest.ends_with(['/', '.']));
     match variables.iter().find(|v| v.name == name) {
         Some(exact) => vec![exact],
         None => variables.iter().filter(ends_in_name).collect(),
@@ -42,9 +53,12 @@ fn named<'a>(variables: &'a [Variable], name: &str) -> Vec<&'a Variable> {
 fn plausible<'a>(variables: &'a [Variable], selection: &Selection) -> Vec<&'a Variable> {
     let long_axes = |v: &Variable| v.shape.iter().filter(|&&len| len > 1).count();
     let paired = |v: &Variable| layout::parts_axis(v, selection).is_some_and(|_| long_axes(v) > 2);
-    let mut candidates: Vec<_> = variables.iter().filter(|v| v.len() > 1 && (v.complex || paired(v))).collect();
-    let fits = |v: &Variable| matches!(Layout::new(v, selection), Ok(_) | Err(ErrorKind::Ambiguous(_)));
-    let preferences: [&dyn Fn(&Variable) -> bool; 3] = [&fits, &|v| long_axes(v) > 1, &|v| v.complex];
+    let mut candidates: Vec<_> =
+        variables.iter().filter(|v| v.len() > 1 && (v.complex || paired(v))).collect();
+    let fits =
+        |v: &Variable| matches!(Layout::new(v, selection), Ok(_) | Err(ErrorKind::Ambiguous(_)));
+    let preferences: [&dyn Fn(&Variable) -> bool; 3] =
+        [&fits, &|v| long_axes(v) > 1, &|v| v.complex];
     for preferred in preferences {
         if candidates.iter().any(|v| preferred(v)) {
             candidates.retain(|v| preferred(v));
@@ -66,7 +80,8 @@ fn listing(variables: &[&Variable]) -> String {
 /// `h/im`.
 pub(crate) fn joined_parts(variables: &[Variable]) -> Vec<Variable> {
     let real_arrays = || variables.iter().filter(|v| v.is_numeric() && !v.complex);
-    let by_name: std::collections::HashMap<_, _> = real_arrays().map(|v| (v.name.as_str(), v)).collect();
+    let by_name: std::collections::HashMap<_, _> =
+        real_arrays().map(|v| (v.name.as_str(), v)).collect();
     let suffixes = [("real", "imag"), ("Real", "Imag"), ("re", "im"), ("Re", "Im")];
     let join = |real: &Variable, (first, second): (&str, &str)| {
         let stem = real.name.strip_suffix(first)?;
@@ -79,9 +94,13 @@ pub(crate) fn joined_parts(variables: &[Variable]) -> Vec<Variable> {
             name: format!("{stem}{first}+{second}"),
             complex: true,
             holds: "complex, from two real arrays".into(),
-            loader: Some(Arc::new(move || Ok(Values::new(parts.0.load()?.real, Some(parts.1.load()?.real))))),
+            loader: Some(Arc::new(move || {
+                Ok(Values::new(parts.0.load()?.real, Some(parts.1.load()?.real)))
+            })),
             ..real.clone()
         })
     };
-    real_arrays().filter_map(|real| suffixes.into_iter().find_map(|pair| join(real, pair))).collect()
+    real_arrays()
+        .filter_map(|real| suffixes.into_iter().find_map(|pair| join(real, pair)))
+        .collect()
 }

@@ -40,15 +40,29 @@ fn encoding<const LIMIT: usize>() -> impl Config {
 
 /// Saves `model` atomically. `provenance` says what it was trained on, as pairs of a topic and a
 /// text.
-pub fn save_model<M: Storable + Serialize>(path: impl AsRef<Path>, model: &M, provenance: &[(String, String)]) -> Result<()> {
+pub fn save_model<M: Storable + Serialize>(
+    path: impl AsRef<Path>,
+    model: &M,
+    provenance: &[(String, String)],
+) -> Result<()> {
     let bytes = at(path.as_ref(), || {
         let failed = |error: bincode::error::EncodeError| ErrorKind::Unsupported(error.to_string());
-        let mut body = bincode::serde::encode_to_vec((M::FAMILY, provenance), encoding::<MOST_LABEL_BYTES>()).map_err(failed)?;
+        let mut body =
+            bincode::serde::encode_to_vec((M::FAMILY, provenance), encoding::<MOST_LABEL_BYTES>())
+                .map_err(failed)?;
         within_limit("the provenance's size in bytes", body.len() as u64, MOST_LABEL_BYTES as u64)?;
-        bincode::serde::encode_into_std_write(model, &mut body, encoding::<MAX_MODEL_BYTES>()).map_err(failed)?;
+        bincode::serde::encode_into_std_write(model, &mut body, encoding::<MAX_MODEL_BYTES>())
+            .map_err(failed)?;
         let len = body.len() as u64;
         within_limit("the model's size in bytes", len, MAX_MODEL_BYTES as u64)?;
-        Ok([MAGIC, &FORMAT_VERSION.to_le_bytes(), &len.to_le_bytes(), &crc32fast::hash(&body).to_le_bytes(), &body].concat())
+        Ok([
+            MAGIC,
+            &FORMAT_VERSION.to_le_bytes(),
+            &len.to_le_bytes(),
+            &crc32fast::hash(&body).to_le_bytes(),
+            &body,
+        ]
+        .concat())
     })?;
     write_atomically(path, &bytes)
 }
@@ -73,7 +87,9 @@ impl ModelFile {
         let path = path.as_ref();
         at(path, || {
             let (version, mut body) = checked_body(&Source::open(path)?)?;
-            let (label, len) = bincode::serde::decode_from_slice(&body, encoding::<MOST_LABEL_BYTES>()).map_err(damaged)?;
+            let (label, len) =
+                bincode::serde::decode_from_slice(&body, encoding::<MOST_LABEL_BYTES>())
+                    .map_err(damaged)?;
             body.drain(..len);
             Ok(Self { path: path.into(), version, label, model: body })
         })
@@ -99,7 +115,10 @@ impl ModelFile {
         at(&self.path, || {
             if self.family() != M::FAMILY {
                 let family = self.family().escape_debug();
-                return Err(ErrorKind::Mismatch(format!("it holds a {family}, where a {} is needed", M::FAMILY)));
+                return Err(ErrorKind::Mismatch(format!(
+                    "it holds a {family}, where a {} is needed",
+                    M::FAMILY
+                )));
             }
             check::memory("loading the model", 4.0 * self.model.len() as f64)?;
             match bincode::serde::decode_from_slice(&self.model, encoding::<MAX_MODEL_BYTES>()) {
@@ -114,7 +133,10 @@ impl ModelFile {
 
 fn checked_body(source: &Source) -> Outcome<(u32, Vec<u8>)> {
     if !source.has(0, &MAGIC[..MAGIC.len().min(source.len() as usize)]) {
-        return Err(ErrorKind::Unsupported("it is not a qchest model, or its first bytes are altered; `qchest train` makes one".into()));
+        return Err(ErrorKind::Unsupported(
+            "it is not a qchest model, or its first bytes are altered; `qchest train` makes one"
+                .into(),
+        ));
     }
     source.require(0, HEADER)?;
     let (version, len) = (source.u32(8, false)?, u64::from_le_bytes(source.array(12)?));

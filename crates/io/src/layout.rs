@@ -35,7 +35,10 @@ impl Row {
 pub(crate) fn parts_axis(variable: &Variable, selection: &Selection) -> Option<usize> {
     let shape = &variable.shape;
     let is_vector = || selection.array.is_some_and(|array| shape[0] % array.antennas() == 0);
-    let last = shape.iter().rposition(|&len| len != 1).filter(|&last| last > 1 || (last == 1 && is_vector()));
+    let last = shape
+        .iter()
+        .rposition(|&len| len != 1)
+        .filter(|&last| last > 1 || (last == 1 && is_vector()));
     selection.parts_axis.or(last).filter(|&axis| !variable.complex && shape.get(axis) == Some(&2))
 }
 
@@ -65,12 +68,17 @@ impl Layout {
         match layouts.as_slice() {
             [only] => {
                 let width: usize = only.row.axes().iter().map(|&axis| shape[axis]).product();
-                within_limit("the length of a sample", width as u64, (MAX_ANTENNAS * MAX_PILOTS) as u64)?;
+                within_limit(
+                    "the length of a sample",
+                    width as u64,
+                    (MAX_ANTENNAS * MAX_PILOTS) as u64,
+                )?;
                 Ok(only.clone())
             }
             [] => Err(no_fit(variable, selection)),
             _ => {
-                let choice = |layout: &Self| format!("\n  {}: {}", layout.flags(), layout.describe(shape));
+                let choice =
+                    |layout: &Self| format!("\n  {}: {}", layout.flags(), layout.describe(shape));
                 let choices: String = layouts.iter().map(choice).collect();
                 Err(ErrorKind::Ambiguous(format!(
                     "{variable} can be read in several ways (axes count from 0); choose one:{choices}"
@@ -86,7 +94,11 @@ impl Layout {
             (1, [_]) => format!("--sample-axis {}", samples[0]),
             (_, [antennas]) => format!("--antenna-axis {antennas}"),
             (0, _) => format!("--antenna-axis {}", self.row.antennas[0]),
-            _ => format!("--sample-axis {} --antenna-axis {}", samples.join(","), self.row.antennas[0]),
+            _ => format!(
+                "--sample-axis {} --antenna-axis {}",
+                samples.join(","),
+                self.row.antennas[0]
+            ),
         }
     }
 
@@ -103,7 +115,10 @@ impl Layout {
         let roles = [
             role("samples", &self.samples).or(Some("one sample".into())),
             role("pilots", self.row.pilots.as_slice()),
-            role(if self.row.pilots.is_some() { "antennas" } else { "entries" }, &self.row.antennas),
+            role(
+                if self.row.pilots.is_some() { "antennas" } else { "entries" },
+                &self.row.antennas,
+            ),
             self.parts.map(|axis| format!("real and imaginary parts on axis {axis}")),
         ];
         roles.into_iter().flatten().collect::<Vec<_>>().join(", ")
@@ -111,7 +126,8 @@ impl Layout {
 }
 
 fn check_request(variable: &Variable, selection: &Selection, parts: Option<usize>) -> Outcome<()> {
-    let given = || selection.sample_axes.iter().chain(&selection.antenna_axis).chain(&selection.parts_axis);
+    let given =
+        || selection.sample_axes.iter().chain(&selection.antenna_axis).chain(&selection.parts_axis);
     let problem = if !variable.is_numeric() {
         return variable.load().map(drop);
     } else if variable.shape.is_empty() || variable.len() == 0 {
@@ -120,7 +136,10 @@ fn check_request(variable: &Variable, selection: &Selection, parts: Option<usize
         format!("has no axis {axis}; axes count from 0")
     } else if selection.parts_axis.is_some() && parts.is_none() {
         "does not fit --parts-axis, which needs a real array and an axis of length 2".into()
-    } else if !variable.complex && parts.is_none() && selection.variable.as_ref().is_none_or(|_| variable.name.is_empty()) {
+    } else if !variable.complex
+        && parts.is_none()
+        && selection.variable.as_ref().is_none_or(|_| variable.name.is_empty())
+    {
         "holds real numbers only; save complex numbers, or put real and imaginary parts on an axis of \
          length 2 (the last, or the one given by --parts-axis)"
             .into()
@@ -139,10 +158,14 @@ fn possible_rows(shape: &[usize], axes: &[usize], selection: &Selection) -> Vec<
     let single = antennas == Some(1) || (antennas.is_none() && long.len() < axes.len().min(2));
     let spare = axes.iter().rev().find(|&&a| shape[a] == 1 && !selection.sample_axes.contains(&a));
     let forced = selection.antenna_axis.filter(|&axis| shape[axis] == 1);
-    let mut groups: Vec<Vec<usize>> =
-        long.iter().chain(forced.as_ref().or(spare.filter(|_| single))).map(|&axis| vec![axis]).collect();
+    let mut groups: Vec<Vec<usize>> = long
+        .iter()
+        .chain(forced.as_ref().or(spare.filter(|_| single)))
+        .map(|&axis| vec![axis])
+        .collect();
     if let Some(array) = selection.array {
-        let grid = |pair: &&[usize]| [shape[pair[0]], shape[pair[1]]] == [array.rows(), array.columns()];
+        let grid =
+            |pair: &&[usize]| [shape[pair[0]], shape[pair[1]]] == [array.rows(), array.columns()];
         groups.extend(long.windows(2).filter(grid).map(<[usize]>::to_vec));
     }
     let mut rows = Vec::new();
@@ -152,7 +175,8 @@ fn possible_rows(shape: &[usize], axes: &[usize], selection: &Selection) -> Vec<
             rows.push(Row { pilots: None, antennas: group.clone() });
         }
         if antennas.map_or(long.len() > 2, |n| len == n) {
-            let fitting = long.iter().filter(|axis| shape[**axis] == pilots && !group.contains(axis));
+            let fitting =
+                long.iter().filter(|axis| shape[**axis] == pilots && !group.contains(axis));
             rows.extend(fitting.map(|&axis| Row { pilots: Some(axis), antennas: group.clone() }));
         }
     }
@@ -164,15 +188,16 @@ fn possible_rows(shape: &[usize], axes: &[usize], selection: &Selection) -> Vec<
 }
 
 fn no_fit(variable: &Variable, selection: &Selection) -> ErrorKind {
-    let wanted = match (selection.array.map(|array| array.antennas()), selection.pilots.unwrap_or(1)) {
-        (Some(antennas), 0..=1) => format!("{antennas} antennas"),
-        (Some(antennas), pilots) => format!(
-            "{} entries ({antennas} antennas × {pilots} pilots)",
-            antennas.saturating_mul(pilots)
-        ),
-        (None, 0..=1) => "the antennas".into(),
-        (None, pilots) => format!("{pilots} pilots of all antennas"),
-    };
+    let wanted =
+        match (selection.array.map(|array| array.antennas()), selection.pilots.unwrap_or(1)) {
+            (Some(antennas), 0..=1) => format!("{antennas} antennas"),
+            (Some(antennas), pilots) => format!(
+                "{} entries ({antennas} antennas × {pilots} pilots)",
+                antennas.saturating_mul(pilots)
+            ),
+            (None, 0..=1) => "the antennas".into(),
+            (None, pilots) => format!("{pilots} pilots of all antennas"),
+        };
     let flags = selection.antenna_axis.is_some() || !selection.sample_axes.is_empty();
     let hint = if flags { "the axis flags, " } else { "" };
     ErrorKind::Mismatch(format!(

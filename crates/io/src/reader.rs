@@ -37,9 +37,16 @@ pub struct SampleReader {
 }
 
 impl SampleReader {
-    pub(crate) fn new(path: &Path, variable: &Variable, layout: &Layout, assumptions: Vec<String>) -> Outcome<Self> {
+    pub(crate) fn new(
+        path: &Path,
+        variable: &Variable,
+        layout: &Layout,
+        assumptions: Vec<String>,
+    ) -> Outcome<Self> {
         let strides = variable.strides();
-        let axes = |list: &[usize]| -> Vec<Axis> { list.iter().map(|&a| (variable.shape[a], strides[a])).collect() };
+        let axes = |list: &[usize]| -> Vec<Axis> {
+            list.iter().map(|&a| (variable.shape[a], strides[a])).collect()
+        };
         let (sample_axes, row_axes) = (axes(&layout.samples), axes(&layout.row.axes()));
         let long = sample_axes.iter().chain(&row_axes).filter(|axis| axis.0 > 1);
         Ok(Self {
@@ -80,7 +87,9 @@ impl SampleReader {
             check::memory("reading the samples", 8.0 * rows.len() as f64 * width as f64)?;
             let mut values = bytemuck::zeroed_vec(rows.len() * width);
             let block_rows = BLOCK.div_ceil(width);
-            for (block, first) in values.chunks_mut(block_rows * width).zip(rows.clone().step_by(block_rows)) {
+            for (block, first) in
+                values.chunks_mut(block_rows * width).zip(rows.clone().step_by(block_rows))
+            {
                 match self.in_order {
                     true => self.values.read(first * width, block)?,
                     false => self.gather(first, block)?,
@@ -102,8 +111,9 @@ impl SampleReader {
         let real = self.entries.iter().enumerate().map(|(entry, &place)| (place, 2 * entry));
         let imaginary = real.clone().filter_map(|(from, to)| Some((from + self.parts?, to + 1)));
         let mut entries: Vec<_> = real.chain(imaginary).collect();
-        let mut rows: Vec<_> =
-            (0..out.len() / width).map(|row| (place(&self.sample_axes, first + row), 2 * row * width)).collect();
+        let mut rows: Vec<_> = (0..out.len() / width)
+            .map(|row| (place(&self.sample_axes, first + row), 2 * row * width))
+            .collect();
         entries.sort_unstable();
         rows.sort_unstable();
         let span = |run: &[(usize, usize)]| run[run.len() - 1].0 - run[0].0 + 1;
@@ -114,7 +124,9 @@ impl SampleReader {
                 let start = rows[0].0 + entries[0].0;
                 buffer.resize(span(rows) + span(entries) - 1, Complex32::ZERO);
                 self.values.read(start, &mut buffer)?;
-                for (row, entry) in rows.iter().flat_map(|row| entries.iter().map(move |entry| (row, entry))) {
+                for (row, entry) in
+                    rows.iter().flat_map(|row| entries.iter().map(move |entry| (row, entry)))
+                {
                     let value = buffer[row.0 + entry.0 - start];
                     out[row.1 + entry.1] = value.re;
                     if self.parts.is_none() {
@@ -133,5 +145,8 @@ fn extent(axes: &[Axis]) -> usize {
 
 /// The place in storage of the item with this index, counted with the last axis fastest.
 fn place(axes: &[Axis], index: usize) -> usize {
-    axes.iter().rev().fold((0, index), |(place, rest), &(len, stride)| (place + rest % len * stride, rest / len)).0
+    axes.iter()
+        .rev()
+        .fold((0, index), |(place, rest), &(len, stride)| (place + rest % len * stride, rest / len))
+        .0
 }

@@ -40,7 +40,12 @@ impl Source {
     }
 
     /// Appends to `start` all that `decoder` yields, which must make `claimed` bytes in all.
-    pub(crate) fn inflate(mut start: Vec<u8>, decoder: impl Read, claimed: u64, packed: u64) -> Outcome<Self> {
+    pub(crate) fn inflate(
+        mut start: Vec<u8>,
+        decoder: impl Read,
+        claimed: u64,
+        packed: u64,
+    ) -> Outcome<Self> {
         if claimed > packed.saturating_mul(MOST_COMPRESSION) {
             return Err(damaged(format!("{packed} compressed bytes claim to hold {claimed}")));
         }
@@ -65,7 +70,10 @@ impl Source {
     pub(crate) fn require(&self, offset: u64, count: u64) -> Outcome<()> {
         match offset.saturating_add(count) {
             end if end <= self.len() => Ok(()),
-            end => Err(damaged(format!("it is cut short: it claims {end} bytes but holds {}", self.len()))),
+            end => Err(damaged(format!(
+                "it is cut short: it claims {end} bytes but holds {}",
+                self.len()
+            ))),
         }
     }
 
@@ -74,7 +82,9 @@ impl Source {
         match self {
             Self::File { file, .. } => {
                 let mut file = file.lock().unwrap_or_else(PoisonError::into_inner);
-                file.seek(SeekFrom::Start(offset)).and_then(|_| file.read_exact(out)).map_err(ErrorKind::Read)
+                file.seek(SeekFrom::Start(offset))
+                    .and_then(|_| file.read_exact(out))
+                    .map_err(ErrorKind::Read)
             }
             Self::Memory(bytes) => {
                 out.copy_from_slice(&bytes[offset as usize..][..out.len()]);

@@ -23,7 +23,8 @@ pub(crate) struct Scalar {
 }
 
 impl Scalar {
-    pub(crate) const NATIVE_F32: Self = Self { class: Class::Float, size: 4, big_endian: cfg!(target_endian = "big") };
+    pub(crate) const NATIVE_F32: Self =
+        Self { class: Class::Float, size: 4, big_endian: cfg!(target_endian = "big") };
 
     /// `None` for a size that the class does not come in.
     pub(crate) fn new(class: Class, size: u64, big_endian: bool) -> Option<Self> {
@@ -54,7 +55,11 @@ impl Scalar {
                 for (bytes, out) in items {
                     let mut own = [0; size_of::<$type>()];
                     own.copy_from_slice(&bytes[..size_of::<$type>()]);
-                    *out = $convert(if self.big_endian { <$type>::from_be_bytes(own) } else { <$type>::from_le_bytes(own) }) as f32;
+                    *out = $convert(if self.big_endian {
+                        <$type>::from_be_bytes(own)
+                    } else {
+                        <$type>::from_le_bytes(own)
+                    }) as f32;
                 }
             };
             ($type:ty) => {
@@ -102,12 +107,21 @@ pub(crate) struct Plane {
 
 impl Plane {
     /// `count` numbers side by side, which `source` must hold.
-    pub(crate) fn packed(source: &Source, offset: u64, scalar: Scalar, count: u64) -> Outcome<Self> {
+    pub(crate) fn packed(
+        source: &Source,
+        offset: u64,
+        scalar: Scalar,
+        count: u64,
+    ) -> Outcome<Self> {
         source.require(offset, count.saturating_mul(scalar.size()))?;
         Ok(Self { source: source.clone(), offset, stride: scalar.size(), scalar })
     }
 
-    fn read<'a>(&self, start: usize, out: impl ExactSizeIterator<Item = &'a mut f32>) -> Outcome<()> {
+    fn read<'a>(
+        &self,
+        start: usize,
+        out: impl ExactSizeIterator<Item = &'a mut f32>,
+    ) -> Outcome<()> {
         let len = (out.len() as u64 - 1) * self.stride + self.scalar.size();
         let bytes = self.source.read(self.offset + start as u64 * self.stride, len)?;
         self.scalar.decode(bytes.chunks(self.stride as usize).zip(out).map(|(b, x)| (b, &mut *x)));
@@ -130,7 +144,12 @@ impl Values {
     }
 
     /// `count` pairs of a real and an imaginary part, which `source` must hold.
-    pub(crate) fn interleaved(source: &Source, offset: u64, scalar: Scalar, count: u64) -> Outcome<Self> {
+    pub(crate) fn interleaved(
+        source: &Source,
+        offset: u64,
+        scalar: Scalar,
+        count: u64,
+    ) -> Outcome<Self> {
         let all = Plane::packed(source, offset, scalar, count.saturating_mul(2))?;
         let real = Plane { stride: 2 * scalar.size(), ..all };
         let imaginary = Some(Plane { offset: offset + scalar.size(), ..real.clone() });
@@ -140,7 +159,10 @@ impl Values {
     /// Fills `out` with the values from index `start` on.
     pub(crate) fn read(&self, start: usize, out: &mut [Complex32]) -> Outcome<()> {
         if self.native {
-            return self.real.source.read_into(self.real.offset + 8 * start as u64, bytemuck::cast_slice_mut(out));
+            return self
+                .real
+                .source
+                .read_into(self.real.offset + 8 * start as u64, bytemuck::cast_slice_mut(out));
         }
         for (piece, start) in out.chunks_mut(PIECE).zip((start..).step_by(PIECE)) {
             self.real.read(start, piece.iter_mut().map(|x| &mut x.re))?;

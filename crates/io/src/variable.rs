@@ -46,7 +46,12 @@ impl Variable {
     }
 
     /// An array whose values need no further loading.
-    pub(crate) fn stored(name: &str, shape: Vec<usize>, order: Order, values: Values) -> Outcome<Self> {
+    pub(crate) fn stored(
+        name: &str,
+        shape: Vec<usize>,
+        order: Order,
+        values: Values,
+    ) -> Outcome<Self> {
         let element = (values.real.scalar, values.imaginary.is_some());
         Self::numeric(name, (shape, order), element, move || Ok(values.clone()))
     }
@@ -86,7 +91,9 @@ impl Variable {
 
     pub(crate) fn load(&self) -> Outcome<Values> {
         let load = self.loader.as_ref().ok_or_else(|| {
-            ErrorKind::Unsupported(format!("{self} is not read; save it as a dense array of numbers"))
+            ErrorKind::Unsupported(format!(
+                "{self} is not read; save it as a dense array of numbers"
+            ))
         })?;
         load()
     }

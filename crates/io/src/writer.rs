@@ -60,18 +60,28 @@ impl ArrayWriter {
             "mat" => {
                 check::count("length of the variable's name", name.len(), 63)?;
                 let frame = Frame::new(name, rows, width.unwrap_or(1), width.is_some())
-                    .ok_or_else(|| unsupported("a .mat variable holds at most 2 GiB; write .npy"))?;
+                    .ok_or_else(|| {
+                        unsupported("a .mat variable holds at most 2 GiB; write .npy")
+                    })?;
                 (Format::Mat(frame.planes), frame.pieces, frame.len)
             }
             _ => return Err(unsupported("the name must end in .npy, .mat or .csv")),
         };
         let start = || {
             let mut pending = Pending::new(path)?;
+            pending.require_room(rows as f64 * width.map_or(4.0, |width| 8.0 * width as f64))?;
             pending.file().set_len(len)?;
             pieces.iter().try_for_each(|(at, bytes)| write_at(pending.file(), *at, bytes))?;
             Ok(pending)
         };
-        Ok(Self { path: path.into(), pending: start().map_err(ErrorKind::Write)?, format, rows, written: 0, width })
+        Ok(Self {
+            path: path.into(),
+            pending: start().map_err(ErrorKind::Write)?,
+            format,
+            rows,
+            written: 0,
+            width,
+        })
     }
 
     /// Appends rows to a complex matrix.
@@ -86,16 +96,31 @@ impl ArrayWriter {
 
     fn append(&mut self, parts: &[f32], per_row: usize) -> Result<()> {
         at(&self.path, || {
-            check::length("the real numbers in a row", self.width.map_or(1, |width| 2 * width), per_row)?;
+            check::length(
+                "the real numbers in a row",
+                self.width.map_or(1, |width| 2 * width),
+                per_row,
+            )?;
             let (first, file) = (self.written, self.pending.file());
             let end = first + parts.len() / per_row;
             check::length("the number of rows", self.rows, end.max(self.rows))?;
             let done = match &self.format {
                 Format::Npy => file.write_all(bytemuck::cast_slice(parts)),
-                Format::Csv => parts.chunks(TEXT_BLOCK.next_multiple_of(per_row)).try_for_each(|block| file.write_all(text(block, per_row).as_bytes())),
+                Format::Csv => parts
+                    .chunks(TEXT_BLOCK.next_multiple_of(per_row))
+                    .try_for_each(|block| file.write_all(text(block, per_row).as_bytes())),
                 Format::Mat(planes) => (0..per_row).try_for_each(|part| {
-                    let column: Vec<u8> = parts.iter().skip(part).step_by(per_row).flat_map(|x| x.to_le_bytes()).collect();
-                    write_at(file, planes[part % 2] + 4 * (part / 2 * self.rows + first) as u64, &column)
+                    let column: Vec<u8> = parts
+                        .iter()
+                        .skip(part)
+                        .step_by(per_row)
+                        .flat_map(|x| x.to_le_bytes())
+                        .collect();
+                    write_at(
+                        file,
+                        planes[part % 2] + 4 * (part / 2 * self.rows + first) as u64,
+                        &column,
+                    )
                 }),
             };
             done.map_err(ErrorKind::Write)?;

@@ -4,20 +4,27 @@ use std::path::{Path, PathBuf};
 
 use proptest::{prelude::*, test_runner::RngSeed};
 use qchest_core::{Complex32, Geometry, Samples};
-use qchest_io::{ArrayFile, ArrayWriter, ErrorKind, Result, Selection, check_writable, write_samples};
+use qchest_io::{
+    ArrayFile, ArrayWriter, ErrorKind, Result, Selection, check_writable, write_samples,
+};
 
 fn fixture(name: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures").join(name)
 }
 
 fn fixtures() -> Vec<PathBuf> {
-    let mut all: Vec<_> = fixture("").read_dir().unwrap().map(|entry| entry.unwrap().path()).collect();
+    let mut all: Vec<_> =
+        fixture("").read_dir().unwrap().map(|entry| entry.unwrap().path()).collect();
     all.sort();
     all
 }
 
 fn expected() -> Samples {
-    Samples::new((0..48).map(|i| Complex32::new(i as f32 + 1.0, -((i / 4) as f32) - 0.5)).collect(), 4).unwrap()
+    Samples::new(
+        (0..48).map(|i| Complex32::new(i as f32 + 1.0, -((i / 4) as f32) - 0.5)).collect(),
+        4,
+    )
+    .unwrap()
 }
 
 fn read(path: &Path, selection: &Selection) -> Result<Samples> {
@@ -37,15 +44,26 @@ fn antennas(count: usize) -> Selection {
 /// A `.npy` file of float32 or complex64, with these real numbers.
 fn npy(descr: &str, fortran: bool, shape: &[usize], numbers: impl Iterator<Item = f32>) -> Vec<u8> {
     let shape: String = shape.iter().flat_map(|len| [len.to_string(), ",".into()]).collect();
-    let header = format!("{{'descr': '{descr}', 'fortran_order': {}, 'shape': ({shape})}}\n", if fortran { "True" } else { "False" });
-    let start = [b"\x93NUMPY\x01\x00".as_slice(), &(header.len() as u16).to_le_bytes(), header.as_bytes()].concat();
+    let header = format!(
+        "{{'descr': '{descr}', 'fortran_order': {}, 'shape': ({shape})}}\n",
+        if fortran { "True" } else { "False" }
+    );
+    let start =
+        [b"\x93NUMPY\x01\x00".as_slice(), &(header.len() as u16).to_le_bytes(), header.as_bytes()]
+            .concat();
     start.into_iter().chain(numbers.flat_map(f32::to_le_bytes)).collect()
 }
 
 /// A complex array whose real parts count its entries in C order.
 fn counting(shape: &[usize], fortran: bool) -> Vec<u8> {
-    let c_index = |stored: usize| shape.iter().fold((0, stored), |(index, rest), len| (index * len + rest % len, rest / len)).0;
-    let entries = (0..shape.iter().product()).map(|stored| if fortran { c_index(stored) } else { stored });
+    let c_index = |stored: usize| {
+        shape
+            .iter()
+            .fold((0, stored), |(index, rest), len| (index * len + rest % len, rest / len))
+            .0
+    };
+    let entries =
+        (0..shape.iter().product()).map(|stored| if fortran { c_index(stored) } else { stored });
     npy("<c8", fortran, shape, entries.flat_map(|index| [index as f32, 1.0]))
 }
 
@@ -68,11 +86,27 @@ fn ambiguity_lists_the_choices_and_their_flags() {
         error.to_string()
     };
     let variables = message(read(&fixture("users.mat"), &Selection::default()));
-    assert!(variables.contains("`H` (4 × 2 × 6") && variables.contains("`G`") && variables.contains("--variable"));
-    assert!(message(read(&fixture("users.mat"), &Selection::default().variable("H"))).contains("--antenna-axis 0"));
-    assert_eq!(read(&fixture("users.mat"), &Selection::default().variable("H").antenna_axis(0)).unwrap(), expected());
-    assert!(message(read_bytes(&counting(&[5, 5], false), &antennas(5))).contains("--sample-axis 1"));
-    assert_eq!(read_bytes(&counting(&[5, 5], false), &antennas(5).sample_axis(1)).unwrap().as_slice()[1].re, 5.0);
+    assert!(
+        variables.contains("`H` (4 × 2 × 6")
+            && variables.contains("`G`")
+            && variables.contains("--variable")
+    );
+    assert!(
+        message(read(&fixture("users.mat"), &Selection::default().variable("H")))
+            .contains("--antenna-axis 0")
+    );
+    assert_eq!(
+        read(&fixture("users.mat"), &Selection::default().variable("H").antenna_axis(0)).unwrap(),
+        expected()
+    );
+    assert!(
+        message(read_bytes(&counting(&[5, 5], false), &antennas(5))).contains("--sample-axis 1")
+    );
+    assert_eq!(
+        read_bytes(&counting(&[5, 5], false), &antennas(5).sample_axis(1)).unwrap().as_slice()[1]
+            .re,
+        5.0
+    );
 }
 
 #[test]
@@ -94,7 +128,9 @@ fn axes_take_their_roles_in_either_order() {
         for fortran in [false, true] {
             let samples = read_bytes(&counting(shape, fortran), &selection).unwrap();
             assert_eq!(samples.as_slice().len(), shape.iter().product());
-            let right = |(t, row): (usize, &[Complex32])| row.iter().enumerate().all(|(n, x)| *x == Complex32::new(index(t, n) as f32, 1.0));
+            let right = |(t, row): (usize, &[Complex32])| {
+                row.iter().enumerate().all(|(n, x)| *x == Complex32::new(index(t, n) as f32, 1.0))
+            };
             assert!(samples.rows().enumerate().all(right), "{shape:?} {fortran}");
         }
     }
@@ -102,12 +138,24 @@ fn axes_take_their_roles_in_either_order() {
 
 #[test]
 fn unusable_arrays_are_named() {
-    let refusal = |bytes: &[u8], selection: &Selection| read_bytes(bytes, selection).unwrap_err().to_string();
+    let refusal =
+        |bytes: &[u8], selection: &Selection| read_bytes(bytes, selection).unwrap_err().to_string();
     let any = Selection::default();
     assert!(refusal(&counting(&[9, 4], false), &antennas(5)).contains("wrong shape"));
-    assert!(refusal(&npy("<f4", false, &[9, 4], [1.0; 36].into_iter()), &any).contains("real numbers only"));
-    assert!(refusal(&npy("<c8", false, &[3, 2], (0..12).map(|i| if i == 9 { f32::NAN } else { 1.0 })), &any).contains("sample 2 holds NaN"));
-    assert!(refusal(&npy("<c8", false, &[1 << 40, 64], [].into_iter()), &any).contains("cut short"));
+    assert!(
+        refusal(&npy("<f4", false, &[9, 4], [1.0; 36].into_iter()), &any)
+            .contains("real numbers only")
+    );
+    assert!(
+        refusal(
+            &npy("<c8", false, &[3, 2], (0..12).map(|i| if i == 9 { f32::NAN } else { 1.0 })),
+            &any
+        )
+        .contains("sample 2 holds NaN")
+    );
+    assert!(
+        refusal(&npy("<c8", false, &[1 << 40, 64], [].into_iter()), &any).contains("cut short")
+    );
     assert!(refusal(&npy("<c8", false, &[0, 64], [].into_iter()), &any).contains("no samples"));
     assert!(refusal(&npy("|O", false, &[2], [].into_iter()), &any).contains("pickled"));
 }
@@ -115,14 +163,24 @@ fn unusable_arrays_are_named() {
 #[test]
 fn text_is_read_as_spreadsheets_and_matlab_write_it() {
     let table = |delimiter: &str, end: &str| -> String {
-        let line = |row: &[Complex32]| row.iter().map(|x| format!("{}{}i", x.re, x.im)).collect::<Vec<_>>().join(delimiter) + end;
+        let line = |row: &[Complex32]| {
+            row.iter().map(|x| format!("{}{}i", x.re, x.im)).collect::<Vec<_>>().join(delimiter)
+                + end
+        };
         expected().rows().map(line).collect()
     };
-    let utf16 = |text: String| format!("\u{feff}{text}").encode_utf16().flat_map(u16::to_le_bytes).collect::<Vec<_>>();
-    let pandas: String = table(",", "\n").lines().enumerate().flat_map(|(t, line)| [format!("{t},"), format!("{line}\n")]).collect();
+    let utf16 = |text: String| {
+        format!("\u{feff}{text}").encode_utf16().flat_map(u16::to_le_bytes).collect::<Vec<_>>()
+    };
+    let pandas: String = table(",", "\n")
+        .lines()
+        .enumerate()
+        .flat_map(|(t, line)| [format!("{t},"), format!("{line}\n")])
+        .collect();
     let forms = [
         format!("\u{feff}{}", table(",", "\r\n")).into_bytes(),
-        format!("Channels, 2026\n\na1;a2;a3;a4\n{};;;\n", table(";", ";\n").replace('.', ",")).into_bytes(),
+        format!("Channels, 2026\n\na1;a2;a3;a4\n{};;;\n", table(";", ";\n").replace('.', ","))
+            .into_bytes(),
         utf16(table("\t", "\r\n\r\n")),
         table("   ", "\r").replace('-', " - ").into_bytes(),
         format!("\"{}", table("\",\"", "\"\n\"")).trim_end_matches('"').into(),
@@ -132,8 +190,18 @@ fn text_is_read_as_spreadsheets_and_matlab_write_it() {
         assert_eq!(read_bytes(bytes, &Selection::default()).unwrap(), expected(), "form {index}");
     }
     let plain = table(",", "\n");
-    for (text, cause) in [(plain.replacen("2-", "x-", 1), "line 1"), (plain.replacen(",8-1.5i", "", 1), "3 cells"), (plain.trim_end_matches("-11.5i\n").into(), "cut short")] {
-        assert!(read_bytes(text.as_bytes(), &Selection::default()).unwrap_err().to_string().contains(cause), "{cause}");
+    for (text, cause) in [
+        (plain.replacen("2-", "x-", 1), "line 1"),
+        (plain.replacen(",8-1.5i", "", 1), "3 cells"),
+        (plain.trim_end_matches("-11.5i\n").into(), "cut short"),
+    ] {
+        assert!(
+            read_bytes(text.as_bytes(), &Selection::default())
+                .unwrap_err()
+                .to_string()
+                .contains(cause),
+            "{cause}"
+        );
     }
 }
 
@@ -153,7 +221,10 @@ fn written_files_read_back_exactly_and_never_appear_in_part() {
         assert_eq!(read(&path, &Selection::default()).unwrap(), samples);
     }
     assert!(write_samples(folder.path().join("h.xlsx"), "h", &samples).is_err());
-    assert!(check_writable(folder.path().join("missing/h.npy")).is_err() && check_writable(folder.path()).is_err());
+    assert!(
+        check_writable(folder.path().join("missing/h.npy")).is_err()
+            && check_writable(folder.path()).is_err()
+    );
     assert_eq!(folder.path().read_dir().unwrap().count(), 3);
 }
 
@@ -162,7 +233,12 @@ fn a_cut_binary_file_never_gives_other_samples() {
     for path in fixtures().iter().filter(|path| !path.ends_with("numpy.txt")) {
         let bytes = std::fs::read(path).unwrap();
         for len in (0..bytes.len()).step_by(1 + bytes.len() / 300) {
-            assert!(read_bytes(&bytes[..len], &antennas(4)).ok().is_none_or(|samples| samples == expected()), "{path:?} at {len}");
+            assert!(
+                read_bytes(&bytes[..len], &antennas(4))
+                    .ok()
+                    .is_none_or(|samples| samples == expected()),
+                "{path:?} at {len}"
+            );
         }
     }
 }

@@ -107,7 +107,9 @@ impl Mixture {
     /// Buss-Scov's prior: the one Gaussian with the training set's covariance if the mixture keeps
     /// it, and otherwise with that of the whole mixture, Σ πₖCₖ.
     pub fn to_gaussian(&self) -> Result<Gaussian> {
-        self.probes.gaussian(self.power).unwrap_or_else(|| Gaussian::with_probes(self.overall_covariance(), self.probes.clone()))
+        self.probes.gaussian(self.power).unwrap_or_else(|| {
+            Gaussian::with_probes(self.overall_covariance(), self.probes.clone())
+        })
     }
 
     pub(crate) fn overall_covariance(&self) -> Matrix {

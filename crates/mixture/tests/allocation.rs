@@ -39,13 +39,20 @@ static ALLOCATOR: Counting = Counting;
 fn single_estimates_equal_the_batch_and_allocate_nothing() {
     let (train, test) = (channels("16", 2000, 0), channels("16", 40, 1));
     for structure in STRUCTURES {
-        let mixture = MixtureTrainer::new(structure).components(6).max_iterations(3).fit(&train).unwrap().mixture;
+        let mixture = MixtureTrainer::new(structure)
+            .components(6)
+            .max_iterations(3)
+            .fit(&train)
+            .unwrap()
+            .mixture;
         for (method, pilots) in [(Method::Bussgang, 1), (Method::Bussgang, 2), (Method::Ep, 1)] {
             let receiver = receiver("2", 10.0, pilots, mixture.power());
             let observations = receiver.observe(&test, Seed::new(2)).unwrap();
-            let estimator = mixture.prepare(&receiver, EstimatorConfig::default().with_method(method)).unwrap();
+            let estimator =
+                mixture.prepare(&receiver, EstimatorConfig::default().with_method(method)).unwrap();
             let batch = estimator.estimate(&observations).unwrap();
-            let (mut worker, mut estimate, mut variance) = (estimator.worker(), [Complex32::ZERO; 16], [0.0]);
+            let (mut worker, mut estimate, mut variance) =
+                (estimator.worker(), [Complex32::ZERO; 16], [0.0]);
             let before = ALLOCATIONS.get();
             assert!(before > 0);
             for (observation, expected) in observations.rows().zip(batch.rows()) {

@@ -38,7 +38,7 @@ pub struct EstimatorConfig {
     /// K times this weight is lost. The default is 10⁻⁴.
     ///
     /// Zero switches off every shortcut: nothing is skipped, and EP refines every component at
-    /// full rank.
+    /// full rank and runs all its rounds.
     pub skip_below: f64,
     /// Whether EP is tried on the prior's probe channels, and held back where it does harm; see
     /// [`Prepared::ep_share`](crate::Prepared::ep_share). On by default.

@@ -1,7 +1,10 @@
 //! What a prior keeps of its training set: a few channels to try its estimators on, and the
 //! covariance for the Buss-Scov baseline.
 
-use qchest_core::{Complex32, Error, Result, Samples, internal::{check, linalg}};
+use qchest_core::{
+    Complex32, Error, Result, Samples,
+    internal::{check, linalg},
+};
 use serde::{Deserialize, Serialize};
 
 use crate::Gaussian;
@@ -38,7 +41,8 @@ impl Probes {
     /// Also keeps the covariance of the whole training set, whose mean power is `power`.
     pub fn with_covariance(mut self, channels: &Samples, power: f64) -> Result<Self> {
         if channels.width() <= MOST_ANTENNAS {
-            self.covariance = linalg::pack(&channels.covariance()?).map(|x| (x / power) as f32).collect();
+            self.covariance =
+                linalg::pack(&channels.covariance()?).map(|x| (x / power) as f32).collect();
         }
         Ok(self)
     }
@@ -62,7 +66,11 @@ impl Probes {
             self.codes.len(),
         )?;
         if !self.covariance.is_empty() {
-            check::length("the size of the training covariance", antennas * antennas, self.covariance.len())?;
+            check::length(
+                "the size of the training covariance",
+                antennas * antennas,
+                self.covariance.len(),
+            )?;
         }
         if self.count() > MOST || !self.steps.iter().all(|step| step.abs() < 1e10) {
             return Err(Error::invalid("probe channels", "they are too many or not finite"));

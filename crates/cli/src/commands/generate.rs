@@ -42,7 +42,11 @@ impl Generate {
         for first in (0..count).step_by(block) {
             watch.check()?;
             bar.update(first, count, "");
-            writer.write(&generator.model.generate_range(first..count.min(first + block), Seed::new(self.seed))?)?;
+            writer.write(
+                &generator
+                    .model
+                    .generate_range(first..count.min(first + block), Seed::new(self.seed))?,
+            )?;
         }
         writer.finish()?;
         drop(bar);

@@ -43,22 +43,35 @@ fn fact(topic: &str, text: impl Display) -> Result<()> {
 
 impl Inspect {
     pub(super) fn run(self) -> Result<()> {
-        if ModelFile::is_model(&self.file) || self.file.extension().is_some_and(|extension| extension == "qch") {
+        if ModelFile::is_model(&self.file)
+            || self.file.extension().is_some_and(|extension| extension == "qch")
+        {
             return describe_model(&ModelFile::open(&self.file)?);
         }
         let file = ArrayFile::open(&self.file)?;
         fact("format", file.format())?;
         for variable in file.variables().iter().take(MOST_VARIABLES) {
-            let values = if variable.is_numeric() { file.first_values(variable.name(), MOST_VALUES)? } else { Vec::new() };
+            let values = if variable.is_numeric() {
+                file.first_values(variable.name(), MOST_VALUES)?
+            } else {
+                Vec::new()
+            };
             let shown: String = values.iter().map(|x| format!(" {:?}{:+?}j", x.re, x.im)).collect();
-            fact("variable", format!("{variable}{}{shown}", if shown.is_empty() { "" } else { ", stored as" }))?;
+            fact(
+                "variable",
+                format!("{variable}{}{shown}", if shown.is_empty() { "" } else { ", stored as" }),
+            )?;
         }
         if let Some(more @ 1..) = file.variables().len().checked_sub(MOST_VARIABLES) {
             fact("variable", format!("{more} more"))?;
         }
         match file.samples(&self.input.selection(self.array.given()?, self.pilots)) {
             Ok(reader) => describe_samples(&reader),
-            Err(error) if matches!(error.kind(), ErrorKind::Ambiguous(_) | ErrorKind::Mismatch(_)) => fact("not read", error.kind()),
+            Err(error)
+                if matches!(error.kind(), ErrorKind::Ambiguous(_) | ErrorKind::Mismatch(_)) =>
+            {
+                fact("not read", error.kind())
+            }
             Err(error) => Err(error.into()),
         }
     }
@@ -67,7 +80,8 @@ impl Inspect {
 fn describe_samples(reader: &SampleReader) -> Result<()> {
     reader.assumptions().iter().try_for_each(|assumption| fact("assumed", assumption))?;
     fact("samples", format!("{} of {} entries", reader.count(), reader.width()))?;
-    let (mut row_powers, mut levels, block) = (Vec::new(), HashSet::new(), super::block_rows(reader.width()));
+    let (mut row_powers, mut levels, block) =
+        (Vec::new(), HashSet::new(), super::block_rows(reader.width()));
     for first in (0..reader.count()).step_by(block) {
         let samples = reader.read(first..first + block)?;
         row_powers.extend(samples.row_powers());
@@ -80,9 +94,19 @@ fn describe_samples(reader: &SampleReader) -> Result<()> {
     let powers = Powers::new(row_powers.into_iter())?;
     fact("all-zero rows", powers.zero_rows)?;
     fact("mean power", format!("{:.4e}", powers.mean))?;
-    fact("power spread", format!("{:.1} dB from the 5th to the 95th percentile", powers.spread_db))?;
+    fact(
+        "power spread",
+        format!("{:.1} dB from the 5th to the 95th percentile", powers.spread_db),
+    )?;
     if levels.len() <= MOST_LEVELS && reader.count() * reader.width() > 4 * levels.len() {
-        fact("levels", format!("{} distinct values, as from {} bit(s)", levels.len(), levels.len().next_power_of_two().ilog2().max(1)))?;
+        fact(
+            "levels",
+            format!(
+                "{} distinct values, as from {} bit(s)",
+                levels.len(),
+                levels.len().next_power_of_two().ilog2().max(1)
+            ),
+        )?;
     }
     powers.hint().map_or(Ok(()), |hint| fact("hint", hint))
 }
@@ -96,7 +120,10 @@ fn describe_model(file: &ModelFile) -> Result<()> {
         Design::Mixture(Structure::Factors { latent }) => fact("latent size", latent)?,
         Design::Network(Architecture::Vae { latent, input }) => {
             fact("latent size", latent)?;
-            fact("encoder input", if input == EncoderInput::Parts { "parts" } else { "magnitudes" })?;
+            fact(
+                "encoder input",
+                if input == EncoderInput::Parts { "parts" } else { "magnitudes" },
+            )?;
         }
         Design::Network(Architecture::Dnn { width }) => fact("width", width)?,
         _ => {}
@@ -106,7 +133,10 @@ fn describe_model(file: &ModelFile) -> Result<()> {
         Model::Network(network) => {
             fact("bits", network.quantizer().bits())?;
             fact("pilots", network.pilots().count())?;
-            fact("SNRs", format!("{:.1} to {:.1} dB", network.snr_db().start(), network.snr_db().end()))?;
+            fact(
+                "SNRs",
+                format!("{:.1} to {:.1} dB", network.snr_db().start(), network.snr_db().end()),
+            )?;
         }
     }
     fact("parameters", model.parameters())?;

@@ -53,7 +53,10 @@ impl Observe {
         check_output(&self.out, self.model.iter().chain([&self.channels]))?;
         let model = self.model.as_deref().map(Model::load).transpose()?;
         let array = self.array.or_of_model(model.as_ref().map(Model::geometry))?;
-        let (bits, pilots) = (self.receiver.bits(self.bits)?, self.receiver.pilots(model.as_ref().and_then(Model::network))?);
+        let (bits, pilots) = (
+            self.receiver.bits(self.bits)?,
+            self.receiver.pilots(model.as_ref().and_then(Model::network))?,
+        );
         let channels = self.input.all_channels(&self.channels, array)?;
         let power = self.power.or(model.as_ref().map(Model::power)).unwrap_or(channels.powers.mean);
         let receiver = self.receiver.build(bits, self.snr, &pilots, power)?;

@@ -48,17 +48,24 @@ impl FromStr for Shard {
     type Err = &'static str;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
-        let numbers = text.split_once('/').and_then(|(index, count)| index.parse().ok().zip(count.parse().ok()));
+        let numbers = text
+            .split_once('/')
+            .and_then(|(index, count)| index.parse().ok().zip(count.parse().ok()));
         let shard = numbers.map(|(index, count)| Self { index, count });
-        shard.filter(|shard| (1..=shard.count).contains(&shard.index)).ok_or("write I/N with I from 1 to N, such as 2/8")
+        shard
+            .filter(|shard| (1..=shard.count).contains(&shard.index))
+            .ok_or("write I/N with I from 1 to N, such as 2/8")
     }
 }
 
 impl Reproduce {
     pub(super) fn run(self) -> Result<()> {
         let all = Exhibit::value_variants().iter().copied();
-        let exhibits: Vec<_> = all.filter(|exhibit| self.exhibits.is_empty() || self.exhibits.contains(exhibit)).collect();
-        let settings = if self.quick { Settings::quick(self.seed) } else { Settings::full(self.seed) };
+        let exhibits: Vec<_> = all
+            .filter(|exhibit| self.exhibits.is_empty() || self.exhibits.contains(exhibit))
+            .collect();
+        let settings =
+            if self.quick { Settings::quick(self.seed) } else { Settings::full(self.seed) };
         prepare_folder(&self.out, &[study::REPORT])?;
         let cache = Cache::new(&self.out, &settings)?;
         let jobs = study::jobs(&exhibits, &settings)?;
@@ -72,8 +79,13 @@ impl Reproduce {
         }
         drop(bar);
         match jobs.iter().filter(|job| !job.is_done(&cache)).count() {
-            0 => console::say(format!("wrote {}", study::publish(&exhibits, &settings, &cache, &self.out)?.display())),
-            left => console::say(format!("this shard is done; {left} job(s) of other shards are still open")),
+            0 => console::say(format!(
+                "wrote {}",
+                study::publish(&exhibits, &settings, &cache, &self.out)?.display()
+            )),
+            left => console::say(format!(
+                "this shard is done; {left} job(s) of other shards are still open"
+            )),
         }
     }
 }

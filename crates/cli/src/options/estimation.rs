@@ -56,7 +56,8 @@ pub(crate) struct EstimationOptions {
 
 impl EstimationOptions {
     pub(crate) fn config(&self, method: MethodName) -> EstimatorConfig {
-        let config = EstimatorConfig::default().with_moments(self.moments.into()).with_method(method.into());
+        let config =
+            EstimatorConfig::default().with_moments(self.moments.into()).with_method(method.into());
         config.with_skip_below(self.skip_below).with_guard_ep(!self.unguarded)
     }
 }

@@ -47,29 +47,47 @@ impl GeneratorOptions {
     pub(crate) fn build(&self, array: Option<Geometry>) -> Result<Generator> {
         let array = array.map_or_else(|| Geometry::linear(64), Ok)?;
         let name = self.channel.unwrap_or(ChannelName::ThreeGpp);
-        let describe = |details: String| format!("{} channels ({array} antennas, {details})", name_of(&name));
+        let describe =
+            |details: String| format!("{} channels ({array} antennas, {details})", name_of(&name));
         if name == ChannelName::ThreeGpp {
             if self.carrier.is_some() {
                 return Err(usage("--carrier applies to uma-los and uma-mixed only"));
             }
-            let (clusters, spread) = (self.clusters.unwrap_or(1), self.spread.unwrap_or(ThreeGpp::DEFAULT_SPREAD));
+            let (clusters, spread) =
+                (self.clusters.unwrap_or(1), self.spread.unwrap_or(ThreeGpp::DEFAULT_SPREAD));
             let model = ThreeGpp::with_spread(array, clusters, spread)?;
             let description = describe(format!("{clusters} cluster(s) of {spread}°"));
-            return Ok(Generator { model: Box::new(model.clone()), three_gpp: Some(model), description });
+            return Ok(Generator {
+                model: Box::new(model.clone()),
+                three_gpp: Some(model),
+                description,
+            });
         }
         if self.clusters.is_some() || self.spread.is_some() {
-            return Err(usage("--clusters and --spread apply to 3gpp only; the standard sets those of the macrocell"));
+            return Err(usage(
+                "--clusters and --spread apply to 3gpp only; the standard sets those of the macrocell",
+            ));
         }
         let carrier = self.carrier.unwrap_or(Uma::DEFAULT_CARRIER_GHZ);
-        let model = if name == ChannelName::UmaLos { Uma::line_of_sight(array, carrier) } else { Uma::mixed(array, carrier) }?;
-        Ok(Generator { model: Box::new(model), three_gpp: None, description: describe(format!("{carrier} GHz")) })
+        let model = if name == ChannelName::UmaLos {
+            Uma::line_of_sight(array, carrier)
+        } else {
+            Uma::mixed(array, carrier)
+        }?;
+        Ok(Generator {
+            model: Box::new(model),
+            three_gpp: None,
+            description: describe(format!("{carrier} GHz")),
+        })
     }
 
     /// Refuses these options where the data comes from a file.
     pub(crate) fn check_unused(&self) -> Result<()> {
         match *self == Self::default() {
             true => Ok(()),
-            false => Err(usage("--channel, --clusters, --spread and --carrier describe generated channels; leave them out when giving a file")),
+            false => Err(usage(
+                "--channel, --clusters, --spread and --carrier describe generated channels; leave them out when giving a file",
+            )),
         }
     }
 }

@@ -30,7 +30,9 @@ impl ArrayOptions {
     pub(crate) fn or_of_model(&self, model: Option<Geometry>) -> Result<Option<Geometry>> {
         match (self.given()?, model) {
             (Some(given), Some(model)) if given.antennas() != model.antennas() => {
-                Err(usage(format!("the model has {model} antennas, not {given}; leave out --antennas and --array")))
+                Err(usage(format!(
+                    "the model has {model} antennas, not {given}; leave out --antennas and --array"
+                )))
             }
             (given, model) => Ok(self.array.or(model).or(given)),
         }
@@ -86,13 +88,21 @@ impl InputOptions {
         for assumption in reader.assumptions() {
             console::note(format!("{}: {assumption}", path.display()));
         }
-        Geometry::linear(reader.width() / pilots).map_err(|error| anyhow::anyhow!("{}: {error}; check --sample-axis", path.display()))?;
+        Geometry::linear(reader.width() / pilots)
+            .map_err(|error| anyhow::anyhow!("{}: {error}; check --sample-axis", path.display()))?;
         Ok(reader)
     }
 
-    pub(crate) fn observations(&self, path: &Path, array: Option<Geometry>, pilots: usize) -> Result<SampleReader> {
+    pub(crate) fn observations(
+        &self,
+        path: &Path,
+        array: Option<Geometry>,
+        pilots: usize,
+    ) -> Result<SampleReader> {
         if self.normalize == Normalize::PerSample {
-            return Err(usage("--normalize per-sample applies to channels: it would move observations off the quantizer's levels"));
+            return Err(usage(
+                "--normalize per-sample applies to channels: it would move observations off the quantizer's levels",
+            ));
         }
         self.open(path, array, pilots)
     }
@@ -103,7 +113,8 @@ impl InputOptions {
         if self.normalize == Normalize::PerSample {
             samples = samples.normalized_per_sample();
         }
-        let powers = Powers::new(samples.row_powers()).with_context(|| path.display().to_string())?;
+        let powers =
+            Powers::new(samples.row_powers()).with_context(|| path.display().to_string())?;
         if powers.zero_rows > 0 {
             console::warn(format!(
                 "{}: {} of {} samples are all zero; they count in no fit, score or mean power",

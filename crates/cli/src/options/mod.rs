@@ -34,17 +34,27 @@ pub(crate) fn name_of(value: &impl clap::ValueEnum) -> String {
 }
 
 /// Checks, before any work, that `output` can be written and is none of the `inputs`.
-pub(crate) fn check_output<'a>(output: &Path, inputs: impl IntoIterator<Item = &'a std::path::PathBuf>) -> anyhow::Result<()> {
+pub(crate) fn check_output<'a>(
+    output: &Path,
+    inputs: impl IntoIterator<Item = &'a std::path::PathBuf>,
+) -> anyhow::Result<()> {
     let own = output.canonicalize().ok();
     if own.is_some() && inputs.into_iter().any(|input| input.canonicalize().ok() == own) {
-        return Err(usage(format!("{} is both read and written; give the output another name", output.display())));
+        return Err(usage(format!(
+            "{} is both read and written; give the output another name",
+            output.display()
+        )));
     }
     Ok(qchest_io::check_writable(output)?)
 }
 
 /// Makes the folder for a command's outputs, and checks that it can be written to.
 pub(crate) fn prepare_folder(folder: &Path, files: &[&str]) -> anyhow::Result<()> {
-    std::fs::create_dir_all(folder)
-        .map_err(|error| anyhow::anyhow!("{}: cannot make the folder: {error}; choose another --out", folder.display()))?;
+    std::fs::create_dir_all(folder).map_err(|error| {
+        anyhow::anyhow!(
+            "{}: cannot make the folder: {error}; choose another --out",
+            folder.display()
+        )
+    })?;
     files.iter().try_for_each(|file| Ok(qchest_io::check_writable(folder.join(file))?))
 }

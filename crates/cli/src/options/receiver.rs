@@ -32,10 +32,22 @@ pub(crate) struct ReceiverOptions {
     #[arg(long, conflicts_with = "labels")]
     step: Option<f64>,
     /// Thresholds of your own symmetric quantizer, such as -1,0,1
-    #[arg(long, value_name = "LIST", value_delimiter = ',', allow_hyphen_values = true, requires = "labels")]
+    #[arg(
+        long,
+        value_name = "LIST",
+        value_delimiter = ',',
+        allow_hyphen_values = true,
+        requires = "labels"
+    )]
     thresholds: Vec<f64>,
     /// Its labels, such as -1.5,-0.5,0.5,1.5
-    #[arg(long, value_name = "LIST", value_delimiter = ',', allow_hyphen_values = true, requires = "thresholds")]
+    #[arg(
+        long,
+        value_name = "LIST",
+        value_delimiter = ',',
+        allow_hyphen_values = true,
+        requires = "thresholds"
+    )]
     labels: Vec<f64>,
 }
 
@@ -45,7 +57,9 @@ impl ReceiverOptions {
         let given = self.pilot_symbols.len();
         Ok(match (self.pilots, network) {
             (Some(count), _) if given > 0 && count != given => {
-                return Err(usage(format!("--pilots is {count}, but --pilot-symbols lists {given}")));
+                return Err(usage(format!(
+                    "--pilots is {count}, but --pilot-symbols lists {given}"
+                )));
             }
             _ if given > 0 => Pilots::new(self.pilot_symbols.clone())?,
             (None, Some(network)) => network.pilots().clone(),
@@ -59,7 +73,9 @@ impl ReceiverOptions {
     }
 
     fn own_quantizer(&self) -> Result<Option<Quantizer>> {
-        Ok((!self.labels.is_empty()).then(|| Quantizer::new(self.thresholds.clone(), self.labels.clone())).transpose()?)
+        Ok((!self.labels.is_empty())
+            .then(|| Quantizer::new(self.thresholds.clone(), self.labels.clone()))
+            .transpose()?)
     }
 
     /// The bits that `--labels` implies.
@@ -74,7 +90,12 @@ impl ReceiverOptions {
     fn quantizer(&self, bits: Bits, input_variance: f64) -> Result<Quantizer> {
         Ok(match (self.own_quantizer()?, self.step, self.quantizer) {
             (Some(own), ..) if own.bits() == bits => own,
-            (Some(own), ..) => return Err(usage(format!("--bits is {bits}, but --labels takes {} bits", own.bits()))),
+            (Some(own), ..) => {
+                return Err(usage(format!(
+                    "--bits is {bits}, but --labels takes {} bits",
+                    own.bits()
+                )));
+            }
             (None, Some(step), _) => Quantizer::with_step(bits, step)?,
             (None, None, QuantizerName::Uniform) => Quantizer::uniform(bits, input_variance)?,
             (None, None, QuantizerName::LloydMax) => Quantizer::lloyd_max(bits, input_variance)?,
@@ -86,7 +107,13 @@ impl ReceiverOptions {
         Ok(self.quantizer(bits, input_variance)?.scaled(input_variance.sqrt().recip())?)
     }
 
-    pub(crate) fn build(&self, bits: Bits, snr_db: f64, pilots: &Pilots, power: f64) -> Result<Receiver> {
+    pub(crate) fn build(
+        &self,
+        bits: Bits,
+        snr_db: f64,
+        pilots: &Pilots,
+        power: f64,
+    ) -> Result<Receiver> {
         let nominal = Receiver::at_snr(bits, snr_db, pilots.clone(), power)?;
         let quantizer = self.quantizer(bits, power + nominal.noise_variance())?;
         Ok(nominal.with_quantizer(quantizer))

@@ -29,7 +29,13 @@ pub(super) struct Curve {
 
 impl Panel {
     pub(crate) fn new(title: &str, x_label: &str, y_label: &str) -> Self {
-        Self { title: title.into(), x_label: x_label.into(), y_label: y_label.into(), categories: Vec::new(), curves: Vec::new() }
+        Self {
+            title: title.into(),
+            x_label: x_label.into(),
+            y_label: y_label.into(),
+            categories: Vec::new(),
+            curves: Vec::new(),
+        }
     }
 
     /// Adds a point to the curve with this label and style.

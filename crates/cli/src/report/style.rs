@@ -5,8 +5,10 @@ use plotters::style::RGBColor;
 use crate::{contender::Baseline, kind::Kind};
 
 /// Hues from Paul Tol's schemes for colour-blind readers, with black and grey.
-const COLOURS: [u32; 12] =
-    [0x0077bb, 0xee7733, 0x009988, 0xaa3377, 0xcc3311, 0x332288, 0x999933, 0x33bbee, 0x117733, 0x8c6d31, 0x888888, 0x000000];
+const COLOURS: [u32; 12] = [
+    0x0077bb, 0xee7733, 0x009988, 0xaa3377, 0xcc3311, 0x332288, 0x999933, 0x33bbee, 0x117733,
+    0x8c6d31, 0x888888, 0x000000,
+];
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub(crate) struct Style {

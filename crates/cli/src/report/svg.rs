@@ -25,19 +25,26 @@ pub(super) fn draw(figure: &Figure) -> Result<String> {
         }
     }
     // The viewer picks the font, so text is given generous room.
-    let cell = 70 + 7 * legend.iter().map(|curve| curve.label.chars().count() as u32).max().unwrap_or(0);
-    let (width, height) = ((PANEL.0 * columns as u32).max(560).max(cell + 40), PANEL.1 * rows as u32);
+    let cell =
+        70 + 7 * legend.iter().map(|curve| curve.label.chars().count() as u32).max().unwrap_or(0);
+    let (width, height) =
+        ((PANEL.0 * columns as u32).max(560).max(cell + 40), PANEL.1 * rows as u32);
     let per_row = (width - 40) / cell;
     let mut svg = String::new();
     {
         let size = (width, height + 12 + LEGEND_ROW * (legend.len() as u32).div_ceil(per_row));
         let root = SVGBackend::with_string(&mut svg, size).into_drawing_area();
         root.fill(&WHITE)?;
-        for (panel, area) in figure.panels.iter().zip(root.split_vertically(height).0.split_evenly((rows, columns))) {
+        for (panel, area) in
+            figure.panels.iter().zip(root.split_vertically(height).0.split_evenly((rows, columns)))
+        {
             draw_panel(panel, &area, &root)?;
         }
         for (index, curve) in (0..).zip(legend) {
-            let (x, y) = ((40 + cell * (index % per_row)) as i32, (height + 14 + LEGEND_ROW * (index / per_row)) as i32);
+            let (x, y) = (
+                (40 + cell * (index % per_row)) as i32,
+                (height + 14 + LEGEND_ROW * (index / per_row)) as i32,
+            );
             draw_curve(&root, curve.style, vec![(x, y), (x + 40, y)], &[(x + 20, y)])?;
             root.draw(&Text::new(curve.label.as_str(), (x + 46, y - 5), (FONT, 15)))?;
         }
@@ -57,7 +64,12 @@ fn draw_panel(panel: &Panel, area: &Area, root: &Area) -> Result<()> {
     let number = |x: &f64| format!("{}", (x * 1e6).round() / 1e6 + 0.0);
     let x_text = |x: &f64| match panel.categories.is_empty() {
         true => number(x),
-        false => panel.categories.get(x.round() as usize).filter(|_| (x - x.round()).abs() < 1e-6).cloned().unwrap_or_default(),
+        false => panel
+            .categories
+            .get(x.round() as usize)
+            .filter(|_| (x - x.round()).abs() < 1e-6)
+            .cloned()
+            .unwrap_or_default(),
     };
     chart
         .configure_mesh()
@@ -83,12 +95,22 @@ fn draw_panel(panel: &Panel, area: &Area, root: &Area) -> Result<()> {
 /// The range of the values with a margin, and never empty.
 fn extent(values: impl Iterator<Item = f64>) -> Range<f64> {
     let finite = values.filter(|x| x.is_finite());
-    let (least, most) = finite.map(|x| (x, x)).reduce(|a, b| (a.0.min(b.0), a.1.max(b.1))).unwrap_or_default();
-    let margin = if most - least > 1e-9 * most.abs() { 0.04 * (most - least) } else { 1.0 + 0.01 * most.abs() };
+    let (least, most) =
+        finite.map(|x| (x, x)).reduce(|a, b| (a.0.min(b.0), a.1.max(b.1))).unwrap_or_default();
+    let margin = if most - least > 1e-9 * most.abs() {
+        0.04 * (most - least)
+    } else {
+        1.0 + 0.01 * most.abs()
+    };
     least - margin..most + margin
 }
 
-fn draw_curve(root: &Area, style: Style, path: Vec<(i32, i32)>, marked: &[(i32, i32)]) -> Result<()> {
+fn draw_curve(
+    root: &Area,
+    style: Style,
+    path: Vec<(i32, i32)>,
+    marked: &[(i32, i32)],
+) -> Result<()> {
     let (colour, stroke) = (style.colour(), style.colour().stroke_width(2));
     match style.variant {
         0 => root.draw(&PathElement::new(path, stroke))?,

@@ -19,10 +19,12 @@ impl Table {
     }
 
     pub(crate) fn to_text(&self) -> String {
-        let width = |column: usize| self.0.iter().map(|row| row[column].chars().count()).max().unwrap_or(0);
+        let width =
+            |column: usize| self.0.iter().map(|row| row[column].chars().count()).max().unwrap_or(0);
         let widths: Vec<usize> = (0..self.0[0].len()).map(width).collect();
         let line = |row: &Vec<String>| {
-            let cells: Vec<_> = row.iter().zip(&widths).map(|(cell, &width)| format!("{cell:>width$}")).collect();
+            let cells: Vec<_> =
+                row.iter().zip(&widths).map(|(cell, &width)| format!("{cell:>width$}")).collect();
             cells.join("  ") + "\n"
         };
         self.0.iter().map(line).collect()
@@ -30,7 +32,9 @@ impl Table {
 
     pub(crate) fn write_csv(&self, path: &Path) -> Result<()> {
         // A spreadsheet would run a cell that starts like a formula.
-        let inert = |cell: &String| match cell.trim_start().starts_with(['=', '+', '-', '@']) && cell.parse::<f64>().is_err() {
+        let inert = |cell: &String| match cell.trim_start().starts_with(['=', '+', '-', '@'])
+            && cell.parse::<f64>().is_err()
+        {
             true => format!("'{cell}"),
             false => cell.clone(),
         };
@@ -42,10 +46,14 @@ impl Table {
     pub(crate) fn to_html(&self) -> String {
         let line = |(index, row): (usize, &Vec<String>)| {
             let tag = if index == 0 { "th" } else { "td" };
-            let cells: Vec<_> = row.iter().map(|cell| format!("<{tag}>{}</{tag}>", escape_html(cell))).collect();
+            let cells: Vec<_> =
+                row.iter().map(|cell| format!("<{tag}>{}</{tag}>", escape_html(cell))).collect();
             format!("<tr>{}</tr>", cells.concat())
         };
-        format!("<table>\n{}\n</table>", self.0.iter().enumerate().map(line).collect::<Vec<_>>().join("\n"))
+        format!(
+            "<table>\n{}\n</table>",
+            self.0.iter().enumerate().map(line).collect::<Vec<_>>().join("\n")
+        )
     }
 }
 

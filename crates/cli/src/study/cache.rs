@@ -29,7 +29,9 @@ impl Cache {
     /// The result of a finished job, as rows of `N` numbers.
     pub(super) fn rows<const N: usize>(&self, key: &str, count: usize) -> Result<Vec<[f64; N]>> {
         let numbers = self.numbers(key).filter(|numbers| numbers.len() == N * count);
-        let numbers = numbers.with_context(|| format!("{} is damaged; remove it and run again", self.result_path(key).display()))?;
+        let numbers = numbers.with_context(|| {
+            format!("{} is damaged; remove it and run again", self.result_path(key).display())
+        })?;
         Ok(numbers.as_chunks().0.to_vec())
     }
 

@@ -25,7 +25,8 @@ impl Scenario {
             Self::LineOfSight => (ChannelName::UmaLos, None),
             Self::Mixed => (ChannelName::UmaMixed, None),
         };
-        GeneratorOptions { channel: Some(channel), clusters, ..Default::default() }.build(Some(Geometry::linear(antennas)?))
+        GeneratorOptions { channel: Some(channel), clusters, ..Default::default() }
+            .build(Some(Geometry::linear(antennas)?))
     }
 
     pub(super) fn name(self) -> String {
@@ -98,7 +99,12 @@ impl Case {
 
     pub(super) fn key(&self) -> String {
         let Self { bits, pilots, snr, moments, method, .. } = self;
-        format!("{}_at_b{bits}_p{pilots}_s{snr}_{}_{}", self.model_key(), name_of(moments), name_of(method))
+        format!(
+            "{}_at_b{bits}_p{pilots}_s{snr}_{}_{}",
+            self.model_key(),
+            name_of(moments),
+            name_of(method)
+        )
     }
 
     pub(super) fn config(&self) -> EstimatorConfig {
@@ -111,9 +117,15 @@ impl Case {
             Prior::Perfect => (PERFECT.into(), Style::PERFECT),
             Prior::Baseline(baseline) => (baseline.label().into(), Style::of_baseline(baseline)),
             Prior::Clean(kind) => (kind.design(self.antennas).label(), Style::of_kind(kind)),
-            Prior::ObservedGmm(Inversion::Arcsine) => ("GMM from observations, arcsine".into(), Style::of_kind(Kind::Gmm).variant(4)),
-            Prior::ObservedGmm(_) => ("GMM from observations".into(), Style::of_kind(Kind::Gmm).variant(3)),
-            Prior::ObservedVae => ("VAE from observations".into(), Style::of_kind(Kind::Vae).variant(3)),
+            Prior::ObservedGmm(Inversion::Arcsine) => {
+                ("GMM from observations, arcsine".into(), Style::of_kind(Kind::Gmm).variant(4))
+            }
+            Prior::ObservedGmm(_) => {
+                ("GMM from observations".into(), Style::of_kind(Kind::Gmm).variant(3))
+            }
+            Prior::ObservedVae => {
+                ("VAE from observations".into(), Style::of_kind(Kind::Vae).variant(3))
+            }
         };
         match (self.method, self.moments) {
             (MethodName::Ep, _) => (label + " + EP", style.refined()),

@@ -32,7 +32,9 @@ pub(crate) enum Exhibit {
 
 impl Exhibit {
     pub(super) fn caption(self) -> String {
-        self.to_possible_value().and_then(|value| value.get_help().map(ToString::to_string)).unwrap_or_default()
+        self.to_possible_value()
+            .and_then(|value| value.get_help().map(ToString::to_string))
+            .unwrap_or_default()
     }
 
     /// The cases of a figure that compares estimators.

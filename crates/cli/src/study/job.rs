@@ -36,8 +36,14 @@ pub(crate) fn jobs(exhibits: &[Exhibit], settings: &Settings) -> Result<Vec<Job>
     let (mut jobs, mut groups) = (Vec::new(), BTreeMap::<String, Vec<Case>>::new());
     for &exhibit in exhibits {
         match exhibit.plan(settings)? {
-            Some(plan) => plan.panels.iter().flat_map(|panel| &panel.cases).for_each(|case| groups.entry(case.model_key()).or_default().push(*case)),
-            None if exhibit == Exhibit::Recovery => jobs.push(Job { name: recovery::KEY.into(), work: Work::Recovery }),
+            Some(plan) => plan
+                .panels
+                .iter()
+                .flat_map(|panel| &panel.cases)
+                .for_each(|case| groups.entry(case.model_key()).or_default().push(*case)),
+            None if exhibit == Exhibit::Recovery => {
+                jobs.push(Job { name: recovery::KEY.into(), work: Work::Recovery })
+            }
             None => jobs.push(Job { name: parameters::KEY.into(), work: Work::Parameters }),
         }
     }

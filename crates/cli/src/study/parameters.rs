@@ -35,31 +35,52 @@ fn models() -> [(Design, &'static str, &'static str); 8] {
 
 pub(super) fn measure(settings: &Settings, cache: &Cache) -> Result<()> {
     // A size does not depend on how well the model is trained.
-    let channels = Scenario::Clusters(1).generator(ANTENNAS)?.model.generate(4000, settings.seed("table"))?;
+    let channels =
+        Scenario::Clusters(1).generator(ANTENNAS)?.model.generate(4000, settings.seed("table"))?;
     let (quantizer, pilots) = (Quantizer::uniform(Bits::new(2)?, 1.0)?, Pilots::paper(PILOTS)?);
     let mut numbers = Vec::new();
     for (index, (design, ..)) in models().into_iter().enumerate() {
         let key = format!("{KEY}_{index}");
         let model = cache.model(&key, || {
             let model = match design {
-                Design::Mixture(structure) => Model::Mixture(MixtureTrainer::new(structure).max_iterations(1).fit(&channels)?.mixture),
-                Design::Network(architecture) => Model::Network(NetworkTrainer::new(architecture).epochs(2).fit(&channels, &quantizer, &pilots)?.network),
+                Design::Mixture(structure) => Model::Mixture(
+                    MixtureTrainer::new(structure).max_iterations(1).fit(&channels)?.mixture,
+                ),
+                Design::Network(architecture) => Model::Network(
+                    NetworkTrainer::new(architecture)
+                        .epochs(2)
+                        .fit(&channels, &quantizer, &pilots)?
+                        .network,
+                ),
             };
             Ok(model.without_probes())
         })?;
-        numbers.extend([model.parameters() as f64, cache.model_path(&key).metadata()?.len() as f64]);
+        numbers
+            .extend([model.parameters() as f64, cache.model_path(&key).metadata()?.len() as f64]);
     }
     cache.store(KEY, &numbers)
 }
 
 pub(super) fn draw(cache: &Cache) -> Result<Table> {
     let mut table = Table::new(["model", "parameters", "paper", "bytes_without_probes"]);
-    for ((design, remark, paper), [parameters, bytes]) in models().into_iter().zip(cache.rows(KEY, models().len())?) {
-        table.push([design.label() + remark, parameters.to_string(), paper.into(), bytes.to_string()]);
+    for ((design, remark, paper), [parameters, bytes]) in
+        models().into_iter().zip(cache.rows(KEY, models().len())?)
+    {
+        table.push([
+            design.label() + remark,
+            parameters.to_string(),
+            paper.into(),
+            bytes.to_string(),
+        ]);
     }
     // These two are counted, not built.
     let wide = Architecture::Dnn { width: 2 * ANTENNAS * ANTENNAS };
-    table.push([&Design::Network(wide).label(), &wide.parameters(Geometry::linear(ANTENNAS)?, PILOTS)?.to_string(), "7.24e7", ""]);
+    table.push([
+        &Design::Network(wide).label(),
+        &wide.parameters(Geometry::linear(ANTENNAS)?, PILOTS)?.to_string(),
+        "7.24e7",
+        "",
+    ]);
     table.push(["Buss-Scov", &(ANTENNAS * ANTENNAS).to_string(), "5.0e3", ""]);
     Ok(table)
 }

@@ -57,7 +57,17 @@ pub(super) struct Plan {
 
 fn base(settings: &Settings, scenario: Scenario, bits: Bits, snr: i32) -> Case {
     let (antennas, components) = (settings.antennas, settings.components);
-    Case { scenario, antennas, prior: GMM, components, bits, pilots: 1, snr, moments: MomentsName::Exact, method: MethodName::Bussgang }
+    Case {
+        scenario,
+        antennas,
+        prior: GMM,
+        components,
+        bits,
+        pilots: 1,
+        snr,
+        moments: MomentsName::Exact,
+        method: MethodName::Bussgang,
+    }
 }
 
 fn resolutions<const N: usize>(list: [&str; N]) -> Result<Vec<Bits>> {
@@ -69,33 +79,58 @@ fn with_priors(case: Case, priors: &[Prior]) -> Vec<Case> {
 }
 
 /// A panel over the SNR for each scenario and resolution. `at` lists the cases at one point.
-fn by_snr(settings: &Settings, scenarios: &[Scenario], bits: &[Bits], rate: bool, at: impl Fn(Case) -> Vec<Case>) -> Plan {
+fn by_snr(
+    settings: &Settings,
+    scenarios: &[Scenario],
+    bits: &[Bits],
+    rate: bool,
+    at: impl Fn(Case) -> Vec<Case>,
+) -> Plan {
     let panel = |scenario: Scenario, bits: Bits| PanelPlan {
         title: format!("{}, {}", scenario.title(), bits_title(bits)),
         sweep: Sweep::Snr,
         rate,
-        cases: settings.snrs.iter().flat_map(|&snr| at(base(settings, scenario, bits, snr))).collect(),
+        cases: settings
+            .snrs
+            .iter()
+            .flat_map(|&snr| at(base(settings, scenario, bits, snr)))
+            .collect(),
     };
-    let panels = scenarios.iter().flat_map(|&scenario| bits.iter().map(move |&bits| (scenario, bits)));
-    Plan { panels: panels.map(|(scenario, bits)| panel(scenario, bits)).collect(), columns: bits.len() }
+    let panels =
+        scenarios.iter().flat_map(|&scenario| bits.iter().map(move |&bits| (scenario, bits)));
+    Plan {
+        panels: panels.map(|(scenario, bits)| panel(scenario, bits)).collect(),
+        columns: bits.len(),
+    }
 }
 
 pub(super) fn snr(settings: &Settings) -> Result<Plan> {
     let priors = [FIELD.as_slice(), &[GENIE]].concat();
-    Ok(by_snr(settings, &CLUSTERS, &resolutions(["1", "2", "3"])?, false, |case| with_priors(case, &priors)))
+    Ok(by_snr(settings, &CLUSTERS, &resolutions(["1", "2", "3"])?, false, |case| {
+        with_priors(case, &priors)
+    }))
 }
 
 pub(super) fn rate(settings: &Settings) -> Result<Plan> {
     let priors = [SCOV, VAE, GMM, GENIE, Prior::Perfect];
-    Ok(by_snr(settings, &CLUSTERS, &resolutions(["1", "3", "inf"])?, true, |case| with_priors(case, &priors)))
+    Ok(by_snr(settings, &CLUSTERS, &resolutions(["1", "3", "inf"])?, true, |case| {
+        with_priors(case, &priors)
+    }))
 }
 
 pub(super) fn bits(settings: &Settings) -> Result<Plan> {
     let all = resolutions(["1", "2", "3", "4", "inf"])?;
     let panel = |rate: bool| {
         let priors = [FIELD.as_slice(), Some(Prior::Perfect).filter(|_| rate).as_slice()].concat();
-        let cases = all.iter().flat_map(|&bits| with_priors(base(settings, Scenario::LineOfSight, bits, 10), &priors));
-        PanelPlan { title: "UMa LOS, 10 dB".into(), sweep: Sweep::Bits, rate, cases: cases.collect() }
+        let cases = all.iter().flat_map(|&bits| {
+            with_priors(base(settings, Scenario::LineOfSight, bits, 10), &priors)
+        });
+        PanelPlan {
+            title: "UMa LOS, 10 dB".into(),
+            sweep: Sweep::Bits,
+            rate,
+            cases: cases.collect(),
+        }
     };
     Ok(Plan { panels: vec![panel(false), panel(true)], columns: 2 })
 }
@@ -111,7 +146,10 @@ pub(super) fn antennas_pilots(settings: &Settings) -> Result<Plan> {
         let cases = counts.iter().map(sized).flat_map(|case| with_priors(case, &FIELD)).collect();
         PanelPlan { title: format!("UMa LOS, 1 bit, {snr} dB"), sweep, rate: false, cases }
     };
-    let panels = vec![panel(Sweep::Antennas, 10, settings.antenna_counts), panel(Sweep::Pilots, 5, settings.pilot_counts)];
+    let panels = vec![
+        panel(Sweep::Antennas, 10, settings.antenna_counts),
+        panel(Sweep::Pilots, 5, settings.pilot_counts),
+    ];
     Ok(Plan { panels, columns: 2 })
 }
 
@@ -123,9 +161,16 @@ pub(super) fn components(settings: &Settings) -> Result<Plan> {
         for scenario in [Scenario::LineOfSight, Scenario::Mixed] {
             panels.extend([0, 10, 20].map(|snr| {
                 let case = base(settings, scenario, bits, snr);
-                let sized = |&components: &usize| models.iter().map(move |&moments| Case { components, moments, ..case });
+                let sized = |&components: &usize| {
+                    models.iter().map(move |&moments| Case { components, moments, ..case })
+                };
                 let title = format!("{}, {}, {snr} dB", scenario.title(), bits_title(bits));
-                PanelPlan { title, sweep: Sweep::Components, rate: false, cases: settings.component_counts.iter().flat_map(sized).collect() }
+                PanelPlan {
+                    title,
+                    sweep: Sweep::Components,
+                    rate: false,
+                    cases: settings.component_counts.iter().flat_map(sized).collect(),
+                }
             }));
         }
     }
@@ -133,7 +178,14 @@ pub(super) fn components(settings: &Settings) -> Result<Plan> {
 }
 
 pub(super) fn quantized(settings: &Settings) -> Result<Plan> {
-    let priors = [SCOV, VAE, Prior::ObservedVae, GMM, Prior::ObservedGmm(Inversion::Exact), Prior::ObservedGmm(Inversion::Arcsine)];
+    let priors = [
+        SCOV,
+        VAE,
+        Prior::ObservedVae,
+        GMM,
+        Prior::ObservedGmm(Inversion::Exact),
+        Prior::ObservedGmm(Inversion::Arcsine),
+    ];
     // These mixtures are fitted anew at each point, so they take every 10 dB.
     let wanted = |case: &Case| !matches!(case.prior, Prior::ObservedGmm(_)) || case.snr % 10 == 0;
     let at = |case| with_priors(case, &priors).into_iter().filter(wanted).collect();
@@ -144,7 +196,10 @@ pub(super) fn beyond(settings: &Settings) -> Result<Plan> {
     let scenarios = [CLUSTERS.as_slice(), &[Scenario::LineOfSight]].concat();
     let at = |case: Case| {
         let linear = with_priors(case, &[VAE, GMM, GENIE]);
-        let refined = with_priors(Case { method: MethodName::Ep, ..case }, &[GMM, Prior::Clean(Kind::Spectral), GENIE]);
+        let refined = with_priors(
+            Case { method: MethodName::Ep, ..case },
+            &[GMM, Prior::Clean(Kind::Spectral), GENIE],
+        );
         let possible = |case: &Case| case.prior != GENIE || case.scenario != Scenario::LineOfSight;
         linear.into_iter().chain(refined).filter(possible).collect()
     };

@@ -33,7 +33,12 @@ th, td { border-bottom: 1px solid #ddd; padding: 0.2em 0.8em; text-align: left }
 Gaussian Latent Models”. UMa is the urban macrocell of 3GPP TR 38.901, not QuaDRiGa.</p>";
 
 /// Writes each exhibit's files and the report, whose path it returns.
-pub(crate) fn publish(exhibits: &[Exhibit], settings: &Settings, cache: &Cache, out: &Path) -> Result<PathBuf> {
+pub(crate) fn publish(
+    exhibits: &[Exhibit],
+    settings: &Settings,
+    cache: &Cache,
+    out: &Path,
+) -> Result<PathBuf> {
     let mut html = vec![HEAD.into(), settings.table().to_html()];
     for &exhibit in exhibits {
         let drawn = match exhibit.plan(settings)? {
@@ -41,14 +46,21 @@ pub(crate) fn publish(exhibits: &[Exhibit], settings: &Settings, cache: &Cache, 
             None if exhibit == Exhibit::Recovery => Some(recovery::draw(settings, cache)?),
             None => None,
         };
-        let (table, figure) = drawn.map_or_else(|| parameters::draw(cache).map(|table| (table, None)), |(table, figure)| Ok((table, Some(figure))))?;
+        let (table, figure) = drawn.map_or_else(
+            || parameters::draw(cache).map(|table| (table, None)),
+            |(table, figure)| Ok((table, Some(figure))),
+        )?;
         let name = name_of(&exhibit);
         table.write_csv(&out.join(format!("{name}.csv")))?;
         html.push(format!("<h2 id=\"{name}\">{}</h2>", escape_html(&exhibit.caption())));
         html.push(match figure {
             Some(figure) => {
                 figure.write(&out.join(format!("{name}.svg")))?;
-                format!("{}<details><summary>Numbers</summary>{}</details>", figure.to_svg()?, table.to_html())
+                format!(
+                    "{}<details><summary>Numbers</summary>{}</details>",
+                    figure.to_svg()?,
+                    table.to_html()
+                )
             }
             None => table.to_html(),
         });
@@ -60,7 +72,19 @@ pub(crate) fn publish(exhibits: &[Exhibit], settings: &Settings, cache: &Cache, 
 
 fn draw(plan: &Plan, cache: &Cache) -> Result<(Table, Figure)> {
     let mut table = Table::new([
-        "channels", "estimator", "bits", "snr_db", "nmse_db", "nmse_margin_db", "rate", "antennas", "pilots", "components", "moments", "method", "label",
+        "channels",
+        "estimator",
+        "bits",
+        "snr_db",
+        "nmse_db",
+        "nmse_margin_db",
+        "rate",
+        "antennas",
+        "pilots",
+        "components",
+        "moments",
+        "method",
+        "label",
     ]);
     let (mut panels, mut listed) = (Vec::new(), std::collections::HashSet::new());
     for planned in &plan.panels {
@@ -71,11 +95,14 @@ fn draw(plan: &Plan, cache: &Cache) -> Result<(Table, Figure)> {
             Sweep::Pilots => "pilots",
             Sweep::Components => "components",
         };
-        let mut panel = Panel::new(&planned.title, x_label, if planned.rate { RATE_AXIS } else { NMSE_AXIS });
+        let mut panel =
+            Panel::new(&planned.title, x_label, if planned.rate { RATE_AXIS } else { NMSE_AXIS });
         for case in &planned.cases {
-            let ([nmse, margin, rate], (label, style)) = (cache.rows(&case.key(), 1)?[0], case.look());
+            let ([nmse, margin, rate], (label, style)) =
+                (cache.rows(&case.key(), 1)?[0], case.look());
             let y = if planned.rate { rate } else { nmse };
-            let [antennas, pilots, components] = [case.antennas, case.pilots, case.components].map(|count| count.to_string());
+            let [antennas, pilots, components] =
+                [case.antennas, case.pilots, case.components].map(|count| count.to_string());
             match planned.sweep {
                 Sweep::Snr => panel.add(&label, style, case.snr.into(), y),
                 Sweep::Bits => panel.add_category(&label, style, &case.bits.to_string(), y),
@@ -83,8 +110,11 @@ fn draw(plan: &Plan, cache: &Cache) -> Result<(Table, Figure)> {
                 Sweep::Pilots => panel.add_category(&label, style, &pilots, y),
                 Sweep::Components => panel.add_category(&label, style, &components, y),
             }
-            let error = |x: f64| if case.prior == Prior::Perfect { String::new() } else { format!("{x:.3}") };
-            let is_mixture = matches!(case.prior, Prior::ObservedGmm(_)) || matches!(case.prior, Prior::Clean(kind) if !kind.is_network());
+            let error = |x: f64| {
+                if case.prior == Prior::Perfect { String::new() } else { format!("{x:.3}") }
+            };
+            let is_mixture = matches!(case.prior, Prior::ObservedGmm(_))
+                || matches!(case.prior, Prior::Clean(kind) if !kind.is_network());
             if listed.insert(case.key()) {
                 table.push([
                     case.scenario.name(),

@@ -27,22 +27,39 @@ fn points(settings: &Settings) -> Result<Vec<(Bits, usize, usize)>> {
         curves.extend((0..ESTIMATORS.len()).map(|estimator| (bits, estimator)));
     }
     curves.push((Bits::INFINITE, 0));
-    Ok(curves.into_iter().flat_map(|(bits, estimator)| settings.recovery_samples.iter().map(move |&count| (bits, estimator, count))).collect())
+    Ok(curves
+        .into_iter()
+        .flat_map(|(bits, estimator)| {
+            settings.recovery_samples.iter().map(move |&count| (bits, estimator, count))
+        })
+        .collect())
 }
 
 pub(super) fn measure(settings: &Settings, cache: &Cache) -> Result<()> {
-    let (model, points) = (ThreeGpp::new(Geometry::linear(settings.antennas)?, 1)?, points(settings)?);
+    let (model, points) =
+        (ThreeGpp::new(Geometry::linear(settings.antennas)?, 1)?, points(settings)?);
     let most = settings.recovery_samples.iter().copied().max().unwrap_or(1);
     let run = |index: usize| {
         let covariance = model.covariance(index, settings.seed("covariances")).to_matrix();
-        let mut trial = RecoveryTrial::new(covariance, most, settings.seed("recovery").child(index as u64))?;
-        points.iter().map(|&(bits, estimator, count)| trial.run(ESTIMATORS[estimator].0, bits, count)).collect::<qchest_core::Result<Vec<_>>>()
+        let mut trial =
+            RecoveryTrial::new(covariance, most, settings.seed("recovery").child(index as u64))?;
+        points
+            .iter()
+            .map(|&(bits, estimator, count)| trial.run(ESTIMATORS[estimator].0, bits, count))
+            .collect::<qchest_core::Result<Vec<_>>>()
     };
-    let trials = (0..settings.recovery_trials).into_par_iter().map(run).collect::<qchest_core::Result<Vec<_>>>()?;
+    let trials = (0..settings.recovery_trials)
+        .into_par_iter()
+        .map(run)
+        .collect::<qchest_core::Result<Vec<_>>>()?;
     let summary = |point: usize| {
         let scores = || trials.iter().map(|scores| scores[point]);
-        let nmse = scores().map(|score| score.error).sum::<f64>() / scores().map(|score| score.energy).sum::<f64>();
-        [10.0 * nmse.log10(), scores().map(|score| score.iterations).sum::<f64>() / trials.len() as f64]
+        let nmse = scores().map(|score| score.error).sum::<f64>()
+            / scores().map(|score| score.energy).sum::<f64>();
+        [
+            10.0 * nmse.log10(),
+            scores().map(|score| score.iterations).sum::<f64>() / trials.len() as f64,
+        ]
     };
     cache.store(KEY, &(0..points.len()).flat_map(summary).collect::<Vec<_>>())
 }
@@ -52,11 +69,21 @@ pub(super) fn draw(settings: &Settings, cache: &Cache) -> Result<(Table, Figure)
     let mut table = Table::new(["estimator", "bits", "samples", "nmse_db", "iterations"]);
     let mut errors = Panel::new("Error of the covariance", "samples", NMSE_AXIS);
     let mut effort = Panel::new("Gauss–Newton iterations", "samples", "mean iterations");
-    for (&(bits, estimator, count), [nmse, iterations]) in points.iter().zip(cache.rows(KEY, points.len())?) {
+    for (&(bits, estimator, count), [nmse, iterations]) in
+        points.iter().zip(cache.rows(KEY, points.len())?)
+    {
         let ((_, name, label, line), count) = (ESTIMATORS[estimator], count.to_string());
-        table.push([name, &bits.to_string(), &count, &format!("{nmse:.4}"), &format!("{iterations:.3}")]);
+        table.push([
+            name,
+            &bits.to_string(),
+            &count,
+            &format!("{nmse:.4}"),
+            &format!("{iterations:.3}"),
+        ]);
         let label = format!("{label}, {}", bits_title(bits));
-        let style = bits.finite().map_or(Style::PERFECT, |bits| Style::nth(usize::from(bits) - 2).variant(line));
+        let style = bits
+            .finite()
+            .map_or(Style::PERFECT, |bits| Style::nth(usize::from(bits) - 2).variant(line));
         errors.add_category(&label, style, &count, nmse);
         if iterations > 0.0 {
             effort.add_category(&label, style, &count, iterations);

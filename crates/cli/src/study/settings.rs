@@ -71,10 +71,18 @@ impl Settings {
     }
 
     pub(super) fn table(&self) -> Table {
-        let capped = |cap: Option<usize>| cap.map_or("the defaults of `train`".into(), |cap| format!("at most {cap}"));
+        let capped = |cap: Option<usize>| {
+            cap.map_or("the defaults of `train`".into(), |cap| format!("at most {cap}"))
+        };
         let rows = [
             ("qchest", env!("CARGO_PKG_VERSION").into()),
-            ("seed", format!("{}; training and test channels, noise and starts each have a stream of their own from it", self.seed)),
+            (
+                "seed",
+                format!(
+                    "{}; training and test channels, noise and starts each have a stream of their own from it",
+                    self.seed
+                ),
+            ),
             ("training samples", self.train_samples.to_string()),
             ("test channels", self.test_samples.to_string()),
             ("antennas", self.antennas.to_string()),
@@ -82,11 +90,15 @@ impl Settings {
             ("latent size", "a quarter of the antennas".into()),
             ("epochs", capped(self.epochs)),
             ("EM iterations", capped(self.max_iterations)),
-            ("pilots and moments", "one pilot and exact moments, unless a figure says otherwise".into()),
+            (
+                "pilots and moments",
+                "one pilot and exact moments, unless a figure says otherwise".into(),
+            ),
             ("covariances in the recovery figure", self.recovery_trials.to_string()),
         ];
         let mut table = Table::new(["setting", "value"]);
-        rows.iter().for_each(|(setting, value): &(&str, String)| table.push([setting, value.as_str()]));
+        rows.iter()
+            .for_each(|(setting, value): &(&str, String)| table.push([setting, value.as_str()]));
         table
     }
 }

@@ -38,6 +38,11 @@ impl Folder {
     }
 
     pub(crate) fn samples(&self, name: &str) -> Samples {
-        ArrayFile::open(self.path(name)).unwrap().samples(&Selection::default().sample_axis(0)).unwrap().read_all().unwrap()
+        ArrayFile::open(self.path(name))
+            .unwrap()
+            .samples(&Selection::default().sample_axis(0))
+            .unwrap()
+            .read_all()
+            .unwrap()
     }
 }

@@ -35,13 +35,16 @@ fn parse<T>(job: impl FnOnce() -> hdf5_reader::error::Result<T>) -> Outcome<T> {
 
 pub(super) fn list(source: &Source, base: u64, matlab: bool) -> Outcome<Vec<Variable>> {
     let walk = |patches: Vec<u64>| -> Outcome<Walk> {
-        let root = parse(|| Hdf5File::from_storage(Arc::new(Bytes::new(source, patches)))?.root_group())?;
-        let mut walk = Walk { matlab, file_len: source.len(), seen: HashSet::new(), variables: Vec::new() };
+        let root =
+            parse(|| Hdf5File::from_storage(Arc::new(Bytes::new(source, patches)))?.root_group())?;
+        let mut walk =
+            Walk { matlab, file_len: source.len(), seen: HashSet::new(), variables: Vec::new() };
         walk.group(&root, "", 0)?;
         Ok(walk)
     };
     let first = walk(Vec::new())?;
-    let patches: Vec<_> = first.seen.iter().filter_map(|at| old_layout(source, base.saturating_add(*at))).collect();
+    let patches: Vec<_> =
+        first.seen.iter().filter_map(|at| old_layout(source, base.saturating_add(*at))).collect();
     Ok(if patches.is_empty() { first.variables } else { walk(patches)?.variables })
 }
 
@@ -62,7 +65,8 @@ impl Walk {
         let (groups, datasets) = parse(|| group.members())?;
         for dataset in datasets {
             if self.seen.insert(dataset.address()) {
-                self.variables.push(self.variable(&format!("{prefix}{}", dataset.name()), dataset)?);
+                self.variables
+                    .push(self.variable(&format!("{prefix}{}", dataset.name()), dataset)?);
             }
         }
         for inner in groups.iter().filter(|inner| inner.name() != "#subsystem#") {
@@ -78,7 +82,8 @@ impl Walk {
 
     fn variable(&self, name: &str, dataset: Dataset) -> Outcome<Variable> {
         let class = parse(|| dataset.attribute("MATLAB_class")?.read_string()).ok();
-        let is_text = class.as_deref() == Some("char") || matches!(dataset.dtype(), Datatype::String { .. });
+        let is_text =
+            class.as_deref() == Some("char") || matches!(dataset.dtype(), Datatype::String { .. });
         if parse(|| dataset.attribute("MATLAB_empty")).is_ok() || is_text {
             return Ok(Variable::other(name, if is_text { "text" } else { "empty" }));
         }
@@ -88,19 +93,30 @@ impl Walk {
         let mut shape: Vec<usize> = dataset.shape().iter().map(|&len| len as usize).collect();
         let bytes = count(&shape)?.saturating_mul(stride);
         // MATLAB writes its column-major arrays with their axes reversed.
-        let order = if self.matlab || class.is_some() { Order::FirstAxisFastest } else { Order::LastAxisFastest };
+        let order = if self.matlab || class.is_some() {
+            Order::FirstAxisFastest
+        } else {
+            Order::LastAxisFastest
+        };
         if order == Order::FirstAxisFastest {
             shape.reverse();
         }
-        let most = self.file_len.saturating_mul(if dataset.chunks().is_some() { MOST_COMPRESSION } else { 1 });
+        let most = self.file_len.saturating_mul(if dataset.chunks().is_some() {
+            MOST_COMPRESSION
+        } else {
+            1
+        });
         Variable::numeric(name, (shape, order), (real.1, imaginary.is_some()), move || {
             if bytes > most {
-                return Err(damaged(format!("a data set claims {bytes} bytes, more than the file can hold")));
+                return Err(damaged(format!(
+                    "a data set claims {bytes} bytes, more than the file can hold"
+                )));
             }
             source::reserve(bytes)?;
             let data = Source::memory(parse(|| dataset.read_raw_bytes())?);
             data.require(0, bytes)?;
-            let plane = |(offset, scalar): Part| Plane { source: data.clone(), offset, stride, scalar };
+            let plane =
+                |(offset, scalar): Part| Plane { source: data.clone(), offset, stride, scalar };
             Ok(Values::new(plane(real), imaginary.map(plane)))
         })
     }
@@ -113,17 +129,20 @@ fn element(datatype: &Datatype) -> Option<(u64, Part, Option<Part>)> {
     };
     let [first, second] = fields.as_slice() else { return None };
     let mut orders = [[first, second], [second, first]].into_iter();
-    let [real, imaginary] = orders.find(|[a, b]| super::are_parts(&a.name, &b.name))?.map(|field| {
-        let (offset, scalar) = (u64::from(field.byte_offset), scalar(&field.datatype)?);
-        (offset + scalar.size() <= u64::from(*size)).then_some((offset, scalar))
-    });
+    let [real, imaginary] =
+        orders.find(|[a, b]| super::are_parts(&a.name, &b.name))?.map(|field| {
+            let (offset, scalar) = (u64::from(field.byte_offset), scalar(&field.datatype)?);
+            (offset + scalar.size() <= u64::from(*size)).then_some((offset, scalar))
+        });
     Some((u64::from(*size), real?, Some(imaginary?)))
 }
 
 fn scalar(datatype: &Datatype) -> Option<Scalar> {
     let (class, size, order) = match *datatype {
         Datatype::FloatingPoint { size, byte_order, .. } => (Class::Float, size, byte_order),
-        Datatype::FixedPoint { size, signed: true, byte_order, .. } => (Class::Signed, size, byte_order),
+        Datatype::FixedPoint { size, signed: true, byte_order, .. } => {
+            (Class::Signed, size, byte_order)
+        }
         Datatype::FixedPoint { size, byte_order, .. } => (Class::Unsigned, size, byte_order),
         _ => return None,
     };

@@ -16,7 +16,11 @@ pub(super) struct Bytes {
 
 impl Bytes {
     pub(super) fn new(source: &Source, patches: Vec<u64>) -> Self {
-        Self { source: source.clone(), patches, reads_left: AtomicU64::new(100_000 + 4 * source.len()) }
+        Self {
+            source: source.clone(),
+            patches,
+            reads_left: AtomicU64::new(100_000 + 4 * source.len()),
+        }
     }
 }
 
@@ -27,9 +31,14 @@ impl Storage for Bytes {
 
     fn read_range(&self, offset: u64, len: usize) -> error::Result<StorageBuffer> {
         let invalid = |reason: String| error::Error::InvalidData(reason);
-        (self.reads_left.fetch_update(Ordering::Relaxed, Ordering::Relaxed, |left| left.checked_sub(1)))
-            .map_err(|_| invalid("its structure has no end".into()))?;
-        let mut bytes = self.source.read(offset, len as u64).map_err(|_| invalid("it points past its end".into()))?;
+        (self
+            .reads_left
+            .fetch_update(Ordering::Relaxed, Ordering::Relaxed, |left| left.checked_sub(1)))
+        .map_err(|_| invalid("its structure has no end".into()))?;
+        let mut bytes = self
+            .source
+            .read(offset, len as u64)
+            .map_err(|_| invalid("it points past its end".into()))?;
         for at in self.patches.iter().filter_map(|at| at.checked_sub(offset)) {
             if let Some(byte) = bytes.get_mut(at as usize) {
                 *byte = 1;
@@ -49,7 +58,11 @@ pub(super) fn old_layout(source: &Source, header: u64) -> Option<u64> {
         return None;
     }
     let end = header + 16 + u64::from(source.u32(header + 8, false).ok()?);
-    let mut messages = std::iter::successors(Some(header + 16), |at| Some(at + 8 + u64::from(short(at + 2)?)))
-        .take_while(|&at| at < end);
-    messages.find(|&at| short(at) == Some(LAYOUT)).map(|at| at + 8).filter(|&at| source.has(at, &[2]))
+    let mut messages =
+        std::iter::successors(Some(header + 16), |at| Some(at + 8 + u64::from(short(at + 2)?)))
+            .take_while(|&at| at < end);
+    messages
+        .find(|&at| short(at) == Some(LAYOUT))
+        .map(|at| at + 8)
+        .filter(|&at| source.has(at, &[2]))
 }

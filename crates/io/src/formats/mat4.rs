@@ -22,7 +22,14 @@ fn header(source: &Source, at: u64) -> Option<Header> {
         let word = |index: u64| source.u32(at + 4 * index, big_endian).ok();
         // The decimal digits give the byte order, a zero, the type and the storage.
         let code = word(0)?.checked_sub(if big_endian { 1000 } else { 0 })?;
-        let types = [(Class::Float, 8), (Class::Float, 4), (Class::Signed, 4), (Class::Signed, 2), (Class::Unsigned, 2), (Class::Unsigned, 1)];
+        let types = [
+            (Class::Float, 8),
+            (Class::Float, 4),
+            (Class::Signed, 4),
+            (Class::Signed, 2),
+            (Class::Unsigned, 2),
+            (Class::Unsigned, 1),
+        ];
         let &(class, size) = types.get(code as usize / 10)?;
         let (imaginary, name_len) = (word(3)?, word(4)?.into());
         (code % 10 <= 2 && imaginary <= 1 && (1..=256).contains(&name_len)).then_some(Header {

@@ -68,11 +68,18 @@ impl Elements {
         };
         let end = start + u64::from(len);
         if end > self.end {
-            return Err(damaged(format!("it is cut short: a variable claims {} bytes more than it has", end - self.end)));
+            return Err(damaged(format!(
+                "it is cut short: a variable claims {} bytes more than it has",
+                end - self.end
+            )));
         }
-        let padded = if kind == COMPRESSED { end } else { self.at + (end - self.at).next_multiple_of(8) };
+        let padded =
+            if kind == COMPRESSED { end } else { self.at + (end - self.at).next_multiple_of(8) };
         self.at = padded.min(self.end);
-        Ok((kind, Self { source: self.source.clone(), big_endian: self.big_endian, at: start, end }))
+        Ok((
+            kind,
+            Self { source: self.source.clone(), big_endian: self.big_endian, at: start, end },
+        ))
     }
 
     /// The one element that this compressed data expands to.
@@ -81,28 +88,38 @@ impl Elements {
         let mut decoder = ZlibDecoder::new(packed.as_slice());
         decoder.read_exact(&mut tag).map_err(damaged)?;
         let end = 8 + u64::from(Source::memory(tag.clone()).u32(4, self.big_endian)?);
-        Self { source: Source::inflate(tag, decoder, end, self.len())?, big_endian: self.big_endian, at: 0, end }.next()
+        Self {
+            source: Source::inflate(tag, decoder, end, self.len())?,
+            big_endian: self.big_endian,
+            at: 0,
+            end,
+        }
+        .next()
     }
 
     /// The next element, as `count` numbers. MATLAB stores them in the smallest type that fits.
     fn plane(&mut self, count: u64) -> Outcome<Plane> {
         let (kind, data) = self.next()?;
         let (class, size) = match kind {
-            1..=6 => (if kind % 2 == 1 { Class::Signed } else { Class::Unsigned }, 1 << ((kind - 1) / 2)),
+            1..=6 => {
+                (if kind % 2 == 1 { Class::Signed } else { Class::Unsigned }, 1 << ((kind - 1) / 2))
+            }
             SINGLE => (Class::Float, 4),
             9 => (Class::Float, 8),
             12 => (Class::Signed, 8),
             13 => (Class::Unsigned, 8),
             _ => return Err(damaged(format!("it has numbers of the unknown type {kind}"))),
         };
-        let scalar = Scalar::new(class, size, self.big_endian).filter(|_| data.len() == count * size);
+        let scalar =
+            Scalar::new(class, size, self.big_endian).filter(|_| data.len() == count * size);
         let scalar = scalar.ok_or_else(|| damaged("a variable's data does not match its shape"))?;
         Plane::packed(&self.source, data.at, scalar, count)
     }
 }
 
 pub(super) fn list(source: &Source, big_endian: bool) -> Outcome<Vec<Variable>> {
-    let mut elements = Elements { source: source.clone(), big_endian, at: HEADER, end: source.len() };
+    let mut elements =
+        Elements { source: source.clone(), big_endian, at: HEADER, end: source.len() };
     let mut variables = Vec::new();
     while elements.len() > 0 {
         let element = match elements.next()? {
@@ -115,7 +132,12 @@ pub(super) fn list(source: &Source, big_endian: bool) -> Outcome<Vec<Variable>> 
 }
 
 /// Adds a matrix element, or the leaves of a cell or struct, to `variables`.
-fn matrix((kind, mut parts): (u32, Elements), path: Option<String>, depth: usize, variables: &mut Vec<Variable>) -> Outcome<()> {
+fn matrix(
+    (kind, mut parts): (u32, Elements),
+    path: Option<String>,
+    depth: usize,
+    variables: &mut Vec<Variable>,
+) -> Outcome<()> {
     super::check_walk(depth, variables.len())?;
     if kind != MATRIX {
         return Err(damaged(format!("an element of type {kind} stands where a variable should")));
@@ -127,12 +149,17 @@ fn matrix((kind, mut parts): (u32, Elements), path: Option<String>, depth: usize
     let (class, second) = (flags & 0xff, parts.next()?.1);
     // An opaque object has no shape: its name comes second.
     if class == 17 {
-        variables.push(Variable::other(&path.unwrap_or(super::c_string(&second.bytes()?)), "a MATLAB object"));
+        variables.push(Variable::other(
+            &path.unwrap_or(super::c_string(&second.bytes()?)),
+            "a MATLAB object",
+        ));
         return Ok(());
     }
     let axes = (second.len() / 4).min(MAX_AXES as u64 + 1);
-    let shape = (0..axes).map(|axis| Ok(second.word(axis)? as usize)).collect::<Outcome<Vec<_>>>()?;
-    let (count, name) = (count(&shape)?, path.unwrap_or(super::c_string(&parts.next()?.1.bytes()?)));
+    let shape =
+        (0..axes).map(|axis| Ok(second.word(axis)? as usize)).collect::<Outcome<Vec<_>>>()?;
+    let (count, name) =
+        (count(&shape)?, path.unwrap_or(super::c_string(&parts.next()?.1.bytes()?)));
     match class {
         1 => {
             for index in 1..=count {
@@ -141,7 +168,8 @@ fn matrix((kind, mut parts): (u32, Elements), path: Option<String>, depth: usize
         }
         2 => {
             let stride = parts.next()?.1.word(0)?.max(1) as usize;
-            let fields: Vec<_> = parts.next()?.1.bytes()?.chunks(stride).map(super::c_string).collect();
+            let fields: Vec<_> =
+                parts.next()?.1.bytes()?.chunks(stride).map(super::c_string).collect();
             for index in (1..=count).take_while(|_| !fields.is_empty()) {
                 let owner = if count == 1 { name.clone() } else { format!("{name}({index})") };
                 for field in &fields {
@@ -156,7 +184,12 @@ fn matrix((kind, mut parts): (u32, Elements), path: Option<String>, depth: usize
         6..=15 => {
             let real = parts.plane(count)?;
             let imaginary = (flags & COMPLEX != 0).then(|| parts.plane(count)).transpose()?;
-            variables.push(Variable::stored(&name, shape, Order::FirstAxisFastest, Values::new(real, imaginary))?);
+            variables.push(Variable::stored(
+                &name,
+                shape,
+                Order::FirstAxisFastest,
+                Values::new(real, imaginary),
+            )?);
         }
         _ => variables.push(Variable::other(&name, "a MATLAB object")),
     }
@@ -175,17 +208,32 @@ pub(crate) struct Frame {
 impl Frame {
     /// `None` if the matrix is over the format's 2 GiB.
     pub(crate) fn new(name: &str, rows: usize, columns: usize, complex: bool) -> Option<Self> {
-        let words = |words: &[u32]| -> Vec<u8> { words.iter().flat_map(|word| word.to_le_bytes()).collect() };
+        let words = |words: &[u32]| -> Vec<u8> {
+            words.iter().flat_map(|word| word.to_le_bytes()).collect()
+        };
         let bytes = i32::try_from(rows.checked_mul(columns)?.checked_mul(4)?).ok()? as u32;
         let flags = SINGLE | if complex { COMPLEX } else { 0 };
-        let mut head = words(&[UINT32, 8, flags, 0, INT32, 8, rows as u32, columns as u32, INT8, name.len() as u32]);
+        let mut head = words(&[
+            UINT32,
+            8,
+            flags,
+            0,
+            INT32,
+            8,
+            rows as u32,
+            columns as u32,
+            INT8,
+            name.len() as u32,
+        ]);
         head.extend(name.bytes().chain(std::iter::repeat(0)).take(name.len().next_multiple_of(8)));
-        let (start, plane) = (HEADER + 8 + head.len() as u64, 8 + u64::from(bytes).next_multiple_of(8));
+        let (start, plane) =
+            (HEADER + 8 + head.len() as u64, 8 + u64::from(bytes).next_multiple_of(8));
         let tags: Vec<u64> = (0..=u64::from(complex)).map(|part| start + part * plane).collect();
         let len = start + tags.len() as u64 * plane;
         let text = format!("{:124}", "MATLAB 5.0 MAT-file, written by qchest");
         let size = i32::try_from(len - HEADER - 8).ok()? as u32;
-        let mut pieces = vec![(0, [text.as_bytes(), b"\x00\x01IM", &words(&[MATRIX, size]), &head].concat())];
+        let mut pieces =
+            vec![(0, [text.as_bytes(), b"\x00\x01IM", &words(&[MATRIX, size]), &head].concat())];
         pieces.extend(tags.iter().map(|&at| (at, words(&[SINGLE, bytes]))));
         Some(Self { pieces, planes: tags.iter().map(|at| at + 8).collect(), len })
     }

@@ -38,14 +38,17 @@ pub(super) fn list(path: &Path) -> Outcome<Vec<Variable>> {
                 "it is a ZIP archive but no .npz; export a spreadsheet as CSV, and tensors with numpy.save".into(),
             ));
         }
-        let (name, header, archive) = (name.trim_end_matches(".npy"), Header::read(&start)?, archive.clone());
+        let (name, header, archive) =
+            (name.trim_end_matches(".npy"), Header::read(&start)?, archive.clone());
         variables.push(match header.element {
-            Ok(element) => Variable::numeric(name, (header.shape.clone(), header.order), element, move || {
-                let mut archive = archive.lock().unwrap_or_else(PoisonError::into_inner);
-                let member = archive.by_index(index).map_err(damaged)?;
-                let (size, packed) = (member.size(), member.compressed_size().min(file_len));
-                header.values(&Source::inflate(Vec::new(), member, size, packed)?, element)
-            })?,
+            Ok(element) => {
+                Variable::numeric(name, (header.shape.clone(), header.order), element, move || {
+                    let mut archive = archive.lock().unwrap_or_else(PoisonError::into_inner);
+                    let member = archive.by_index(index).map_err(damaged)?;
+                    let (size, packed) = (member.size(), member.compressed_size().min(file_len));
+                    header.values(&Source::inflate(Vec::new(), member, size, packed)?, element)
+                })?
+            }
             Err(holds) => Variable::other(name, holds),
         });
     }

@@ -58,7 +58,8 @@ pub(super) fn run(trainer: &MixtureTrainer, data: &Data) -> Result<Fit> {
         (true, _) => Probes::default(),
         // Full covariances add up to the training set's.
         (false, Structure::Full) => Probes::new(data.samples.rows(), data.power),
-        (false, _) => Probes::new(data.samples.rows(), data.power).with_covariance(data.samples, data.power)?,
+        (false, _) => Probes::new(data.samples.rows(), data.power)
+            .with_covariance(data.samples, data.power)?,
     };
     Ok(Fit { mixture, report })
 }

@@ -10,7 +10,10 @@ pub(crate) const STRUCTURES: [Structure; 4] =
 
 /// One-cluster channels.
 pub(crate) fn channels(array: &str, count: usize, seed: u64) -> Samples {
-    ThreeGpp::new(array.parse::<Geometry>().unwrap(), 1).unwrap().generate(count, Seed::new(seed)).unwrap()
+    ThreeGpp::new(array.parse::<Geometry>().unwrap(), 1)
+        .unwrap()
+        .generate(count, Seed::new(seed))
+        .unwrap()
 }
 
 pub(crate) fn receiver(bits: &str, snr_db: f64, pilots: usize, power: f64) -> Receiver {

@@ -39,10 +39,10 @@ pub(super) fn run(
     rows.shuffle(&mut rng);
     let held_out =
         rows.split_off(rows.len() - ((rows.len() as f64 * HELD_OUT.0) as usize).min(HELD_OUT.1));
-    if let Source::Channels(channels) = source
-    {
+    if let Source::Channels(channels) = source {
         let row = |&t: &usize| &channels.as_slice()[t * channels.width()..][..channels.width()];
-        network.probes = Probes::new(held_out.iter().map(row), network.power).with_covariance(channels, network.power)?;
+        network.probes = Probes::new(held_out.iter().map(row), network.power)
+            .with_covariance(channels, network.power)?;
     }
     let validate = |network: &Network| -> Result<f64> {
         let shards = evaluate(

@@ -24,8 +24,9 @@ use crate::{
 const MAX_ROUNDS: usize = 12;
 /// The share of a new site that replaces the old one, after the first round.
 const DAMPING: f32 = 0.8;
-/// Rounds stop once the mean's squared move is below this share of the posterior variance.
-const SETTLED: f32 = 0.01;
+/// Rounds stop once the mean's squared move is below this share of the posterior variance. Without
+/// shortcuts they all run.
+const SETTLED: f32 = 0.002;
 /// A run that still moves by more than this share in its last round is not trusted.
 const UNSETTLED: f32 = 0.5;
 
@@ -112,7 +113,7 @@ impl<'a> Ep<'a> {
                 }
             }
             (moved, variance) = (simd::sum(&moves), simd::sum(&variances));
-            if moved <= SETTLED * variance {
+            if moved <= SETTLED * variance && self.link.config.skip_below > 0.0 {
                 break;
             }
         }

@@ -54,36 +54,60 @@ pub(crate) struct Estimate {
 
 impl Estimate {
     pub(super) fn run(self) -> Result<()> {
-        if self.variance_out.as_ref().is_some_and(|path| std::path::absolute(path).ok() == std::path::absolute(&self.out).ok()) {
+        if self.variance_out.as_ref().is_some_and(|path| {
+            std::path::absolute(path).ok() == std::path::absolute(&self.out).ok()
+        }) {
             return Err(usage("--out and --variance-out name the same file"));
         }
         for output in self.variance_out.iter().chain([&self.out]) {
             check_output(output, [&self.model, &self.observations])?;
         }
         let model = Model::load(&self.model)?;
-        let (bits, pilots) = (self.receiver.bits(self.bits)?, self.receiver.pilots(model.network())?);
+        let (bits, pilots) =
+            (self.receiver.bits(self.bits)?, self.receiver.pilots(model.network())?);
         let declared = self.receiver.build(bits, self.snr, &pilots, model.power())?;
         let config = self.estimation.config(self.method);
         // A network's objection to the receiver says more than the file's would.
-        let refusal = |error: anyhow::Error| match model.network().map(|network| network.prepare(&declared, Default::default())) {
+        let refusal = |error: anyhow::Error| match model
+            .network()
+            .map(|network| network.prepare(&declared, Default::default()))
+        {
             Some(Err(wrong_receiver)) => wrong_receiver.into(),
             _ => error,
         };
-        let reader = self.input.observations(&self.observations, Some(model.geometry()), pilots.count()).map_err(refusal)?;
-        let levels = stored_levels::detect(&self.observations, &reader, &declared, Some(model.power())).map_err(refusal)?;
+        let reader = self
+            .input
+            .observations(&self.observations, Some(model.geometry()), pilots.count())
+            .map_err(refusal)?;
+        let levels =
+            stored_levels::detect(&self.observations, &reader, &declared, Some(model.power()))
+                .map_err(refusal)?;
         let receiver = declared.with_quantizer(levels.quantizer().clone());
-        let estimator = model.prepare(&receiver, config).with_context(|| self.model.display().to_string())?;
+        let estimator =
+            model.prepare(&receiver, config).with_context(|| self.model.display().to_string())?;
         advice::on_moments(config, &[receiver]);
         advice::on_use(&model, &[self.snr], config);
         if config.method == Method::Ep && estimator.ep_share() < 1.0 {
-            console::note(format!("with this receiver {:.0} % of EP's correction helps, and only that is applied", 100.0 * estimator.ep_share()));
+            console::note(format!(
+                "with this receiver {:.0} % of EP's correction helps, and only that is applied",
+                100.0 * estimator.ep_share()
+            ));
         }
         let count = reader.count();
         let outputs = stream::Outputs {
             estimates: ArrayWriter::complex(&self.out, "hhat", count, estimator.antennas())?,
-            variances: self.variance_out.as_ref().map(|path| ArrayWriter::real(path, "variance", count)).transpose()?,
+            variances: self
+                .variance_out
+                .as_ref()
+                .map(|path| ArrayWriter::real(path, "variance", count))
+                .transpose()?,
         };
         stream::run(&reader, &levels, &estimator, outputs)?;
-        console::say(format!("wrote {count} estimates ({}, {} antennas) to {}", model.design().label(), model.geometry(), self.out.display()))
+        console::say(format!(
+            "wrote {count} estimates ({}, {} antennas) to {}",
+            model.design().label(),
+            model.geometry(),
+            self.out.display()
+        ))
     }
 }

@@ -25,29 +25,46 @@ struct Turn {
     outputs: Result<Outputs>,
 }
 
-pub(super) fn run(reader: &SampleReader, levels: &Levels, estimator: &dyn Estimator, outputs: Outputs) -> Result<()> {
+pub(super) fn run(
+    reader: &SampleReader,
+    levels: &Levels,
+    estimator: &dyn Estimator,
+    outputs: Outputs,
+) -> Result<()> {
     let (watch, bar) = (Watch::new(), Bar::new("estimating"));
     let (count, with_variance) = (reader.count(), outputs.variances.is_some());
-    let (next, turn, changed) = (AtomicUsize::new(0), Mutex::new(Turn { row: 0, outputs: Ok(outputs) }), Condvar::new());
+    let (next, turn, changed) =
+        (AtomicUsize::new(0), Mutex::new(Turn { row: 0, outputs: Ok(outputs) }), Condvar::new());
     let estimate = |worker: &mut Worker, first: usize| -> Result<(Samples, Vec<f32>)> {
         watch.check()?;
-        let observations = levels.decode(reader.read(first..first + BLOCK)?).with_context(|| format!("in the rows from {first} on"))?;
+        let observations = levels
+            .decode(reader.read(first..first + BLOCK)?)
+            .with_context(|| format!("in the rows from {first} on"))?;
         let mut estimates = vec![Complex32::ZERO; observations.len() * estimator.antennas()];
         let mut variances = vec![0.0; observations.len()];
         match with_variance {
-            true => worker.estimate_with_variance(observations.as_slice(), &mut estimates, &mut variances)?,
+            true => worker.estimate_with_variance(
+                observations.as_slice(),
+                &mut estimates,
+                &mut variances,
+            )?,
             false => worker.estimate(observations.as_slice(), &mut estimates)?,
         }
         Ok((Samples::new(estimates, estimator.antennas())?, variances))
     };
     rayon::broadcast(|_| {
         let mut worker = estimator.worker();
-        for first in std::iter::repeat_with(|| next.fetch_add(BLOCK, Ordering::Relaxed)).take_while(|&first| first < count) {
+        for first in std::iter::repeat_with(|| next.fetch_add(BLOCK, Ordering::Relaxed))
+            .take_while(|&first| first < count)
+        {
             let block = estimate(&mut worker, first);
             let guard = turn.lock().unwrap_or_else(PoisonError::into_inner);
-            let mut turn = changed.wait_while(guard, |turn| turn.row < first).unwrap_or_else(PoisonError::into_inner);
+            let mut turn = changed
+                .wait_while(guard, |turn| turn.row < first)
+                .unwrap_or_else(PoisonError::into_inner);
             if let Ok(outputs) = &mut turn.outputs
-                && let Err(error) = block.and_then(|(estimates, variances)| outputs.write(&estimates, &variances))
+                && let Err(error) =
+                    block.and_then(|(estimates, variances)| outputs.write(&estimates, &variances))
             {
                 turn.outputs = Err(error);
                 next.store(count, Ordering::Relaxed);

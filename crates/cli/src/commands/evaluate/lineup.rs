@@ -33,7 +33,10 @@ impl FromStr for Choice {
     fn from_str(text: &str) -> Result<Self, String> {
         let baseline = Baseline::from_str(text, true).map(Self::Baseline);
         baseline.or_else(|_| Kind::from_str(text, true).map(Self::Trained)).map_err(|_| {
-            let names = Baseline::value_variants().iter().map(name_of).chain(Kind::value_variants().iter().map(name_of));
+            let names = Baseline::value_variants()
+                .iter()
+                .map(name_of)
+                .chain(Kind::value_variants().iter().map(name_of));
             format!("choose from {}", names.collect::<Vec<_>>().join(", "))
         })
     }
@@ -54,7 +57,9 @@ pub(super) struct Entry<'a> {
 
 /// Trains the kinds that are asked for.
 pub(super) fn train(options: &Evaluate, sets: &Sets, pilots: &Pilots) -> Result<Vec<Vec<Model>>> {
-    if options.estimators.contains(&Choice::Baseline(Baseline::Genie)) && sets.knowledge.truth.is_none() {
+    if options.estimators.contains(&Choice::Baseline(Baseline::Genie))
+        && sets.knowledge.truth.is_none()
+    {
         return Err(no_genie().into());
     }
     let asked = |kind: &&Kind| match options.estimators.is_empty() {
@@ -63,7 +68,11 @@ pub(super) fn train(options: &Evaluate, sets: &Sets, pilots: &Pilots) -> Result<
     };
     let (array, seed) = (sets.knowledge.array, Seed::new(options.seed));
     let train_kind = |&kind: &Kind| {
-        let channels = sets.train.as_ref().ok_or_else(|| usage(format!("training a {kind} needs --train-channels; saved models are always evaluated")))?;
+        let channels = sets.train.as_ref().ok_or_else(|| {
+            usage(format!(
+                "training a {kind} needs --train-channels; saved models are always evaluated"
+            ))
+        })?;
         let bar = Bar::new(&format!("training {kind}"));
         let models = match kind.design(array.antennas()) {
             Design::Mixture(structure) => {
@@ -73,8 +82,19 @@ pub(super) fn train(options: &Evaluate, sets: &Sets, pilots: &Pilots) -> Result<
                 vec![Model::Mixture(fit.mixture)]
             }
             Design::Network(architecture) => {
-                let trainer = NetworkTrainer::new(architecture).geometry(array).seed(seed).progress(&bar);
-                let for_bits = |&bits| Ok(Model::Network(trainer.fit(channels, &options.receiver.unit_quantizer(bits, sets.power)?, pilots)?.network));
+                let trainer =
+                    NetworkTrainer::new(architecture).geometry(array).seed(seed).progress(&bar);
+                let for_bits = |&bits| {
+                    Ok(Model::Network(
+                        trainer
+                            .fit(
+                                channels,
+                                &options.receiver.unit_quantizer(bits, sets.power)?,
+                                pilots,
+                            )?
+                            .network,
+                    ))
+                };
                 options.bits.iter().map(for_bits).collect::<Result<_>>()?
             }
         };
@@ -85,11 +105,20 @@ pub(super) fn train(options: &Evaluate, sets: &Sets, pilots: &Pilots) -> Result<
     Kind::value_variants().iter().filter(asked).map(train_kind).collect()
 }
 
-pub(super) fn entries<'a>(options: &Evaluate, sets: &Sets, saved: &'a [Model], trained: &'a [Vec<Model>]) -> Result<Vec<Entry<'a>>> {
+pub(super) fn entries<'a>(
+    options: &Evaluate,
+    sets: &Sets,
+    saved: &'a [Model],
+    trained: &'a [Vec<Model>],
+) -> Result<Vec<Entry<'a>>> {
     let mut entries: Vec<Entry> = Vec::new();
     let mut add = |entry: Entry<'a>, has_prior: bool| {
         for &method in if has_prior { options.method.as_slice() } else { &[MethodName::Bussgang] } {
-            let (suffix, style) = if method == MethodName::Ep { (" + EP", entry.style.refined()) } else { ("", entry.style) };
+            let (suffix, style) = if method == MethodName::Ep {
+                (" + EP", entry.style.refined())
+            } else {
+                ("", entry.style)
+            };
             let taken = entries.iter().any(|earlier| earlier.style == style);
             entries.push(Entry {
                 name: entry.name.clone(),
@@ -102,20 +131,40 @@ pub(super) fn entries<'a>(options: &Evaluate, sets: &Sets, saved: &'a [Model], t
         }
     };
     for baseline in baselines(options, sets)? {
-        let (name, label, contenders) = (name_of(&baseline), baseline.label().into(), vec![Contender::Baseline(baseline)]);
-        let entry = Entry { name, label, file: String::new(), method: MethodName::Bussgang, style: Style::of_baseline(baseline), contenders };
+        let (name, label, contenders) =
+            (name_of(&baseline), baseline.label().into(), vec![Contender::Baseline(baseline)]);
+        let entry = Entry {
+            name,
+            label,
+            file: String::new(),
+            method: MethodName::Bussgang,
+            style: Style::of_baseline(baseline),
+            contenders,
+        };
         add(entry, baseline.has_prior());
     }
     let files = options.model.iter().map(|path| path.display().to_string());
-    let groups: Vec<(&[Model], String)> =
-        trained.iter().map(|models| (models.as_slice(), String::new())).chain(saved.chunks(1).zip(files)).collect();
+    let groups: Vec<(&[Model], String)> = trained
+        .iter()
+        .map(|models| (models.as_slice(), String::new()))
+        .chain(saved.chunks(1).zip(files))
+        .collect();
     for (models, file) in &groups {
         let (kind, mut label) = (models[0].design().kind(), models[0].design().label());
-        if !file.is_empty() && groups.iter().filter(|other| other.0[0].design().label() == label).count() > 1 {
+        if !file.is_empty()
+            && groups.iter().filter(|other| other.0[0].design().label() == label).count() > 1
+        {
             label = format!("{label} [{file}]");
         }
         let contenders = models.iter().map(Contender::Model).collect();
-        let entry = Entry { name: kind.to_string(), label, file: file.clone(), method: MethodName::Bussgang, style: Style::of_kind(kind), contenders };
+        let entry = Entry {
+            name: kind.to_string(),
+            label,
+            file: file.clone(),
+            method: MethodName::Bussgang,
+            style: Style::of_kind(kind),
+            contenders,
+        };
         add(entry, kind != Kind::Dnn);
     }
     Ok(entries)
@@ -128,7 +177,9 @@ fn baselines(options: &Evaluate, sets: &Sets) -> Result<Vec<Baseline>> {
         if named(Baseline::Scov) {
             return Err(usage(format!("Buss-Scov is not fitted to test channels, and {lack}")));
         }
-        console::note(format!("Buss-Scov is left out, and BLS and the rates take the channels as white: {lack}"));
+        console::note(format!(
+            "Buss-Scov is left out, and BLS and the rates take the channels as white: {lack}"
+        ));
     } else if sets.train.is_none() {
         console::note("Buss-Scov uses the covariance that a model keeps of its training set");
     }
@@ -139,5 +190,11 @@ fn baselines(options: &Evaluate, sets: &Sets) -> Result<Vec<Baseline>> {
         Baseline::Genie => sets.knowledge.truth.is_some(),
     };
     let all = Baseline::value_variants().iter().copied();
-    Ok(all.filter(|&baseline| if options.estimators.is_empty() { by_default(baseline) } else { named(baseline) }).collect())
+    Ok(all
+        .filter(
+            |&baseline| {
+                if options.estimators.is_empty() { by_default(baseline) } else { named(baseline) }
+            },
+        )
+        .collect())
 }

@@ -16,7 +16,10 @@ use crate::{
     console::{self, Bar},
     contender::Contender,
     model::Model,
-    options::{ArrayOptions, EstimationOptions, GeneratorOptions, InputOptions, MethodName, ReceiverOptions, prepare_folder},
+    options::{
+        ArrayOptions, EstimationOptions, GeneratorOptions, InputOptions, MethodName,
+        ReceiverOptions, prepare_folder,
+    },
 };
 
 #[derive(clap::Args)]
@@ -43,7 +46,13 @@ pub(crate) struct Evaluate {
     #[arg(long, value_name = "LIST", value_delimiter = ',')]
     bits: Vec<Bits>,
     /// SNRs in dB
-    #[arg(long, value_name = "LIST", value_delimiter = ',', allow_hyphen_values = true, default_value = "-10,-5,0,5,10,15,20")]
+    #[arg(
+        long,
+        value_name = "LIST",
+        value_delimiter = ',',
+        allow_hyphen_values = true,
+        default_value = "-10,-5,0,5,10,15,20"
+    )]
     snr: Vec<f64>,
     /// Inference method, or both
     #[arg(long, value_delimiter = ',', default_value = "bussgang")]
@@ -80,9 +89,16 @@ impl Evaluate {
         let models = self.model.iter().map(|path| Model::load(path)).collect::<Result<Vec<_>>>()?;
         self.settle_lists(&models)?;
         let pilots = self.receiver.pilots(models.iter().find_map(Model::network))?;
-        let points: Vec<(Bits, f64)> = self.bits.iter().flat_map(|&bits| self.snr.iter().map(move |&snr| (bits, snr))).collect();
+        let points: Vec<(Bits, f64)> = self
+            .bits
+            .iter()
+            .flat_map(|&bits| self.snr.iter().map(move |&snr| (bits, snr)))
+            .collect();
         let sets = sets::Sets::load(&self, &models)?;
-        let receivers = points.iter().map(|&(bits, snr)| self.receiver.build(bits, snr, &pilots, sets.power)).collect::<Result<Vec<_>>>()?;
+        let receivers = points
+            .iter()
+            .map(|&(bits, snr)| self.receiver.build(bits, snr, &pilots, sets.power))
+            .collect::<Result<Vec<_>>>()?;
         prepare_folder(&self.out, &results::FILES)?;
         advice::on_moments(self.estimation.config(MethodName::Bussgang), &receivers);
         let trained = lineup::train(&self, &sets, &pilots)?;
@@ -91,11 +107,19 @@ impl Evaluate {
         let (bar, mut refusals) = (Bar::new("evaluating"), vec![None; entries.len()]);
         for (index, (&(bits, snr), receiver)) in points.iter().zip(&receivers).enumerate() {
             bar.update(index, points.len(), &format!("{bits} bit(s), {snr} dB"));
-            let trial = Trial::new(&sets.test, receiver, sets.knowledge.gaussian.covariance(), Seed::new(self.seed))?;
+            let trial = Trial::new(
+                &sets.test,
+                receiver,
+                sets.knowledge.gaussian.covariance(),
+                Seed::new(self.seed),
+            )?;
             let mut scores = Vec::new();
             for (entry, refusal) in entries.iter().zip(&mut refusals) {
                 let config = self.estimation.config(entry.method);
-                let mut outcomes = entry.contenders.iter().map(|contender| contender.score(&trial, receiver, &sets.knowledge, config));
+                let mut outcomes = entry
+                    .contenders
+                    .iter()
+                    .map(|contender| contender.score(&trial, receiver, &sets.knowledge, config));
                 let served = outcomes.find(|outcome| match outcome {
                     Err(error @ Error::WrongReceiver { .. }) => {
                         *refusal = Some(error.clone());
@@ -110,8 +134,12 @@ impl Evaluate {
         drop(bar);
         for (index, (entry, refusal)) in entries.iter().zip(refusals).enumerate() {
             match (refusal, results.coverage(index)) {
-                (Some(error), 0) => return Err(anyhow::Error::from(error).context(entry.label.clone())),
-                (Some(error), some) if some < points.len() => console::note(format!("{} is left out at some points: {error}", entry.label)),
+                (Some(error), 0) => {
+                    return Err(anyhow::Error::from(error).context(entry.label.clone()));
+                }
+                (Some(error), some) if some < points.len() => {
+                    console::note(format!("{} is left out at some points: {error}", entry.label))
+                }
                 _ => {}
             }
             if let Contender::Model(model) = entry.contenders[0] {
@@ -124,8 +152,12 @@ impl Evaluate {
     /// Fills in the default resolutions, and puts the lists in order.
     fn settle_lists(&mut self, models: &[Model]) -> Result<()> {
         if self.bits.is_empty() {
-            let of_networks = models.iter().filter_map(Model::network).map(|network| network.quantizer().bits());
-            self.bits = self.receiver.implied_bits()?.map_or_else(|| of_networks.collect(), |bits| vec![bits]);
+            let of_networks =
+                models.iter().filter_map(Model::network).map(|network| network.quantizer().bits());
+            self.bits = self
+                .receiver
+                .implied_bits()?
+                .map_or_else(|| of_networks.collect(), |bits| vec![bits]);
         }
         if self.bits.is_empty() {
             self.bits = (1..=3).map(Bits::new).collect::<Result<_, _>>()?;

@@ -38,27 +38,45 @@ impl Sets {
             (generator.model.generate(options.test_samples, seed.named("test"))?, Some(train))
         };
         let fitted = train.as_ref().map(Gaussian::fit).transpose()?;
-        let of_training = fitted.as_ref().map(|gaussian| ("the training channels".into(), gaussian.covariance().rows(), gaussian.power()));
-        let of_models = options.model.iter().zip(models).map(|(path, m)| (path.display().to_string(), m.geometry().antennas(), m.power()));
+        let of_training = fitted.as_ref().map(|gaussian| {
+            ("the training channels".into(), gaussian.covariance().rows(), gaussian.power())
+        });
+        let of_models = options
+            .model
+            .iter()
+            .zip(models)
+            .map(|(path, m)| (path.display().to_string(), m.geometry().antennas(), m.power()));
         let sources: Vec<_> = of_models.chain(of_training).collect();
-        sources.iter().try_for_each(|(name, antennas, power)| check_match(&test, name, *antennas, *power))?;
+        sources
+            .iter()
+            .try_for_each(|(name, antennas, power)| check_match(&test, name, *antennas, *power))?;
         let power = sources.first().map_or(1.0, |source| source.2);
         // Models that saw clean channels know the covariance best.
-        let remembered = || models.iter().filter(|m| m.probes() > 0).chain(models).find_map(Model::to_gaussian);
+        let remembered =
+            || models.iter().filter(|m| m.probes() > 0).chain(models).find_map(Model::to_gaussian);
         let gaussian = fitted.or_else(remembered);
         let (antennas, has_covariance) = (test.width(), gaussian.is_some());
-        let white = || Gaussian::new(Matrix::from_fn(antennas, antennas, |_, _| 0.0.into()).shifted(power));
+        let white =
+            || Gaussian::new(Matrix::from_fn(antennas, antennas, |_, _| 0.0.into()).shifted(power));
         let array = array.map_or_else(|| Geometry::linear(antennas), Ok)?;
         let knowledge = Knowledge { array, gaussian: gaussian.map_or_else(white, Ok)?, truth };
         Ok(Self { test, train, knowledge, has_covariance, power })
     }
 }
 
-fn from_files(options: &Evaluate, channels: Samples, array: Option<Geometry>, alone: bool) -> Result<(Samples, Option<Samples>)> {
+fn from_files(
+    options: &Evaluate,
+    channels: Samples,
+    array: Option<Geometry>,
+    alone: bool,
+) -> Result<(Samples, Option<Samples>)> {
     if let Some(path) = &options.train_channels {
-        let train = options.input.channels(path, array.or(Some(Geometry::linear(channels.width())?)))?;
+        let train =
+            options.input.channels(path, array.or(Some(Geometry::linear(channels.width())?)))?;
         if train == channels {
-            return Err(usage("--train-channels holds the test channels themselves; give other ones, or give --channels alone to have it split"));
+            return Err(usage(
+                "--train-channels holds the test channels themselves; give other ones, or give --channels alone to have it split",
+            ));
         }
         return Ok((channels, Some(train)));
     }
@@ -66,14 +84,24 @@ fn from_files(options: &Evaluate, channels: Samples, array: Option<Geometry>, al
         return Ok((channels, None));
     }
     let tested = (channels.len() / HELD_OUT.0).min(HELD_OUT.1);
-    ensure!(tested > 0, "{} channels are too few to split; give --train-channels or --model", channels.len());
+    ensure!(
+        tested > 0,
+        "{} channels are too few to split; give --train-channels or --model",
+        channels.len()
+    );
     let split = channels.len() - tested;
-    console::note(format!("no --model or --train-channels given: training on the first {split} channels and testing on the last {tested}"));
+    console::note(format!(
+        "no --model or --train-channels given: training on the first {split} channels and testing on the last {tested}"
+    ));
     Ok((channels.select(|row| row >= split), Some(channels.select(|row| row < split))))
 }
 
 fn check_match(test: &Samples, name: &str, antennas: usize, power: f64) -> Result<()> {
-    ensure!(antennas == test.width(), "{name} has {antennas} antennas, but the test channels have {}", test.width());
+    ensure!(
+        antennas == test.width(),
+        "{name} has {antennas} antennas, but the test channels have {}",
+        test.width()
+    );
     let gap_db = 10.0 * (test.power()? / power).log10();
     let message = format!(
         "the test channels' power is {gap_db:+.1} dB from that of {name}; give --channels in the training set's units, with the same --normalize"

@@ -7,7 +7,12 @@ use qchest_core::{Geometry, Samples, Seed};
 use qchest_quant::{Receiver, RecoveryConfig, recover_covariance};
 
 use super::Train;
-use crate::{commands::stored_levels, console, model::Model, options::{name_of, usage}};
+use crate::{
+    commands::stored_levels,
+    console,
+    model::Model,
+    options::{name_of, usage},
+};
 
 /// Rows from which the observations' input power is recovered, at most.
 const MOST_SURVEYED: usize = 8192;
@@ -34,19 +39,30 @@ impl Data {
         let (examples, antennas, description) = if let Some(path) = &train.channels {
             let channels = train.input.channels(path, array)?;
             let normalize = name_of(&train.input.normalize);
-            let description = format!("{} channels from {} (normalize {normalize})", channels.len(), file_name(path));
+            let description = format!(
+                "{} channels from {} (normalize {normalize})",
+                channels.len(),
+                file_name(path)
+            );
             let antennas = channels.width();
             (Examples::Channels(channels), antennas, description)
         } else if train.observations.is_empty() {
-            let (generator, count) = (train.generator.build(array)?, train.samples.unwrap_or(100_000));
+            let (generator, count) =
+                (train.generator.build(array)?, train.samples.unwrap_or(100_000));
             let description = format!("{count} generated {}", generator.description);
-            console::note(format!("no --channels or --observations given: training on {description}"));
+            console::note(format!(
+                "no --channels or --observations given: training on {description}"
+            ));
             let channels = generator.model.generate(count, Seed::new(train.seed).named("train"))?;
             (Examples::Channels(channels), generator.model.geometry().antennas(), description)
         } else {
             observations(train, array, train.power.or(start.map(Model::power)))?
         };
-        Ok(Self { examples, array: array.map_or_else(|| Geometry::linear(antennas), Ok)?, description })
+        Ok(Self {
+            examples,
+            array: array.map_or_else(|| Geometry::linear(antennas), Ok)?,
+            description,
+        })
     }
 
     pub(super) fn count(&self) -> usize {
@@ -62,7 +78,11 @@ fn file_name(path: &Path) -> impl std::fmt::Display {
     path.file_name().unwrap_or_default().display()
 }
 
-fn observations(train: &Train, mut array: Option<Geometry>, mut power: Option<f64>) -> Result<(Examples, usize, String)> {
+fn observations(
+    train: &Train,
+    mut array: Option<Geometry>,
+    mut power: Option<f64>,
+) -> Result<(Examples, usize, String)> {
     if ![1, train.observations.len()].contains(&train.snr.len()) {
         return Err(usage("give one --snr for each file of --observations, in the same order"));
     }
@@ -73,16 +93,31 @@ fn observations(train: &Train, mut array: Option<Geometry>, mut power: Option<f6
         declared.quantizer().require_amplitudes()?;
         let reader = train.input.observations(path, array, pilots.count())?;
         let levels = stored_levels::detect(path, &reader, &declared, power)?;
-        let samples = levels.decode(reader.read_all()?).with_context(|| path.display().to_string())?;
+        let samples =
+            levels.decode(reader.read_all()?).with_context(|| path.display().to_string())?;
         let found = declared.clone().with_quantizer(levels.quantizer().clone());
-        let known = power.map_or_else(|| inferred_power(&samples, &declared, &found, train.receiver.is_fixed()), Ok)?;
-        let receiver = Receiver::at_snr(bits, snr, pilots.clone(), known)?.with_quantizer(levels.quantizer().clone());
-        sources.push(format!("{} observations at {snr} dB from {}", samples.len(), file_name(path)));
-        (array, power) = (array.or(Some(Geometry::linear(samples.width() / pilots.count())?)), Some(known));
+        let known = power.map_or_else(
+            || inferred_power(&samples, &declared, &found, train.receiver.is_fixed()),
+            Ok,
+        )?;
+        let receiver = Receiver::at_snr(bits, snr, pilots.clone(), known)?
+            .with_quantizer(levels.quantizer().clone());
+        sources.push(format!(
+            "{} observations at {snr} dB from {}",
+            samples.len(),
+            file_name(path)
+        ));
+        (array, power) =
+            (array.or(Some(Geometry::linear(samples.width() / pilots.count())?)), Some(known));
         sets.push((samples, receiver));
     }
-    let description = format!("{} ({bits} bits, {} pilot(s))", sources.join(" and "), pilots.count());
-    Ok((Examples::Observations { sets, power: power.unwrap_or(1.0) }, array.map_or(0, Geometry::antennas), description))
+    let description =
+        format!("{} ({bits} bits, {} pilot(s))", sources.join(" and "), pilots.count());
+    Ok((
+        Examples::Observations { sets, power: power.unwrap_or(1.0) },
+        array.map_or(0, Geometry::antennas),
+        description,
+    ))
 }
 
 /// The channel power behind observations. Both receivers have the noise for a power of one;
@@ -90,18 +125,31 @@ fn observations(train: &Train, mut array: Option<Geometry>, mut power: Option<f6
 ///
 /// Recovery takes the input to be Gaussian, which a cell's channels are only roughly, so the step is
 /// the better witness where it plausibly comes from gain control.
-fn inferred_power(samples: &Samples, declared: &Receiver, found: &Receiver, fixed: bool) -> Result<f64> {
+fn inferred_power(
+    samples: &Samples,
+    declared: &Receiver,
+    found: &Receiver,
+    fixed: bool,
+) -> Result<f64> {
     let spacing = samples.len().div_ceil(MOST_SURVEYED);
     let surveyed = samples.select(|row| row % spacing == 0);
     let top = |receiver: &Receiver| receiver.quantizer().labels().last().copied();
     let implied = top(found).zip(top(declared)).map(|(found, declared)| (found / declared).powi(2));
     let input = match implied {
-        Some(_) => recover_covariance(&surveyed, None, found.quantizer(), RecoveryConfig::default())?.covariance.trace() / samples.width() as f64,
+        Some(_) => {
+            recover_covariance(&surveyed, None, found.quantizer(), RecoveryConfig::default())?
+                .covariance
+                .trace()
+                / samples.width() as f64
+        }
         None => samples.power()?,
     };
     let recovered = input / (found.pilots().mean_power() + found.noise_variance());
-    let believed = implied.filter(|implied| !fixed && (implied / recovered).ln().abs() < GAIN_CONTROL_SLACK.ln());
+    let believed = implied
+        .filter(|implied| !fixed && (implied / recovered).ln().abs() < GAIN_CONTROL_SLACK.ln());
     let (power, witness) = believed.map_or((recovered, "variance"), |power| (power, "step"));
-    console::note(format!("the observations' {witness} implies a channel power of {power:.4e}; --power overrides it"));
+    console::note(format!(
+        "the observations' {witness} implies a channel power of {power:.4e}; --power overrides it"
+    ));
     Ok(power)
 }

@@ -45,16 +45,28 @@ pub(super) struct MixtureOptions {
     pub(super) warm_start: Option<PathBuf>,
 }
 
-pub(super) fn train(train: &Train, structure: Structure, start: Option<&Model>, data: &Data) -> Result<()> {
+pub(super) fn train(
+    train: &Train,
+    structure: Structure,
+    start: Option<&Model>,
+    data: &Data,
+) -> Result<()> {
     let options = &train.mixture;
     let mut trainer = match (start, structure, train.latent) {
-        (Some(model @ Model::Mixture(mixture)), _, None) if model.design().kind() == Design::Mixture(structure).kind() => {
+        (Some(model @ Model::Mixture(mixture)), _, None)
+            if model.design().kind() == Design::Mixture(structure).kind() =>
+        {
             MixtureTrainer::warm_start(mixture)
         }
         (Some(model), ..) => {
-            return Err(usage(format!("--warm-start keeps a mixture's kind and sizes, and the file holds a {}", model.design().kind())));
+            return Err(usage(format!(
+                "--warm-start keeps a mixture's kind and sizes, and the file holds a {}",
+                model.design().kind()
+            )));
         }
-        (None, Structure::Factors { .. }, Some(latent)) => MixtureTrainer::new(Structure::Factors { latent }),
+        (None, Structure::Factors { .. }, Some(latent)) => {
+            MixtureTrainer::new(Structure::Factors { latent })
+        }
         (None, ..) => MixtureTrainer::new(structure),
     };
     trainer = options.components.into_iter().fold(trainer, MixtureTrainer::components);
@@ -69,7 +81,9 @@ pub(super) fn train(train: &Train, structure: Structure, start: Option<&Model>, 
         let trainer = trainer.geometry(data.array).seed(Seed::new(train.seed)).progress(&bar);
         match &data.examples {
             Examples::Channels(channels) => trainer.fit(channels)?,
-            Examples::Observations { sets, power } => trainer.fit_observations(&sets[0].0, &sets[0].1, *power)?,
+            Examples::Observations { sets, power } => {
+                trainer.fit_observations(&sets[0].0, &sets[0].1, *power)?
+            }
         }
     };
     let report = &fit.report;

@@ -77,7 +77,8 @@ impl Train {
     pub(super) fn run(self) -> Result<()> {
         check_output(&self.out, self.channels.iter().chain(&self.observations))?;
         let start = self.mixture.warm_start.as_deref().map(Model::load).transpose()?;
-        let kind = self.model.or(start.as_ref().map(|start| start.design().kind())).unwrap_or(Kind::Gmm);
+        let kind =
+            self.model.or(start.as_ref().map(|start| start.design().kind())).unwrap_or(Kind::Gmm);
         self.check_options(kind)?;
         let data = data::Data::load(&self, start.as_ref())?;
         match kind.design(data.array.antennas()) {
@@ -95,15 +96,23 @@ impl Train {
             self.receiver.bits(self.bits)?;
         }
         if !network && self.observations.len() > 1 {
-            return Err(usage("a mixture learns from one file of observations at a time; go on to the next with --warm-start"));
+            return Err(usage(
+                "a mixture learns from one file of observations at a time; go on to the next with --warm-start",
+            ));
         }
         let ignored = [
             (network && self.mixture != Default::default(), "the options for mixtures"),
             (!network && self.network != Default::default(), "the options for networks"),
-            (!network && !observed && (self.bits.is_some() || !self.snr.is_empty()), "--bits and --snr: it serves every receiver"),
+            (
+                !network && !observed && (self.bits.is_some() || !self.snr.is_empty()),
+                "--bits and --snr: it serves every receiver",
+            ),
             (self.latent.is_some() && !matches!(kind, Kind::Mfa | Kind::Vae), "--latent"),
             (network && self.network.width.is_some() && kind != Kind::Dnn, "--width"),
-            (network && self.network.encoder_input.is_some() && kind != Kind::Vae, "--encoder-input"),
+            (
+                network && self.network.encoder_input.is_some() && kind != Kind::Vae,
+                "--encoder-input",
+            ),
         ];
         for (_, what) in ignored.iter().filter(|(given, _)| *given) {
             console::warn(format!("a {kind} model ignores {what}"));

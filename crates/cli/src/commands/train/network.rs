@@ -5,7 +5,9 @@ use std::path::PathBuf;
 use anyhow::{Result, ensure};
 use clap::{Args, ValueEnum};
 use qchest_core::Seed;
-use qchest_neural::{Architecture, EncoderInput, Losses, Network, NetworkTrainer, Training, TrainingObserver};
+use qchest_neural::{
+    Architecture, EncoderInput, Losses, Network, NetworkTrainer, Training, TrainingObserver,
+};
 
 use super::{
     Train,
@@ -57,7 +59,11 @@ struct Checkpoint<'a> {
 
 impl TrainingObserver for Checkpoint<'_> {
     fn improved(&self, network: &Network) {
-        let (model, provenance) = self.train.to_save(Model::Network(network.clone()), self.data, "checkpoint of an unfinished run");
+        let (model, provenance) = self.train.to_save(
+            Model::Network(network.clone()),
+            self.data,
+            "checkpoint of an unfinished run",
+        );
         if let Err(error) = model.save(&self.path, &provenance) {
             console::warn(format!("no checkpoint: {error:#}"));
         }
@@ -74,23 +80,36 @@ pub(super) fn train(train: &Train, architecture: Architecture, data: &Data) -> R
     let architecture = match architecture {
         Architecture::Vae { latent, input } => Architecture::Vae {
             latent: train.latent.unwrap_or(latent),
-            input: if options.encoder_input == Some(InputName::Parts) { EncoderInput::Parts } else { input },
+            input: if options.encoder_input == Some(InputName::Parts) {
+                EncoderInput::Parts
+            } else {
+                input
+            },
         },
         Architecture::Dnn { width } => Architecture::Dnn { width: options.width.unwrap_or(width) },
         other => other,
     };
-    let checkpoint = Checkpoint { train, data, path: train.out.with_extension("checkpoint.qch"), watch: Watch::new() };
-    let mut trainer = NetworkTrainer::new(architecture).geometry(data.array).seed(Seed::new(train.seed)).observer(&checkpoint);
+    let checkpoint = Checkpoint {
+        train,
+        data,
+        path: train.out.with_extension("checkpoint.qch"),
+        watch: Watch::new(),
+    };
+    let mut trainer = NetworkTrainer::new(architecture)
+        .geometry(data.array)
+        .seed(Seed::new(train.seed))
+        .observer(&checkpoint);
     trainer = options.epochs.into_iter().fold(trainer, NetworkTrainer::epochs);
     trainer = options.batch_size.into_iter().fold(trainer, NetworkTrainer::batch_size);
     trainer = options.learning_rate.into_iter().fold(trainer, NetworkTrainer::learning_rate);
     // Only a model that is safe in its own file, or worthless, takes its checkpoint with it.
     let discard = || drop(std::fs::remove_file(&checkpoint.path));
-    let training = fit(train, trainer.progress(&Bar::new("training")), data).inspect_err(|error| {
-        if matches!(error.downcast_ref(), Some(qchest_core::Error::Numerical(_))) {
-            discard();
-        }
-    })?;
+    let training =
+        fit(train, trainer.progress(&Bar::new("training")), data).inspect_err(|error| {
+            if matches!(error.downcast_ref(), Some(qchest_core::Error::Numerical(_))) {
+                discard();
+            }
+        })?;
     let summary = format!(
         "best of {} epochs: epoch {}, validation loss {:.4}{}",
         training.losses.len(),
@@ -117,12 +136,20 @@ fn fit(train: &Train, trainer: NetworkTrainer, data: &Data) -> Result<Training> 
     let (trainer, noise) = match train.snr[..] {
         [] => (trainer, 0.0),
         [only] => (trainer.snr_db(only..=only), 10f64.powf(-only / 10.0)),
-        [lowest, highest] => (trainer.snr_db(lowest..=highest), 10f64.powf(-(lowest + highest) / 20.0)),
-        _ => return Err(usage("with channels, --snr takes a network's lowest and highest SNR, such as -10,20")),
+        [lowest, highest] => {
+            (trainer.snr_db(lowest..=highest), 10f64.powf(-(lowest + highest) / 20.0))
+        }
+        _ => {
+            return Err(usage(
+                "with channels, --snr takes a network's lowest and highest SNR, such as -10,20",
+            ));
+        }
     };
     // A quantizer in the channels' units is taken to be the one in the middle of the SNR range.
-    let input_variance = if train.receiver.is_fixed() { channels.power()? * (1.0 + noise) } else { 1.0 };
-    let quantizer = train.receiver.unit_quantizer(train.receiver.bits(train.bits)?, input_variance)?;
+    let input_variance =
+        if train.receiver.is_fixed() { channels.power()? * (1.0 + noise) } else { 1.0 };
+    let quantizer =
+        train.receiver.unit_quantizer(train.receiver.bits(train.bits)?, input_variance)?;
     Ok(trainer.fit(channels, &quantizer, &train.receiver.pilots(None)?)?)
 }
 

@@ -18,12 +18,16 @@ pub(super) fn parse(text: &str) -> Option<Cell> {
     };
     // A space may stand beside a sign, but does not join two numbers.
     let words: Vec<_> = text.split_whitespace().collect();
-    if words.windows(2).any(|w| w[0].ends_with(|c: char| c.is_ascii_digit()) && w[1].starts_with(|c: char| c.is_ascii_digit())) {
+    if words.windows(2).any(|w| {
+        w[0].ends_with(|c: char| c.is_ascii_digit())
+            && w[1].starts_with(|c: char| c.is_ascii_digit())
+    }) {
         return None;
     }
     let text: String = words.concat().chars().map(plain).collect();
     let text = text.strip_prefix('(').map_or(Some(text.as_str()), |rest| rest.strip_suffix(')'))?;
-    let Some(sum) = text.strip_suffix("im").or_else(|| text.strip_suffix(['i', 'j', 'I', 'J'])) else {
+    let Some(sum) = text.strip_suffix("im").or_else(|| text.strip_suffix(['i', 'j', 'I', 'J']))
+    else {
         return Some(Cell { value: Complex32::new(text.parse().ok()?, 0.0), complex: false });
     };
     let starts_part = |at: usize| at > 0 && !sum[..at].ends_with(['e', 'E', '+', '-']);

@@ -6,17 +6,24 @@ use crate::{ErrorKind, error::Outcome};
 /// Decodes UTF-8 or UTF-16. Numbers are ASCII, so a legacy code page spoils only titles.
 pub(super) fn decode(bytes: &[u8]) -> Outcome<String> {
     let utf16 = |unit: fn([u8; 2]) -> u16| {
-        String::from_utf16_lossy(&bytes.as_chunks().0.iter().map(|&pair| unit(pair)).collect::<Vec<_>>())
+        String::from_utf16_lossy(
+            &bytes.as_chunks().0.iter().map(|&pair| unit(pair)).collect::<Vec<_>>(),
+        )
     };
     let text = match bytes {
         [0xff, 0xfe, ..] | [1..=255, 0, ..] => utf16(u16::from_le_bytes),
         [0xfe, 0xff, ..] | [0, 1..=255, ..] => utf16(u16::from_be_bytes),
         _ => String::from_utf8_lossy(bytes).into_owned(),
     };
-    let text = text.trim_end_matches('\x1a').replace("\r\n", "\n").replace('\r', "\n").replace(['\u{feff}', '\u{200b}'], "");
+    let text = text
+        .trim_end_matches('\x1a')
+        .replace("\r\n", "\n")
+        .replace('\r', "\n")
+        .replace(['\u{feff}', '\u{200b}'], "");
     if text.chars().take(4096).any(|c| c.is_ascii_control() && !c.is_whitespace()) {
         return Err(ErrorKind::Unsupported(
-            "its format is unknown or its header damaged; save it as .npy, .npz, .mat, HDF5 or CSV".into(),
+            "its format is unknown or its header damaged; save it as .npy, .npz, .mat, HDF5 or CSV"
+                .into(),
         ));
     }
     Ok(text)
@@ -36,17 +43,28 @@ impl Delimiter {
             let good = cells.iter().filter(|text| cell::parse(text).is_some()).count();
             (good > 0 && good == cells.len(), good)
         };
-        let marks = [b',', b'|', b';', b'\t'].into_iter().filter(|&mark| line.contains(char::from(mark)));
+        let marks =
+            [b',', b'|', b';', b'\t'].into_iter().filter(|&mark| line.contains(char::from(mark)));
         // Of equals, the last wins.
-        std::iter::once(Self::Spaces).chain(marks.map(Self::Byte)).max_by_key(numbers).unwrap_or(Self::Spaces)
+        std::iter::once(Self::Spaces)
+            .chain(marks.map(Self::Byte))
+            .max_by_key(numbers)
+            .unwrap_or(Self::Spaces)
     }
 
     /// The cells of a line, without empty ones at its end.
     pub(super) fn split(self, line: &str) -> Vec<String> {
         let mut cells: Vec<String> = match self {
             Self::Byte(mark) if line.contains('"') => {
-                let mut reader = csv::ReaderBuilder::new().delimiter(mark).has_headers(false).from_reader(line.as_bytes());
-                reader.records().flatten().flat_map(|record| record.iter().map(unquoted).collect::<Vec<_>>()).collect()
+                let mut reader = csv::ReaderBuilder::new()
+                    .delimiter(mark)
+                    .has_headers(false)
+                    .from_reader(line.as_bytes());
+                reader
+                    .records()
+                    .flatten()
+                    .flat_map(|record| record.iter().map(unquoted).collect::<Vec<_>>())
+                    .collect()
             }
             Self::Byte(mark) => line.split(char::from(mark)).map(unquoted).collect(),
             Self::Spaces => {

@@ -24,9 +24,15 @@ pub(super) fn contents(source: &Source) -> Outcome<Contents> {
         .zip(text.lines())
         .filter(|(_, line)| !is_blank(line) && !line.trim_start().starts_with(['#', '%']))
         .collect();
-    let no_numbers = || ErrorKind::Unsupported("it holds no table of numbers; save it as .npy, .npz, .mat, HDF5 or CSV".into());
+    let no_numbers = || {
+        ErrorKind::Unsupported(
+            "it holds no table of numbers; save it as .npy, .npz, .mat, HDF5 or CSV".into(),
+        )
+    };
     // Titles come first and a footer last, so the last line but one is the surest.
-    let typical = lines.get(lines.len().saturating_sub(if lines.len() > 4 { 2 } else { 1 })).ok_or_else(no_numbers)?;
+    let typical = lines
+        .get(lines.len().saturating_sub(if lines.len() > 4 { 2 } else { 1 }))
+        .ok_or_else(no_numbers)?;
     let delimiter = Delimiter::of(typical.1);
     let headers = lines.iter().take_while(|(_, line)| is_header(&delimiter.split(line))).count();
     let mut table = Table::default();
@@ -34,11 +40,19 @@ pub(super) fn contents(source: &Source) -> Outcome<Contents> {
         table.push(*number, &delimiter.split(line))?;
     }
     let (last, earlier) = table.cells.split_last().ok_or_else(no_numbers)?;
-    if !text.ends_with('\n') && !last.complex && !earlier.is_empty() && earlier.iter().all(|cell| cell.complex) {
+    if !text.ends_with('\n')
+        && !last.complex
+        && !earlier.is_empty()
+        && earlier.iter().all(|cell| cell.complex)
+    {
         return Err(damaged("it is cut short in its last number"));
     }
-    let mut notes = Vec::from_iter((headers > 0).then(|| format!("skipped {headers} line(s) of title or header")));
-    notes.extend(table.drop_row_numbers().then(|| "skipped the first column, which numbers the rows".into()));
+    let mut notes = Vec::from_iter(
+        (headers > 0).then(|| format!("skipped {headers} line(s) of title or header")),
+    );
+    notes.extend(
+        table.drop_row_numbers().then(|| "skipped the first column, which numbers the rows".into()),
+    );
     Ok(Contents { format: "delimited text", variables: vec![table.into_variable()?], notes })
 }
 
@@ -46,7 +60,10 @@ pub(super) fn contents(source: &Source) -> Outcome<Contents> {
 fn is_header(cells: &[String]) -> bool {
     let parsed: Vec<_> = cells.iter().map(|text| cell::parse(text)).collect();
     let has_digit = |text: &String| text.contains(|c: char| c.is_ascii_digit());
-    let complex = cells.iter().zip(&parsed).any(|(text, cell)| has_digit(text) && cell.is_some_and(|c| c.complex));
+    let complex = cells
+        .iter()
+        .zip(&parsed)
+        .any(|(text, cell)| has_digit(text) && cell.is_some_and(|c| c.complex));
     // pandas numbers the columns.
     let numbered = parsed.len() > 2 && counts(parsed.iter().copied());
     !complex && (numbered || parsed.contains(&None))
@@ -54,7 +71,9 @@ fn is_header(cells: &[String]) -> bool {
 
 /// Whether the cells are the real numbers 0, 1, 2 … or 1, 2, 3 ….
 fn counts(cells: impl Iterator<Item = Option<Cell>> + Clone) -> bool {
-    let is = |cell: Option<Cell>, n: usize| cell == Some(Cell { value: Complex32::from(n as f32), complex: false });
+    let is = |cell: Option<Cell>, n: usize| {
+        cell == Some(Cell { value: Complex32::from(n as f32), complex: false })
+    };
     [0, 1].into_iter().any(|first| cells.clone().zip(first..).all(|(cell, n)| is(cell, n)))
 }
 
@@ -68,13 +87,27 @@ struct Table {
 
 impl Table {
     fn push(&mut self, line: usize, cells: &[String]) -> Outcome<()> {
-        let fault = |problem: String| ErrorKind::Mismatch(format!("line {line} {problem}; mend or remove it"));
+        let fault = |problem: String| {
+            ErrorKind::Mismatch(format!("line {line} {problem}; mend or remove it"))
+        };
         for (column, text) in (1..).zip(cells) {
             let shown = || text.chars().take(40).collect::<String>().escape_debug().to_string();
             let cell = cell::parse(text);
-            self.cells.push(cell.ok_or_else(|| fault(format!("has `{}` in column {column}, which is no number like 1.5-2i", shown())))?);
-            if text.chars().filter(|c| ".,".contains(*c)).any(|mark| *self.mark.get_or_insert(mark) != mark) {
-                return Err(fault(format!("has `{}`, which mixes decimal points and commas with the cells before", shown())));
+            self.cells.push(cell.ok_or_else(|| {
+                fault(format!(
+                    "has `{}` in column {column}, which is no number like 1.5-2i",
+                    shown()
+                ))
+            })?);
+            if text
+                .chars()
+                .filter(|c| ".,".contains(*c))
+                .any(|mark| *self.mark.get_or_insert(mark) != mark)
+            {
+                return Err(fault(format!(
+                    "has `{}`, which mixes decimal points and commas with the cells before",
+                    shown()
+                )));
             }
         }
         if self.width == 0 {
@@ -82,7 +115,11 @@ impl Table {
         }
         match cells.len() == self.width {
             true => Ok(()),
-            false => Err(fault(format!("has {} cells, but the first row has {}", cells.len(), self.width))),
+            false => Err(fault(format!(
+                "has {} cells, but the first row has {}",
+                cells.len(),
+                self.width
+            ))),
         }
     }
 
@@ -97,9 +134,12 @@ impl Table {
     }
 
     fn into_variable(self) -> Outcome<Variable> {
-        let (shape, count) = (vec![self.cells.len() / self.width, self.width], self.cells.len() as u64);
+        let (shape, count) =
+            (vec![self.cells.len() / self.width, self.width], self.cells.len() as u64);
         let complex = self.cells.iter().any(|cell| cell.complex);
-        let parts = self.cells.iter().flat_map(|cell| [cell.value.re, cell.value.im].into_iter().take(1 + usize::from(complex)));
+        let parts = self.cells.iter().flat_map(|cell| {
+            [cell.value.re, cell.value.im].into_iter().take(1 + usize::from(complex))
+        });
         let source = Source::memory(parts.flat_map(f32::to_ne_bytes).collect());
         let values = match complex {
             true => Values::interleaved(&source, 0, Scalar::NATIVE_F32, count)?,
