@@ -192,6 +192,7 @@ fn text_is_read_as_spreadsheets_and_matlab_write_it() {
     let plain = table(",", "\n");
     for (text, cause) in [
         (plain.replacen("2-", "x-", 1), "line 1"),
+        (plain.replacen('i', "i?", 4), "line 1"),
         (plain.replacen(",8-1.5i", "", 1), "3 cells"),
         (plain.trim_end_matches("-11.5i\n").into(), "cut short"),
     ] {

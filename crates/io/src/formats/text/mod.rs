@@ -59,11 +59,14 @@ pub(super) fn contents(source: &Source) -> Outcome<Contents> {
 /// Whether a leading line is a title or a header, rather than data with a fault in it.
 fn is_header(cells: &[String]) -> bool {
     let parsed: Vec<_> = cells.iter().map(|text| cell::parse(text)).collect();
-    let has_digit = |text: &String| text.contains(|c: char| c.is_ascii_digit());
+    let ends_imaginary = |word: &str| {
+        word.strip_suffix(['i', 'j', 'I', 'J'])
+            .is_some_and(|rest| rest.ends_with(|c: char| c.is_ascii_digit()))
+    };
     let complex = cells
         .iter()
-        .zip(&parsed)
-        .any(|(text, cell)| has_digit(text) && cell.is_some_and(|c| c.complex));
+        .flat_map(|text| text.split(|c: char| !c.is_alphanumeric()))
+        .any(ends_imaginary);
     // pandas numbers the columns.
     let numbered = parsed.len() > 2 && counts(parsed.iter().copied());
     !complex && (numbered || parsed.contains(&None))
