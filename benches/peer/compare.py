@@ -6,12 +6,14 @@ process, from file to file; the others in memory.
 
 import argparse
 import warnings
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import rivals
-from harness import BITS, RECEIVER, Qchest, nmse_db, timed
+from harness import BITS, RECEIVER, Qchest, fastest, nmse_db, read_full_mixture, timed
 from threadpoolctl import threadpool_info, threadpool_limits
 
 ANTENNAS = 64
@@ -44,56 +46,67 @@ def fit(qchest: Qchest, kind: str, iterations: int, samples: int) -> tuple[float
     return timed(lambda: prior.fit(channels))[0], prior
 
 
-def qce_rate(qchest: Qchest, prior: Any, share: float = 1.0) -> tuple[float, float]:
-    """qce's estimates a second, and their NMSE."""
-    seconds, estimates = timed(lambda: rivals.qce_estimates(prior, qchest.load("r-few.npy"), share))
-    return FEW / seconds, nmse_db(qchest.load("test.npy"), estimates)
+def qce_score(qchest: Qchest, prior: Any) -> float:
+    """qce's NMSE with a prior."""
+    return nmse_db(qchest.load("test.npy"), rivals.qce_estimates(prior, qchest.load("r-few.npy")))
 
 
-def full(qchest: Qchest) -> None:
-    """Training and estimation with the full GMM, and the other estimators beside it."""
+def qce_rate(qchest: Qchest, prior: Any, share: float = 1.0) -> float:
+    """qce's estimates a second."""
+    return FEW / fastest(lambda: rivals.qce_estimates(prior, qchest.load("r-few.npy"), share), runs=2)
+
+
+def training(qchest: Qchest) -> None:
+    """Fitting the full GMM, and generating its channels."""
     their_fit, prior = fit(qchest, "gmm", 15, TRAIN)
-    training = "train --channels train.npy --out fit.qch"
-    our_fit = qchest.time(training)
+    arguments = "train --channels train.npy --out fit.qch"
+    our_fit = qchest.time(arguments)
     print(f"Fit: qce's 15 iterations {their_fit:.1f} s, qchest's default {our_fit:.2f} s: {their_fit / our_fit:.0f} x")
+    check("full GMM", qchest.score("fit.qch", FEW), qce_score(qchest, prior))
     start = fit(qchest, "gmm", 1, TRAIN)[0]
-    one, fifteen = (qchest.run(f"{training} --tolerance 0 --max-iterations {count}") for count in (1, 15))
+    one, fifteen = (qchest.run(f"{arguments} --tolerance 0 --max-iterations {count}") for count in (1, 15))
     theirs, ours = (their_fit - start) / 14, (fifteen - one) / 14
     print(f"EM iteration: qce {theirs:.2f} s, qchest {ours:.3f} s: {theirs / ours:.0f} x")
     print(f"Generating the channels: {qchest.time(f'generate --samples {TRAIN} --out made.npy'):.2f} s")
 
-    (default, nmse), (pruned, _) = qce_rate(qchest, prior), qce_rate(qchest, prior, 0.999)
+
+def estimation(qchest: Qchest) -> None:
+    """Estimation with one full GMM, which qchest fits and the rivals are given."""
+    prior = rivals.with_prior(*read_full_mixture(qchest.folder / "gmm.qch"))
     batched, observations = rivals.Batched(prior, ANTENNAS), np.array(qchest.load("r.npy")[:TRAIN])
-    seconds, estimates = timed(lambda: batched.estimates(observations))
-    if abs(nmse_db(qchest.load("test.npy"), estimates[:FEW]) - nmse) > 0.01:
-        raise SystemExit("the batched NumPy estimator disagrees with qce")
-    rate, numpy = TEST / qchest.time(qchest.estimating("gmm.qch")), TRAIN / seconds
+    qchest.run(qchest.estimating("gmm.qch", "r-few.npy") + " --moments variance")
+    theirs = rivals.qce_estimates(prior, observations[:FEW])
+    for name, estimates in (("qchest", qchest.load("hhat.npy")), ("NumPy", batched.estimates(observations[:FEW]))):
+        ours, nmse = nmse_db(qchest.load("test.npy"), estimates), nmse_db(qchest.load("test.npy"), theirs)
+        print(f"NMSE with qce's moments: {name} {ours:.3f} dB, qce {nmse:.3f} dB")
+        if abs(ours - nmse) > 0.01:
+            raise SystemExit(f"{name} disagrees with qce, so the times do not compare")
+    rate, ceiling = TEST / qchest.time(qchest.estimating("gmm.qch")), rivals.matrix_rate()
+    default, pruned = qce_rate(qchest, prior), qce_rate(qchest, prior, 0.999)
+    numpy = TRAIN / fastest(lambda: batched.estimates(observations), runs=2)
     print(f"Estimates a second: qchest {rate:,.0f}")
     for name, other in (("qce's default", default), ("qce at 0.999", pruned), ("batched NumPy", numpy)):
         print(f"  {name} {other:,.0f}: {rate / other:.1f} x")
-    check("full GMM", qchest.score("gmm.qch", FEW), nmse)
     kept = float(np.mean(np.sum(batched.chunk(observations[: 4 * rivals.CHUNK])[1] >= 1e-4, axis=1)))
-    flops, ceiling = rate * ANTENNAS**2 * (2 * rivals.COMPONENTS + 8 * kept), rivals.matrix_rate()
+    flops = rate * ANTENNAS**2 * (2 * rivals.COMPONENTS + 8 * kept)
     print(f"Arithmetic, with {kept:.1f} filters an estimate: {flops / 1e9:.0f} GFLOP/s", end="")
     print(f", {flops / ceiling:.0%} of the matrix product's {ceiling / 1e9:.0f}")
     refined = TEST / qchest.run(qchest.estimating("gmm.qch") + " --method ep")
     print(f"With EP: {refined:,.0f} a second, {refined / default:.1f} x qce's default")
+    # qce expands any structure to full matrices, so it has this one speed.
+    circulant = TEST / qchest.time(qchest.estimating("gmm-circulant.qch"))
+    print(f"Circulant GMM: {circulant:,.0f} a second, {circulant / default:.0f} x qce's default")
 
 
-def structured(qchest: Qchest) -> None:
-    """Circulant estimation, and the Toeplitz and MFA fits to qce's accuracy on 20,000 channels."""
-    theirs, nmse = qce_rate(qchest, fit(qchest, "gmm-circulant", 30, TRAIN)[1])
-    rate = TEST / qchest.time(qchest.estimating("gmm-circulant.qch"))
-    print(f"Circulant estimates a second: qchest {rate:,.0f}, qce {theirs:,.0f}: {rate / theirs:.0f} x")
-    check("circulant", qchest.score("gmm-circulant.qch", FEW), nmse)
+def structured(qchest: Qchest, kind: str, iterations: int) -> None:
+    """A structured fit on 20,000 channels. qce stops early, and qchest must be as accurate."""
     samples = TRAIN // 5
     np.save(qchest.folder / "some.npy", qchest.load("train.npy")[:samples])
-    for kind, iterations in (("gmm-toeplitz", 50), ("mfa", 30)):
-        seconds, prior = fit(qchest, kind, iterations, samples)
-        ours = qchest.time(f"train --model {kind} --channels some.npy --out fit.qch")
-        print(f"Fit of {kind}: qce's {iterations} iterations {seconds:.1f} s", end="")
-        print(f", qchest's default {ours:.2f} s: {seconds / ours:.0f} x")
-        check(kind, qchest.score("fit.qch", FEW), qce_rate(qchest, prior)[1])
+    seconds, prior = fit(qchest, kind, iterations, samples)
+    ours = qchest.time(f"train --model {kind} --channels some.npy --out fit.qch")
+    print(f"Fit of {kind}: qce's {iterations} iterations {seconds:.1f} s", end="")
+    print(f", qchest's default {ours:.2f} s: {seconds / ours:.0f} x")
+    check(kind, qchest.score("fit.qch", FEW), qce_score(qchest, prior))
 
 
 def scaling(qchest: Qchest) -> None:
@@ -122,7 +135,13 @@ def scaling(qchest: Qchest) -> None:
 
 def main() -> None:
     """Runs the parts that are named, or all."""
-    parts = {"full": full, "structured": structured, "scaling": scaling}
+    parts: dict[str, Callable[[Qchest], None]] = {
+        "estimation": estimation,
+        "training": training,
+        "toeplitz": partial(structured, kind="gmm-toeplitz", iterations=50),
+        "mfa": partial(structured, kind="mfa", iterations=6),
+        "scaling": scaling,
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}")
     parser.add_argument("--qchest", type=Path, required=True)

@@ -1,6 +1,8 @@
 """Runs and times the qchest command on files in one folder."""
 
+import io
 import os
+import struct
 import subprocess
 import time
 from collections.abc import Callable
@@ -24,6 +26,33 @@ def timed(job: Callable[[], T]) -> tuple[float, T]:
     start = time.perf_counter()
     result = job()
     return time.perf_counter() - start, result
+
+
+def fastest(job: Callable[[], object], runs: int) -> float:
+    """The least seconds of several runs."""
+    return min(timed(job)[0] for _ in range(runs))
+
+
+def read_full_mixture(path: Path) -> tuple[Array, Array]:
+    """The weights and covariances in a model file, as docs/model-format.md lays it out."""
+    stream = io.BytesIO(path.read_bytes()[24:])
+
+    def number(form: str) -> Any:
+        return struct.unpack(form, stream.read(struct.calcsize(form)))[0]
+
+    def items(size: int) -> bytes:
+        return stream.read(size * number("<Q"))
+
+    family = items(1)
+    for _ in range(2 * number("<Q")):
+        items(1)
+    variant, structure, rows, columns = (number("<I") for _ in range(4))
+    if (family, variant, structure) != (b"mixture", 0, 0):
+        raise SystemExit(f"{path} is not a full mixture")
+    power, weights = number("<d"), np.frombuffer(items(8), "<f8")
+    packed = power * np.frombuffer(items(8), "<f8").reshape(-1, rows * columns, rows * columns)
+    lower = np.tril(packed, -1) + 1j * np.triu(packed, 1).swapaxes(1, 2)
+    return weights, lower + lower.conj().swapaxes(1, 2) + packed * np.eye(rows * columns)
 
 
 def nmse_db(channels: Array, estimates: Array) -> float:
@@ -53,8 +82,8 @@ class Qchest:
         return seconds
 
     def time(self, arguments: str, threads: int | None = None) -> float:
-        """The median of five runs."""
-        return float(np.median([self.run(arguments, threads) for _ in range(5)]))
+        """The least of five runs: other work on the machine only ever adds time."""
+        return min(self.run(arguments, threads) for _ in range(5))
 
     def load(self, name: str) -> Array:
         """An array file of the folder."""

@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from harness import BITS, SNR_DB, Array, timed
+from harness import BITS, SNR_DB, Array, fastest
 from qce.estimators import BussgangGmmEstimator, BussgangMfaEstimator
 from qce.quantizers import uniform_midrise_quantizer, uniform_quantization_step
 
@@ -17,6 +17,13 @@ def unfitted(kind: str, iterations: int) -> Any:
     if kind == "mfa":
         return BussgangMfaEstimator(latent_dim=16, ppca=True, verbose=False, **common)
     return BussgangGmmEstimator(covariance_type=kind.removeprefix("gmm").lstrip("-") or "full", **common)
+
+
+def with_prior(weights: Array, covariances: Array) -> Any:
+    """qce's estimator for a given full mixture."""
+    prior = unfitted("gmm", 1)
+    prior.weights_, prior.covariances_, prior.means_ = weights, covariances, np.zeros(covariances.shape[:2], complex)
+    return prior
 
 
 def receiver(antennas: int) -> tuple[Array, dict[str, Any]]:
@@ -65,4 +72,4 @@ def matrix_rate() -> float:
     size = 3072
     matrix = np.random.default_rng(0).standard_normal((size, size), dtype=np.float32)
     other = matrix.copy()
-    return 2 * size**3 / min(timed(lambda: matrix @ other)[0] for _ in range(5))
+    return 2 * size**3 / fastest(lambda: matrix @ other, runs=5)

@@ -14,7 +14,7 @@ Examples:
   cargo xtask bench --peer
   cargo xtask bench --peer scaling")]
 pub(crate) struct Bench {
-    /// Only the criterion benchmarks that match, or with --peer only these parts (full, structured, scaling)
+    /// Only the criterion benchmarks that match, or with --peer only these parts (estimation, training, toeplitz, mfa, scaling)
     filter: Vec<String>,
     /// Time the Python package qce, NumPy and qchest on the same data; needs Python 3 and PyPI
     #[arg(long, conflicts_with = "latency")]

@@ -51,16 +51,11 @@ impl Inspect {
         let file = ArrayFile::open(&self.file)?;
         fact("format", file.format())?;
         for variable in file.variables().iter().take(MOST_VARIABLES) {
-            let values = if variable.is_numeric() {
-                file.first_values(variable.name(), MOST_VALUES)?
-            } else {
-                Vec::new()
-            };
-            let shown: String = values.iter().map(|x| format!(" {:?}{:+?}j", x.re, x.im)).collect();
-            fact(
-                "variable",
-                format!("{variable}{}{shown}", if shown.is_empty() { "" } else { ", stored as" }),
-            )?;
+            // A fault in the variable that matters shows below.
+            let values = file.first_values(variable.name(), MOST_VALUES).unwrap_or_default();
+            let shown: Vec<_> = values.iter().map(|x| format!(" {:?}{:+?}j", x.re, x.im)).collect();
+            let lead = if shown.is_empty() { "" } else { ", starting" };
+            fact("variable", format!("{variable}{lead}{}", shown.concat()))?;
         }
         if let Some(more @ 1..) = file.variables().len().checked_sub(MOST_VARIABLES) {
             fact("variable", format!("{more} more"))?;

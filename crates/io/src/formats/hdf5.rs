@@ -6,11 +6,11 @@ use std::{
     sync::Arc,
 };
 
-use hdf5_reader::{ByteOrder, Dataset, Datatype, Hdf5File, group::Group};
+use hdf5_reader::{ByteOrder, Dataset, Datatype, Hdf5File, error::Error, group::Group};
 
 use super::hdf5_storage::{Bytes, old_layout};
 use crate::{
-    Variable,
+    ErrorKind, Variable,
     error::{Outcome, damaged},
     source::{self, MOST_COMPRESSION, Source},
     values::{Class, Plane, Scalar, Values},
@@ -30,7 +30,12 @@ pub(super) fn find(source: &Source) -> Option<u64> {
 fn parse<T>(job: impl FnOnce() -> hdf5_reader::error::Result<T>) -> Outcome<T> {
     catch_unwind(AssertUnwindSafe(job))
         .map_err(|_| damaged("its HDF5 structure is inconsistent"))?
-        .map_err(|error| damaged(format!("HDF5: {error}")))
+        .map_err(|error| match error {
+            Error::UnsupportedFilter(_) => ErrorKind::Unsupported(format!(
+                "{error}; save the data with gzip compression or none"
+            )),
+            _ => damaged(format!("HDF5: {error}")),
+        })
 }
 
 pub(super) fn list(source: &Source, base: u64, matlab: bool) -> Outcome<Vec<Variable>> {

@@ -1,9 +1,12 @@
-//! From file to file in constant memory. Each thread reads, estimates and writes blocks of its own,
-//! and they take turns to write.
+//! From file to file in constant memory. Each thread reads and estimates blocks of its own, and
+//! writes whatever blocks are next in line.
 
-use std::sync::{
-    Condvar, Mutex, PoisonError,
-    atomic::{AtomicUsize, Ordering},
+use std::{
+    collections::BTreeMap,
+    sync::{
+        Condvar, Mutex, PoisonError,
+        atomic::{AtomicUsize, Ordering},
+    },
 };
 
 use anyhow::{Context, Result};
@@ -13,16 +16,47 @@ use qchest_quant::Levels;
 
 use crate::{console::Bar, interrupt::Watch};
 
+/// Rows in a block: a whole tile, so that the result is that of one batch.
+const BLOCK: usize = TILE;
+/// Blocks that each thread may run ahead of a slower one.
+const MOST_AHEAD: usize = 2;
+
+/// Estimates and their variances.
+type Block = (Samples, Vec<f32>);
+
 pub(super) struct Outputs {
     pub(super) estimates: ArrayWriter,
     pub(super) variances: Option<ArrayWriter>,
 }
 
-struct Turn {
+/// Puts blocks back in order.
+struct Line {
     /// The first row that is not yet written.
     row: usize,
+    waiting: BTreeMap<usize, Result<Block>>,
     /// The outputs, until a block fails.
     outputs: Result<Outputs>,
+}
+
+impl Line {
+    fn join(&mut self, first: usize, block: Result<Block>) {
+        self.waiting.insert(first, block);
+        while let Some(block) = self.waiting.remove(&self.row) {
+            self.row += BLOCK;
+            let Ok(outputs) = &mut self.outputs else { continue };
+            let written = block.and_then(|(estimates, variances)| {
+                outputs
+                    .variances
+                    .as_mut()
+                    .map(|writer| writer.write_real(&variances))
+                    .transpose()?;
+                Ok(outputs.estimates.write(&estimates)?)
+            });
+            if let Err(error) = written {
+                self.outputs = Err(error);
+            }
+        }
+    }
 }
 
 pub(super) fn run(
@@ -33,9 +67,7 @@ pub(super) fn run(
 ) -> Result<()> {
     let (watch, bar) = (Watch::new(), Bar::new("estimating"));
     let (count, with_variance) = (reader.count(), outputs.variances.is_some());
-    let (next, turn, changed) =
-        (AtomicUsize::new(0), Mutex::new(Turn { row: 0, outputs: Ok(outputs) }), Condvar::new());
-    let estimate = |worker: &mut Worker, first: usize| -> Result<(Samples, Vec<f32>)> {
+    let estimate = |worker: &mut Worker, first: usize| -> Result<Block> {
         watch.check()?;
         let observations = levels
             .decode(reader.read(first..first + BLOCK)?)
@@ -52,39 +84,28 @@ pub(super) fn run(
         }
         Ok((Samples::new(estimates, estimator.antennas())?, variances))
     };
-    rayon::broadcast(|_| {
-        let mut worker = estimator.worker();
-        for first in std::iter::repeat_with(|| next.fetch_add(BLOCK, Ordering::Relaxed))
-            .take_while(|&first| first < count)
-        {
-            let block = estimate(&mut worker, first);
-            let guard = turn.lock().unwrap_or_else(PoisonError::into_inner);
-            let mut turn = changed
-                .wait_while(guard, |turn| turn.row < first)
-                .unwrap_or_else(PoisonError::into_inner);
-            if let Ok(outputs) = &mut turn.outputs
-                && let Err(error) =
-                    block.and_then(|(estimates, variances)| outputs.write(&estimates, &variances))
-            {
-                turn.outputs = Err(error);
+    let line = Mutex::new(Line { row: 0, waiting: BTreeMap::new(), outputs: Ok(outputs) });
+    let (next, moved) = (AtomicUsize::new(0), Condvar::new());
+    rayon::broadcast(|thread| {
+        let mut worker = None;
+        let firsts = std::iter::repeat_with(|| next.fetch_add(BLOCK, Ordering::Relaxed));
+        for first in firsts.take_while(|&first| first < count) {
+            let block = estimate(worker.get_or_insert_with(|| estimator.worker()), first);
+            let mut line = line.lock().unwrap_or_else(PoisonError::into_inner);
+            line.join(first, block);
+            bar.update(line.row.min(count), count, "");
+            moved.notify_all();
+            if line.outputs.is_err() {
                 next.store(count, Ordering::Relaxed);
             }
-            turn.row += BLOCK;
-            bar.update(turn.row.min(count), count, "");
-            changed.notify_all();
+            drop(
+                moved.wait_while(line, |line| {
+                    line.waiting.len() >= MOST_AHEAD * thread.num_threads()
+                }),
+            );
         }
     });
-    let outputs = turn.into_inner().unwrap_or_else(PoisonError::into_inner).outputs?;
+    let outputs = line.into_inner().unwrap_or_else(PoisonError::into_inner).outputs?;
     outputs.variances.map(ArrayWriter::finish).transpose()?;
     Ok(outputs.estimates.finish()?)
-}
-
-/// Rows in a block: whole tiles, so that the result is that of one batch.
-const BLOCK: usize = 2 * TILE;
-
-impl Outputs {
-    fn write(&mut self, estimates: &Samples, variances: &[f32]) -> Result<()> {
-        self.variances.as_mut().map(|writer| writer.write_real(variances)).transpose()?;
-        Ok(self.estimates.write(estimates)?)
-    }
 }
