@@ -66,6 +66,7 @@ pub(super) const LOS: Propagation = Propagation {
 };
 
 #[rustfmt::skip]
+#[allow(clippy::approx_constant, reason = "the standard's −6.28 is not 2π")]
 pub(super) const NLOS: Propagation = Propagation {
     delay_spread: LogNormal { at_1_ghz: -6.28, slope: -0.204, deviation: 0.39 },
     azimuth_spread: LogNormal { at_1_ghz: 1.5, slope: -0.1144, deviation: 0.28 },
