@@ -23,6 +23,7 @@ def with_prior(weights: Array, covariances: Array) -> Any:
     """qce's estimator for a given full mixture."""
     prior = unfitted("gmm", 1)
     prior.weights_, prior.covariances_, prior.means_ = weights, covariances, np.zeros(covariances.shape[:2], complex)
+    prior.n_features_in_ = covariances.shape[1]
     return prior
 
 
