@@ -34,7 +34,8 @@ impl Row {
 /// The axis of a real array that holds real and imaginary parts.
 pub(crate) fn parts_axis(variable: &Variable, selection: &Selection) -> Option<usize> {
     let shape = &variable.shape;
-    let is_vector = || selection.array.is_some_and(|array| shape[0].is_multiple_of(array.antennas()));
+    let is_vector =
+        || selection.array.is_some_and(|array| shape[0].is_multiple_of(array.antennas()));
     let last = shape
         .iter()
         .rposition(|&len| len != 1)
