@@ -7,9 +7,9 @@ use qchest_benches::{
     ESTIMATORS, SIZE, STRUCTURES, channels, estimator, mixture, observations, receiver,
 };
 use qchest_channel::{ChannelModel, ThreeGpp, Uma};
-use qchest_core::{Complex32, Estimator, Geometry, Result, Seed};
+use qchest_core::{Complex32, Estimator, Geometry, Result, Samples, Seed};
 use qchest_eval::genie_estimates;
-use qchest_mixture::{MixtureTrainer, Structure};
+use qchest_mixture::{EmPlan, MixtureTrainer, Structure};
 use qchest_neural::{Architecture, NetworkTrainer};
 use qchest_quant::{EstimatorConfig, Inversion, Quantizer, RecoveryConfig, recover_covariance};
 
@@ -59,20 +59,33 @@ fn simulation(criterion: &mut Criterion) -> Result<()> {
     Ok(())
 }
 
+fn after_pass(mut plan: EmPlan, data: &Samples) -> Result<EmPlan> {
+    plan.update(plan.pass().accumulate(0, data, &())?, &())?;
+    Ok(plan)
+}
+
 fn training(criterion: &mut Criterion) -> Result<()> {
     let receiver = receiver(10.0, 1)?;
     let (clean, observed) =
         (channels(SIZE, 4 * BATCH, 0)?, observations(SIZE, 4 * BATCH, &receiver)?);
     for (name, structure) in STRUCTURES {
         let fitted = || mixture(structure, SIZE, SIZE);
-        bench(criterion, ("em-iteration", name), clean.len(), fitted, |start| {
-            MixtureTrainer::warm_start(start).max_iterations(1).fit(&clean)
-        });
-        bench(criterion, ("em-iteration-observed", name), observed.len(), fitted, |start| {
-            MixtureTrainer::warm_start(start)
-                .max_iterations(1)
-                .fit_observations(&observed, &receiver, 1.0)
-        });
+        let trainer = MixtureTrainer::new(structure).components(SIZE).tolerance(0.0);
+        let plans = [
+            ("em-iteration", &clean, trainer.plan(clean.len(), SIZE)?),
+            (
+                "em-iteration-observed",
+                &observed,
+                trainer.plan_observations(&[(observed.len(), &receiver)], SIZE, 1.0)?,
+            ),
+        ];
+        for (group, data, plan) in plans {
+            // The survey and the start take two passes, and two more let the components settle.
+            let started = || (0..4).try_fold(plan, |plan, _| after_pass(plan, data));
+            bench(criterion, (group, name), data.len(), started, |plan| {
+                after_pass(plan.clone(), data)
+            });
+        }
         bench(criterion, ("prepare", name), 1, fitted, |prior| {
             prior.prepare(&receiver, EstimatorConfig::default())
         });

@@ -81,8 +81,3 @@ pub fn estimator(name: &str, receiver: &Receiver) -> Result<Box<dyn Estimator>> 
         .network;
     Ok(Box::new(network.prepare(receiver, config)?))
 }
-
-/// Compiles and runs the README's example.
-#[cfg(doctest)]
-#[doc = include_str!("../../README.md")]
-struct Readme;

@@ -6,7 +6,10 @@
 
 use std::f64::consts::{PI, TAU};
 
-use qchest_core::{Complex64, internal::simd};
+use qchest_core::{
+    Complex64,
+    internal::{Real, simd},
+};
 
 /// The terms of that sum for one line and one angular spread.
 #[derive(Debug, Clone)]
@@ -23,7 +26,7 @@ impl LaplaceSeries {
         let reach = PI * (antennas - 1) as f64;
         let orders = (reach + 12.0 * reach.cbrt()) as usize + 1;
         let points = (2 * orders).next_power_of_two();
-        let fft = rustfft::FftPlanner::new().plan_fft_forward(points);
+        let [fft, _] = f64::plans(points);
         let mut terms = vec![0.0; orders * antennas];
         for lag in 0..antennas {
             let phase = |i: usize| PI * lag as f64 * (TAU * i as f64 / points as f64).sin();

@@ -1,59 +1,69 @@
-//! The `qchest` command line, as a library for runners such as `cargo xtask`.
+//! Wireless channel estimation from pilots seen through 1 to 8 bit ADCs.
 //!
-//! To estimate channels from your own program, use `qchest-mixture` or `qchest-neural` with
-//! `qchest-quant`.
+//! A [`Model`] is a prior on channels. Prepared for a [`Receiver`], it gives an [`Estimator`].
+//! Arrays have one sample per row, and channels may come in any unit.
+//!
+//! ```
+//! use qchest::prelude::*;
+//!
+//! # let folder = tempfile::tempdir().unwrap();
+//! # let path = folder.path().join("m.qch");
+//! let cell = Generator::three_gpp(Geometry::linear(16)?, 1)?;
+//! let channels = cell.generate(2000, Seed::new(0))?;
+//! Trainer::new(Kind::Gmm).components(8).fit(&channels)?.model.save(&path)?;
+//!
+//! let model = Model::load(&path)?;
+//! let receiver = model.receiver(Bits::new(2)?, 10.0)?;
+//! let truth = cell.generate(200, Seed::new(1))?;
+//! let observations = receiver.observe(&truth, Seed::new(2))?;
+//! let estimates = model.prepare(&receiver, EstimatorConfig::default())?.estimate(&observations)?;
+//! assert!(Nmse::new(&truth, &estimates)?.db < -9.0);
+//! # Ok::<(), qchest::Error>(())
+//! ```
+//!
+//! | Feature | Adds | Default |
+//! |---|---|---|
+//! | `train-networks` | Training the VAE, the spectral network and the DNN, with burn | Yes |
+//! | `cli` | The `qchest` command, and `run` | Yes |
+//! | `flex` | Training on burn's `flex` back end | No |
+//!
+//! With `default-features = false`, every model still loads and runs, and mixtures train.
 
-mod advice;
-mod commands;
-mod console;
-mod contender;
-mod interrupt;
-mod kind;
-mod model;
-mod options;
-mod report;
-mod study;
+#[cfg(feature = "cli")]
+mod cli;
 
-use std::{ffi::OsString, num::NonZeroU16, process::ExitCode};
+#[cfg(feature = "cli")]
+pub use cli::run;
+pub use qchest_channel as channel;
+pub use qchest_core::{
+    Complex32, Complex64, Error as ComputeError, Estimates, Estimator, Geometry, Kernel, Matrix,
+    Progress, SampleSource, SampleView, Samples, Seed, Toeplitz, Worker, limits,
+};
+pub use qchest_eval as eval;
+pub use qchest_io as io;
+pub use qchest_mixture as mixture;
+pub use qchest_model::{
+    Adc, Advice, Baseline, ChannelFiles, Choice, Entry, Error, Evaluation, Generator, Kind, Margin,
+    Model, Normalize, ObservationFiles, Point, ReceiverDesign, Result, Results, Scenario, Trained,
+    Trainer, Verdict, infer_power,
+};
+pub use qchest_neural as neural;
+pub use qchest_quant as quant;
+pub use qchest_quant::{
+    Bits, EstimatorConfig, Method, Moments, Pilots, Prepared, Quantizer, Receiver,
+};
 
-use clap::{CommandFactory, FromArgMatches, Parser};
+/// The manual's Rust examples run as tests.
+#[cfg(doctest)]
+#[doc = include_str!("../../../README.md")]
+#[doc = include_str!("../../../docs/library.md")]
+struct Manual;
 
-/// Estimates wireless channels from pilots seen through 1 to 8 bit ADCs.
-#[derive(Parser)]
-#[command(name = "qchest", version, after_help = "Start with `evaluate`: it needs no files.")]
-struct Cli {
-    #[command(subcommand)]
-    command: commands::Command,
-    /// Threads to use; results do not depend on it [default: all cores]
-    #[arg(long, global = true, value_name = "COUNT", display_order = 900)]
-    threads: Option<NonZeroU16>,
-}
-
-/// Runs one command. `program` is the name shown in help, and `arguments` follow it.
-///
-/// The status is 0 on success, 2 for a usage error and 1 otherwise.
-pub fn run(program: &str, arguments: impl IntoIterator<Item = OsString>) -> ExitCode {
-    let parser = Cli::command().bin_name(program).no_binary_name(true);
-    let cli = match parser
-        .try_get_matches_from(arguments)
-        .and_then(|found| Cli::from_arg_matches(&found))
-    {
-        Ok(cli) => cli,
-        Err(error) => {
-            // There is nowhere to report a closed stream.
-            let _ = error.print();
-            return ExitCode::from(error.exit_code() as u8);
-        }
+/// What most programs need: `use qchest::prelude::*`.
+pub mod prelude {
+    pub use crate::{
+        Bits, ChannelFiles, Complex32, Complex64, Estimator, EstimatorConfig, Evaluation,
+        Generator, Geometry, Kind, Method, Model, Moments, Normalize, Pilots, Quantizer, Receiver,
+        SampleSource, SampleView, Samples, Seed, Trainer, eval::Nmse, io::Selection,
     };
-    interrupt::install();
-    let threads = cli.threads.map_or(0, |threads| threads.get().into());
-    let pool = rayon::ThreadPoolBuilder::new().num_threads(threads).build();
-    match pool.map_err(anyhow::Error::from).and_then(|pool| pool.install(|| cli.command.run())) {
-        Ok(()) => ExitCode::SUCCESS,
-        Err(error) => {
-            console::error(format!("{error:#}"));
-            let invalid = matches!(error.downcast_ref(), Some(qchest_core::Error::Invalid { .. }));
-            ExitCode::from(if invalid || error.is::<options::Usage>() { 2 } else { 1 })
-        }
-    }
 }

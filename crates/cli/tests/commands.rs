@@ -2,9 +2,12 @@
 
 mod common;
 
-use std::{fs, process::Stdio};
+use std::{
+    fs,
+    process::{Command, Stdio},
+};
 
-use common::Folder;
+use common::{Folder, Running};
 use qchest_core::{Complex32, Samples};
 use qchest_eval::Nmse;
 use qchest_io::write_samples;
@@ -36,6 +39,19 @@ impl Folder {
             &Samples::new(values.collect(), samples.width()).unwrap(),
         )
         .unwrap();
+    }
+
+    /// The command, started by a shell after `setup`.
+    #[cfg(unix)]
+    fn in_shell(&self, setup: &str, arguments: &str) -> Command {
+        let mut command = Command::new("sh");
+        command.args([
+            "-c",
+            &format!("{setup}; exec \"$0\" {arguments}"),
+            env!("CARGO_BIN_EXE_qchest"),
+        ]);
+        command.current_dir(self.path(""));
+        command
     }
 
     fn nmse(&self, truth: &str, estimates: &str) -> f64 {
@@ -119,7 +135,7 @@ fn bad_input_is_named_and_leaves_outputs_alone() {
         (1, "estimate --model cut.qch --bits 2 --snr 10 --observations r.npy".into(), "cut short"),
         (1, "train --channels zero.npy".into(), "all zero"),
         (1, "train --channels few.npy".into(), "too few"),
-        (1, "train --observations signs.npy --bits 1 --snr 10".into(), "only signs"),
+        (1, "train --model vae --observations signs.npy --bits 1 --snr 10".into(), "only signs"),
         (1, "train --model vae --bits 2 --channels h.npy --learning-rate 1e5".into(), "diverged"),
         (1, "train --antennas 4096 --components 16384 --samples 10000000000".into(), "memory"),
         (1, "generate --samples 1000000000000000".into(), "free"),
@@ -145,12 +161,8 @@ fn doubtful_data_and_settings_draw_warnings() {
     let folder = prepared();
     folder.rewrite("h.npy", "rays.npy", |row, x| x * [0.0, 1.0, 1e-2, 1e-3][row % 4]);
     let text = folder.run("train --channels rays.npy --components 200 --max-iterations 1");
-    for warning in [
-        "1500 of 6000 samples are all zero",
-        "--normalize per-sample",
-        "not converged",
-        "try --model gmm-toeplitz",
-    ] {
+    for warning in ["1500 of 6000 samples are all zero", "--normalize per-sample", "not converged"]
+    {
         assert!(text.contains(warning), "{warning}\n{text}");
     }
     assert!(
@@ -198,30 +210,114 @@ fn a_closed_pipe_is_no_fault() {
     drop(reader);
     let mut command = folder
         .command("evaluate --antennas 8 --components 2 --train-samples 500 --test-samples 50");
-    assert!(command.stdout(writer.try_clone().unwrap()).stderr(writer).status().unwrap().success());
+    command.stdout(writer.try_clone().unwrap()).stderr(writer);
+    assert!(Running(command.spawn().unwrap()).wait().success());
     assert!(folder.text("results/results.csv").contains("genie,3,20,"));
+}
+
+/// Starts a command as `nohup … &` does, waits until `ready`, and sends it signals. It must fail.
+#[cfg(unix)]
+fn stop(folder: &Folder, arguments: &str, signals: &[&str], ready: impl Fn() -> bool) {
+    let mut command = folder.in_shell("trap '' INT HUP", arguments);
+    let mut job = Running(command.stdout(Stdio::null()).stderr(Stdio::null()).spawn().unwrap());
+    job.until(|child| {
+        assert!(child.try_wait().unwrap().is_none());
+        ready().then_some(())
+    });
+    for signal in signals {
+        common::ends(0, Command::new("sh").args(["-c", &format!("kill {signal} {}", job.0.id())]));
+    }
+    assert!(!job.wait().success());
 }
 
 #[cfg(unix)]
 #[test]
 fn interrupted_or_killed_training_keeps_its_best_model() {
     let folder = prepared();
-    for (signal, kept) in [("-KILL", "m.checkpoint.qch"), ("-INT", "m.qch")] {
+    let gmm = fs::read(folder.path("m.qch")).unwrap();
+    // Had the hang-up counted, the signal after it would end the process with nothing saved.
+    let cases: [(&[&str], _); 3] =
+        [(&["-KILL"], "m.checkpoint.qch"), (&["-INT"], "m.qch"), (&["-HUP", "-TERM"], "m.qch")];
+    for (signals, kept) in cases {
         let _ = fs::remove_file(folder.path("m.checkpoint.qch"));
-        let mut command = folder
-            .command("train --model vae --channels h.npy --bits 2 --epochs 100000 --out m.qch");
-        let mut child = command.stdout(Stdio::null()).stderr(Stdio::null()).spawn().unwrap();
-        while !folder.path("m.checkpoint.qch").exists() {
-            assert!(child.try_wait().unwrap().is_none());
-            std::thread::sleep(std::time::Duration::from_millis(5));
-        }
-        assert!(folder.run("inspect m.qch").contains("gmm"));
-        std::process::Command::new("sh")
-            .args(["-c", &format!("kill {signal} {}", child.id())])
-            .status()
-            .unwrap();
-        assert!(!child.wait().unwrap().success());
+        fs::write(folder.path("m.qch"), &gmm).unwrap();
+        let arguments = "train --model vae --channels h.npy --bits 2 --epochs 100000 --out m.qch";
+        stop(&folder, arguments, signals, || {
+            assert_eq!(fs::read(folder.path("m.qch")).unwrap(), gmm);
+            folder.path("m.checkpoint.qch").exists()
+        });
         assert!(folder.run(&format!("inspect {kept}")).contains("vae"));
+    }
+}
+
+#[cfg(unix)]
+#[test]
+fn an_interrupted_stream_leaves_no_file() {
+    let folder = Folder::new();
+    let files = || folder.path("").read_dir().unwrap().count();
+    stop(&folder, "generate --channel uma-mixed --samples 1000000 --out h.npy", &["-TERM"], || {
+        files() > 0
+    });
+    assert_eq!(files(), 0);
+}
+
+#[test]
+fn files_and_folders_train_as_one_set_and_name_their_flags() {
+    let folder = prepared();
+    let channels = folder.samples("h.npy");
+    fs::create_dir(folder.path("days")).unwrap();
+    fs::write(folder.path("days/README.md"), "notes").unwrap();
+    for (day, name) in ["day2.mat", "day10.npy", "day11.csv"].into_iter().enumerate() {
+        let part = channels.select(|row| row / 2000 == day);
+        write_samples(folder.path("days").join(name), "h", &part).unwrap();
+    }
+    let estimate = |model: &str| {
+        folder.run(&format!(
+            "estimate --model {model} --observations r.npy --bits 2 --snr 10 --out e.npy"
+        ));
+        folder.samples("e.npy")
+    };
+    for sources in ["days", "days/day2.mat days/day10.npy days/day11.csv"] {
+        let text = folder.run(&format!("train --channels {sources} --components 12 --out all.qch"));
+        assert!(text.contains("6000 channels") && text.contains("against Buss-Scov"), "{text}");
+        assert_eq!(estimate("all.qch"), estimate("m.qch"));
+    }
+    assert!(folder.run("inspect all.qch").contains("held-out score"));
+    assert!(
+        folder
+            .ends(2, "train --channels days --out days/day10.npy")
+            .contains("both read and written")
+    );
+    assert!(folder.run("train --warm-start m.qch --channels test.npy").contains("forgets"));
+    folder.run("generate --antennas 16 --samples 16 --out square.npy");
+    assert!(folder.ends(1, "train --channels square.npy").contains("--sample-axis 1"));
+
+    folder.run("observe --channels h.npy --bits 2 --snr 0 --out r0.npy");
+    folder.run("observe --channels days --bits 2 --snr 0 --out again.npy");
+    assert_eq!(folder.samples("again.npy"), folder.samples("r0.npy"));
+    folder.run(
+        "train --observations r0.npy r.npy --snr 0,10 --bits 2 --components 12 --out both.qch",
+    );
+    estimate("both.qch");
+    assert!(folder.nmse("test.npy", "e.npy") < -11.0);
+}
+
+#[cfg(target_os = "linux")]
+#[test]
+fn a_file_larger_than_the_memory_limit_streams() {
+    let folder = Folder::new();
+    folder.run("generate --antennas 8 --samples 2500000 --out h.npy");
+    let commands = [
+        "train --channels h.npy --components 4 --max-iterations 2 --out m.qch",
+        "observe --channels h.npy --bits 2 --snr 10 --out r.npy",
+        "evaluate --model m.qch --channels h.npy --bits 2 --snr 10",
+    ];
+    for arguments in commands {
+        // The file has 160 MB, and the heap may have 100.
+        common::ends(
+            0,
+            &mut folder.in_shell("ulimit -d 100000", &format!("{arguments} --threads 2")),
+        );
     }
 }
 
@@ -235,17 +331,9 @@ fn limits_on_file_size_and_address_space_give_messages() {
         ("-v 4000000", "train --samples 20000000 --threads 2", "memory"),
     ];
     for (limit, arguments, cause) in cases {
-        let script = format!("trap '' XFSZ; ulimit {limit}; exec \"$0\" {arguments}");
-        let output = std::process::Command::new("sh")
-            .args(["-c", &script, env!("CARGO_BIN_EXE_qchest")])
-            .current_dir(folder.path(""))
-            .output()
-            .unwrap();
-        assert!(
-            output.status.code() == Some(1)
-                && String::from_utf8_lossy(&output.stderr).contains(cause),
-            "{output:?}"
-        );
+        let setup = format!("trap '' XFSZ; ulimit {limit}");
+        let text = common::ends(1, &mut folder.in_shell(&setup, arguments));
+        assert!(text.contains(cause), "{text}");
     }
     assert_eq!(fs::read(folder.path("h.npy")).unwrap(), before);
 }

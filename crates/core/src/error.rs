@@ -84,6 +84,12 @@ pub enum Error {
         /// Its estimated need.
         megabytes: u64,
     },
+    /// A [`SampleSource`](crate::SampleSource) could not deliver its rows.
+    #[error("{0}")]
+    Unreadable(String),
+    /// The job was stopped, as its [`Progress`](crate::Progress) asked.
+    #[error("interrupted")]
+    Interrupted,
 }
 
 impl Error {

@@ -2,7 +2,7 @@
 
 use rayon::prelude::*;
 
-use crate::{Complex32, Error, Result, Samples, internal::check};
+use crate::{Complex32, Error, Progress, Result, SampleView, Samples, internal::check};
 
 /// Rows that a [`Kernel`] gets at a time.
 pub(crate) const TILE: usize = 768;
@@ -35,16 +35,56 @@ pub trait Estimator: Send + Sync {
         }
     }
 
-    /// Estimates every row of `observations`, in parallel.
+    /// Estimates every row of the (T, N·P) `observations`, in parallel. The (T, N) estimates are
+    /// in the units of the training channels.
     fn estimate(&self, observations: &Samples) -> Result<Samples> {
-        in_parallel(self, observations, None)
+        let mut estimates = bytemuck::zeroed_vec(observations.len() * self.antennas());
+        self.estimate_into(&observations.view(), &mut estimates, None, &())?;
+        Samples::new(estimates, self.antennas())
     }
 
     /// Like [`estimate`](Self::estimate), with each estimate's error variance.
     fn estimate_with_variance(&self, observations: &Samples) -> Result<Estimates> {
+        let mut estimates = bytemuck::zeroed_vec(observations.len() * self.antennas());
         let mut variances = vec![0.0; observations.len()];
-        let channels = in_parallel(self, observations, Some(&mut variances))?;
-        Ok(Estimates { channels, variances })
+        self.estimate_into(&observations.view(), &mut estimates, Some(&mut variances), &())?;
+        Ok(Estimates { channels: Samples::new(estimates, self.antennas())?, variances })
+    }
+
+    /// Like [`estimate`](Self::estimate), from borrowed observations into the caller's T·N
+    /// `estimates` and, if given, T `variances`. `progress` counts rows, and can cancel.
+    fn estimate_into(
+        &self,
+        observations: &SampleView,
+        estimates: &mut [Complex32],
+        variances: Option<&mut [f32]>,
+        progress: &dyn Progress,
+    ) -> Result<()> {
+        let (antennas, width) = (self.antennas(), self.observation_len());
+        let rows = observations.rows().len();
+        check::length(
+            "the length of an observation (antennas × pilots)",
+            width,
+            observations.width,
+        )?;
+        check_buffers(rows, antennas, estimates, variances.as_deref())?;
+        let mut variances = variances.map(|v| v.chunks_mut(TILE));
+        let tiles = (observations.as_slice().chunks(TILE * width))
+            .zip(estimates.chunks_mut(TILE * antennas))
+            .map(|(input, output)| (input, output, variances.as_mut().and_then(Iterator::next)));
+        // One worker per thread draws tiles from a shared queue: scratch is set up once a thread.
+        let queue = std::sync::Mutex::new(tiles.enumerate());
+        let next = || queue.lock().ok().and_then(|mut tiles| tiles.next());
+        let threads = rayon::current_num_threads().min(rows.div_ceil(TILE));
+        (0..threads).into_par_iter().try_for_each(|_| {
+            let mut worker = self.worker();
+            while let Some((tile, (input, output, variances))) = next() {
+                progress.proceed()?;
+                worker.run(input, output, variances)?;
+                progress.update(rows.min((tile + 1) * TILE), rows, "");
+            }
+            Ok(())
+        })
     }
 }
 
@@ -79,7 +119,7 @@ pub struct Worker<'a> {
 }
 
 impl Worker<'_> {
-    /// Estimates one observation, or several consecutive ones.
+    /// Estimates one observation of N·P values, or several consecutive ones, into N values each.
     pub fn estimate(
         &mut self,
         observations: &[Complex32],
@@ -105,20 +145,13 @@ impl Worker<'_> {
         variances: Option<&mut [f32]>,
     ) -> Result<()> {
         let rows = check::rows(observations, self.observation_len)?;
-        check::length(
-            "the length of the estimates' buffer",
-            rows * self.antennas,
-            estimates.len(),
-        )?;
-        if let Some(variances) = &variances {
-            check::length("the length of the variances' buffer", rows, variances.len())?;
-            if !self.reports_variance {
-                return Err(Error::Unsupported(
-                    "this estimator has no prior, so it reports no error variance; \
-                     use a mixture, a VAE or the spectral network"
-                        .into(),
-                ));
-            }
+        check_buffers(rows, self.antennas, estimates, variances.as_deref())?;
+        if variances.is_some() && !self.reports_variance {
+            return Err(Error::Unsupported(
+                "this estimator has no prior, so it reports no error variance; \
+                 use a mixture, a VAE or the spectral network"
+                    .into(),
+            ));
         }
         let mut variances = variances.map(|v| v.chunks_mut(TILE));
         let tiles = observations.chunks(TILE * self.observation_len);
@@ -135,28 +168,12 @@ impl Worker<'_> {
     }
 }
 
-fn in_parallel<E: Estimator + ?Sized>(
-    estimator: &E,
-    observations: &Samples,
-    variances: Option<&mut [f32]>,
-) -> Result<Samples> {
-    let (antennas, width) = (estimator.antennas(), estimator.observation_len());
-    check::length("the length of an observation (antennas × pilots)", width, observations.width())?;
-    let mut estimates = bytemuck::zeroed_vec(observations.len() * antennas);
-    let mut variances = variances.map(|v| v.chunks_mut(TILE));
-    let tiles = (observations.as_slice().chunks(TILE * width))
-        .zip(estimates.chunks_mut(TILE * antennas))
-        .map(|(input, output)| (input, output, variances.as_mut().and_then(Iterator::next)));
-    // One worker per thread draws tiles from a shared queue: scratch is set up once a thread.
-    let queue = std::sync::Mutex::new(tiles);
-    let next = || queue.lock().ok().and_then(|mut tiles| tiles.next());
-    let threads = rayon::current_num_threads().min(observations.len().div_ceil(TILE));
-    (0..threads).into_par_iter().try_for_each(|_| {
-        let mut worker = estimator.worker();
-        while let Some((input, output, variances)) = next() {
-            worker.run(input, output, variances)?;
-        }
-        Ok(())
-    })?;
-    Samples::new(estimates, antennas)
+fn check_buffers(
+    rows: usize,
+    antennas: usize,
+    estimates: &[Complex32],
+    variances: Option<&[f32]>,
+) -> Result<()> {
+    check::length("the length of the estimates' buffer", rows * antennas, estimates.len())?;
+    check::length("the length of the variances' buffer", rows, variances.map_or(rows, <[f32]>::len))
 }

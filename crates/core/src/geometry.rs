@@ -9,7 +9,14 @@ use crate::{Error, Result, internal::check, limits::MAX_ANTENNAS};
 /// Antennas are numbered row by row: the one in row `r` and column `c` has index
 /// `r * columns + c`. A linear array is a single row. The text form is `64` or `8x8`
 /// (rows first).
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+///
+/// ```
+/// let panel: qchest_core::Geometry = "4x16".parse()?;
+/// assert_eq!((panel.rows(), panel.antennas()), (4, 64));
+/// # Ok::<(), qchest_core::Error>(())
+/// ```
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, serde::Serialize, serde::Deserialize)]
+#[serde(try_from = "(usize, usize)", into = "(usize, usize)")]
 pub struct Geometry {
     rows: usize,
     columns: usize,
@@ -64,6 +71,21 @@ impl Geometry {
         }
         let row = wrap(i / self.columns, j / self.columns, grid.rows);
         row * grid.columns + wrap(i % self.columns, j % self.columns, grid.columns)
+    }
+}
+
+/// From rows and columns.
+impl TryFrom<(usize, usize)> for Geometry {
+    type Error = Error;
+
+    fn try_from((rows, columns): (usize, usize)) -> Result<Self> {
+        Self::planar(rows, columns)
+    }
+}
+
+impl From<Geometry> for (usize, usize) {
+    fn from(array: Geometry) -> Self {
+        (array.rows, array.columns)
     }
 }
 

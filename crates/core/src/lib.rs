@@ -9,6 +9,7 @@ mod matrix;
 mod progress;
 mod samples;
 mod seed;
+mod source;
 mod storable;
 mod toeplitz;
 
@@ -23,5 +24,6 @@ pub use num_complex::{Complex32, Complex64};
 pub use progress::Progress;
 pub use samples::Samples;
 pub use seed::Seed;
+pub use source::{SampleSource, SampleView};
 pub use storable::Storable;
 pub use toeplitz::Toeplitz;

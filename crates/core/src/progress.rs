@@ -1,9 +1,22 @@
-//! Progress reports from long jobs.
+//! Progress reports from long jobs, and the way to stop them.
 
-/// Receives progress from a long job, possibly from several threads. `&()` ignores it.
+use crate::{Error, Result};
+
+/// Receives progress from a long job, possibly from several threads, and can cancel it. `&()` does
+/// neither.
 pub trait Progress: Sync {
     /// `done` of at most `total` steps are finished; `status` is a short text to show beside them.
     fn update(&self, done: usize, total: usize, status: &str);
+
+    /// Asked several times a second. Once it says yes, the job ends with [`Error::Interrupted`].
+    fn cancelled(&self) -> bool {
+        false
+    }
+
+    /// Fails if the job is cancelled.
+    fn proceed(&self) -> Result<()> {
+        if self.cancelled() { Err(Error::Interrupted) } else { Ok(()) }
+    }
 }
 
 impl Progress for () {

@@ -2,15 +2,27 @@
 
 use std::slice::ChunksExact;
 
-use crate::{Complex32, Error, Matrix, Result, internal::Scatter, internal::check};
+use crate::{
+    Complex32, Error, Matrix, Result, SampleView,
+    internal::{Scatter, check, row_power},
+};
 
 /// A batch of channels or observations, one per row. Every value is finite.
 ///
 /// An observation row is `vec(R)`: all antennas of the first pilot, then all of the second.
+/// [`SampleView`] is the borrowed form.
+///
+/// ```
+/// use qchest_core::{Complex32, Samples};
+///
+/// let channels = Samples::new(vec![Complex32::new(0.0, 2.0); 12], 4)?;
+/// assert_eq!((channels.len(), channels.width(), channels.power()?), (3, 4, 4.0));
+/// # Ok::<(), qchest_core::Error>(())
+/// ```
 #[derive(Debug, Clone, PartialEq)]
 pub struct Samples {
-    values: Vec<Complex32>,
-    width: usize,
+    pub(crate) values: Vec<Complex32>,
+    pub(crate) width: usize,
 }
 
 impl Samples {
@@ -45,6 +57,11 @@ impl Samples {
         &self.values
     }
 
+    /// The rows, borrowed.
+    pub fn view(&self) -> SampleView<'_> {
+        SampleView { values: self.as_slice().into(), width: self.width }
+    }
+
     /// Gives back the values, row after row.
     pub fn into_vec(self) -> Vec<Complex32> {
         self.values
@@ -61,7 +78,7 @@ impl Samples {
         self.rows().map(row_power)
     }
 
-    /// The sample covariance about zero. Fails on empty or all-zero data.
+    /// The (width, width) sample covariance about zero. Fails on empty or all-zero data.
     pub fn covariance(&self) -> Result<Matrix> {
         let power = self.power()?;
         let mut scatter = Scatter::new(self.width);
@@ -91,11 +108,6 @@ impl Samples {
         }
         self
     }
-}
-
-fn row_power(row: &[Complex32]) -> f64 {
-    let energy: f64 = row.iter().map(|x| f64::from(x.re).powi(2) + f64::from(x.im).powi(2)).sum();
-    energy / row.len() as f64
 }
 
 fn scale(values: &mut [Complex32], factor: f64) {

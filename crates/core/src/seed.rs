@@ -3,7 +3,9 @@
 /// The root of a tree of random streams.
 ///
 /// Parallel work takes one stream per sample, so results do not depend on the thread count.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash)]
+#[derive(
+    Debug, Clone, Copy, Default, PartialEq, Eq, Hash, serde::Serialize, serde::Deserialize,
+)]
 pub struct Seed(u64);
 
 impl Seed {

@@ -4,4 +4,10 @@
 pub trait Storable {
     /// The name under which files record this type of model.
     const FAMILY: &'static str;
+
+    /// The earliest format version that holds this model whole. It is saved in that one, so that
+    /// as many releases as possible open it.
+    fn format_version(&self) -> u32 {
+        1
+    }
 }

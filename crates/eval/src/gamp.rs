@@ -120,10 +120,6 @@ impl GampKernel<'_> {
             }
             self.dft.forward(estimate);
             variance += step * (self.prior.denoise(estimate, noise).max(1e-9) - variance);
-            // Signs say next to nothing about the scale, and EM would let it drift away.
-            if self.link.receiver.quantizer().labels().len() == 2 {
-                self.prior.hold_power();
-            }
             self.dft.inverse(estimate);
             estimate.iter_mut().for_each(|h| *h *= unitary);
         }

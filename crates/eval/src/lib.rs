@@ -26,6 +26,7 @@ mod least_squares;
 mod nmse;
 mod rate;
 mod recovery_trial;
+mod scorer;
 mod sparse_prior;
 mod trial;
 
@@ -36,4 +37,5 @@ pub use nmse::Nmse;
 // For the study's figure; not part of the public interface.
 #[doc(hidden)]
 pub use recovery_trial::{CovarianceEstimator, RecoveryScore, RecoveryTrial};
-pub use trial::{Score, Trial};
+pub use scorer::{Score, Scorer};
+pub use trial::Trial;

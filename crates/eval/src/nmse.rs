@@ -1,11 +1,20 @@
 //! The normalised mean squared error.
 
 use qchest_core::{
-    Result, Samples,
-    internal::{check, widen},
+    Error, Result, SampleSource, SampleView, Samples,
+    internal::{check, row_power, widen},
 };
 
 /// Σ‖h − ĥ‖² / Σ‖h‖² in dB, with its 95 % confidence interval over the test samples.
+///
+/// ```
+/// use qchest_core::{Complex32, Samples};
+///
+/// let channels = Samples::new(vec![Complex32::ONE; 8], 4)?;
+/// let nmse = qchest_eval::Nmse::new(&channels, &channels.clone().scaled(0.9)?)?;
+/// assert!((nmse.db + 20.0).abs() < 1e-4);
+/// # Ok::<(), qchest_core::Error>(())
+/// ```
 #[derive(Debug, Clone, Copy, PartialEq)]
 #[non_exhaustive]
 pub struct Nmse {
@@ -16,26 +25,52 @@ pub struct Nmse {
 }
 
 impl Nmse {
-    /// Compares estimates with the true channels.
+    /// Compares (T, N) estimates with the true channels.
     pub fn new(channels: &Samples, estimates: &Samples) -> Result<Self> {
+        let mut sums = ErrorSums::default();
+        sums.add(&channels.view(), &estimates.view())?;
+        sums.nmse()
+    }
+}
+
+/// Sums over rows of the squared error e and the power p, both per antenna.
+#[derive(Debug, Clone, Default)]
+pub(crate) struct ErrorSums {
+    count: f64,
+    error: f64,
+    power: f64,
+    /// Of e², e·p and p².
+    products: [f64; 3],
+}
+
+impl ErrorSums {
+    pub(crate) fn add(&mut self, channels: &SampleView, estimates: &SampleView) -> Result<()> {
         check::length("the length of an estimate", channels.width(), estimates.width())?;
-        check::length("the number of estimates", channels.len(), estimates.len())?;
-        let (power, count) = (channels.power()?, channels.len() as f64);
-        let errors: Vec<f64> = (channels.rows().zip(estimates.rows()))
-            .map(|(h, guess)| {
-                h.iter().zip(guess).map(|(&h, &g)| (widen(h) - widen(g)).norm_sqr()).sum::<f64>()
-                    / h.len() as f64
-            })
-            .collect();
-        let error = (errors.iter().sum::<f64>() / count).max(1e-30 * power);
-        let spread: f64 = errors
-            .iter()
-            .zip(channels.row_powers())
-            .map(|(e, p)| (e / error - p / power).powi(2))
-            .sum();
-        let relative = (spread / (count * (count - 1.0).max(1.0))).sqrt();
-        Ok(Self {
-            db: 10.0 * (error / power).log10(),
+        check::length("the number of estimates", channels.count(), estimates.count())?;
+        for (h, guess) in channels.rows().zip(estimates.rows()) {
+            let squares = h.iter().zip(guess).map(|(&h, &g)| (widen(h) - widen(g)).norm_sqr());
+            let error = squares.sum::<f64>() / h.len() as f64;
+            let power = row_power(h);
+            self.count += 1.0;
+            self.error += error;
+            self.power += power;
+            let terms = [error * error, error * power, power * power];
+            self.products.iter_mut().zip(terms).for_each(|(sum, term)| *sum += term);
+        }
+        Ok(())
+    }
+
+    pub(crate) fn nmse(&self) -> Result<Nmse> {
+        if self.power == 0.0 {
+            return Err(Error::NoSignal);
+        }
+        let error = self.error.max(1e-30 * self.power);
+        let [errors, both, powers] = self.products;
+        let spread = errors / (error * error) - 2.0 * both / (error * self.power)
+            + powers / (self.power * self.power);
+        let relative = (spread.max(0.0) * self.count / (self.count - 1.0).max(1.0)).sqrt();
+        Ok(Nmse {
+            db: 10.0 * (error / self.power).log10(),
             margin_db: 1.96 * relative * 10.0 / std::f64::consts::LN_10,
         })
     }

@@ -1,5 +1,9 @@
 //! GAMP's prior on the angular coefficients: a spike at zero plus three zero-mean Gaussians, learnt
 //! from each observation by EM.
+//!
+//! One observation says little of its channel's power: nothing at one bit, and at low SNR less than
+//! the noise does. Left free, EM then fits the noise or ends at zero. So the total power is held at
+//! the known mean, and the start counts as a few coefficients in every step.
 
 use qchest_core::{
     Complex32,
@@ -8,7 +12,11 @@ use qchest_core::{
 
 /// The spike and the three Gaussians.
 const PARTS: usize = 4;
-const START_SPARSITY: f32 = 0.05;
+/// The start lies between dense and sparse, and has a power of one.
+const START_WEIGHTS: [f32; PARTS] = [0.3, 0.35, 0.3, 0.05];
+const START_VARIANCES: [f32; PARTS] = [0.0, 1.0 / 3.0, 10.0 / 9.0, 11.0];
+/// The coefficients that the start counts as.
+const START_COUNT: f32 = 2.0;
 
 pub(crate) struct SparsePrior {
     weights: [f32; PARTS],
@@ -26,17 +34,9 @@ impl SparsePrior {
         Self { weights: [0.0; PARTS], variances: [0.0; PARTS], powers, factors, responsibilities }
     }
 
-    /// Starts again, with variances in the ratio 1:2:3 and a total power of one.
     pub(crate) fn reset(&mut self) {
-        let each = START_SPARSITY / 3.0;
-        self.weights = [1.0 - START_SPARSITY, each, each, each];
-        self.variances = [0.0, 1.0, 2.0, 3.0].map(|ratio| ratio / (2.0 * START_SPARSITY));
-    }
-
-    /// Scales the variances back to a total power of one.
-    pub(crate) fn hold_power(&mut self) {
-        let power = simd::dot(&self.weights, &self.variances).max(1e-12);
-        self.variances = self.variances.map(|variance| variance / power);
+        self.weights = START_WEIGHTS;
+        self.variances = START_VARIANCES;
     }
 
     /// Replaces coefficients seen in noise of this variance by their posterior means, takes one EM
@@ -71,9 +71,12 @@ impl SparsePrior {
             let count = simd::sum(shares);
             let moment = gains[l] * (gains[l] * simd::dot(shares, powers) + noise * count);
             second_moment += moment;
-            self.weights[l] = (count / size as f32).max(1e-6);
-            self.variances[l] = moment / count;
+            let prior_count = START_COUNT * START_WEIGHTS[l];
+            self.weights[l] = (count + prior_count) / (size as f32 + START_COUNT);
+            self.variances[l] = (moment + prior_count * START_VARIANCES[l]) / (count + prior_count);
         }
+        let power = simd::dot(&self.weights, &self.variances);
+        self.variances = self.variances.map(|variance| variance / power);
         let explained = simd::sum_pairs(factors, powers, |factor, power| factor * factor * power);
         (second_moment - explained).max(0.0) / size as f32
     }

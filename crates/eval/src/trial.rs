@@ -3,28 +3,18 @@
 use qchest_core::{Estimator, Matrix, Result, Samples, Seed, internal::check};
 use qchest_quant::Receiver;
 
-use crate::{Nmse, rate::RateBound};
+use crate::{Score, Scorer};
 
 /// Test channels observed once through one receiver, so that every estimator meets the same
 /// channels and the same noise. A sweep is a trial per receiver, with one seed.
 pub struct Trial<'a> {
     channels: &'a Samples,
     observations: Samples,
-    rate: RateBound,
-}
-
-/// How well an estimator did.
-#[derive(Debug, Clone, Copy, PartialEq)]
-#[non_exhaustive]
-pub struct Score {
-    /// Its error.
-    pub nmse: Nmse,
-    /// The use-and-then-forget bound with maximum-ratio combining (`eq:rate`), in bit/s/Hz.
-    pub rate: f64,
+    scorer: Scorer,
 }
 
 impl<'a> Trial<'a> {
-    /// Observes `channels`. `training_covariance` linearises the data link of the rate bound.
+    /// Observes the (T, N) `channels`. The (N, N) `training_covariance` linearises the data link of the rate bound.
     pub fn new(
         channels: &'a Samples,
         receiver: &Receiver,
@@ -37,8 +27,8 @@ impl<'a> Trial<'a> {
             training_covariance.rows(),
             channels.width(),
         )?;
-        let rate = RateBound::new(training_covariance, receiver)?;
-        Ok(Self { channels, observations: receiver.observe(channels, seed)?, rate })
+        let scorer = Scorer::new(receiver, training_covariance)?;
+        Ok(Self { channels, observations: receiver.observe(channels, seed)?, scorer })
     }
 
     /// The observations.
@@ -53,14 +43,14 @@ impl<'a> Trial<'a> {
 
     /// Scores estimates made from [`observations`](Self::observations).
     pub fn score(&self, estimates: &Samples) -> Result<Score> {
-        Ok(Score {
-            nmse: Nmse::new(self.channels, estimates)?,
-            rate: self.rate.rate(self.channels, estimates),
-        })
+        let mut scorer = self.scorer.clone();
+        scorer.add(&self.channels.view(), &estimates.view())?;
+        scorer.score()
     }
 
     /// The rate bound with perfect channel knowledge.
     pub fn perfect_rate(&self) -> f64 {
-        self.rate.rate(self.channels, self.channels)
+        // `new` has checked all that could make this fail.
+        self.score(self.channels).map_or(0.0, |score| score.rate)
     }
 }

@@ -140,3 +140,25 @@ fn gamp_beats_scov_on_one_cluster() {
         assert!(gamp.nmse.db < scov.nmse.db - 1.0 && gamp.rate < trial.perfect_rate());
     }
 }
+
+#[test]
+fn gamp_keeps_up_with_scov_on_white_channels() {
+    for antennas in [8, 48] {
+        let (array, channels) = (Geometry::linear(antennas).unwrap(), white(500, antennas, 0));
+        let scov = Gaussian::new(identity(antennas)).unwrap();
+        for (bits, pilots) in [("1", 1), ("1", 4), ("2", 1), ("3", 1), ("inf", 1)] {
+            for snr_db in [-10.0, 0.0, 20.0] {
+                let receiver = receiver(bits, snr_db, pilots);
+                let trial =
+                    Trial::new(&channels, &receiver, scov.covariance(), Seed::new(1)).unwrap();
+                let gamp = trial.run(&Gamp::new(array, 1.0, &receiver).unwrap()).unwrap().nmse.db;
+                let linear = scov.prepare(&receiver, EstimatorConfig::default()).unwrap();
+                let scov = trial.run(&linear).unwrap().nmse.db;
+                assert!(
+                    gamp < (scov + 0.5).min(0.0),
+                    "{antennas}, {bits} bits, {snr_db} dB: {gamp} against {scov}"
+                );
+            }
+        }
+    }
+}

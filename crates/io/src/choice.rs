@@ -33,7 +33,7 @@ pub(crate) fn choose<'a>(
             all()
         ))),
         _ => Err(ErrorKind::Ambiguous(format!(
-            "several variables could be meant: {}; choose one with --variable NAME",
+            "several variables could be meant: {}; choose one with variable=NAME",
             listing(&candidates)
         ))),
     }

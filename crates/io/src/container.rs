@@ -23,8 +23,9 @@ use crate::{
     write_atomically,
 };
 
-/// The version of the model files that this release writes. It reads all up to this one.
-pub const FORMAT_VERSION: u32 = 1;
+/// The latest version of model files. This release reads all up to it, and writes a model in the
+/// earliest that holds it.
+pub const FORMAT_VERSION: u32 = 2;
 
 pub(crate) const MAGIC: &[u8] = b"QCHEST\r\n";
 const HEADER: u64 = 24;
@@ -57,7 +58,7 @@ pub fn save_model<M: Storable + Serialize>(
         within_limit("the model's size in bytes", len, MAX_MODEL_BYTES as u64)?;
         Ok([
             MAGIC,
-            &FORMAT_VERSION.to_le_bytes(),
+            &model.format_version().to_le_bytes(),
             &len.to_le_bytes(),
             &crc32fast::hash(&body).to_le_bytes(),
             &body,
@@ -134,7 +135,7 @@ impl ModelFile {
 fn checked_body(source: &Source) -> Outcome<(u32, Vec<u8>)> {
     if !source.has(0, &MAGIC[..MAGIC.len().min(source.len() as usize)]) {
         return Err(ErrorKind::Unsupported(
-            "it is not a qchest model, or its first bytes are altered; `qchest train` makes one"
+            "it is not a qchest model, or its first bytes are altered; train one and save it"
                 .into(),
         ));
     }

@@ -31,8 +31,8 @@ impl Error {
     }
 }
 
-/// The cause of an [`Error`]. Messages name the fix by the command line's flag; the
-/// [`Selection`](crate::Selection) method has the same name.
+/// The cause of an [`Error`]. Messages give a fix as `sample_axis=1`, by the name of a
+/// [`Selection`](crate::Selection) method.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum ErrorKind {

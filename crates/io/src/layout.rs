@@ -78,8 +78,9 @@ impl Layout {
             }
             [] => Err(no_fit(variable, selection)),
             _ => {
-                let choice =
-                    |layout: &Self| format!("\n  {}: {}", layout.flags(), layout.describe(shape));
+                let choice = |layout: &Self| {
+                    format!("\n  {}: {}", layout.settings(), layout.describe(shape))
+                };
                 let choices: String = layouts.iter().map(choice).collect();
                 Err(ErrorKind::Ambiguous(format!(
                     "{variable} can be read in several ways (axes count from 0); choose one:{choices}"
@@ -88,18 +89,14 @@ impl Layout {
         }
     }
 
-    /// The flags that single out this layout.
-    fn flags(&self) -> String {
+    /// The settings that single out this layout.
+    fn settings(&self) -> String {
         let samples: Vec<_> = self.samples.iter().map(usize::to_string).collect();
         match (samples.len(), self.row.axes().as_slice()) {
-            (1, [_]) => format!("--sample-axis {}", samples[0]),
-            (_, [antennas]) => format!("--antenna-axis {antennas}"),
-            (0, _) => format!("--antenna-axis {}", self.row.antennas[0]),
-            _ => format!(
-                "--sample-axis {} --antenna-axis {}",
-                samples.join(","),
-                self.row.antennas[0]
-            ),
+            (1, [_]) => format!("sample_axis={}", samples[0]),
+            (_, [antennas]) => format!("antenna_axis={antennas}"),
+            (0, _) => format!("antenna_axis={}", self.row.antennas[0]),
+            _ => format!("sample_axis={} antenna_axis={}", samples.join(","), self.row.antennas[0]),
         }
     }
 
@@ -136,13 +133,13 @@ fn check_request(variable: &Variable, selection: &Selection, parts: Option<usize
     } else if let Some(axis) = given().find(|&&axis| axis >= variable.shape.len()) {
         format!("has no axis {axis}; axes count from 0")
     } else if selection.parts_axis.is_some() && parts.is_none() {
-        "does not fit --parts-axis, which needs a real array and an axis of length 2".into()
+        "does not fit parts_axis=I, which needs a real array and an axis of length 2".into()
     } else if !variable.complex
         && parts.is_none()
         && selection.variable.as_ref().is_none_or(|_| variable.name.is_empty())
     {
         "holds real numbers only; save complex numbers, or put real and imaginary parts on an axis of \
-         length 2 (the last, or the one given by --parts-axis)"
+         length 2 (the last, or the one given by parts_axis=I)"
             .into()
     } else {
         return Ok(());
@@ -199,9 +196,9 @@ fn no_fit(variable: &Variable, selection: &Selection) -> ErrorKind {
             (None, 0..=1) => "the antennas".into(),
             (None, pilots) => format!("{pilots} pilots of all antennas"),
         };
-    let flags = selection.antenna_axis.is_some() || !selection.sample_axes.is_empty();
-    let hint = if flags { "the axis flags, " } else { "" };
+    let has_axes = selection.antenna_axis.is_some() || !selection.sample_axes.is_empty();
+    let hint = if has_axes { "the given axes, " } else { "" };
     ErrorKind::Mismatch(format!(
-        "wrong shape: {variable} has no axis for {wanted}; check {hint}the number of antennas and --pilots"
+        "wrong shape: {variable} has no axis for {wanted}; check {hint}the number of antennas and pilots=P"
     ))
 }

@@ -27,6 +27,11 @@ impl Selection {
         Self { array: Some(array), ..self }
     }
 
+    /// The array, if it is given.
+    pub fn given_array(&self) -> Option<Geometry> {
+        self.array
+    }
+
     /// The number of pilots in a sample. They may have an axis of their own.
     pub fn pilots(self, pilots: usize) -> Self {
         Self { pilots: Some(pilots), ..self }

@@ -79,7 +79,7 @@ fn every_format_gives_the_same_channels() {
 }
 
 #[test]
-fn ambiguity_lists_the_choices_and_their_flags() {
+fn ambiguity_lists_the_choices_and_their_settings() {
     let message = |result: Result<Samples>| {
         let error = result.unwrap_err();
         assert!(matches!(error.kind(), ErrorKind::Ambiguous(_)), "{error}");
@@ -89,19 +89,17 @@ fn ambiguity_lists_the_choices_and_their_flags() {
     assert!(
         variables.contains("`H` (4 × 2 × 6")
             && variables.contains("`G`")
-            && variables.contains("--variable")
+            && variables.contains("variable=NAME")
     );
     assert!(
         message(read(&fixture("users.mat"), &Selection::default().variable("H")))
-            .contains("--antenna-axis 0")
+            .contains("antenna_axis=0")
     );
     assert_eq!(
         read(&fixture("users.mat"), &Selection::default().variable("H").antenna_axis(0)).unwrap(),
         expected()
     );
-    assert!(
-        message(read_bytes(&counting(&[5, 5], false), &antennas(5))).contains("--sample-axis 1")
-    );
+    assert!(message(read_bytes(&counting(&[5, 5], false), &antennas(5))).contains("sample_axis=1"));
     assert_eq!(
         read_bytes(&counting(&[5, 5], false), &antennas(5).sample_axis(1)).unwrap().as_slice()[1]
             .re,

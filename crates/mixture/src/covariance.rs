@@ -6,7 +6,7 @@ use qchest_core::{
 };
 
 /// The form of a mixture's covariances.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, serde::Serialize, serde::Deserialize)]
 #[non_exhaustive]
 pub enum Structure {
     /// Any covariance.
@@ -58,6 +58,43 @@ impl Covariance {
                 linalg::product(loading, &linalg::adjoint(loading)).shifted(*noise)
             }
         }
+    }
+
+    /// The mean power per antenna.
+    pub(crate) fn power(&self) -> f64 {
+        match self {
+            Self::Full(matrix) => matrix.trace() / matrix.rows() as f64,
+            Self::Spectrum { powers, .. } => powers.iter().sum::<f64>() / powers.len() as f64,
+            Self::Factors { loading, noise } => {
+                linalg::inner(loading, loading) / loading.rows() as f64 + noise
+            }
+        }
+    }
+
+    pub(crate) fn scaled(&self, factor: f64) -> Self {
+        match self {
+            Self::Full(matrix) => Self::Full(matrix.clone().scaled(factor)),
+            Self::Spectrum { grid, powers } => {
+                Self::Spectrum { grid: *grid, powers: powers.iter().map(|p| p * factor).collect() }
+            }
+            Self::Factors { loading, noise } => Self::Factors {
+                loading: loading.clone().scaled(factor.sqrt()),
+                noise: noise * factor,
+            },
+        }
+    }
+
+    /// This covariance plus `factor` times another, unless the sum would leave its form.
+    pub(crate) fn plus(&self, factor: f64, other: &Self) -> Option<Self> {
+        let mut sum = self.clone();
+        match (&mut sum, other) {
+            (Self::Full(sum), Self::Full(term)) => linalg::add_scaled(sum, factor, term),
+            (Self::Spectrum { powers, .. }, Self::Spectrum { powers: terms, .. }) => {
+                powers.iter_mut().zip(terms).for_each(|(sum, term)| *sum += factor * term);
+            }
+            _ => return None,
+        }
+        Some(sum)
     }
 
     pub(crate) fn spectrum(&self) -> Option<&[f64]> {

@@ -18,12 +18,12 @@
 
 mod bank;
 mod covariance;
+mod density;
 mod estimator;
 mod fit;
 mod mixture;
-mod refine;
 mod stored;
 
 pub use covariance::Structure;
-pub use fit::{Fit, FitReport, MixtureTrainer};
+pub use fit::{EmPass, EmPlan, EmStatistics, Fit, FitReport, HeldOut, MixtureTrainer};
 pub use mixture::Mixture;

@@ -1,19 +1,31 @@
 //! The trained prior.
 
 use qchest_core::{
-    Error, Geometry, Matrix, Result, Samples,
+    Error, Geometry, Matrix, Result,
     internal::{check, linalg},
     limits::MAX_COMPONENTS,
 };
-use qchest_quant::{EstimatorConfig, Gaussian, Prepared, Receiver, internal::Probes};
+use qchest_quant::{Gaussian, internal::Probes};
 use serde::{Deserialize, Serialize};
 
-use crate::{Structure, covariance::Covariance, estimator::MixtureEstimator, stored::Stored};
+use crate::{Structure, covariance::Covariance};
 
 /// A zero-mean Gaussian mixture of channels. It knows no receiver, so one mixture serves every
 /// SNR, pilot sequence and quantizer.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-#[serde(into = "Stored", try_from = "Stored")]
+///
+/// ```
+/// use qchest_core::{Matrix, Seed};
+/// use qchest_mixture::Mixture;
+///
+/// let white = |power: f64| Matrix::from_fn(8, 8, |_, _| 0.0.into()).shifted(power);
+/// let mixture = Mixture::from_covariances(&[0.5, 0.5], &[white(0.1), white(10.0)])?;
+/// let (channels, components) = mixture.sample(100, Seed::new(0))?;
+/// let shares = mixture.channel_responsibilities(&channels, &())?;
+/// assert!(shares.iter().zip(components).all(|(shares, k)| shares[k] > 0.9));
+/// assert_eq!(mixture.log_likelihoods(&channels, &())?.len(), 100);
+/// # Ok::<(), qchest_core::Error>(())
+/// ```
+#[derive(Debug, Clone, PartialEq)]
 pub struct Mixture {
     pub(crate) structure: Structure,
     pub(crate) geometry: Geometry,
@@ -21,11 +33,63 @@ pub struct Mixture {
     pub(crate) weights: Vec<f64>,
     /// In units of `power`.
     pub(crate) covariances: Vec<Covariance>,
+    pub(crate) shared: Option<Shared>,
+    /// Every component occurs at each of these.
+    pub(crate) levels: Vec<Level>,
+    /// Whether the last component is the covariance of all the data.
+    pub(crate) has_background: bool,
     pub(crate) probes: Probes,
 }
 
+/// A dense covariance, of which each factor analyser has some amount on top of its own.
+#[derive(Debug, Clone, PartialEq)]
+pub(crate) struct Shared {
+    pub(crate) matrix: Matrix,
+    pub(crate) amounts: Vec<f64>,
+}
+
+/// A factor on the power, and its probability. Saved models depend on this layout.
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Level {
+    pub(crate) gain: f64,
+    pub(crate) weight: f64,
+}
+
+impl Level {
+    pub(crate) const ONLY: Self = Self { gain: 1.0, weight: 1.0 };
+}
+
+/// One Gaussian of a mixture: a component at a level.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Term {
+    pub(crate) component: usize,
+    pub(crate) gain: f64,
+    pub(crate) weight: f64,
+}
+
 impl Mixture {
-    /// The mixture of the given full covariances. The weights are scaled to sum to one.
+    /// A mixture at one level, with nothing shared and no probes.
+    pub(crate) fn plain(
+        (structure, geometry): (Structure, Geometry),
+        power: f64,
+        weights: Vec<f64>,
+        covariances: Vec<Covariance>,
+    ) -> Self {
+        Self {
+            structure,
+            geometry,
+            power,
+            weights,
+            covariances,
+            shared: None,
+            levels: vec![Level::ONLY],
+            has_background: false,
+            probes: Probes::default(),
+        }
+    }
+
+    /// The mixture of K (N, N) covariances, in the channels' units. The K weights are scaled to
+    /// sum to one.
     pub fn from_covariances(weights: &[f64], covariances: &[Matrix]) -> Result<Self> {
         check::length("the number of covariances", weights.len(), covariances.len())?;
         let total = check_weights(weights)?;
@@ -39,39 +103,21 @@ impl Mixture {
         let normalise =
             |c: &Matrix| Covariance::Full(linalg::hermitian(c.rows(), |i, j| c[(i, j)] / power));
         let covariances = covariances.iter().map(normalise).collect();
-        Ok(Self {
-            structure: Structure::Full,
-            geometry,
-            power,
-            weights,
-            covariances,
-            probes: Probes::default(),
-        })
+        Ok(Self::plain((Structure::Full, geometry), power, weights, covariances))
     }
 
-    /// Prepares the estimator for `receiver`: the paper's componentwise Bussgang estimator
-    /// (`eq:BGMM`), or its refinement by EP. Its workers allocate only when they are made.
-    pub fn prepare(&self, receiver: &Receiver, config: EstimatorConfig) -> Result<Prepared> {
-        Prepared::new(receiver, config, (&self.probes, self.power), |config| {
-            MixtureEstimator::new(self, receiver, config)
-        })
-    }
-
-    /// For each observation, the responsibilities p(k | r) under the Gaussian approximation
-    /// (`eq:resp_r`).
-    pub fn responsibilities(
-        &self,
-        observations: &Samples,
-        receiver: &Receiver,
-        config: EstimatorConfig,
-    ) -> Result<Vec<Vec<f32>>> {
-        MixtureEstimator::new(self, receiver, config)?.responsibilities(observations)
-    }
-
-    /// The number of training channels kept to guard EP: up to 256, and none if the mixture was
-    /// not fitted to channels.
+    /// The number of held-out channels kept to guard EP and to check error variances: up to 256.
     pub fn probes(&self) -> usize {
         self.probes.count()
+    }
+
+    /// This mixture with up to 256 of these (T, N) channels as its probes. It should not have been
+    /// fitted to them.
+    pub fn with_probes(self, channels: &qchest_core::Samples) -> Result<Self> {
+        check::length("the length of a channel", self.geometry.antennas(), channels.width())?;
+        let covariance = self.probes.covariance(1.0);
+        let probes = Probes::new(channels.rows(), self.power);
+        Ok(Self { probes: probes.with_covariance(covariance.as_ref(), 1.0), ..self })
     }
 
     /// This mixture without those channels or the training set's covariance. EP then runs unguarded.
@@ -99,30 +145,59 @@ impl Mixture {
         &self.weights
     }
 
-    /// The components' covariances as dense matrices, in the training set's units.
+    /// The components' (N, N) covariances, in the training set's units.
     pub fn covariances(&self) -> impl ExactSizeIterator<Item = Matrix> {
-        self.covariances.iter().map(|c| c.to_matrix(self.geometry).scaled(self.power))
+        (0..self.weights.len()).map(|k| self.matrix(k).scaled(self.power))
+    }
+
+    /// Pairs of a factor on the covariances and its probability. Every component occurs at each of
+    /// these powers. There is more than one if the training set had path loss.
+    pub fn power_levels(&self) -> impl ExactSizeIterator<Item = (f64, f64)> {
+        self.levels.iter().map(|level| (level.gain, level.weight))
     }
 
     /// Buss-Scov's prior: the one Gaussian with the training set's covariance if the mixture keeps
     /// it, and otherwise with that of the whole mixture, Σ πₖCₖ.
     pub fn to_gaussian(&self) -> Result<Gaussian> {
-        self.probes.gaussian(self.power).unwrap_or_else(|| {
-            Gaussian::with_probes(self.overall_covariance(), self.probes.clone())
-        })
-    }
-
-    pub(crate) fn overall_covariance(&self) -> Matrix {
-        let mut sum = linalg::zeros(self.geometry.antennas(), self.geometry.antennas());
-        for (covariance, &weight) in self.covariances().zip(&self.weights) {
-            linalg::add_scaled(&mut sum, weight, &covariance);
-        }
-        sum
+        let kept = self.probes.covariance(self.power);
+        let covariance = kept.unwrap_or_else(|| self.overall_covariance().scaled(self.power));
+        Gaussian::with_probes(covariance, self.probes.clone())
     }
 
     /// The number of free real parameters, counted as in the paper's Table I.
     pub fn parameters(&self) -> usize {
-        self.weights.len() * (self.structure.parameters(self.geometry) + 1) - 1
+        let own = self.weights.len() * (self.structure.parameters(self.geometry) + 1) - 1;
+        let shared = self.shared.as_ref().map(|s| s.matrix.as_slice().len() + s.amounts.len());
+        own + shared.unwrap_or(0) + 2 * (self.levels.len() - 1)
+    }
+
+    /// A component's covariance, in units of the power.
+    pub(crate) fn matrix(&self, component: usize) -> Matrix {
+        let mut matrix = self.covariances[component].to_matrix(self.geometry);
+        if let Some(shared) = &self.shared {
+            linalg::add_scaled(&mut matrix, shared.amounts[component], &shared.matrix);
+        }
+        matrix
+    }
+
+    /// Σ πₖCₖ, in units of the power.
+    pub(crate) fn overall_covariance(&self) -> Matrix {
+        let mut sum = linalg::zeros(self.geometry.antennas(), self.geometry.antennas());
+        for (component, &weight) in self.weights.iter().enumerate() {
+            linalg::add_scaled(&mut sum, weight, &self.matrix(component));
+        }
+        sum
+    }
+
+    /// Component after component, each at all levels.
+    pub(crate) fn terms(&self) -> Vec<Term> {
+        let mut terms = Vec::new();
+        for (component, weight) in self.weights.iter().enumerate() {
+            for level in &self.levels {
+                terms.push(Term { component, gain: level.gain, weight: weight * level.weight });
+            }
+        }
+        terms
     }
 }
 

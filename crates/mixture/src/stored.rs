@@ -1,30 +1,52 @@
 //! The serialised form of a mixture. Saved models depend on it: add variants, change nothing.
 
 use qchest_core::{
-    Complex64, Error, Geometry, Matrix, Result,
+    Complex64, Error, Geometry, Matrix, Result, Storable,
     internal::{check, linalg},
 };
-use qchest_quant::internal::Probes;
-use serde::{Deserialize, Serialize};
+use qchest_quant::internal::{Probes, StoredProbes};
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
-use crate::{Mixture, Structure, covariance::Covariance, mixture::check_weights};
+use crate::{
+    Mixture, Structure,
+    covariance::Covariance,
+    mixture::{Level, Shared, check_weights},
+};
+
+/// Levels in a file, at most.
+const MOST_LEVELS: usize = 64;
 
 #[derive(Serialize, Deserialize)]
-pub(crate) enum Stored {
-    V1 {
-        structure: StoredStructure,
-        rows: u32,
-        columns: u32,
-        power: f64,
-        weights: Vec<f64>,
-        /// The components' parameters, one after another.
-        parameters: Vec<f64>,
-        probes: Probes,
-    },
+enum Stored {
+    V1(Components),
+    V2(Components, Additions),
 }
 
 #[derive(Serialize, Deserialize)]
-pub(crate) enum StoredStructure {
+struct Components {
+    structure: StoredStructure,
+    rows: u32,
+    columns: u32,
+    power: f64,
+    weights: Vec<f64>,
+    /// The components' parameters, one after another.
+    parameters: Vec<f64>,
+    probes: StoredProbes,
+}
+
+#[derive(Default, Serialize, Deserialize)]
+struct Additions {
+    /// Empty for one level.
+    levels: Vec<Level>,
+    /// As [`linalg::pack`] gives it, with an amount for each component; or both empty.
+    shared: Vec<f64>,
+    amounts: Vec<f64>,
+    has_background: bool,
+    fine_codes: Vec<i8>,
+}
+
+#[derive(Serialize, Deserialize)]
+enum StoredStructure {
     /// As [`linalg::pack`] gives it.
     Full,
     Toeplitz,
@@ -33,8 +55,8 @@ pub(crate) enum StoredStructure {
     Factors(u32),
 }
 
-impl From<Mixture> for Stored {
-    fn from(mixture: Mixture) -> Self {
+impl Stored {
+    fn new(mixture: &Mixture) -> Self {
         let mut parameters = Vec::new();
         for covariance in &mixture.covariances {
             match covariance {
@@ -53,24 +75,45 @@ impl From<Mixture> for Stored {
             Structure::Circulant => StoredStructure::Circulant,
             Structure::Factors { latent } => StoredStructure::Factors(latent as u32),
         };
-        let (rows, columns) = (mixture.geometry.rows() as u32, mixture.geometry.columns() as u32);
-        Self::V1 {
+        let (probes, fine_codes) = mixture.probes.clone().into_stored();
+        let components = Components {
             structure,
-            rows,
-            columns,
+            rows: mixture.geometry.rows() as u32,
+            columns: mixture.geometry.columns() as u32,
             power: mixture.power,
-            weights: mixture.weights,
+            weights: mixture.weights.clone(),
             parameters,
-            probes: mixture.probes,
+            probes,
+        };
+        if mixture.format_version() == 1 {
+            return Self::V1(components);
+        }
+        let has_background = mixture.has_background;
+        let mut additions = Additions { has_background, fine_codes, ..Additions::default() };
+        if mixture.levels != [Level::ONLY] {
+            additions.levels.clone_from(&mixture.levels);
+        }
+        if let Some(shared) = &mixture.shared {
+            additions.shared = linalg::pack(&shared.matrix).collect();
+            additions.amounts.clone_from(&shared.amounts);
+        }
+        Self::V2(components, additions)
+    }
+
+    fn restore(self) -> Result<Mixture> {
+        match self {
+            Self::V1(components) => components.restore(Vec::new()),
+            Self::V2(components, mut additions) => {
+                let fine_codes = std::mem::take(&mut additions.fine_codes);
+                additions.add_to(components.restore(fine_codes)?)
+            }
         }
     }
 }
 
-impl TryFrom<Stored> for Mixture {
-    type Error = Error;
-
-    fn try_from(stored: Stored) -> Result<Self> {
-        let Stored::V1 { structure, rows, columns, power, weights, parameters, probes } = stored;
+impl Components {
+    fn restore(self, fine_codes: Vec<i8>) -> Result<Mixture> {
+        let Self { structure, rows, columns, power, weights, parameters, probes } = self;
         let geometry = Geometry::planar(rows as usize, columns as usize)?;
         let structure = match structure {
             StoredStructure::Full => Structure::Full,
@@ -80,16 +123,14 @@ impl TryFrom<Stored> for Mixture {
         };
         check::positive("channel power", power)?;
         check_weights(&weights)?;
-        probes.validate(geometry.antennas())?;
+        let probes = Probes::from_stored(probes, fine_codes, geometry.antennas())?;
         let (n, each) = (geometry.antennas(), structure.parameters(geometry));
         check::length(
             "the number of parameters",
             each.saturating_mul(weights.len()),
             parameters.len(),
         )?;
-        if !parameters.iter().all(|x| x.abs() < 1e30) {
-            return Err(Error::invalid("parameters", "they are not all finite"));
-        }
+        check_finite(&parameters)?;
         let covariance = |p: &[f64]| match structure {
             Structure::Full => Covariance::Full(linalg::unpack(p)),
             Structure::Toeplitz | Structure::Circulant => {
@@ -102,10 +143,61 @@ impl TryFrom<Stored> for Mixture {
             }
         };
         let covariances = parameters.chunks_exact(each).map(covariance).collect();
-        Ok(Self { structure, geometry, power, weights, covariances, probes })
+        Ok(Mixture { probes, ..Mixture::plain((structure, geometry), power, weights, covariances) })
     }
 }
 
-impl qchest_core::Storable for Mixture {
+impl Additions {
+    fn add_to(self, mut mixture: Mixture) -> Result<Mixture> {
+        if !self.levels.is_empty() {
+            check::count("number of power levels", self.levels.len(), MOST_LEVELS)?;
+            check_weights(&self.levels.iter().map(|level| level.weight).collect::<Vec<_>>())?;
+            for level in &self.levels {
+                check::within("gain of a power level", level.gain, 1e-30, 1e30)?;
+            }
+            mixture.levels = self.levels;
+        }
+        if !self.shared.is_empty() || !self.amounts.is_empty() {
+            if !matches!(mixture.structure, Structure::Factors { .. }) {
+                return Err(Error::invalid("shared covariance", "only factor analysers have one"));
+            }
+            let size = mixture.geometry.antennas().pow(2);
+            check::length("the size of the shared covariance", size, self.shared.len())?;
+            check::length("the number of its amounts", mixture.weights.len(), self.amounts.len())?;
+            check_finite(&self.shared)?;
+            check_finite(&self.amounts)?;
+            let matrix = linalg::unpack(&self.shared);
+            mixture.shared = Some(Shared { matrix, amounts: self.amounts });
+        }
+        mixture.has_background = self.has_background && mixture.weights.len() > 1;
+        Ok(mixture)
+    }
+}
+
+fn check_finite(parameters: &[f64]) -> Result<()> {
+    if parameters.iter().all(|x| x.abs() < 1e30) {
+        return Ok(());
+    }
+    Err(Error::invalid("parameters", "they are not all finite"))
+}
+
+impl Serialize for Mixture {
+    fn serialize<S: Serializer>(&self, serializer: S) -> std::result::Result<S::Ok, S::Error> {
+        Stored::new(self).serialize(serializer)
+    }
+}
+
+impl<'de> Deserialize<'de> for Mixture {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> std::result::Result<Self, D::Error> {
+        Stored::deserialize(deserializer)?.restore().map_err(serde::de::Error::custom)
+    }
+}
+
+impl Storable for Mixture {
     const FAMILY: &'static str = "mixture";
+
+    fn format_version(&self) -> u32 {
+        let plain = self.levels == [Level::ONLY] && self.shared.is_none() && !self.has_background;
+        if plain && self.probes.is_coarse() { 1 } else { 2 }
+    }
 }

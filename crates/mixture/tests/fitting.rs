@@ -148,11 +148,6 @@ fn bad_requests_are_named() {
         trainer.fit_observations(&few, &receiver("2", 0.0, 1, 1.0), 1.0),
         Err(Error::OffLevels(_))
     ));
-    let one_bit = receiver("1", 0.0, 1, 1.0);
-    let refusal = trainer
-        .fit_observations(&one_bit.observe(&few, Seed::new(0)).unwrap(), &one_bit, 1.0)
-        .unwrap_err();
-    assert!(refusal.to_string().contains("only signs"));
 }
 
 #[test]

@@ -44,6 +44,8 @@ pub enum EncoderInput {
     Parts,
 }
 
+qchest_core::text_form!(EncoderInput, "encoder input", { Magnitudes => "magnitudes", Parts => "parts" });
+
 /// An affine map. Its parameters are `inputs × outputs` weights, row-major, then `outputs` biases.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub(crate) struct Shape {

@@ -4,20 +4,29 @@ use std::ops::RangeInclusive;
 
 use qchest_core::{Error, Geometry, Result};
 use qchest_quant::{
-    EstimatorConfig, Gaussian, Pilots, Prepared, Quantizer, Receiver,
+    Gaussian, Pilots, Quantizer, Receiver,
     internal::{Link, Probes},
 };
-use serde::{Deserialize, Serialize};
 
-use crate::{Architecture, infer::NetworkEstimator, stored::Stored};
+use crate::Architecture;
 
 /// A receiver's thresholds may differ from the trained ones by this share.
 const THRESHOLD_SLACK: f64 = 0.15;
 
 /// A trained network. Unlike a mixture it is tied to its pilots and its quantizer, which is taken
 /// to follow the input's power, as it does under gain control.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-#[serde(into = "Stored", try_from = "Stored")]
+///
+/// ```
+/// use qchest_core::{Estimator, Result, Samples};
+/// use qchest_neural::Network;
+/// use qchest_quant::EstimatorConfig;
+///
+/// fn estimate(network: &Network, observations: &Samples, snr_db: f64) -> Result<Samples> {
+///     let receiver = network.receiver(snr_db)?;
+///     network.prepare(&receiver, EstimatorConfig::default())?.estimate(observations)
+/// }
+/// ```
+#[derive(Debug, Clone, PartialEq)]
 pub struct Network {
     pub(crate) architecture: Architecture,
     pub(crate) geometry: Geometry,
@@ -31,16 +40,15 @@ pub struct Network {
 }
 
 impl Network {
-    /// Prepares the estimator for `receiver`, which must have the trained pilots and quantizer.
-    pub fn prepare(&self, receiver: &Receiver, config: EstimatorConfig) -> Result<Prepared> {
-        self.check_receiver(receiver)?;
-        Prepared::new(receiver, config, (&self.probes, self.power), |config| {
-            NetworkEstimator::new(self, receiver, config)
-        })
+    /// The receiver that the network was trained for, at this SNR in dB.
+    pub fn receiver(&self, snr_db: f64) -> Result<Receiver> {
+        let usual =
+            Receiver::at_snr(self.quantizer.bits(), snr_db, self.pilots.clone(), self.power)?;
+        let quantizer = self.quantizer.scaled((self.power + usual.noise_variance()).sqrt())?;
+        Ok(usual.with_quantizer(quantizer))
     }
 
-    /// The number of held-out channels kept to guard EP: up to 256, and none after training on
-    /// observations.
+    /// The number of held-out channels kept to guard EP and to check error variances: up to 256.
     pub fn probes(&self) -> usize {
         self.probes.count()
     }
@@ -48,7 +56,11 @@ impl Network {
     /// Buss-Scov's prior, from the covariance that the network keeps of its training channels.
     pub fn to_gaussian(&self) -> Result<Gaussian> {
         let lack = "the network keeps no covariance of training channels; fit a `Gaussian` to some";
-        self.probes.gaussian(self.power).ok_or_else(|| Error::Unsupported(lack.into()))?
+        let covariance = self.probes.covariance(self.power);
+        Gaussian::with_probes(
+            covariance.ok_or_else(|| Error::Unsupported(lack.into()))?,
+            self.probes.clone(),
+        )
     }
 
     /// This network without those channels or that covariance. EP then runs unguarded.
@@ -93,7 +105,7 @@ impl Network {
 
     /// `receiver`'s quantizer, for an input of power one.
     pub(crate) fn unit_quantizer(receiver: &Receiver, power: f64) -> Result<Quantizer> {
-        receiver.quantizer().scaled((power + receiver.noise_variance()).sqrt().recip())
+        receiver.quantizer().for_unit_input(power + receiver.noise_variance())
     }
 
     /// The factor that takes an observation from the link's units to those of training.

@@ -1,13 +1,16 @@
 //! The serialised form of a network. Saved models depend on it: add variants, change nothing.
 
 use qchest_core::{Complex64, Error, Geometry, Result, internal::check};
-use qchest_quant::{Pilots, Quantizer, internal::Probes};
-use serde::{Deserialize, Serialize};
+use qchest_quant::{
+    Pilots, Quantizer,
+    internal::{Probes, StoredProbes},
+};
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use crate::{Architecture, EncoderInput, Network};
 
 #[derive(Serialize, Deserialize)]
-pub(crate) enum Stored {
+enum Stored {
     V1 {
         architecture: StoredArchitecture,
         rows: u32,
@@ -20,21 +23,21 @@ pub(crate) enum Stored {
         snr_db: [f64; 2],
         /// Laid out as `Architecture::shapes` says.
         parameters: Vec<f32>,
-        probes: Probes,
+        probes: StoredProbes,
     },
 }
 
 /// The number is the latent size or the width.
 #[derive(Serialize, Deserialize)]
-pub(crate) enum StoredArchitecture {
+enum StoredArchitecture {
     VaeOnMagnitudes(u32),
     VaeOnParts(u32),
     Spectral,
     Dnn(u32),
 }
 
-impl From<Network> for Stored {
-    fn from(network: Network) -> Self {
+impl Stored {
+    fn new(network: Network) -> Self {
         let architecture = match network.architecture {
             Architecture::Vae { latent, input: EncoderInput::Magnitudes } => {
                 StoredArchitecture::VaeOnMagnitudes(latent as u32)
@@ -55,15 +58,11 @@ impl From<Network> for Stored {
             pilots: network.pilots.symbols().iter().map(|a| [a.re, a.im]).collect(),
             snr_db: [*network.snr_db.start(), *network.snr_db.end()],
             parameters: network.parameters,
-            probes: network.probes,
+            probes: network.probes.into_stored().0,
         }
     }
-}
 
-impl TryFrom<Stored> for Network {
-    type Error = Error;
-
-    fn try_from(stored: Stored) -> Result<Self> {
+    fn restore(self) -> Result<Network> {
         let Stored::V1 {
             architecture,
             rows,
@@ -75,7 +74,7 @@ impl TryFrom<Stored> for Network {
             snr_db,
             parameters,
             probes,
-        } = stored;
+        } = self;
         let vae = |latent: u32, input| Architecture::Vae { latent: latent as usize, input };
         let architecture = match architecture {
             StoredArchitecture::VaeOnMagnitudes(latent) => vae(latent, EncoderInput::Magnitudes),
@@ -90,7 +89,7 @@ impl TryFrom<Stored> for Network {
             Quantizer::new(thresholds, labels)?
         };
         let pilots = Pilots::new(pilots.iter().map(|&[re, im]| Complex64::new(re, im)).collect())?;
-        probes.validate(geometry.antennas())?;
+        let probes = Probes::from_stored(probes, Vec::new(), geometry.antennas())?;
         check::positive("channel power", power)?;
         check::within("lowest SNR", snr_db[0], -200.0, snr_db[1])?;
         check::length(
@@ -101,7 +100,7 @@ impl TryFrom<Stored> for Network {
         if !parameters.iter().all(|x| x.is_finite()) {
             return Err(Error::invalid("parameters", "they are not all finite"));
         }
-        Ok(Self {
+        Ok(Network {
             architecture,
             geometry,
             power,
@@ -111,6 +110,18 @@ impl TryFrom<Stored> for Network {
             parameters,
             probes,
         })
+    }
+}
+
+impl Serialize for Network {
+    fn serialize<S: Serializer>(&self, serializer: S) -> std::result::Result<S::Ok, S::Error> {
+        Stored::new(self.clone()).serialize(serializer)
+    }
+}
+
+impl<'de> Deserialize<'de> for Network {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> std::result::Result<Self, D::Error> {
+        Stored::deserialize(deserializer)?.restore().map_err(serde::de::Error::custom)
     }
 }
 

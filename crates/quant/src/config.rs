@@ -1,5 +1,7 @@
 //! How an estimator is prepared.
 
+use qchest_core::text_form;
+
 /// The model of the quantizer output's second moments, C_r. At one bit all are the arcsine law.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash)]
 #[non_exhaustive]
@@ -14,6 +16,8 @@ pub enum Moments {
     Paper,
 }
 
+text_form!(Moments, "moments", { Exact => "exact", Variance => "variance", Paper => "paper" });
+
 /// How an estimate is drawn from a Gaussian covariance.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash)]
 #[non_exhaustive]
@@ -26,7 +30,18 @@ pub enum Method {
     Ep,
 }
 
+text_form!(Method, "method", { Bussgang => "bussgang", Ep => "ep" });
+
 /// Settings for preparing an estimator. Start from the default and change what you need.
+///
+/// ```
+/// use qchest_quant::{EstimatorConfig, Method};
+///
+/// let config = EstimatorConfig::default().with_method("ep".parse()?);
+/// assert_eq!(config.method, Method::Ep);
+/// assert!("fast".parse::<Method>().is_err());
+/// # Ok::<(), qchest_core::Error>(())
+/// ```
 #[derive(Debug, Clone, Copy, PartialEq)]
 #[non_exhaustive]
 pub struct EstimatorConfig {
@@ -34,14 +49,14 @@ pub struct EstimatorConfig {
     pub moments: Moments,
     /// The inference method.
     pub method: Method,
-    /// A mixture skips a component whose responsibility is below this. Of K components, less than
-    /// K times this weight is lost. The default is 10⁻⁴.
+    /// A mixture skips a component whose responsibility is below this, and shares its weight out
+    /// among the others. The default is 10⁻⁴.
     ///
     /// Zero switches off every shortcut: nothing is skipped, and EP refines every component at
     /// full rank and runs all its rounds.
     pub skip_below: f64,
     /// Whether EP is tried on the prior's probe channels, and held back where it does harm; see
-    /// [`Prepared::ep_share`](crate::Prepared::ep_share). On by default.
+    /// [`Prepared::guarded`](crate::Prepared::guarded). On by default.
     pub guard_ep: bool,
 }
 

@@ -13,54 +13,43 @@
 //! # Ok::<(), qchest_core::Error>(())
 //! ```
 
-mod adaptive;
-mod bits;
-mod bussgang;
-mod circulant;
+mod adc;
 mod config;
 mod ep;
-mod filter;
-mod gaussian;
-mod levels;
-mod levinson;
-mod link;
-mod lloyd_max;
-mod marginal;
-mod normal;
-mod output;
-mod pilots;
-mod prepared;
-mod probes;
-mod quantizer;
+mod estimator;
+mod linear;
+mod moments;
 mod receiver;
-mod recovery;
-mod truncated;
 
-pub use bits::Bits;
-pub use bussgang::Bussgang;
+pub use adc::{bits::Bits, levels::Levels, quantizer::Quantizer};
 pub use config::{EstimatorConfig, Method, Moments};
-pub use gaussian::Gaussian;
-pub use levels::Levels;
-pub use pilots::Pilots;
-pub use prepared::Prepared;
-pub use quantizer::Quantizer;
-pub use receiver::Receiver;
-pub use recovery::{Inversion, Recovery, RecoveryConfig, recover_covariance};
+pub use estimator::{conditional::ConditionalPrior, gaussian::Gaussian, prepared::Prepared};
+pub use linear::bussgang::Bussgang;
+pub use moments::recovery::{Inversion, Recovery, RecoveryConfig, recover_covariance};
+pub use receiver::{Receiver, pilots::Pilots};
 
-/// Building blocks shared with qchest's other crates. Not part of the public interface.
+/// The kernels that qchest's own priors share. Not part of the public interface: other priors use
+/// [`ConditionalPrior`] or [`Prepared::guarded`].
 #[doc(hidden)]
 pub mod internal {
     pub use crate::{
-        adaptive::AdaptiveInference,
-        bussgang::LinearModel,
-        circulant::CirculantModel,
-        ep::{Ep, LowRank},
-        filter::{Filter, FilterScratch},
-        levinson::Levinson,
-        link::Link,
-        marginal::Linearization,
-        probes::Probes,
-        recovery::RecoveryStatistics,
-        truncated::{Cells, Truncated},
+        adc::marginal::Linearization,
+        ep::{
+            Ep, LowRank,
+            truncated::{Cells, Truncated},
+        },
+        estimator::{
+            adaptive::AdaptiveInference,
+            fallback::{Fallback, FallbackWorker},
+            probes::{Probes, StoredProbes},
+        },
+        linear::{
+            bussgang::LinearModel,
+            circulant::CirculantModel,
+            filter::{Average, Filter, FilterScratch},
+            levinson::Levinson,
+        },
+        moments::recovery::{Envelope, Recoverer, Sums},
+        receiver::link::Link,
     };
 }

@@ -1,12 +1,55 @@
 //! Runs the command in a folder of its own.
 
 use std::{
+    fs::{self, File},
     path::PathBuf,
-    process::{Command, Output},
+    process::{Child, Command, ExitStatus},
+    time::{Duration, Instant},
 };
 
 use qchest_core::Samples;
 use qchest_io::{ArrayFile, Selection};
+
+/// No wait takes this long unless something hangs.
+const DEADLINE: Duration = Duration::from_secs(900);
+
+/// A child process, which is killed if a test ends first.
+pub(crate) struct Running(pub(crate) Child);
+
+impl Running {
+    /// Asks `found` until it gives a value, and fails at the deadline.
+    pub(crate) fn until<T>(&mut self, mut found: impl FnMut(&mut Child) -> Option<T>) -> T {
+        let start = Instant::now();
+        loop {
+            if let Some(value) = found(&mut self.0) {
+                return value;
+            }
+            assert!(start.elapsed() < DEADLINE, "the command hangs");
+            std::thread::sleep(Duration::from_millis(2));
+        }
+    }
+
+    pub(crate) fn wait(&mut self) -> ExitStatus {
+        self.until(|child| child.try_wait().unwrap())
+    }
+}
+
+impl Drop for Running {
+    fn drop(&mut self) {
+        let _ = self.0.kill();
+        let _ = self.0.wait();
+    }
+}
+
+/// Checks the exit status, and returns all that was printed.
+pub(crate) fn ends(status: i32, command: &mut Command) -> String {
+    let log = tempfile::NamedTempFile::new().unwrap();
+    let stream = || File::options().append(true).open(log.path()).unwrap();
+    let found = Running(command.stdout(stream()).stderr(stream()).spawn().unwrap()).wait();
+    let text = fs::read_to_string(log.path()).unwrap();
+    assert_eq!(found.code(), Some(status), "{command:?}\n{text}");
+    text
+}
 
 pub(crate) struct Folder(tempfile::TempDir);
 
@@ -25,12 +68,8 @@ impl Folder {
         command
     }
 
-    /// Checks the exit status, and returns all that was printed.
     pub(crate) fn ends(&self, status: i32, arguments: &str) -> String {
-        let Output { status: found, stdout, stderr } = self.command(arguments).output().unwrap();
-        let text = String::from_utf8([stderr, stdout].concat()).unwrap();
-        assert_eq!(found.code(), Some(status), "{arguments}\n{text}");
-        text
+        ends(status, &mut self.command(arguments))
     }
 
     pub(crate) fn run(&self, arguments: &str) -> String {

@@ -7,6 +7,32 @@ use rustfft::{Fft, FftNum, FftPlanner};
 
 use crate::Geometry;
 
+/// `f32` or `f64`. Planning through this trait compiles RustFFT's algorithms once, here, rather
+/// than in every crate that makes a [`Dft`].
+pub trait Real: FftNum {
+    /// The forward and the inverse plan of this length.
+    fn plans(len: usize) -> [Arc<dyn Fft<Self>>; 2];
+}
+
+fn plans<T: FftNum>(len: usize) -> [Arc<dyn Fft<T>>; 2] {
+    let mut planner = FftPlanner::new();
+    [planner.plan_fft_forward(len), planner.plan_fft_inverse(len)]
+}
+
+impl Real for f32 {
+    #[inline(never)]
+    fn plans(len: usize) -> [Arc<dyn Fft<Self>>; 2] {
+        plans(len)
+    }
+}
+
+impl Real for f64 {
+    #[inline(never)]
+    fn plans(len: usize) -> [Arc<dyn Fft<Self>>; 2] {
+        plans(len)
+    }
+}
+
 /// An unnormalised DFT on a grid, with its scratch memory. A clone shares the plans.
 #[derive(Clone)]
 pub struct Dft<T: FftNum> {
@@ -18,12 +44,10 @@ pub struct Dft<T: FftNum> {
     transposed: Vec<Complex<T>>,
 }
 
-impl<T: FftNum> Dft<T> {
+impl<T: Real> Dft<T> {
     /// Plans the transforms of `grid`.
     pub fn new(grid: Geometry) -> Self {
-        let mut planner = FftPlanner::new();
-        let mut plan = |n| [planner.plan_fft_forward(n), planner.plan_fft_inverse(n)];
-        let (along_rows, along_columns) = (plan(grid.columns()), plan(grid.rows()));
+        let (along_rows, along_columns) = (T::plans(grid.columns()), T::plans(grid.rows()));
         let plans = along_rows.iter().chain(&along_columns);
         let scratch = plans.map(|plan| plan.get_inplace_scratch_len()).max().unwrap_or(0);
         let zeros = |n| vec![Complex::new(T::zero(), T::zero()); n];

@@ -69,6 +69,17 @@ pub fn add_scaled(sum: &mut Matrix, factor: f64, term: &Matrix) {
     }
 }
 
+/// sum ← sum + term, for sums that may have come from another process. An empty one counts as zero.
+pub fn add_sums(sum: &mut Vec<f64>, term: &[f64]) -> Result<()> {
+    if sum.is_empty() {
+        sum.extend(term);
+    } else if !term.is_empty() {
+        super::check::length("the size of the statistics", sum.len(), term.len())?;
+        sum.iter_mut().zip(term).for_each(|(sum, term)| *sum += term);
+    }
+    Ok(())
+}
+
 /// The real part of tr(A·Bᴴ).
 pub fn inner(a: &Matrix, b: &Matrix) -> f64 {
     a.as_slice().iter().zip(b.as_slice()).map(|(a, b)| a.re * b.re + a.im * b.im).sum()

@@ -79,6 +79,11 @@ impl Scatter {
         self.weight
     }
 
+    /// Σ wₜ·xₜxₜᴴ, as [`pack`](super::linalg::pack) lays it out.
+    pub fn packed(&self) -> Vec<f64> {
+        super::linalg::pack(&self.sum).collect()
+    }
+
     /// The weighted sample covariance.
     pub fn mean(&self) -> Matrix {
         super::linalg::hermitian(self.sum.rows(), |i, j| self.sum[(i, j)] / self.weight)

@@ -5,11 +5,11 @@
 
 use qchest_core::{
     Complex32, Complex64, Result,
-    internal::{Buffer, Dft, Lhs, Product, TILE, check, padded, simd},
+    internal::{Buffer, Dft, Lhs, Product, TILE, check, narrow, padded, simd},
 };
-use qchest_quant::internal::{CirculantModel, Link};
+use qchest_quant::internal::{Average, CirculantModel, Link};
 
-use super::{Forms, FormsWorker, Summary, set_column};
+use super::{Built, Forms, FormsWorker, set_column};
 use crate::Mixture;
 
 /// Observations per product.
@@ -22,44 +22,63 @@ struct Circulant {
     dft: Dft<f32>,
     /// Features × components, for −rᴴC⁻¹r.
     scores: Buffer,
-    /// Features × components, for ‖ĥ‖²/N.
-    powers: Buffer,
+    /// Features × components, for ‖ĥ − ĥ₀‖²/N, where ĥ₀ comes from the `reference` filter.
+    distances: Buffer,
     /// One row per component: each pilot's weight in each bin.
     filters: Buffer,
+    /// The mean filter. At high SNR all are near it, and distances from it keep their digits.
+    reference: Vec<Complex32>,
+    error_variances: Vec<f32>,
 }
 
-pub(super) fn build(mixture: &Mixture, link: &Link) -> Result<(Box<dyn Forms>, Vec<Summary>)> {
-    let (bins, pilots, components) =
-        (mixture.geometry.antennas(), link.pilots(), mixture.weights.len());
-    let (stride, features, filter_stride) =
-        (padded(components), pilots * pilots * bins, padded(2 * pilots * bins));
-    check::memory("preparing the mixture", 8.0 * features as f64 * (stride + SAMPLES) as f64)?;
-    let (mut scores, mut powers) =
-        (Buffer::zeros(features * stride), Buffer::zeros(features * stride));
-    let mut filters = Buffer::zeros(components * filter_stride);
+pub(super) fn build(mixture: &Mixture, link: &Link) -> Result<Built> {
+    let terms = mixture.terms();
+    let (bins, pilots, components) = (mixture.geometry.antennas(), link.pilots(), terms.len());
+    let stride = padded(components);
+    let features = pilots * pilots * bins;
+    check::memory("preparing the mixture", 12.0 * features as f64 * (stride + SAMPLES) as f64)?;
+    let mut scores = Buffer::zeros(features * stride);
     let mut model = CirculantModel::new(link, mixture.geometry);
     // The transforms are not normalised, so their factors of N go into the tables.
     let scale = (bins as f64).recip();
-    let mut summaries = Vec::new();
-    for (k, spectrum) in mixture.covariances.iter().filter_map(|c| c.spectrum()).enumerate() {
+    let mut reference = vec![Complex64::ZERO; pilots * bins];
+    let mut own_filters: Vec<Vec<Complex64>> = Vec::new();
+    let mut log_determinants = Vec::new();
+    let mut error_variances = vec![0.0; stride];
+    for (k, term) in terms.iter().enumerate() {
+        let covariance = mixture.covariances[term.component].scaled(term.gain);
+        let spectrum = covariance.spectrum().unwrap_or_default();
         model.set(spectrum);
-        let filter = model.filter();
         let precision = |p, q, f: usize| model.precision(p, q)[f] * -scale;
-        let power = |p: usize, q: usize, f: usize| {
-            filter[p * bins + f].conj() * filter[q * bins + f] * scale * scale
-        };
         set_column(&mut scores, stride, k, &weights(pilots, bins, precision));
-        set_column(&mut powers, stride, k, &weights(pilots, bins, power));
-        for (to, w) in filters[k * filter_stride..].as_chunks_mut::<2>().0.iter_mut().zip(filter) {
-            *to = [(w.re * scale) as f32, (w.im * scale) as f32];
-        }
-        summaries.push(Summary {
-            log_determinant: model.log_determinant(),
-            error_variance: model.error_variance(spectrum),
-        });
+        own_filters.push(model.filter().iter().map(|w| w * scale).collect());
+        reference.iter_mut().zip(&own_filters[k]).for_each(|(sum, w)| *sum += w * term.weight);
+        log_determinants.push(model.log_determinant());
+        error_variances[k] = model.error_variance(spectrum) as f32;
     }
-    let dft = Dft::new(mixture.geometry);
-    Ok((Box::new(Circulant { bins, pilots, components, dft, scores, powers, filters }), summaries))
+    let filter_stride = padded(2 * pilots * bins);
+    let mut filters = Buffer::zeros(components * filter_stride);
+    let mut distances = Buffer::zeros(features * stride);
+    for (k, filter) in own_filters.iter().enumerate() {
+        let apart = |at: usize| filter[at] - reference[at];
+        let distance = |p: usize, q: usize, f| apart(p * bins + f).conj() * apart(q * bins + f);
+        set_column(&mut distances, stride, k, &weights(pilots, bins, distance));
+        for (to, w) in filters[k * filter_stride..].as_chunks_mut::<2>().0.iter_mut().zip(filter) {
+            *to = [w.re as f32, w.im as f32];
+        }
+    }
+    let bank = Circulant {
+        bins,
+        pilots,
+        components,
+        dft: Dft::new(mixture.geometry),
+        scores,
+        distances,
+        filters,
+        reference: reference.into_iter().map(narrow).collect(),
+        error_variances,
+    };
+    Ok((Box::new(bank), log_determinants))
 }
 
 /// The weights whose inner product with the features is the sum over bins of xᴴMx.
@@ -84,7 +103,10 @@ impl Forms for Circulant {
             dft: self.dft.clone(),
             transformed: bytemuck::zeroed_vec(TILE * size),
             features: Buffer::zeros(SAMPLES * self.pilots * size),
-            products: Buffer::zeros(SAMPLES * padded(self.components.max(2 * size))),
+            mixed_filters: Buffer::zeros(SAMPLES * padded(2 * size)),
+            distances: Buffer::zeros(SAMPLES * padded(self.components)),
+            estimate: bytemuck::zeroed_vec(self.bins),
+            apart: bytemuck::zeroed_vec(self.bins),
         })
     }
 }
@@ -133,7 +155,10 @@ struct CirculantWorker<'a> {
     dft: Dft<f32>,
     transformed: Vec<Complex32>,
     features: Buffer,
-    products: Buffer,
+    mixed_filters: Buffer,
+    distances: Buffer,
+    estimate: Vec<Complex32>,
+    apart: Vec<Complex32>,
 }
 
 impl FormsWorker for CirculantWorker<'_> {
@@ -155,44 +180,65 @@ impl FormsWorker for CirculantWorker<'_> {
         observations: &[Complex32],
         weights: &[f32],
         estimates: &mut [Complex32],
-        mut powers: Option<&mut [f32]>,
+        averages: &mut [Average],
+        wanted: bool,
     ) {
         let bank = self.bank;
         let (bins, size, stride) = (bank.bins, bank.pilots * bank.bins, padded(bank.components));
-        let groups = self.transformed[..observations.len()]
-            .chunks(SAMPLES * size)
-            .zip(weights.chunks(SAMPLES * stride));
-        for (g, ((transformed, weights), estimates)) in
-            groups.zip(estimates.chunks_mut(SAMPLES * bins)).enumerate()
+        let columns = padded(2 * size);
+        for (g, transformed) in
+            self.transformed[..observations.len()].chunks(SAMPLES * size).enumerate()
         {
-            let (rows, columns) = (estimates.len() / bins, padded(2 * size));
+            let rows = transformed.len() / size;
+            let weights = &weights[g * SAMPLES * stride..];
             let (lhs, rhs) = (Lhs::Rows(weights, stride), (&*bank.filters, columns));
-            Product { rows, columns, depth: bank.components, lhs, rhs }.write(&mut self.products);
-            estimates.fill(Complex32::ZERO);
+            Product { rows, columns, depth: bank.components, lhs, rhs }
+                .write(&mut self.mixed_filters);
+            if wanted {
+                self.distances[..rows * stride].fill(0.0);
+                bank.apply(&bank.distances, transformed, &mut self.features, &mut self.distances);
+            }
             simd::run(
                 #[inline(always)]
                 || {
-                    for (t, estimate) in estimates.chunks_exact_mut(bins).enumerate() {
-                        let filter: &[Complex32] =
-                            bytemuck::cast_slice(&self.products[t * columns..][..2 * size]);
-                        for p in 0..bank.pilots {
-                            let terms =
-                                filter[p * bins..].iter().zip(&transformed[t * size + p * bins..]);
-                            estimate.iter_mut().zip(terms).for_each(|(h, (w, x))| *h += w * x);
+                    for (t, x) in transformed.chunks_exact(size).enumerate() {
+                        let weights = &weights[t * stride..][..stride];
+                        let weight = simd::sum(weights);
+                        if weight < 1e-20 {
+                            continue;
                         }
+                        let filter =
+                            bytemuck::cast_slice(&self.mixed_filters[t * columns..][..2 * size]);
+                        self.estimate.fill(Complex32::ZERO);
+                        add_filtered(&mut self.estimate, weight.recip(), filter, x);
+                        let mut variance = 0.0;
+                        if wanted {
+                            self.apart.copy_from_slice(&self.estimate);
+                            add_filtered(&mut self.apart, -1.0, &bank.reference, x);
+                            let apart: &[f32] = bytemuck::cast_slice(&self.apart);
+                            let distance =
+                                simd::dot(weights, &self.distances[t * stride..][..stride]);
+                            variance = (distance / weight - simd::dot(apart, apart)).max(0.0)
+                                + simd::dot(weights, &bank.error_variances) / weight;
+                        }
+                        self.dft.inverse(&mut self.estimate);
+                        let row = g * SAMPLES + t;
+                        let mean = bytemuck::cast_slice_mut(&mut estimates[row * bins..][..bins]);
+                        let estimate = bytemuck::cast_slice_mut(&mut self.estimate);
+                        averages[row].add(mean, estimate, weight, variance);
                     }
                 },
             );
-            self.dft.inverse(estimates);
-            if let Some(powers) = &mut powers {
-                self.products[..rows * stride].fill(0.0);
-                bank.apply(&bank.powers, transformed, &mut self.features, &mut self.products);
-                let rows = weights.chunks_exact(stride).zip(self.products.chunks_exact(stride));
-                powers[g * SAMPLES..]
-                    .iter_mut()
-                    .zip(rows)
-                    .for_each(|(power, (w, each))| *power += simd::dot(w, each));
-            }
+        }
+    }
+}
+
+/// Adds `factor` times the sum over pilots of the filter's weight times x, bin by bin.
+#[inline(always)]
+fn add_filtered(out: &mut [Complex32], factor: f32, filter: &[Complex32], x: &[Complex32]) {
+    for (filter, x) in filter.chunks_exact(out.len()).zip(x.chunks_exact(out.len())) {
+        for ((out, w), x) in out.iter_mut().zip(filter).zip(x) {
+            *out += w * x * factor;
         }
     }
 }

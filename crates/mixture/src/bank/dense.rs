@@ -10,11 +10,11 @@ use qchest_core::{
 };
 use qchest_quant::{
     Bussgang,
-    internal::{Filter, FilterScratch, LinearModel, Link},
+    internal::{Average, Filter, FilterScratch, LinearModel, Link},
 };
 use rayon::prelude::*;
 
-use super::{Forms, FormsWorker, Purpose, Summary, quadratic, set_column};
+use super::{Built, Forms, FormsWorker, Purpose, quadratic, set_column};
 use crate::Mixture;
 
 struct Dense {
@@ -26,12 +26,10 @@ struct Dense {
     skip_below: f32,
 }
 
-pub(super) fn build(
-    mixture: &Mixture,
-    link: &Link,
-    purpose: Purpose,
-) -> Result<(Box<dyn Forms>, Vec<Summary>)> {
-    let (antennas, stride) = (mixture.geometry.antennas(), padded(mixture.weights.len()));
+pub(super) fn build(mixture: &Mixture, link: &Link, purpose: Purpose) -> Result<Built> {
+    let terms = mixture.terms();
+    let antennas = mixture.geometry.antennas();
+    let stride = padded(terms.len());
     let size = antennas * link.pilots();
     let per_entry = 16 * stride + 80 * rayon::current_num_threads();
     check::memory("preparing the mixture", per_entry as f64 * (size as f64).powi(2))?;
@@ -41,34 +39,33 @@ pub(super) fn build(
     // At high SNR all precisions share large terms, which would drown their differences in f32.
     let shared = match purpose {
         Purpose::Training => linalg::zeros(size, size),
-        Purpose::Estimating => {
-            factor(&mixture.overall_covariance().scaled(mixture.power.recip()))?.inverse()
-        }
+        Purpose::Estimating => factor(&mixture.overall_covariance())?.inverse(),
     };
-    let components = mixture.covariances.par_iter().map(|covariance| {
-        let channel = covariance.to_matrix(mixture.geometry);
-        let (factor, filter, error_variance) = match purpose {
-            Purpose::Training => (factor(&channel)?, None, 0.0),
+    let components = terms.par_iter().map(|term| {
+        let channel = mixture.matrix(term.component).scaled(term.gain);
+        let (factor, filter) = match purpose {
+            Purpose::Training => (factor(&channel)?, None),
             Purpose::Estimating => {
                 let model = LinearModel::new(&channel, &link.receiver, link.config.moments)?;
-                (model.factor, Some(Filter::new(&model.filter_adjoint)), model.error_variance)
+                let filter = Filter::new(&model);
+                (model.factor, Some(filter))
             }
         };
         let mut precision = factor.inverse();
         linalg::add_scaled(&mut precision, -1.0, &shared);
-        let summary = Summary { log_determinant: factor.log_determinant(), error_variance };
-        Ok((quadratic::weights(&precision), filter, summary))
+        Ok((quadratic::weights(&precision), filter, factor.log_determinant()))
     });
     let components = components.collect::<Result<Vec<_>>>()?;
     let mut table = Buffer::zeros(quadratic::feature_count(size) * stride);
-    let (mut filters, mut summaries) = (Vec::new(), Vec::new());
-    for (k, (weights, filter, summary)) in components.into_iter().enumerate() {
+    let mut filters = Vec::new();
+    let mut log_determinants = Vec::new();
+    for (k, (weights, filter, log_determinant)) in components.into_iter().enumerate() {
         set_column(&mut table, stride, k, &weights);
         filters.extend(filter);
-        summaries.push(summary);
+        log_determinants.push(log_determinant);
     }
     let skip_below = (link.config.skip_below as f32).max(f32::MIN_POSITIVE);
-    Ok((Box::new(Dense { size, antennas, stride, table, filters, skip_below }), summaries))
+    Ok((Box::new(Dense { size, antennas, stride, table, filters, skip_below }), log_determinants))
 }
 
 impl Forms for Dense {
@@ -100,25 +97,24 @@ impl FormsWorker for DenseWorker<'_> {
         observations: &[Complex32],
         weights: &[f32],
         estimates: &mut [Complex32],
-        mut powers: Option<&mut [f32]>,
+        averages: &mut [Average],
+        _wanted: bool,
     ) {
         for (row, weights) in weights.chunks_exact(self.bank.stride).enumerate() {
+            let mut least = self.bank.skip_below;
+            // However high the threshold, an estimate needs its leading term.
+            if averages[row].weight == 0.0 && weights.iter().all(|&weight| weight < least) {
+                least = weights.iter().copied().fold(0.0, f32::max);
+            }
             for (picks, &weight) in self.picks.iter_mut().zip(weights) {
-                if weight >= self.bank.skip_below {
+                if weight >= least {
                     picks.push((row as u32, weight));
                 }
             }
         }
-        estimates.fill(Complex32::ZERO);
         for (filter, picks) in self.bank.filters.iter().zip(&mut self.picks) {
             if !picks.is_empty() {
-                filter.add_to(
-                    observations,
-                    picks,
-                    &mut self.filter,
-                    estimates,
-                    powers.as_deref_mut(),
-                );
+                filter.add_to(observations, picks, &mut self.filter, estimates, averages);
                 picks.clear();
             }
         }

@@ -7,11 +7,13 @@ mod circulant;
 mod dense;
 mod quadratic;
 
+use std::f64::consts::PI;
+
 use qchest_core::{
-    Complex32, Result,
-    internal::{padded, simd},
+    Complex32, Error, Result,
+    internal::{Buffer, TILE, padded, simd},
 };
-use qchest_quant::internal::Link;
+use qchest_quant::internal::{Average, Link};
 
 use crate::{Mixture, Structure};
 
@@ -28,8 +30,6 @@ pub(crate) struct Bank {
     forms: Box<dyn Forms>,
     /// ln πₖ − ln det C_r. Padding gets no weight.
     offsets: Vec<f32>,
-    /// Each component's expected squared error per antenna.
-    pub(crate) error_variances: Vec<f32>,
 }
 
 /// A structure's quadratic forms and filters.
@@ -37,44 +37,37 @@ trait Forms: Send + Sync {
     fn worker(&self) -> Box<dyn FormsWorker + '_>;
 }
 
-/// Works on up to one tile. A row of weights or scores has one entry per component, padded.
+/// Works on up to one tile. A row of weights or scores has one entry per term, padded.
 pub(crate) trait FormsWorker: Send {
     /// Adds −rᴴC⁻¹r to `scores`.
     fn score(&mut self, observations: &[Complex32], scores: &mut [f32]);
 
-    /// For the observations last scored, writes Σ wₖĥₖ to `estimates` and adds Σ wₖ‖ĥₖ‖²/N to
-    /// `powers`.
+    /// For the observations last scored, takes the terms' estimates into the running means in
+    /// `estimates`. The spreads in `averages` are right only if they are `wanted`.
     fn combine(
         &mut self,
         observations: &[Complex32],
         weights: &[f32],
         estimates: &mut [Complex32],
-        powers: Option<&mut [f32]>,
+        averages: &mut [Average],
+        wanted: bool,
     );
 }
 
-/// What each structure reports of a component besides its forms.
-struct Summary {
-    log_determinant: f64,
-    error_variance: f64,
-}
+/// A structure's forms, and ln det C_r for each term.
+type Built = (Box<dyn Forms>, Vec<f64>);
 
 impl Bank {
     pub(crate) fn new(mixture: &Mixture, link: &Link, purpose: Purpose) -> Result<Self> {
-        let (forms, summaries) = match mixture.structure {
+        let (forms, log_determinants) = match mixture.structure {
             Structure::Circulant => circulant::build(mixture, link)?,
             _ => dense::build(mixture, link, purpose)?,
         };
-        let mut offsets = vec![f32::MIN; padded(summaries.len())];
-        for ((offset, summary), weight) in offsets.iter_mut().zip(&summaries).zip(&mixture.weights)
-        {
-            *offset = ((weight.ln() - summary.log_determinant) as f32).max(f32::MIN);
+        let mut offsets = vec![f32::MIN; padded(log_determinants.len())];
+        for (k, term) in mixture.terms().iter().enumerate() {
+            offsets[k] = ((term.weight.ln() - log_determinants[k]) as f32).max(f32::MIN);
         }
-        Ok(Self {
-            forms,
-            offsets,
-            error_variances: summaries.iter().map(|s| s.error_variance as f32).collect(),
-        })
+        Ok(Self { forms, offsets })
     }
 
     /// The length of a row of responsibilities.
@@ -86,26 +79,53 @@ impl Bank {
         self.forms.worker()
     }
 
-    /// Fills `out` with each observation's responsibilities (`eq:resp_r`). Returns the sum of the
-    /// observations' log-likelihoods, less the constant that is due to π.
+    /// Fills `out` with each observation's responsibilities (`eq:resp_r`), and `log_likelihoods`
+    /// with its log-likelihood, less the constant that is due to π. Returns whether all are finite.
     pub(crate) fn responsibilities(
         &self,
         worker: &mut dyn FormsWorker,
         observations: &[Complex32],
         out: &mut [f32],
-    ) -> f64 {
+        log_likelihoods: &mut [f32],
+    ) -> bool {
         out.chunks_exact_mut(self.stride()).for_each(|row| row.copy_from_slice(&self.offsets));
         worker.score(observations, out);
         simd::run(
             #[inline(always)]
             || {
-                let mut total = 0.0;
-                for row in out.chunks_exact_mut(self.stride()) {
-                    total += f64::from(simd::softmax(row));
+                let mut finite = true;
+                for (row, value) in out.chunks_exact_mut(self.stride()).zip(log_likelihoods) {
+                    *value = simd::softmax(row);
+                    finite &= value.is_finite();
                 }
-                total
+                finite
             },
         )
+    }
+
+    /// Hands `visit` each row's index, responsibilities and log-likelihood in nats. The rows are
+    /// `width` long, and in the units of the bank's link.
+    pub(crate) fn visit(
+        &self,
+        rows: &[Complex32],
+        width: usize,
+        mut visit: impl FnMut(usize, &mut [f32], f64),
+    ) -> Result<()> {
+        let mut worker = self.worker();
+        let mut weights = Buffer::zeros(TILE * self.stride());
+        let mut values = [0.0; TILE];
+        for (tile, rows) in rows.chunks(TILE * width).enumerate() {
+            let weights = &mut weights[..rows.len() / width * self.stride()];
+            if !self.responsibilities(&mut *worker, rows, weights, &mut values) {
+                return Err(Error::Numerical(
+                    "the likelihood overflowed; check the data's units and outliers".into(),
+                ));
+            }
+            for (t, weights) in weights.chunks_exact_mut(self.stride()).enumerate() {
+                visit(tile * TILE + t, weights, f64::from(values[t]) - width as f64 * PI.ln());
+            }
+        }
+        Ok(())
     }
 }
 

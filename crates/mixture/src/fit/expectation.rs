@@ -1,149 +1,139 @@
-//! The E-step: chunks of data become sufficient statistics, which are merged in a fixed order.
-
-use std::{f64::consts::PI, ops::Range};
+//! The E-step: rows are shared out among the components, and summed for each.
 
 use qchest_core::{
-    Complex32, Error, Result,
-    internal::{Buffer, TILE},
+    Complex32, Result,
+    internal::{Dft, TILE, simd},
 };
-use qchest_quant::internal::RecoveryStatistics;
+use qchest_quant::internal::{Link, Sums};
 use rayon::prelude::*;
 
-use super::Data;
-use crate::{
-    Mixture,
-    bank::{Bank, Purpose},
+use super::{
+    problem::Problem,
+    start::{Centres, Spectra},
 };
+use crate::bank::Bank;
 
-/// Rows in a chunk, at most.
-const CHUNK: usize = 8192;
 /// A sample does not count for a component that has less responsibility for it.
 const NEGLIGIBLE: f32 = 1e-4;
 
-/// For each component, its samples within a chunk and their weights.
+/// For each component, its rows and their weights.
 type Picks = Vec<Vec<(usize, f32)>>;
 
-/// What the M-step needs of one component's samples.
-pub(super) struct Statistics<'a> {
-    pub(super) sums: RecoveryStatistics<'a>,
-    /// Σ γ.
-    pub(super) weight: f64,
-    /// Σ γ².
-    squared_weight: f64,
+/// Rows of one set, in the units of its link.
+pub(super) struct Rows<'a> {
+    problem: &'a Problem,
+    link: &'a Link,
+    values: Vec<Complex32>,
+    /// Each row's index in all the data.
+    indices: Vec<usize>,
 }
 
-impl Statistics<'_> {
-    pub(super) fn merge(&mut self, other: &Self) {
-        self.sums.merge(&other.sums);
-        self.weight += other.weight;
-        self.squared_weight += other.squared_weight;
+impl<'a> Rows<'a> {
+    pub(super) fn new<'r>(
+        problem: &'a Problem,
+        link: &'a Link,
+        rows: impl Iterator<Item = (usize, &'r [Complex32])>,
+    ) -> Self {
+        let mut values = Vec::with_capacity(rows.size_hint().1.unwrap_or(0) * problem.width());
+        let kept = rows.filter(|(_, row)| problem.push_scaled(link, row, &mut values));
+        let indices = kept.map(|(index, _)| index).collect();
+        Self { problem, link, values, indices }
     }
 
-    /// The number of equally weighted samples that would be as precise.
-    pub(super) fn effective_samples(&self) -> f64 {
-        self.weight * self.weight / self.squared_weight
-    }
-}
-
-impl Data<'_> {
-    pub(super) fn empty_statistics(&self) -> Result<Statistics<'_>> {
-        let sums = RecoveryStatistics::new(
-            self.link.receiver.quantizer(),
-            self.samples.width(),
-            self.recovery,
-        )?;
-        Ok(Statistics { sums, weight: 0.0, squared_weight: 0.0 })
+    pub(super) fn count(&self) -> usize {
+        self.indices.len()
     }
 
-    pub(super) fn rows(&self, rows: Range<usize>) -> &[Complex32] {
-        &self.samples.as_slice()[rows.start * self.samples.width()..rows.end * self.samples.width()]
+    pub(super) fn values(&self) -> &[Complex32] {
+        &self.values
     }
-}
 
-/// Each component's statistics under `mixture`, and the mean log-likelihood per entry. The samples
-/// of a pair of `twins` go to each in turn.
-pub(super) fn run<'a>(
-    data: &'a Data,
-    mixture: &Mixture,
-    twins: &[(usize, usize)],
-) -> Result<(Vec<Statistics<'a>>, f64)> {
-    let bank = Bank::new(mixture, &data.link, Purpose::Training)?;
-    let (statistics, total) = over_chunks(data, mixture.weights.len(), |rows, picks| {
-        let (mut worker, mut weights) = (bank.worker(), Buffer::zeros(TILE * bank.stride()));
-        let (mut scaled, mut total) = (Vec::new(), 0.0);
-        for first in rows.clone().step_by(TILE) {
-            let tile = first..rows.end.min(first + TILE);
-            scaled.clear();
-            scaled.extend(data.rows(tile.clone()).iter().map(|x| x * data.link.input_scale));
-            let weights = &mut weights[..tile.len() * bank.stride()];
-            total += bank.responsibilities(&mut *worker, &scaled, weights);
-            for (t, weights) in tile.zip(weights.chunks_exact_mut(bank.stride())) {
-                for &(new, old) in twins {
-                    let both = weights[new] + weights[old];
-                    (weights[new], weights[old]) =
-                        if t % 2 == 0 { (both, 0.0) } else { (0.0, both) };
-                }
-                for (picks, &weight) in
-                    picks.iter_mut().zip(weights.iter()).filter(|(_, w)| **w >= NEGLIGIBLE)
-                {
+    /// Each component's sums under a mixture's bank, and the rows' log-likelihood. The samples of a
+    /// pair of `twins` go to each in turn.
+    pub(super) fn by_responsibility(
+        &self,
+        bank: &Bank,
+        twins: &[(usize, usize)],
+    ) -> Result<(Vec<Sums>, f64)> {
+        let mut picks = vec![Vec::new(); self.problem.fitted_components()];
+        let mut total = 0.0;
+        bank.visit(&self.values, self.problem.width(), |t, weights, log_likelihood| {
+            total += log_likelihood;
+            for &(new, old) in twins {
+                let both = weights[new] + weights[old];
+                weights[new] = if self.indices[t].is_multiple_of(2) { both } else { 0.0 };
+                weights[old] = both - weights[new];
+            }
+            for (picks, &weight) in picks.iter_mut().zip(weights.iter()) {
+                if weight >= NEGLIGIBLE {
                     picks.push((t, weight));
                 }
             }
-        }
-        total
-    })?;
-    if !total.is_finite() || statistics.iter().all(|s| s.weight == 0.0) {
-        return Err(Error::Numerical(
-            "the likelihood overflowed; check the data's units and outliers".into(),
-        ));
+        })?;
+        Ok((self.sums(&picks)?, total))
     }
-    Ok((statistics, total / data.samples.as_slice().len() as f64 - PI.ln()))
-}
 
-/// The statistics of a hard assignment.
-pub(super) fn from_labels<'a>(
-    data: &'a Data,
-    labels: &[usize],
-    components: usize,
-) -> Result<Vec<Statistics<'a>>> {
-    let assign = |rows: Range<usize>, picks: &mut Picks| {
-        rows.for_each(|t| picks[labels[t]].push((t, 1.0)));
-        0.0
-    };
-    Ok(over_chunks(data, components, assign)?.0)
-}
+    /// The sums of the rows nearest to each of the start's centres.
+    pub(super) fn by_centre(&self, centres: &Centres) -> Result<Vec<Sums>> {
+        let mut spectra = Spectra::new(self.problem.geometry, self.link.receiver.pilots());
+        let mut picks = vec![Vec::new(); self.problem.fitted_components()];
+        let mut points = Vec::new();
+        for (tile, rows) in self.values.chunks(TILE * self.problem.width()).enumerate() {
+            points.clear();
+            for row in rows.chunks_exact(self.problem.width()) {
+                points.extend(spectra.of(row));
+            }
+            for (t, k) in centres.nearest(&points).into_iter().enumerate() {
+                picks[k].push((tile * TILE + t, 1.0));
+            }
+        }
+        self.sums(&picks)
+    }
 
-/// Sums the statistics of the samples that `assign` picks in each chunk, and what it returns.
-fn over_chunks<'a>(
-    data: &'a Data,
-    components: usize,
-    assign: impl Fn(Range<usize>, &mut Picks) -> f64 + Sync,
-) -> Result<(Vec<Statistics<'a>>, f64)> {
-    let len = data.samples.len();
-    // The chunks depend on the data alone, and their number divides evenly among a few threads.
-    let size = len.div_ceil(len.div_ceil(CHUNK).next_multiple_of(4));
-    let chunks: Vec<_> = (0..len).step_by(size).map(|first| first..len.min(first + size)).collect();
-    let of_chunk = |rows: &Range<usize>| {
-        let mut picks = vec![Vec::new(); components];
-        let value = assign(rows.clone(), &mut picks);
-        let of_component = |picks: &Vec<(usize, f32)>| {
-            let mut statistics = data.empty_statistics()?;
-            statistics
-                .sums
-                .add(picks.iter().map(|&(t, w)| (data.rows(t..t + 1), w)), data.link.input_scale);
-            statistics.weight = picks.iter().map(|&(_, w)| f64::from(w)).sum();
-            statistics.squared_weight = picks.iter().map(|&(_, w)| f64::from(w * w)).sum();
-            Ok(statistics)
+    /// The sums of all rows together.
+    pub(super) fn pooled(&self) -> Result<Sums> {
+        Ok(self.sums(&vec![(0..self.count()).map(|t| (t, 1.0)).collect()])?.remove(0))
+    }
+
+    fn sums(&self, picks: &Picks) -> Result<Vec<Sums>> {
+        if self.problem.takes_periodograms() {
+            return Ok(self.periodogram_sums(picks));
+        }
+        let recoverer = self.problem.recoverer(self.link)?;
+        let width = self.problem.width();
+        let row = |&(t, weight): &(usize, f32)| (&self.values[t * width..][..width], weight);
+        let of_component = |picks: &Vec<(usize, f32)>| match picks.is_empty() {
+            true => Sums::default(),
+            false => recoverer.sums(picks.iter().map(row), 1.0),
         };
-        Ok((picks.par_iter().map(of_component).collect::<Result<Vec<_>>>()?, value))
-    };
-    let mut sums = (0..components).map(|_| data.empty_statistics()).collect::<Result<Vec<_>>>()?;
-    let mut total = 0.0;
-    for wave in chunks.chunks(rayon::current_num_threads()) {
-        for (statistics, value) in wave.par_iter().map(of_chunk).collect::<Result<Vec<_>>>()? {
-            sums.par_iter_mut().zip(&statistics).for_each(|(sum, term)| sum.merge(term));
-            total += value;
-        }
+        Ok(picks.par_iter().map(of_component).collect())
     }
-    Ok((sums, total))
+
+    fn periodogram_sums(&self, picks: &Picks) -> Vec<Sums> {
+        let bins = self.problem.width();
+        let mut dft = Dft::new(self.problem.geometry);
+        let mut signal = vec![Complex32::ZERO; bins];
+        let mut periodograms = Vec::with_capacity(self.values.len());
+        for row in self.values.chunks_exact(bins) {
+            signal.copy_from_slice(row);
+            dft.forward(&mut signal);
+            periodograms.extend(signal.iter().map(Complex32::norm_sqr));
+        }
+        let of_component = |picks: &Vec<(usize, f32)>| {
+            let mut sums = Sums::default();
+            let mut total = vec![0.0; bins];
+            simd::run(
+                #[inline(always)]
+                || {
+                    for &(t, weight) in picks {
+                        sums.count(weight);
+                        simd::add_scaled(&mut total, weight, &periodograms[t * bins..][..bins]);
+                    }
+                },
+            );
+            sums.moments = total.iter().map(|&sum| f64::from(sum) / bins as f64).collect();
+            sums
+        };
+        picks.iter().map(of_component).collect()
+    }
 }

@@ -5,107 +5,166 @@
 //! keeps EM's likelihood from falling.
 
 use qchest_core::{
-    Complex64, Matrix, Result,
+    Error, Matrix, Result,
     internal::{
-        Dft,
+        Dft, check,
         linalg::{self, Eigen},
     },
 };
-use qchest_quant::Inversion;
+use qchest_quant::{Inversion, internal::Link};
+use rayon::prelude::*;
 
-use super::{Data, MixtureTrainer, expectation::Statistics, shrinkage::shrink, toeplitz};
-use crate::{Structure, covariance::Covariance};
+use super::{
+    moments::{self, Noisy, Second},
+    problem::Problem,
+    shrinkage::shrink,
+    statistics::{self, Components},
+    toeplitz,
+};
+use crate::{Mixture, Structure, covariance::Covariance};
+
+/// A component with less weight than this many samples has collapsed.
+pub(super) const COLLAPSED: f64 = 0.5;
 
 pub(super) struct MStep<'a> {
-    data: &'a Data<'a>,
-    structure: Structure,
-    floor: f64,
-    /// The noise variance that is left once the pilots are combined.
-    noise: f64,
-    dft: Dft<f64>,
+    problem: &'a Problem,
+    links: Vec<Link>,
+    /// Whether an iterative fit goes on from the present covariance.
+    resumes: bool,
+    /// See [`moments::of_set`].
+    rereads: bool,
 }
 
 impl<'a> MStep<'a> {
-    pub(super) fn new(trainer: &MixtureTrainer, data: &'a Data) -> Self {
-        let receiver = &data.link.receiver;
-        Self {
-            data,
-            structure: trainer.structure,
-            floor: trainer.floor,
-            noise: receiver.noise_variance() / receiver.pilots().energy(),
-            dft: Dft::new(trainer.structure.grid(data.geometry)),
-        }
+    pub(super) fn new(problem: &'a Problem) -> Result<Self> {
+        let links = (0..problem.sets.len()).map(|set| problem.link(set)).collect::<Result<_>>()?;
+        Ok(Self { problem, links, resumes: true, rereads: false })
     }
 
-    /// The covariance that fits `statistics`; an iterative fit goes on from `previous`.
-    pub(super) fn run(
+    pub(super) fn afresh(self) -> Self {
+        Self { resumes: false, ..self }
+    }
+
+    pub(super) fn rereading(self) -> Self {
+        Self { rereads: true, ..self }
+    }
+
+    /// The mixture that fits `sums`. A collapsed component keeps its covariance.
+    pub(super) fn improve(&self, mixture: &Mixture, sums: &Components) -> Result<Mixture> {
+        let noisy = self.noisy(sums, mixture.weights.len())?;
+        let counts = statistics::counts(sums);
+        let total: f64 = counts.iter().sum();
+        let of_component =
+            |((noisy, old), &count): ((Option<Noisy>, &Covariance), &f64)| match noisy {
+                Some(noisy) if count >= COLLAPSED => {
+                    self.fit(&noisy, mixture.structure, self.resumes.then_some(old))
+                }
+                _ => Ok(old.clone()),
+            };
+        let components = noisy.into_par_iter().zip(&mixture.covariances).zip(&counts);
+        let covariances = components.map(of_component).collect::<Result<_>>()?;
+        let weights = counts.iter().map(|count| count / total).collect();
+        Ok(Mixture::plain(
+            (mixture.structure, mixture.geometry),
+            mixture.power,
+            weights,
+            covariances,
+        ))
+    }
+
+    /// The one covariance of this structure that fits [pooled](statistics::pooled) sums.
+    pub(super) fn pooled(&self, sums: &Components, structure: Structure) -> Result<Covariance> {
+        let noisy = self.noisy(sums, 1)?.remove(0).ok_or(Error::NoSignal)?;
+        self.fit(&noisy, structure, None)
+    }
+
+    /// What all sets together say of each component.
+    fn noisy(&self, sums: &Components, components: usize) -> Result<Vec<Option<Noisy>>> {
+        let mut all: Vec<Option<Noisy>> = (0..components).map(|_| None).collect();
+        for (&set, sums) in sums {
+            check::count("number of the statistics' set", set.saturating_add(1), self.links.len())?;
+            check::length("the statistics' number of components", components, sums.len())?;
+            let of_set = moments::of_set(self.problem, &self.links[set], sums, self.rereads)?;
+            for (joined, noisy) in all.iter_mut().zip(of_set) {
+                *joined = joined.take().into_iter().chain(noisy).reduce(Noisy::join);
+            }
+        }
+        if all.iter().all(Option::is_none) { Err(Error::NoSignal) } else { Ok(all) }
+    }
+
+    fn fit(
         &self,
-        statistics: &Statistics,
+        noisy: &Noisy,
+        structure: Structure,
         previous: Option<&Covariance>,
     ) -> Result<Covariance> {
-        let samples = statistics.effective_samples();
-        let noisy = self.combine_pilots(statistics.sums.recover(samples).covariance);
-        let (array, least) = (self.data.geometry, self.floor + self.noise);
-        Ok(match self.structure {
-            Structure::Full => {
-                let floored = self.channel_eigen(&noisy, samples)?.floored(self.floor);
-                Covariance::Full(linalg::hermitian(array.antennas(), |i, j| floored[(i, j)]))
+        let floor = self.problem.settings.floor;
+        let covariance = match (&noisy.second, structure) {
+            (Second::Dense(matrix), Structure::Full) => {
+                let floored = self.channel_eigen(matrix, noisy)?.floored(floor);
+                Covariance::Full(linalg::hermitian(floored.rows(), |i, j| floored[(i, j)]))
             }
             // Probabilistic PCA has a closed form (Tipping and Bishop, 1999).
-            Structure::Factors { latent } => {
-                let eigen = self.channel_eigen(&noisy, samples)?;
+            (Second::Dense(matrix), Structure::Factors { latent }) => {
+                let eigen = self.channel_eigen(matrix, noisy)?;
                 let rest = &eigen.values[latent..];
-                let noise = (rest.iter().sum::<f64>() / rest.len() as f64).max(self.floor);
+                let noise = (rest.iter().sum::<f64>() / rest.len() as f64).max(floor);
                 Covariance::Factors { loading: eigen.factor(latent, noise), noise }
             }
-            Structure::Circulant | Structure::Toeplitz => {
-                let (grid, mut dft) = (self.structure.grid(array), self.dft.clone());
-                let mut powers = match previous.and_then(Covariance::spectrum) {
-                    Some(old) if self.structure == Structure::Toeplitz => {
-                        old.iter().map(|c| c + self.noise).collect()
+            _ => self.spectrum(noisy, structure, previous.and_then(Covariance::spectrum))?,
+        };
+        // Signs say nothing of the power, so what the floor has added is taken back.
+        if self.links.iter().all(|link| link.receiver.quantizer().keeps_only_signs()) {
+            return Ok(covariance.scaled(covariance.power().recip()));
+        }
+        Ok(covariance)
+    }
+
+    fn spectrum(
+        &self,
+        noisy: &Noisy,
+        structure: Structure,
+        previous: Option<&[f64]>,
+    ) -> Result<Covariance> {
+        let array = self.problem.geometry;
+        let grid = structure.grid(array);
+        let least = self.problem.settings.floor + noisy.noise;
+        let floored =
+            |powers: &[f64]| powers.iter().map(|power| power.max(least)).collect::<Vec<_>>();
+        let powers = match &noisy.second {
+            Second::Periodogram(powers) => floored(powers),
+            Second::Dense(matrix) => {
+                let mut dft = Dft::new(grid);
+                let (start, rounds) = match (structure, previous) {
+                    (Structure::Toeplitz, Some(old)) => {
+                        (old.iter().map(|c| c + noisy.noise).collect(), 3)
                     }
-                    _ => toeplitz::periodogram(array, grid, &mut dft, &noisy),
+                    _ => (toeplitz::periodogram(array, grid, &mut dft, matrix), 10),
                 };
-                powers.iter_mut().for_each(|power| *power = power.max(least));
-                if self.structure == Structure::Toeplitz {
-                    let rounds = if previous.is_some() { 3 } else { 10 };
-                    powers = toeplitz::improve(array, &mut dft, &noisy, powers, least, rounds)?;
-                }
-                Covariance::Spectrum {
-                    grid,
-                    powers: powers.iter().map(|power| power - self.noise).collect(),
+                match structure {
+                    Structure::Toeplitz => {
+                        toeplitz::improve(array, &mut dft, matrix, floored(&start), least, rounds)?
+                    }
+                    _ => floored(&start),
                 }
             }
+        };
+        Ok(Covariance::Spectrum {
+            grid,
+            powers: powers.iter().map(|power| power - noisy.noise).collect(),
         })
     }
 
-    /// A⁺ C_y A⁺ᴴ.
-    fn combine_pilots(&self, input: Matrix) -> Matrix {
-        let (pilots, n) = (self.data.link.receiver.pilots(), self.data.geometry.antennas());
-        let weights: Vec<_> = pilots.symbols().iter().map(|a| a.conj() / pilots.energy()).collect();
-        linalg::hermitian(n, |i, j| {
-            let row = |(p, left): (usize, &Complex64)| -> Complex64 {
-                weights
-                    .iter()
-                    .enumerate()
-                    .map(|(q, right)| left * right.conj() * input[(p * n + i, q * n + j)])
-                    .sum()
-            };
-            weights.iter().enumerate().map(row).sum()
-        })
-    }
-
-    /// The eigendecomposition of the channel's part of `noisy`.
-    fn channel_eigen(&self, noisy: &Matrix, samples: f64) -> Result<Eigen> {
-        let mut eigen = Eigen::new(noisy)?;
-        let shrunk = self.data.noisy && self.data.recovery.inversion != Inversion::Arcsine;
-        // Sampling errors scale with all that the quantizer puts out, its distortion included.
-        let distortion = if shrunk { self.data.link.effective_noise() - self.noise } else { 0.0 };
-        eigen.values.iter_mut().for_each(|value| *value += distortion);
-        if shrunk {
-            shrink(&mut eigen.values, samples);
+    /// The eigendecomposition of the channel's part of `matrix`.
+    fn channel_eigen(&self, matrix: &Matrix, noisy: &Noisy) -> Result<Eigen> {
+        let mut eigen = Eigen::new(matrix)?;
+        if self.problem.is_observed() && self.problem.settings.inversion != Inversion::Arcsine {
+            // Sampling errors scale with all that the quantizer puts out, its distortion included.
+            eigen.values.iter_mut().for_each(|value| *value += noisy.distortion);
+            shrink(&mut eigen.values, noisy.samples);
+            eigen.values.iter_mut().for_each(|value| *value -= noisy.distortion);
         }
-        eigen.values.iter_mut().for_each(|value| *value -= distortion + self.noise);
+        eigen.values.iter_mut().for_each(|value| *value -= noisy.noise);
         Ok(eigen)
     }
 }

@@ -4,32 +4,55 @@
 //! by just that. Magnitude spectra show where the power comes from.
 
 use qchest_core::{
-    Complex32, Seed,
-    internal::{Buffer, Dft, Lhs, Product, TILE, padded, random, simd},
+    Complex32, Geometry, Progress, Result, Seed,
+    internal::{Buffer, Dft, Lhs, Product, TILE, padded, random, row_power, simd},
 };
-use rand::RngExt;
+use qchest_quant::Pilots;
+use rand::{RngExt, seq::SliceRandom};
 use rayon::prelude::*;
 
-use super::Data;
+use super::problem::Problem;
 
 /// The centres are fitted to about this many samples each.
 const SAMPLES_PER_CENTRE: usize = 500;
+/// On a large array to fewer, but at least a tenth as many, so that they fit in 32 MB.
+const MOST_VALUES: usize = 1 << 23;
 const ROUNDS: usize = 25;
 /// A cluster with less than this share of the mean size is moved into the largest.
 const TOO_SMALL: f64 = 0.15;
 
-/// A cluster for each sample.
-pub(super) fn labels(data: &Data, clusters: usize, seed: Seed) -> Vec<usize> {
-    let (len, width) = (data.samples.len(), data.geometry.antennas());
-    let mut rng = random::rng(seed.named("start"));
-    let chosen =
-        rand::seq::index::sample(&mut rng, len, len.min(SAMPLES_PER_CENTRE * clusters)).into_vec();
-    let points: Vec<f32> =
-        chosen.par_chunks(TILE).flat_map_iter(|rows| spectra(data, rows.iter().copied())).collect();
-    let point = |t: usize| &points[t * width..][..width];
+/// Picks the rows that the centres are fitted to, each by its index alone.
+pub(super) struct Lottery {
+    seed: Seed,
+    chance: f64,
+}
 
-    let mut centres = spread_out(&points, width, clusters, &mut rng);
+impl Lottery {
+    pub(super) fn new(problem: &Problem) -> Self {
+        let usual = SAMPLES_PER_CENTRE * problem.settings.components;
+        let wanted = (MOST_VALUES / problem.geometry.antennas()).clamp(usual / 10, usual);
+        let chance = wanted as f64 / problem.rows() as f64;
+        Self { seed: problem.settings.seed.named("start rows"), chance }
+    }
+
+    pub(super) fn draws(&self, row: usize) -> bool {
+        self.seed.child(row as u64).value() as f64 <= self.chance * u64::MAX as f64
+    }
+}
+
+/// The centres of `points`, which are spectra of `width` bins, one after another.
+pub(super) fn centres(
+    points: &[f32],
+    width: usize,
+    clusters: usize,
+    seed: Seed,
+    progress: &dyn Progress,
+) -> Result<Vec<f32>> {
+    let mut rng = random::rng(seed.named("start"));
+    let point = |t: usize| &points[t * width..][..width];
+    let mut centres = spread_out(points, width, clusters, &mut rng);
     for round in 0..ROUNDS {
+        progress.proceed()?;
         let table = Centres::new(&centres, width);
         let labels: Vec<usize> =
             points.par_chunks(TILE * width).flat_map_iter(|tile| table.nearest(tile)).collect();
@@ -40,6 +63,8 @@ pub(super) fn labels(data: &Data, clusters: usize, seed: Seed) -> Vec<usize> {
                 && (members[k].len() as f64) < TOO_SMALL * labels.len() as f64 / clusters as f64
             {
                 let largest = (0..clusters).max_by_key(|&k| members[k].len()).unwrap_or(k);
+                // The rows may be sorted, so a half is drawn at random.
+                members[largest].shuffle(&mut rng);
                 let half = members[largest].len() / 2;
                 members[k] = members[largest].split_off(half);
             }
@@ -53,25 +78,30 @@ pub(super) fn labels(data: &Data, clusters: usize, seed: Seed) -> Vec<usize> {
                 .for_each(|&t| simd::add_scaled(centre, (members.len() as f32).recip(), point(t)));
         }
     }
-    let table = Centres::new(&centres, width);
-    let tiles = (0..len).into_par_iter().step_by(TILE);
-    tiles
-        .flat_map_iter(|first| table.nearest(&spectra(data, first..len.min(first + TILE))))
-        .collect()
+    Ok(centres)
 }
 
-/// The magnitude spectrum of each of these rows, scaled to a length of one.
-fn spectra(data: &Data, rows: impl Iterator<Item = usize>) -> Vec<f32> {
-    let mut dft = Dft::new(data.geometry);
-    let (mut signal, mut out) = (vec![Complex32::ZERO; data.geometry.antennas()], Vec::new());
-    for t in rows {
-        data.link.receiver.pilots().combine(data.rows(t..t + 1), &mut signal);
-        signal.iter_mut().for_each(|x| *x *= data.link.input_scale);
-        dft.forward(&mut signal);
-        let energy = signal.iter().map(Complex32::norm_sqr).sum::<f32>().max(1e-30);
-        out.extend(signal.iter().map(|x| (x.norm_sqr() / energy).sqrt()));
+/// Magnitude spectra of samples in any unit.
+pub(super) struct Spectra<'a> {
+    pilots: &'a Pilots,
+    dft: Dft<f32>,
+    signal: Vec<Complex32>,
+}
+
+impl<'a> Spectra<'a> {
+    pub(super) fn new(array: Geometry, pilots: &'a Pilots) -> Self {
+        Self { pilots, dft: Dft::new(array), signal: vec![Complex32::ZERO; array.antennas()] }
     }
-    out
+
+    /// That of one row, scaled to a length of one.
+    pub(super) fn of(&mut self, row: &[Complex32]) -> impl Iterator<Item = f32> {
+        self.pilots.combine(row, &mut self.signal);
+        let size = row_power(&self.signal).sqrt() * self.signal.len() as f64;
+        let scale = (size.recip() as f32).min(f32::MAX);
+        self.signal.iter_mut().for_each(|x| *x *= scale);
+        self.dft.forward(&mut self.signal);
+        self.signal.iter().map(|x| x.norm_sqr().sqrt())
+    }
 }
 
 /// k-means++: each centre is a point drawn by its squared distance from the centres so far.
@@ -100,14 +130,14 @@ fn spread_out(points: &[f32], width: usize, clusters: usize, rng: &mut random::R
 }
 
 /// Centres laid out so that all distances are one matrix product.
-struct Centres {
+pub(super) struct Centres {
     width: usize,
     table: Buffer,
     half_norms: Vec<f32>,
 }
 
 impl Centres {
-    fn new(centres: &[f32], width: usize) -> Self {
+    pub(super) fn new(centres: &[f32], width: usize) -> Self {
         let half_norms: Vec<f32> =
             centres.chunks_exact(width).map(|c| 0.5 * simd::dot(c, c)).collect();
         let stride = padded(half_norms.len());
@@ -116,7 +146,7 @@ impl Centres {
         Self { width, table, half_norms }
     }
 
-    fn nearest(&self, points: &[f32]) -> Vec<usize> {
+    pub(super) fn nearest(&self, points: &[f32]) -> Vec<usize> {
         let (rows, columns) = (points.len() / self.width, padded(self.half_norms.len()));
         let mut products = Buffer::zeros(rows * columns);
         let (lhs, rhs) = (Lhs::Rows(points, self.width), (&*self.table, columns));

@@ -10,7 +10,7 @@ use qchest_core::{
     internal::{Buffer, Dft, simd},
 };
 use qchest_quant::{
-    EstimatorConfig, Method, Receiver,
+    EstimatorConfig, Method, Prepared, Receiver,
     internal::{AdaptiveInference, Link},
 };
 
@@ -20,9 +20,19 @@ use crate::{
     features::Features,
 };
 
+impl Network {
+    /// Prepares the estimator for `receiver`, which must have the trained pilots and quantizer.
+    pub fn prepare(&self, receiver: &Receiver, config: EstimatorConfig) -> Result<Prepared> {
+        self.check_receiver(receiver)?;
+        self.probes.guard(self.power, receiver, config, |config| {
+            NetworkEstimator::new(self, receiver, config)
+        })
+    }
+}
+
 /// A network prepared for one receiver. The VAE and the spectral network predict a covariance for
 /// each observation and estimate under it; the DNN's output is the estimate.
-pub(crate) struct NetworkEstimator {
+struct NetworkEstimator {
     link: Link,
     architecture: Architecture,
     geometry: Geometry,
@@ -34,11 +44,7 @@ pub(crate) struct NetworkEstimator {
 }
 
 impl NetworkEstimator {
-    pub(crate) fn new(
-        network: &Network,
-        receiver: &Receiver,
-        config: EstimatorConfig,
-    ) -> Result<Self> {
+    fn new(network: &Network, receiver: &Receiver, config: EstimatorConfig) -> Result<Self> {
         let Network { architecture, geometry, .. } = *network;
         if matches!(architecture, Architecture::Dnn { .. }) && config.method == Method::Ep {
             return Err(Error::Unsupported(
@@ -63,7 +69,7 @@ impl NetworkEstimator {
 }
 
 /// The network's outputs for rows of features, for comparison with burn's.
-#[cfg(test)]
+#[cfg(all(test, feature = "train"))]
 pub(crate) fn plain_forward(
     network: &Network,
     features: &[f32],

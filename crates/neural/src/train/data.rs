@@ -1,18 +1,11 @@
 //! Batches of training examples.
 
-use qchest_core::{Complex32, Result, Samples, Seed, internal::random};
-use qchest_quant::{Receiver, internal::Link};
+use qchest_core::{Complex32, Result, Seed, internal::random};
+use qchest_quant::Receiver;
 use rand::RngExt;
 
+use super::source::Buffer;
 use crate::{Network, features::Features};
-
-/// Where examples come from.
-pub(super) enum Source<'a> {
-    /// Each use of a channel draws a fresh phase, SNR and noise.
-    Channels(&'a Samples),
-    /// Fixed observations, each set with its receiver.
-    Observations(Vec<(&'a Samples, Link)>),
-}
 
 /// Examples in units in which the channel power is one.
 #[derive(Default)]
@@ -34,15 +27,10 @@ impl Batch<'_> {
     }
 }
 
-impl Source<'_> {
-    pub(super) fn len(&self) -> usize {
-        match self {
-            Self::Channels(channels) => channels.len(),
-            Self::Observations(sets) => sets.iter().map(|(set, _)| set.len()).sum(),
-        }
-    }
-
-    pub(super) fn batch(&self, network: &Network, rows: &[usize], seed: Seed) -> Result<Batch<'_>> {
+impl<'a> Buffer<'a> {
+    /// The examples at these places in the buffer. Each use of a channel draws a fresh phase, SNR
+    /// and noise.
+    pub(super) fn batch(&self, network: &Network, rows: &[usize], seed: Seed) -> Result<Batch<'a>> {
         let antennas = network.geometry.antennas();
         let width = antennas * network.pilots.count();
         let mut features = Features::new(network.architecture, network.geometry, &network.pilots);
@@ -51,17 +39,18 @@ impl Source<'_> {
             Batch { features: vec![0.0; rows.len() * features.len()], ..Batch::default() };
         let mut observation = vec![Complex32::ZERO; width];
         for (&row, input) in rows.iter().zip(batch.features.chunks_exact_mut(features.len())) {
-            let (noise_variance, gain) = match self {
-                Self::Channels(channels) => {
-                    let mut rng = random::rng(seed.child(row as u64));
+            let (index, link) = self.origins[row];
+            let (noise_variance, gain) = match link {
+                None => {
+                    let mut rng = random::rng(seed.child(index as u64));
                     let noise = 10f64.powf(-rng.random_range(network.snr_db.clone()) / 10.0);
                     let turn = Complex32::from_polar(
                         network.power.sqrt().recip() as f32,
                         rng.random_range(0.0..std::f32::consts::TAU),
                     );
-                    batch.channels.extend(
-                        channels.as_slice()[row * antennas..][..antennas].iter().map(|h| h * turn),
-                    );
+                    batch
+                        .channels
+                        .extend(self.values[row * antennas..][..antennas].iter().map(|h| h * turn));
                     let (channel, control) = (
                         &batch.channels[batch.channels.len() - antennas..],
                         (1.0 + noise).sqrt().recip(),
@@ -77,15 +66,10 @@ impl Source<'_> {
                     batch.transformed.extend(features.transform(channel));
                     (noise, 1.0)
                 }
-                Self::Observations(sets) => {
-                    let (mut set, mut row) = (0, row);
-                    while row >= sets[set].0.len() {
-                        (row, set) = (row - sets[set].0.len(), set + 1);
-                    }
-                    let (samples, link) = &sets[set];
+                Some(link) => {
                     observation
                         .iter_mut()
-                        .zip(&samples.as_slice()[row * width..])
+                        .zip(&self.values[row * width..])
                         .for_each(|(to, r)| *to = r * link.input_scale);
                     observation
                         .chunks_exact(antennas)

@@ -6,19 +6,27 @@ mod elbo;
 mod graph;
 mod initial;
 mod objective;
+mod probes;
+mod source;
 mod spectral_loss;
+mod stepper;
 #[cfg(test)]
 mod tests;
 
 use std::ops::RangeInclusive;
 
-use data::Source;
-use qchest_core::{Error, Geometry, Progress, Result, Samples, Seed, internal::check};
+use qchest_core::{
+    Error, Geometry, Progress, Result, SampleSource, Samples, Seed,
+    internal::{check, random, stream},
+};
 use qchest_quant::{EstimatorConfig, Levels, Pilots, Quantizer, Receiver, internal::Link};
+use source::{Buffer, Source};
 
 use crate::{Architecture, Network};
 
 const LEAST_SAMPLES: usize = 20;
+/// The share of samples held out for validation, and their most.
+const HELD_OUT: (f64, usize) = (0.1, 4096);
 /// The size of training set that the default epochs are chosen for.
 const USUAL_SAMPLES: usize = 100_000;
 
@@ -32,8 +40,10 @@ pub struct Training {
     pub losses: Vec<Losses>,
     /// That epoch, counting from one.
     pub best_epoch: usize,
-    /// Whether the observer stopped the run.
+    /// Whether the run was stopped or cancelled.
     pub interrupted: bool,
+    /// The (T, N) channels that were held out; none after training on observations.
+    pub held_out: Option<Samples>,
 }
 
 /// The mean losses of one epoch.
@@ -63,6 +73,22 @@ impl TrainingObserver for () {}
 /// held out; training stops early once a third of the epochs bring no better validation loss.
 ///
 /// The result depends on the seed, but not on the number of threads.
+///
+/// ```
+/// use qchest_channel::{ChannelModel, ThreeGpp};
+/// use qchest_core::{Estimator, Geometry, Seed};
+/// use qchest_neural::{Architecture, NetworkTrainer};
+/// use qchest_quant::{Bits, EstimatorConfig, Pilots, Quantizer};
+///
+/// let channels = ThreeGpp::new(Geometry::linear(16)?, 1)?.generate(2000, Seed::new(0))?;
+/// let (quantizer, pilots) = (Quantizer::uniform(Bits::new(2)?, 1.0)?, Pilots::paper(1)?);
+/// let trainer = NetworkTrainer::new(Architecture::vae(16)).epochs(2);
+/// let network = trainer.fit(&channels, &quantizer, &pilots)?.network;
+/// let receiver = network.receiver(10.0)?;
+/// let estimator = network.prepare(&receiver, EstimatorConfig::default())?;
+/// assert_eq!(estimator.estimate(&receiver.observe(&channels, Seed::new(1))?)?.len(), 2000);
+/// # Ok::<(), qchest_core::Error>(())
+/// ```
 #[derive(Clone)]
 pub struct NetworkTrainer<'a> {
     architecture: Architecture,
@@ -110,7 +136,7 @@ impl<'a> NetworkTrainer<'a> {
         Self { epochs: Some(epochs), ..self }
     }
 
-    /// The samples per step.
+    /// The samples per step. They are shared out among threads, so a larger batch keeps more busy.
     pub fn batch_size(self, batch_size: usize) -> Self {
         Self { batch_size, ..self }
     }
@@ -130,7 +156,8 @@ impl<'a> NetworkTrainer<'a> {
         Self { seed, ..self }
     }
 
-    /// Where to report each step.
+    /// Where to report each step. If it cancels, training ends with the best network so far, or
+    /// with [`Error::Interrupted`] if there is none yet.
     pub fn progress(self, progress: &'a dyn Progress) -> Self {
         Self { progress, ..self }
     }
@@ -140,7 +167,7 @@ impl<'a> NetworkTrainer<'a> {
         Self { observer, ..self }
     }
 
-    /// Trains on clean channels, observed afresh in every epoch. `quantizer` is the design for an
+    /// Trains on (T, N) clean channels in any unit, observed afresh in every epoch. `quantizer` is the design for an
     /// input of power one, such as `Quantizer::uniform(bits, 1.0)`.
     pub fn fit(
         &self,
@@ -148,19 +175,46 @@ impl<'a> NetworkTrainer<'a> {
         quantizer: &Quantizer,
         pilots: &Pilots,
     ) -> Result<Training> {
-        check::within("highest SNR in dB", *self.snr_db.end(), -60.0, 100.0)?;
-        check::within("lowest SNR in dB", *self.snr_db.start(), -60.0, *self.snr_db.end())?;
-        let network =
-            self.untrained(channels.width(), channels.power()?, quantizer.clone(), pilots)?;
-        self.run(&Source::Channels(channels), network)
+        self.fit_source(channels, quantizer, pilots)
     }
 
-    /// Trains the VAE on noisy observations of two or more bits, with no clean channel. The sets
+    /// Like [`fit`](Self::fit), for channels that are borrowed or not in memory. They are shuffled
+    /// in a buffer of 64 MB.
+    pub fn fit_source(
+        &self,
+        channels: &dyn SampleSource,
+        quantizer: &Quantizer,
+        pilots: &Pilots,
+    ) -> Result<Training> {
+        check::within("highest SNR in dB", *self.snr_db.end(), -60.0, 100.0)?;
+        check::within("lowest SNR in dB", *self.snr_db.start(), -60.0, *self.snr_db.end())?;
+        let power = stream::power(channels, self.progress)?;
+        let mut network = self.untrained(channels.width(), power, quantizer.clone(), pilots)?;
+        let source = Source { sets: vec![(channels, None)] };
+        let (epochs, buffer) = self.plan(&source)?;
+        let held_out = Samples::new(buffer.values.clone(), channels.width())?;
+        network.probes = probes::of_channels(channels, &held_out, power, self.progress)?;
+        let training = descent::run(self, epochs, (&source, &buffer), network)?;
+        Ok(Training { held_out: Some(held_out), ..training })
+    }
+
+    /// Trains the VAE on (T, N·P) noisy observations of two or more bits, with no clean channel. The sets
     /// may differ in their SNR, but share pilots and the quantizer's design. `channel_power` is the
     /// mean power per antenna that SNRs refer to.
     pub fn fit_observations(
         &self,
         sets: &[(&Samples, &Receiver)],
+        channel_power: f64,
+    ) -> Result<Training> {
+        let sets: Vec<_> =
+            sets.iter().map(|&(set, receiver)| (set as &dyn SampleSource, receiver)).collect();
+        self.fit_observation_sources(&sets, channel_power)
+    }
+
+    /// Like [`fit_observations`](Self::fit_observations), for sets that need not be in memory.
+    pub fn fit_observation_sources(
+        &self,
+        sets: &[(&dyn SampleSource, &Receiver)],
         channel_power: f64,
     ) -> Result<Training> {
         if !matches!(self.architecture, Architecture::Vae { .. }) {
@@ -179,21 +233,36 @@ impl<'a> NetworkTrainer<'a> {
             quantizer,
             pilots,
         )?;
-        let mut links = Vec::new();
+        let mut source = Source { sets: Vec::new() };
         for &(samples, receiver) in sets {
-            samples.power()?;
+            stream::power(samples, self.progress)?;
             check::length(
                 "the length of an observation (antennas × pilots)",
                 network.geometry.antennas() * pilots.count(),
                 samples.width(),
             )?;
             network.check_receiver(receiver)?;
-            Levels::exact(receiver.quantizer()).check(samples)?;
-            links.push((samples, Link::new(receiver, channel_power, EstimatorConfig::default())?));
+            for block in stream::blocks(samples, self.progress) {
+                Levels::exact(receiver.quantizer()).check_values(block?.1.as_slice())?;
+            }
+            let link = Link::new(receiver, channel_power, EstimatorConfig::default())?;
+            source.sets.push((samples, Some(link)));
         }
-        let snrs = || links.iter().map(|(_, link)| -10.0 * link.receiver.noise_variance().log10());
+        let snrs =
+            || sets.iter().map(|set| 10.0 * (channel_power / set.1.noise_variance()).log10());
         network.snr_db = snrs().fold(f64::MAX, f64::min)..=snrs().fold(f64::MIN, f64::max);
-        self.run(&Source::Observations(links), network)
+        let (epochs, buffer) = self.plan(&source)?;
+        let mut training = descent::run(self, epochs, (&source, &buffer), network)?;
+        let mut held_out = Vec::new();
+        let all = Samples::new(buffer.values.clone(), source.width())?;
+        let mut first = 0;
+        for &(samples, receiver) in sets {
+            let rows = first..first + samples.count();
+            held_out.push((all.select(|t| rows.contains(&buffer.origins[t].0)), receiver));
+            first = rows.end;
+        }
+        training.network.probes = probes::of_observations(&training.network, &held_out)?;
+        Ok(training)
     }
 
     fn untrained(
@@ -227,7 +296,8 @@ impl<'a> NetworkTrainer<'a> {
         })
     }
 
-    fn run(&self, source: &Source, network: Network) -> Result<Training> {
+    /// Checks the settings. Returns the number of epochs, and the held-out rows.
+    fn plan<'s>(&self, source: &'s Source) -> Result<(usize, Buffer<'s>)> {
         let usual = match self.architecture {
             Architecture::Vae { .. } => 30,
             Architecture::Spectral => 2,
@@ -246,7 +316,16 @@ impl<'a> NetworkTrainer<'a> {
                 found: source.len(),
             });
         }
-        descent::run(self, epochs, source, network)
+        let count = ((source.len() as f64 * HELD_OUT.0) as usize).min(HELD_OUT.1);
+        let mut rng = random::rng(self.seed.named("held out"));
+        let rows = rand::seq::index::sample(&mut rng, source.len(), count);
+        let mut held_out = Buffer::default();
+        source.load(
+            &rows.iter().map(|row| row..row + 1).collect::<Vec<_>>(),
+            |_| true,
+            &mut held_out,
+        )?;
+        Ok((epochs, held_out))
     }
 }
 

@@ -10,6 +10,15 @@ use super::{
 };
 use crate::{Architecture, Network};
 
+/// The rows of a batch that one thread works on at a time. Each shard has a graph of its own, so
+/// smaller ones would cost more than they gain.
+pub(super) fn shard_rows(architecture: Architecture) -> usize {
+    match architecture {
+        Architecture::Spectral => 16,
+        _ => 64,
+    }
+}
+
 /// The loss summed over the batch and, if it is asked for, its gradient by the parameters.
 pub(super) fn evaluate(
     network: &Network,

@@ -22,6 +22,12 @@ fn channels() -> Samples {
         .unwrap()
 }
 
+fn buffer<'a>(source: &'a Source) -> Buffer<'a> {
+    let mut buffer = Buffer::default();
+    source.load(&source.stretches().0, |_| true, &mut buffer).unwrap();
+    buffer
+}
+
 /// A network with no parameter left at zero.
 fn network(architecture: Architecture, pilots: usize) -> Network {
     let quantizer = Quantizer::uniform(Bits::new(2).unwrap(), 1.0).unwrap();
@@ -144,11 +150,11 @@ fn both_elbos_and_their_gradients_match_a_plain_computation() {
         let observations = receiver.observe(&channels, Seed::new(4)).unwrap();
         let link = Link::new(&receiver, 1.0, EstimatorConfig::default()).unwrap();
         let sources = [
-            (Source::Channels(&channels), None),
-            (Source::Observations(vec![(&observations, link)]), Some((&observations, &receiver))),
+            (Source { sets: vec![(&channels, None)] }, None),
+            (Source { sets: vec![(&observations, Some(link))] }, Some((&observations, &receiver))),
         ];
         for (source, observed) in sources {
-            let batch = source.batch(&network, &ROWS, Seed::new(2)).unwrap();
+            let batch = buffer(&source).batch(&network, &ROWS, Seed::new(2)).unwrap();
             let (loss, gradient) =
                 objective::evaluate(&network, &batch, Seed::new(3), true).unwrap();
             let moved = |index: usize, step: f64| {
@@ -174,8 +180,8 @@ fn both_elbos_and_their_gradients_match_a_plain_computation() {
 #[test]
 fn the_hand_made_spectral_gradient_matches_finite_differences() {
     let (network, channels) = (network(Architecture::Spectral, 2), channels());
-    let source = Source::Channels(&channels);
-    let batch = source.batch(&network, &ROWS, Seed::new(2)).unwrap();
+    let source = Source { sets: vec![(&channels, None)] };
+    let batch = buffer(&source).batch(&network, &ROWS, Seed::new(2)).unwrap();
     let example = (
         &batch.channels[..ANTENNAS],
         &batch.observations[..2 * ANTENNAS],
@@ -206,8 +212,9 @@ fn estimation_runs_the_same_networks_as_training() {
         Architecture::Spectral,
         Architecture::Dnn { width: 21 },
     ] {
-        let (network, source) = (network(architecture, 4), Source::Channels(&channels));
-        let features = source.batch(&network, &ROWS, Seed::new(2)).unwrap().features;
+        let (network, source) =
+            (network(architecture, 4), Source { sets: vec![(&channels, None)] });
+        let features = buffer(&source).batch(&network, &ROWS, Seed::new(2)).unwrap().features;
         let graph = Graph::new(
             &architecture.shapes(network.geometry, 4).unwrap(),
             &network.parameters,

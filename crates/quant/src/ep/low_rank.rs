@@ -7,7 +7,7 @@ use qchest_core::{
     internal::{Buffer, linalg::Eigen, narrow, padded, simd},
 };
 
-use crate::link::Link;
+use crate::receiver::link::Link;
 
 /// A direction joins the white part once it stands out from it by less than this share of the
 /// white power plus the effective noise.

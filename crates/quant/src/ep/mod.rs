@@ -8,6 +8,7 @@
 
 mod low_rank;
 mod posterior;
+pub(crate) mod truncated;
 
 pub use low_rank::LowRank;
 use posterior::{Pairs, Posterior, inner, times};
@@ -17,8 +18,8 @@ use qchest_core::{
 };
 
 use crate::{
-    link::Link,
-    truncated::{Cells, Truncated},
+    ep::truncated::{Cells, Truncated},
+    receiver::link::Link,
 };
 
 const MAX_ROUNDS: usize = 12;

@@ -1,0 +1,66 @@
+//! Walking through a [`SampleSource`] in bounded memory.
+
+use std::ops::Range;
+
+use super::check;
+use crate::{Progress, Result, SampleSource, SampleView};
+
+/// Values held at a time: 4 MB.
+const BLOCK: usize = 1 << 19;
+
+/// The rows of this width to hold at a time.
+pub fn block_rows(width: usize) -> usize {
+    BLOCK.div_ceil(width.max(1))
+}
+
+/// Reads exactly these rows. Sources are other people's code, so the shape is checked.
+pub fn read(source: &dyn SampleSource, rows: Range<usize>) -> Result<SampleView<'_>> {
+    let block = source.read(rows.clone())?;
+    check::length("the length of a source's row", source.width(), block.width())?;
+    check::length("the number of rows that a source gives", rows.len(), block.count())?;
+    Ok(block)
+}
+
+/// Each block in order, with the index of its first row. It fails once the job is cancelled.
+pub fn blocks<'a>(
+    source: &'a dyn SampleSource,
+    progress: &'a dyn Progress,
+) -> impl Iterator<Item = Result<(usize, SampleView<'a>)>> {
+    let (count, size) = (source.count(), block_rows(source.width()));
+    (0..count).step_by(size).map(move |first| {
+        progress.proceed()?;
+        Ok((first, read(source, first..count.min(first + size))?))
+    })
+}
+
+/// The mean power of an entry. Fails on empty or all-zero data.
+pub fn power(source: &dyn SampleSource, progress: &dyn Progress) -> Result<f64> {
+    let mut total = 0.0;
+    for block in blocks(source, progress) {
+        total += block?.1.rows().map(super::row_power).sum::<f64>();
+    }
+    if total > 0.0 { Ok(total / source.count() as f64) } else { Err(crate::Error::NoSignal) }
+}
+
+/// A stretch of another source.
+pub struct Stretch<'a> {
+    /// The whole.
+    pub source: &'a dyn SampleSource,
+    /// Its rows that count, which must exist.
+    pub rows: Range<usize>,
+}
+
+impl SampleSource for Stretch<'_> {
+    fn count(&self) -> usize {
+        self.rows.len()
+    }
+
+    fn width(&self) -> usize {
+        self.source.width()
+    }
+
+    fn read(&self, rows: Range<usize>) -> Result<SampleView<'_>> {
+        let place = |row: usize| self.rows.start + row.min(self.rows.len());
+        self.source.read(place(rows.start)..place(rows.end))
+    }
+}

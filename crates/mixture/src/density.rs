@@ -1,0 +1,156 @@
+//! A mixture as a distribution: likelihoods, responsibilities and draws.
+
+use qchest_core::{
+    Complex32, Complex64, Matrix, Progress, Result, SampleSource, Samples, Seed,
+    internal::{
+        Dft, TILE, check,
+        linalg::{self, Eigen},
+        narrow, random, stream,
+    },
+};
+use qchest_quant::{EstimatorConfig, Pilots, Quantizer, Receiver, internal::Link};
+use rand::RngExt;
+use rayon::prelude::*;
+
+use crate::{
+    Mixture,
+    bank::{Bank, Purpose},
+    covariance::Covariance,
+};
+
+/// The receiver that stands for clean channels of this power.
+pub(crate) fn transparent(power: f64) -> Result<Receiver> {
+    Receiver::new(Pilots::paper(1)?, 1e-11 * power, Quantizer::unquantized())
+}
+
+impl Mixture {
+    /// For each of the (T, N·P) observations, the K responsibilities p(k | r) under the Gaussian
+    /// approximation (`eq:resp_r`).
+    pub fn responsibilities(
+        &self,
+        observations: &Samples,
+        receiver: &Receiver,
+        config: EstimatorConfig,
+    ) -> Result<Vec<Vec<f32>>> {
+        let link = Link::new(receiver, self.power, config)?;
+        self.map_rows(observations, (&link, Purpose::Estimating), &(), |terms, _| {
+            self.shares(terms)
+        })
+    }
+
+    /// For each of the (T, N) clean channels, the K responsibilities p(k | h).
+    pub fn channel_responsibilities(
+        &self,
+        channels: &dyn SampleSource,
+        progress: &dyn Progress,
+    ) -> Result<Vec<Vec<f32>>> {
+        let link = Link::new(&transparent(self.power)?, self.power, EstimatorConfig::default())?;
+        self.map_rows(channels, (&link, Purpose::Training), progress, |terms, _| self.shares(terms))
+    }
+
+    /// For each of the (T, N) clean channels, ln p(h) in nats, with h in the training set's units.
+    pub fn log_likelihoods(
+        &self,
+        channels: &dyn SampleSource,
+        progress: &dyn Progress,
+    ) -> Result<Vec<f64>> {
+        let link = Link::new(&transparent(self.power)?, self.power, EstimatorConfig::default())?;
+        let units = self.geometry.antennas() as f64 * self.power.ln();
+        self.map_rows(channels, (&link, Purpose::Training), progress, |_, value| value - units)
+    }
+
+    /// Each component's responsibility, from those of its levels.
+    fn shares(&self, terms: &[f32]) -> Vec<f32> {
+        let components = terms.chunks(self.levels.len()).take(self.weights.len());
+        components.map(|levels| levels.iter().sum()).collect()
+    }
+
+    /// Maps each row's responsibilities by term, and its log-likelihood in the link's units.
+    pub(crate) fn map_rows<T: Send>(
+        &self,
+        source: &dyn SampleSource,
+        (link, purpose): (&Link, Purpose),
+        progress: &dyn Progress,
+        map: impl Fn(&[f32], f64) -> T + Sync,
+    ) -> Result<Vec<T>> {
+        let width = self.geometry.antennas() * link.pilots();
+        check::length("the length of a sample (antennas × pilots)", width, source.width())?;
+        let bank = Bank::new(self, link, purpose)?;
+        let of_tile = |tile: &[Complex32]| {
+            let scaled: Vec<_> = tile.iter().map(|x| x * link.input_scale).collect();
+            let mut out = Vec::new();
+            bank.visit(&scaled, width, |_, terms, value| out.push(map(terms, value)))?;
+            Ok(out)
+        };
+        let mut all = Vec::new();
+        for block in stream::blocks(source, progress) {
+            let (_, block) = block?;
+            let tiles = block.as_slice().par_chunks(TILE * width).map(of_tile);
+            all.extend(tiles.collect::<Result<Vec<_>>>()?.into_iter().flatten());
+            progress.update(all.len(), source.count(), "");
+        }
+        Ok(all)
+    }
+
+    /// Draws (`count`, N) channels in the training set's units, and names each one's component.
+    pub fn sample(&self, count: usize, seed: Seed) -> Result<(Samples, Vec<usize>)> {
+        let antennas = self.geometry.antennas();
+        check::memory("drawing the channels", 8.0 * count as f64 * (antennas + 8) as f64)?;
+        let terms = self.terms();
+        let mut total = 0.0;
+        let mut ends = Vec::new();
+        for term in &terms {
+            total += term.weight;
+            ends.push(total);
+        }
+        let mut values = vec![Complex32::ZERO; count * antennas];
+        let mut members: Vec<Vec<Draw>> = self.weights.iter().map(|_| Vec::new()).collect();
+        let mut components = Vec::with_capacity(count);
+        for (t, out) in values.chunks_exact_mut(antennas).enumerate() {
+            let mut rng = random::rng(seed.named("mixture").child(t as u64));
+            let place = rng.random::<f64>() * total;
+            let term = terms[ends.partition_point(|&end| end <= place).min(terms.len() - 1)];
+            components.push(term.component);
+            members[term.component].push(Draw { rng, scale: (term.gain * self.power).sqrt(), out });
+        }
+        let wanted = members.into_par_iter().enumerate().filter(|(_, draws)| !draws.is_empty());
+        wanted.try_for_each(|(component, draws)| self.draw(component, draws))?;
+        Ok((Samples::new(values, antennas)?, components))
+    }
+
+    fn draw(&self, component: usize, draws: Vec<Draw>) -> Result<()> {
+        if let Covariance::Spectrum { grid, powers } = &self.covariances[component] {
+            let mut dft = Dft::new(*grid);
+            for mut draw in draws {
+                let bin = |power: &f64| {
+                    random::complex_normal(&mut draw.rng) * (power / powers.len() as f64).sqrt()
+                };
+                let mut field: Vec<Complex64> = powers.iter().map(bin).collect();
+                dft.inverse(&mut field);
+                draw.write(|n| field[self.geometry.lag(*grid, n, 0)]);
+            }
+            return Ok(());
+        }
+        let antennas = self.geometry.antennas();
+        let root = Eigen::new(&self.matrix(component))?.factor(antennas, 0.0);
+        for mut draw in draws {
+            let white = Matrix::from_fn(antennas, 1, |_, _| random::complex_normal(&mut draw.rng));
+            let channel = linalg::product(&root, &white);
+            draw.write(|n| channel[(n, 0)]);
+        }
+        Ok(())
+    }
+}
+
+/// A channel that is still to be drawn.
+struct Draw<'a> {
+    rng: random::Rng,
+    scale: f64,
+    out: &'a mut [Complex32],
+}
+
+impl Draw<'_> {
+    fn write(self, entry: impl Fn(usize) -> Complex64) {
+        self.out.iter_mut().enumerate().for_each(|(n, h)| *h = narrow(entry(n) * self.scale));
+    }
+}

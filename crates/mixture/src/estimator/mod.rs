@@ -1,0 +1,143 @@
+//! The prepared estimator of a mixture.
+
+mod refine;
+
+use qchest_core::{
+    Complex32, Estimator, Kernel, Result,
+    internal::{Buffer, TILE},
+};
+use qchest_quant::{
+    EstimatorConfig, Method, Prepared, Receiver,
+    internal::{Average, Fallback, FallbackWorker, Link, LowRank},
+};
+use rayon::prelude::*;
+use refine::Refiner;
+
+use crate::{
+    Mixture,
+    bank::{Bank, FormsWorker, Purpose},
+};
+
+impl Mixture {
+    /// Prepares the estimator for `receiver`: the paper's componentwise Bussgang estimator
+    /// (`eq:BGMM`), or its refinement by EP. Its workers allocate only when they are made.
+    pub fn prepare(&self, receiver: &Receiver, config: EstimatorConfig) -> Result<Prepared> {
+        self.probes.guard(self.power, receiver, config, |config| {
+            MixtureEstimator::new(self, receiver, config)
+        })
+    }
+}
+
+struct MixtureEstimator {
+    link: Link,
+    antennas: usize,
+    bank: Bank,
+    for_ep: Option<Vec<LowRank>>,
+    log_weights: Vec<f32>,
+    fallback: Option<Fallback>,
+}
+
+impl MixtureEstimator {
+    fn new(mixture: &Mixture, receiver: &Receiver, config: EstimatorConfig) -> Result<Self> {
+        let link = Link::new(receiver, mixture.power, config)?;
+        let bank = Bank::new(mixture, &link, Purpose::Estimating)?;
+        let terms = mixture.terms();
+        let for_ep = (link.config.method == Method::Ep).then(|| {
+            let matrices = terms.par_iter().map(|t| mixture.matrix(t.component).scaled(t.gain));
+            matrices.map(|matrix| LowRank::new(&matrix, &link)).collect()
+        });
+        let fallback = match mixture.has_background {
+            true => Fallback::new(&mixture.matrix(mixture.weights.len() - 1), &link)?,
+            false => None,
+        };
+        Ok(Self {
+            fallback,
+            antennas: mixture.geometry.antennas(),
+            bank,
+            for_ep: for_ep.transpose()?,
+            log_weights: terms.iter().map(|term| term.weight.ln() as f32).collect(),
+            link,
+        })
+    }
+}
+
+impl Estimator for MixtureEstimator {
+    fn antennas(&self) -> usize {
+        self.antennas
+    }
+
+    fn observation_len(&self) -> usize {
+        self.antennas * self.link.pilots()
+    }
+
+    fn reports_variance(&self) -> bool {
+        true
+    }
+
+    fn kernel(&self) -> Box<dyn Kernel + '_> {
+        let kernel = MixtureKernel {
+            estimator: self,
+            forms: self.bank.worker(),
+            weights: Buffer::zeros(TILE * self.bank.stride()),
+            log_likelihoods: vec![0.0; TILE],
+            averages: vec![Average::default(); TILE],
+            fallback: self.fallback.as_ref().map(Fallback::worker),
+            refiner: (self.for_ep.as_deref())
+                .map(|priors| Refiner::new(&self.link, self.antennas, priors, &self.log_weights)),
+        };
+        self.link.in_user_units(self.antennas, kernel)
+    }
+}
+
+struct MixtureKernel<'a> {
+    estimator: &'a MixtureEstimator,
+    forms: Box<dyn FormsWorker + 'a>,
+    weights: Buffer,
+    log_likelihoods: Vec<f32>,
+    averages: Vec<Average>,
+    refiner: Option<Refiner<'a>>,
+    fallback: Option<FallbackWorker<'a>>,
+}
+
+impl Kernel for MixtureKernel<'_> {
+    fn run(
+        &mut self,
+        observations: &[Complex32],
+        estimates: &mut [Complex32],
+        variances: Option<&mut [f32]>,
+    ) -> Result<()> {
+        let MixtureEstimator { bank, antennas, .. } = self.estimator;
+        let rows = estimates.len() / antennas;
+        let weights = &mut self.weights[..rows * bank.stride()];
+        if !bank.responsibilities(
+            &mut *self.forms,
+            observations,
+            weights,
+            &mut self.log_likelihoods,
+        ) {
+            // The worker reports this as an overflow.
+            estimates.fill(Complex32::from(f32::NAN));
+            return Ok(());
+        }
+        let averages = &mut self.averages[..rows];
+        averages.fill(Average::default());
+        estimates.fill(Complex32::ZERO);
+        if let Some(refiner) = &mut self.refiner {
+            let inputs = observations.chunks_exact(observations.len() / rows);
+            let outputs = estimates.chunks_exact_mut(*antennas).zip(averages.iter_mut());
+            for ((observation, weights), (estimate, average)) in
+                inputs.zip(weights.chunks_exact_mut(bank.stride())).zip(outputs)
+            {
+                refiner.take_over(observation, weights, estimate, average);
+            }
+        }
+        self.forms.combine(observations, weights, estimates, averages, variances.is_some());
+        if let Some(fallback) = &mut self.fallback {
+            fallback.correct(observations, estimates, averages);
+        }
+        for (variance, average) in variances.unwrap_or_default().iter_mut().zip(averages) {
+            *variance = average.variance();
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,221 @@
+//! What the user should hear of data and settings that work, but perhaps not as hoped.
+
+use std::{fmt, path::PathBuf};
+
+use qchest_core::internal::Powers;
+use qchest_quant::{Bits, EstimatorConfig, Method, Moments, Prepared, Receiver};
+
+use crate::{Kind, Margin, Model};
+
+/// A note or a warning. It displays as a sentence, which names a setting as `components=16`.
+#[derive(Debug, Clone, PartialEq)]
+#[non_exhaustive]
+#[allow(missing_docs, reason = "a variant's doc covers its fields")]
+pub enum Advice {
+    /// Something was inferred or left out. This alone is a note rather than a warning.
+    Note(String),
+    /// Other advice, about one file or folder.
+    About { path: PathBuf, advice: Box<Advice> },
+    /// So many of all the rows are all zero.
+    #[non_exhaustive]
+    ZeroRows { zero: u64, all: u64 },
+    /// The rows' powers spread by so many dB, from the 5th to the 95th percentile.
+    #[non_exhaustive]
+    WidePowers { spread_db: f64 },
+    /// So many rows hold this share of all the energy.
+    #[non_exhaustive]
+    DominantRows { rows: u64, share: f64 },
+    /// EM ran out of iterations.
+    #[non_exhaustive]
+    NotConverged { iterations: usize },
+    /// A warm start keeps nothing of the data that the start was fitted to.
+    WarmStartForgets,
+    /// One-bit observations were taken to come from antennas of equal power.
+    EqualPowersAssumed,
+    /// The model is behind Buss-Scov on held-out channels: this is the worst point.
+    #[non_exhaustive]
+    Behind { kind: Kind, margin: Margin },
+    /// Held-out observations are less likely under the model than under one Gaussian.
+    #[non_exhaustive]
+    LessLikely { kind: Kind },
+    /// The model takes the array to be uniform, but this share of the covariance's energy is not.
+    #[non_exhaustive]
+    ArrayNotUniform { kind: Kind, share: f64 },
+    /// Another kind was tried on the same channels, and gained so many dB.
+    #[non_exhaustive]
+    BetterKind { kind: Kind, gain_db: f64 },
+    /// The paper's moments are used with pilots that differ in amplitude.
+    UnevenPilots,
+    /// A network is used at an SNR outside the trained range, all in dB.
+    #[non_exhaustive]
+    OutsideTrainedSnrs { kind: Kind, snr_db: f64, lowest: f64, highest: f64 },
+    /// EP runs without its guard.
+    #[non_exhaustive]
+    Unguarded { kind: Kind },
+    /// The test channels' power is so many dB from that of the named training set or model.
+    #[non_exhaustive]
+    PowerGap { name: String, gap_db: f64 },
+}
+
+impl Advice {
+    /// Whether it is more than a note.
+    pub fn is_warning(&self) -> bool {
+        match self {
+            Self::Note(_) => false,
+            Self::About { advice, .. } => advice.is_warning(),
+            _ => true,
+        }
+    }
+
+    /// What there is to say on using `model` with `receivers`.
+    pub fn on_use(model: &Model, receivers: &[Receiver], config: EstimatorConfig) -> Vec<Self> {
+        let kind = model.kind();
+        let mut advice = Vec::from_iter(Self::on_moments(receivers, config));
+        if let Some(network) = model.network() {
+            let (lowest, highest) = network.snr_db().into_inner();
+            let mut snrs =
+                receivers.iter().map(|r| 10.0 * (model.power() / r.noise_variance()).log10());
+            if let Some(snr_db) = snrs.find(|snr| !(lowest - 1.0..=highest + 1.0).contains(snr)) {
+                advice.push(Self::OutsideTrainedSnrs { kind, snr_db, lowest, highest });
+            }
+        }
+        if config.method == Method::Ep && config.guard_ep && model.probes() == 0 {
+            advice.push(Self::Unguarded { kind });
+        }
+        advice
+    }
+
+    /// A note if the guard has held EP back.
+    pub fn on_guard(estimator: &Prepared, config: EstimatorConfig) -> Option<Self> {
+        (config.method == Method::Ep && estimator.ep_share() < 1.0).then(|| {
+            Self::Note(format!(
+                "with this receiver {:.0} % of EP's correction helps, and only that is applied",
+                100.0 * estimator.ep_share()
+            ))
+        })
+    }
+
+    pub(crate) fn on_moments(receivers: &[Receiver], config: EstimatorConfig) -> Option<Self> {
+        let uneven = |receiver: &Receiver| {
+            let symbols = receiver.pilots().symbols();
+            receiver.quantizer().labels().len() > 2
+                && symbols.iter().any(|a| (a.norm() - symbols[0].norm()).abs() > 1e-3)
+        };
+        (config.moments == Moments::Paper && receivers.iter().any(uneven))
+            .then_some(Self::UnevenPilots)
+    }
+
+    #[doc(hidden)]
+    pub fn on_powers(powers: &Powers) -> Vec<Self> {
+        let mut advice = Vec::new();
+        if powers.zero_rows() > 0 {
+            let zero = powers.zero_rows();
+            advice.push(Self::ZeroRows { zero, all: zero + powers.count() });
+        }
+        if let Some((rows, share)) = powers.dominant_rows() {
+            advice.push(Self::DominantRows { rows, share });
+        } else if powers.are_wide() {
+            advice.push(Self::WidePowers { spread_db: powers.spread_db() });
+        }
+        advice
+    }
+
+    pub(crate) fn about(self, path: impl Into<PathBuf>) -> Self {
+        Self::About { path: path.into(), advice: Box::new(self) }
+    }
+}
+
+const ON_PATH_LOSS: &str = "a mixture covers that range of powers, and a network does not; if each \
+                            user's power is controlled, use normalize=per-sample";
+
+impl fmt::Display for Advice {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Note(text) => f.write_str(text),
+            Self::About { path, advice } => write!(f, "{}: {advice}", path.display()),
+            Self::ZeroRows { zero, all } => write!(
+                f,
+                "{zero} of {all} samples are all zero; they count in no fit, score or mean power"
+            ),
+            Self::WidePowers { spread_db } => write!(
+                f,
+                "the samples' powers spread over {spread_db:.0} dB, so the strongest decide the NMSE; {ON_PATH_LOSS}"
+            ),
+            Self::DominantRows { rows, share } => write!(
+                f,
+                "{rows} row(s) hold {:.0} % of all the energy, so those few decide the mean power, the \
+                 meaning of an SNR and the NMSE; {ON_PATH_LOSS}",
+                100.0 * share
+            ),
+            Self::NotConverged { iterations } => write!(
+                f,
+                "EM has not converged after {iterations} iterations; the model is kept, and a larger \
+                 max_iterations=COUNT may improve it"
+            ),
+            Self::WarmStartForgets => f.write_str(
+                "a warm start fits the new data alone, and forgets the old; to learn from both, give all the files together",
+            ),
+            Self::EqualPowersAssumed => f.write_str(
+                "one-bit observations keep only signs, so all antennas and users are assumed to have equal power",
+            ),
+            Self::Behind { kind, margin } => {
+                write!(
+                    f,
+                    "on held-out channels the {} is {:.1} dB behind Buss-Scov at {} and {:.0} dB; ",
+                    kind.label(),
+                    margin.loss_db(),
+                    in_words(margin.bits),
+                    margin.snr_db
+                )?;
+                f.write_str(match kind {
+                    Kind::Gmm | Kind::Mfa => "use kind=gaussian, which is Buss-Scov, or more channels",
+                    _ => "use kind=gmm, which falls back on Buss-Scov where the data shows no more",
+                })
+            }
+            Self::LessLikely { kind } => write!(
+                f,
+                "the {} is behind one Gaussian on held-out observations; use kind=gaussian or more observations",
+                kind.label()
+            ),
+            Self::ArrayNotUniform { kind, share } => write!(
+                f,
+                "the {} does not suit this array: it needs antennas that are calibrated and evenly \
+                 spaced, but {:.0} % of the covariance is not Toeplitz; use kind=gmm or kind=mfa, or \
+                 for a panel array=ROWSxCOLUMNS",
+                kind.label(),
+                100.0 * share
+            ),
+            Self::BetterKind { kind, gain_db } => write!(
+                f,
+                "the samples are few for this model; try kind={kind}, which was {gain_db:.1} dB better on the same held-out channels"
+            ),
+            Self::UnevenPilots => f.write_str(
+                "`paper` moments break down when pilots differ in amplitude, and can lose over 20 dB; \
+                 use moments=exact unless you are reproducing that",
+            ),
+            Self::OutsideTrainedSnrs { kind, snr_db, lowest, highest } => write!(
+                f,
+                "the {} network was trained from {lowest:.0} to {highest:.0} dB, and does less well at {snr_db:.0} dB",
+                kind.label()
+            ),
+            Self::Unguarded { kind } => write!(
+                f,
+                "the {} model keeps no probe channels, so EP runs without its guard; compare it with method=bussgang",
+                kind.label()
+            ),
+            Self::PowerGap { name, gap_db } => write!(
+                f,
+                "the test channels' power is {gap_db:+.1} dB from that of {name}; give them in the \
+                 training set's units, normalised in the same way"
+            ),
+        }
+    }
+}
+
+pub(crate) fn in_words(bits: Bits) -> String {
+    match bits.finite() {
+        None => "no quantization".into(),
+        Some(1) => "1 bit".into(),
+        Some(bits) => format!("{bits} bits"),
+    }
+}

@@ -1,0 +1,152 @@
+//! The rows of several array files, one file after another.
+
+use std::{
+    collections::VecDeque,
+    ops::Range,
+    path::{Path, PathBuf},
+    sync::{Arc, Mutex, PoisonError},
+};
+
+use qchest_core::{Geometry, Samples};
+use qchest_io::{ArrayFile, SampleReader, Selection};
+use qchest_quant::Levels;
+
+use crate::{Advice, Error, Result};
+
+/// Files stay open until there are this many, or they hold this many values. A compressed file is
+/// in memory while it is open.
+const KEPT_OPEN: (usize, usize) = (100, 1 << 22);
+/// Of the others, the last few that were read stay open.
+const RECENT: usize = 2;
+
+#[derive(Debug)]
+struct Part {
+    path: PathBuf,
+    /// Its rows among all.
+    rows: Range<usize>,
+    selection: Selection,
+    kept: Option<Arc<SampleReader>>,
+    /// How it stores observations.
+    levels: Option<Levels>,
+}
+
+#[derive(Debug)]
+pub(super) struct Files {
+    /// For the next file.
+    selection: Selection,
+    pilots: usize,
+    width: usize,
+    parts: Vec<Part>,
+    recent: Mutex<VecDeque<(usize, Arc<SampleReader>)>>,
+}
+
+impl Files {
+    pub(super) fn new(selection: &Selection, pilots: usize) -> Self {
+        let selection = selection.clone().pilots(pilots);
+        Self { selection, pilots, width: 0, parts: Vec::new(), recent: Mutex::default() }
+    }
+
+    /// Appends a file. The first settles the number of antennas.
+    pub(super) fn push(
+        &mut self,
+        path: &Path,
+        advice: &mut Vec<Advice>,
+    ) -> Result<Arc<SampleReader>> {
+        let selection = self.selection.clone();
+        let reader = Arc::new(ArrayFile::open(path)?.samples(&selection)?);
+        // In a folder, one file's reading stands for the others'.
+        if self.parts.len() < 3 {
+            let notes = reader.assumptions().iter().cloned().map(Advice::Note);
+            advice.extend(notes.map(|note| note.about(path)));
+        }
+        let line = Geometry::linear(reader.width() / self.pilots).map_err(|error| {
+            let reason = format!("{error}; check sample_axis=I");
+            Error::within(path)(qchest_core::Error::Unreadable(reason))
+        })?;
+        self.selection = selection.clone().array(selection.given_array().unwrap_or(line));
+        self.width = reader.width();
+        let rows = self.count()..self.count() + reader.count();
+        let stays = self.parts.len() < KEPT_OPEN.0 && rows.end * self.width <= KEPT_OPEN.1;
+        if !stays {
+            Self::remember(self.parts.len(), &mut self.recent(), &reader);
+        }
+        let kept = stays.then(|| reader.clone());
+        self.parts.push(Part { path: path.into(), rows, selection, kept, levels: None });
+        Ok(reader)
+    }
+
+    /// Has the last file's values decoded as they are read.
+    pub(super) fn decode_last(&mut self, levels: Levels) {
+        if let Some(part) = self.parts.last_mut() {
+            part.levels = Some(levels);
+        }
+    }
+
+    pub(super) fn count(&self) -> usize {
+        self.parts.last().map_or(0, |part| part.rows.end)
+    }
+
+    pub(super) fn width(&self) -> usize {
+        self.width
+    }
+
+    pub(super) fn paths(&self) -> impl Iterator<Item = &Path> {
+        self.parts.iter().map(|part| part.path.as_path())
+    }
+
+    /// Those of these rows that exist.
+    pub(super) fn read(&self, rows: Range<usize>) -> Result<Samples> {
+        let first = self.parts.partition_point(|part| part.rows.end <= rows.start);
+        let parts = self.parts.iter().enumerate().skip(first);
+        let mut pieces = Vec::new();
+        for (index, part) in parts.take_while(|(_, part)| part.rows.start < rows.end) {
+            let own = rows.start.saturating_sub(part.rows.start)..rows.end - part.rows.start;
+            let samples = self.reader(index)?.read(own)?;
+            pieces.push(match &part.levels {
+                Some(levels) => levels.decode(samples).map_err(Error::within(&part.path))?,
+                None => samples,
+            });
+        }
+        if pieces.len() == 1 {
+            return Ok(pieces.remove(0));
+        }
+        Ok(Samples::new(pieces.into_iter().flat_map(Samples::into_vec).collect(), self.width)?)
+    }
+
+    fn recent(&self) -> std::sync::MutexGuard<'_, VecDeque<(usize, Arc<SampleReader>)>> {
+        self.recent.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn remember(
+        index: usize,
+        recent: &mut VecDeque<(usize, Arc<SampleReader>)>,
+        reader: &Arc<SampleReader>,
+    ) {
+        recent.push_front((index, reader.clone()));
+        recent.truncate(RECENT);
+    }
+
+    fn reader(&self, index: usize) -> Result<Arc<SampleReader>> {
+        let part = &self.parts[index];
+        if let Some(reader) = &part.kept {
+            return Ok(reader.clone());
+        }
+        // The lock is held while a file opens, so that two threads do not both unpack it.
+        let mut recent = self.recent();
+        if let Some((_, reader)) = recent.iter().find(|(known, _)| *known == index) {
+            return Ok(reader.clone());
+        }
+        let reader = Arc::new(ArrayFile::open(&part.path)?.samples(&part.selection)?);
+        if (reader.count(), reader.width()) != (part.rows.len(), self.width) {
+            let reason = "it changed while it was being read".into();
+            return Err(Error::within(&part.path)(qchest_core::Error::Unreadable(reason)));
+        }
+        Self::remember(index, &mut recent, &reader);
+        Ok(reader)
+    }
+}
+
+/// An error as a [`SampleSource`](qchest_core::SampleSource) reports it.
+pub(super) fn unreadable(error: Error) -> qchest_core::Error {
+    qchest_core::Error::Unreadable(error.to_string())
+}

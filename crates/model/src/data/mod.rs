@@ -1,0 +1,11 @@
+//! Channels and observations in files, read a stretch at a time.
+
+mod channels;
+mod files;
+mod observations;
+mod paths;
+mod power;
+
+pub use channels::{ChannelFiles, Normalize};
+pub use observations::ObservationFiles;
+pub use power::infer_power;

@@ -1,0 +1,58 @@
+//! The one error type.
+
+use std::path::{Path, PathBuf};
+
+/// A result with qchest's [`Error`].
+pub type Result<T> = std::result::Result<T, Error>;
+
+/// Why a job was refused or failed. Each message names the cause and, where one exists, the fix.
+/// The errors of all qchest's crates convert to it.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// A setting or the data is unusable, or a computation failed.
+    #[error(transparent)]
+    Compute(qchest_core::Error),
+    /// A file cannot be read or written.
+    #[error(transparent)]
+    File(#[from] qchest_io::Error),
+    /// A file or folder was read, but what it holds is unusable.
+    #[error("{}: {cause}", path.display())]
+    #[non_exhaustive]
+    Content {
+        /// The file or folder.
+        path: PathBuf,
+        /// What is wrong.
+        cause: qchest_core::Error,
+    },
+    /// The job was stopped, as its [`Progress`](qchest_core::Progress) asked.
+    #[error("interrupted")]
+    Interrupted,
+}
+
+impl From<qchest_core::Error> for Error {
+    fn from(error: qchest_core::Error) -> Self {
+        match error {
+            qchest_core::Error::Interrupted => Self::Interrupted,
+            other => Self::Compute(other),
+        }
+    }
+}
+
+impl Error {
+    pub(crate) fn invalid(name: &'static str, reason: impl Into<String>) -> Self {
+        qchest_core::Error::invalid(name, reason).into()
+    }
+
+    pub(crate) fn unsupported(reason: impl Into<String>) -> Self {
+        qchest_core::Error::Unsupported(reason.into()).into()
+    }
+
+    /// Puts `path` on an error.
+    pub(crate) fn within(path: &Path) -> impl Fn(qchest_core::Error) -> Self {
+        move |cause| match cause {
+            qchest_core::Error::Interrupted => Self::Interrupted,
+            cause => Self::Content { path: path.into(), cause },
+        }
+    }
+}

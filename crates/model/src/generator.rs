@@ -1,0 +1,122 @@
+//! The built-in channel models, by name.
+
+use std::fmt;
+
+use qchest_channel::{ChannelModel, ThreeGpp, Uma};
+use qchest_core::{
+    Geometry, Progress, Samples, Seed,
+    internal::{check, stream},
+    text_form,
+};
+
+use crate::{Error, Result};
+
+/// A family of channels.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Scenario {
+    /// The paper's model: Laplace clusters at random angles.
+    #[default]
+    ThreeGpp,
+    /// The TR 38.901 urban macrocell, with all users outdoors in line of sight.
+    UmaLos,
+    /// The same, with 80 % of the users indoors.
+    UmaMixed,
+}
+
+text_form!(Scenario, "channel model", { ThreeGpp => "3gpp", UmaLos => "uma-los", UmaMixed => "uma-mixed" });
+
+/// A channel model of mean power one. It displays as a description.
+pub struct Generator {
+    model: Box<dyn ChannelModel>,
+    /// The same model, if it knows each channel's covariance.
+    pub(crate) truth: Option<ThreeGpp>,
+    description: String,
+}
+
+impl Generator {
+    /// The paper's model with so many clusters.
+    pub fn three_gpp(array: Geometry, clusters: usize) -> Result<Self> {
+        Self::new(Scenario::ThreeGpp, array, Some(clusters), None, None)
+    }
+
+    /// Any scenario. `clusters` (1) and their `spread` in degrees (2) belong to the paper's model,
+    /// and the `carrier` in GHz (6) to the macrocell.
+    pub fn new(
+        scenario: Scenario,
+        array: Geometry,
+        clusters: Option<usize>,
+        spread: Option<f64>,
+        carrier: Option<f64>,
+    ) -> Result<Self> {
+        let describe =
+            |details: String| format!("{scenario} channels ({array} antennas, {details})");
+        if scenario == Scenario::ThreeGpp {
+            if carrier.is_some() {
+                return Err(Error::invalid("carrier", "it applies to uma-los and uma-mixed only"));
+            }
+            let clusters = clusters.unwrap_or(1);
+            let spread = spread.unwrap_or(ThreeGpp::DEFAULT_SPREAD);
+            let model = ThreeGpp::with_spread(array, clusters, spread)?;
+            let description = describe(format!("{clusters} cluster(s) of {spread}°"));
+            return Ok(Self { model: Box::new(model.clone()), truth: Some(model), description });
+        }
+        if clusters.is_some() || spread.is_some() {
+            let reason = "they apply to 3gpp only; the standard sets those of the macrocell";
+            return Err(Error::invalid("clusters and spread", reason));
+        }
+        let carrier = carrier.unwrap_or(Uma::DEFAULT_CARRIER_GHZ);
+        let model = match scenario {
+            Scenario::UmaLos => Uma::line_of_sight(array, carrier)?,
+            _ => Uma::mixed(array, carrier)?,
+        };
+        Ok(Self {
+            model: Box::new(model),
+            truth: None,
+            description: describe(format!("{carrier} GHz")),
+        })
+    }
+
+    /// The model, to draw any range of rows from.
+    pub fn model(&self) -> &dyn ChannelModel {
+        &*self.model
+    }
+
+    /// Draws (`count`, N) channels.
+    pub fn generate(&self, count: usize, seed: Seed) -> Result<Samples> {
+        self.generate_with(count, seed, &())
+    }
+
+    /// Like [`generate`](Self::generate). `progress` counts rows, and can cancel.
+    pub fn generate_with(
+        &self,
+        count: usize,
+        seed: Seed,
+        progress: &dyn Progress,
+    ) -> Result<Samples> {
+        let antennas = self.model.geometry().antennas();
+        check::memory("generating the channels", 8.0 * count as f64 * antennas as f64)?;
+        let mut values = Vec::with_capacity(count * antennas);
+        let block = stream::block_rows(antennas);
+        for first in (0..count).step_by(block) {
+            progress.proceed()?;
+            progress.update(first, count, "");
+            values.extend(
+                self.model.generate_range(first..count.min(first + block), seed)?.as_slice(),
+            );
+        }
+        Ok(Samples::new(values, antennas)?)
+    }
+}
+
+impl fmt::Display for Generator {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.description)
+    }
+}
+
+impl fmt::Debug for Generator {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Display::fmt(self, f)
+    }
+}

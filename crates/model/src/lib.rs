@@ -1,0 +1,30 @@
+//! Any kind of model: train it from memory or from files, save, load, prepare and compare it. What
+//! the user should hear along the way comes back as [`Advice`]. Every front end is built on this
+//! crate, and the package `qchest` exports all of it.
+
+mod advice;
+mod compare;
+mod data;
+mod describe;
+mod error;
+mod generator;
+mod kind;
+mod model;
+mod receiver;
+mod train;
+
+pub use advice::Advice;
+pub use compare::{Baseline, Choice, Entry, Evaluation, Point, Results};
+pub use data::{ChannelFiles, Normalize, ObservationFiles, infer_power};
+pub use error::{Error, Result};
+pub use generator::{Generator, Scenario};
+pub use kind::Kind;
+pub use model::Model;
+pub use receiver::{Adc, ReceiverDesign};
+pub use train::{Margin, Trained, Trainer, Verdict};
+
+/// Shared with the study. Not part of the public interface.
+#[doc(hidden)]
+pub mod internal {
+    pub use crate::compare::contender::{Contender, Knowledge};
+}

@@ -1,0 +1,83 @@
+//! A receiver before its resolution, SNR and channel power are known.
+
+use qchest_quant::{Bits, Pilots, Quantizer, Receiver};
+
+use crate::{Error, Result};
+
+/// How a converter's levels are set.
+#[derive(Debug, Clone, Default, PartialEq)]
+#[non_exhaustive]
+pub enum Adc {
+    /// The paper's: uniform, with the best step for the input's power.
+    #[default]
+    Uniform,
+    /// Lloyd–Max for a Gaussian of the input's power.
+    LloydMax,
+    /// Uniform with this step, in the channels' units.
+    Step(f64),
+    /// These levels, in the channels' units.
+    Own(Quantizer),
+}
+
+impl Adc {
+    /// Whether the levels are given in the channels' units, rather than set by gain control.
+    pub fn is_fixed(&self) -> bool {
+        matches!(self, Self::Step(_) | Self::Own(_))
+    }
+
+    /// The resolution, if the levels imply it.
+    pub fn bits(&self) -> Option<Bits> {
+        match self {
+            Self::Own(quantizer) => Some(quantizer.bits()),
+            _ => None,
+        }
+    }
+
+    /// The quantizer for an input of this variance: the channel power plus the noise variance.
+    pub fn quantizer(&self, bits: Bits, input_variance: f64) -> Result<Quantizer> {
+        Ok(match self {
+            Self::Uniform => Quantizer::uniform(bits, input_variance)?,
+            Self::LloydMax => Quantizer::lloyd_max(bits, input_variance)?,
+            Self::Step(step) => Quantizer::with_step(bits, *step)?,
+            Self::Own(own) if own.bits() == bits => own.clone(),
+            Self::Own(own) => {
+                let reason = format!("it is {bits}, but the labels take {} bits", own.bits());
+                return Err(Error::invalid("number of bits", reason));
+            }
+        })
+    }
+}
+
+/// The pilots and the kind of converter. The default is the paper's, with one pilot.
+///
+/// ```
+/// use qchest_model::{Adc, ReceiverDesign};
+/// use qchest_quant::{Bits, Pilots};
+///
+/// let design = ReceiverDesign::new(Pilots::paper(2)?, Adc::Step(0.5));
+/// let receiver = design.receiver(Bits::new(2)?, 10.0, 4.0)?;
+/// assert_eq!((receiver.noise_variance(), receiver.quantizer().labels()[3]), (0.4, 0.75));
+/// # Ok::<(), qchest_model::Error>(())
+/// ```
+#[derive(Debug, Clone, Default, PartialEq)]
+#[non_exhaustive]
+pub struct ReceiverDesign {
+    /// The pilots.
+    pub pilots: Pilots,
+    /// The converter.
+    pub adc: Adc,
+}
+
+impl ReceiverDesign {
+    /// The design with these parts.
+    pub fn new(pilots: Pilots, adc: Adc) -> Self {
+        Self { pilots, adc }
+    }
+
+    /// The receiver with noise `snr_db` below `power`, the channels' mean power per antenna.
+    pub fn receiver(&self, bits: Bits, snr_db: f64, power: f64) -> Result<Receiver> {
+        let nominal = Receiver::at_snr(bits, snr_db, self.pilots.clone(), power)?;
+        let quantizer = self.adc.quantizer(bits, power + nominal.noise_variance())?;
+        Ok(nominal.with_quantizer(quantizer))
+    }
+}

@@ -1,0 +1,269 @@
+//! Training any kind of model.
+
+mod mixture;
+#[cfg(feature = "train-networks")]
+mod network;
+mod suitability;
+mod verdict;
+
+use std::ops::RangeInclusive;
+
+use qchest_core::{Geometry, Progress, SampleSource, Seed};
+use qchest_mixture::FitReport;
+use qchest_neural::EncoderInput;
+use qchest_quant::{Bits, Inversion, Receiver};
+pub use verdict::{Margin, Verdict};
+
+use crate::{Advice, Error, Kind, Model, ReceiverDesign, Result};
+
+/// Trains any kind of [`Model`], and judges it on held-out rows. Set the fields that you need; a
+/// kind ignores those that are not its own, and `None` is its default.
+///
+/// ```
+/// use qchest_core::{Geometry, Seed};
+/// use qchest_model::{Generator, Kind, Trainer};
+///
+/// let channels = Generator::three_gpp(Geometry::linear(16)?, 1)?.generate(2000, Seed::new(0))?;
+/// let mut trainer = Trainer::new(Kind::Mfa).components(8);
+/// trainer.latent = Some(3);
+/// let trained = trainer.fit(&channels)?;
+/// assert!(trained.verdict.is_some_and(|verdict| !verdict.is_behind()));
+/// for advice in &trained.advice {
+///     eprintln!("{advice}");
+/// }
+/// # Ok::<(), qchest_model::Error>(())
+/// ```
+#[derive(Clone)]
+#[non_exhaustive]
+pub struct Trainer<'a> {
+    /// The kind of model.
+    pub kind: Kind,
+    /// The array; by default a line.
+    pub array: Option<Geometry>,
+    /// The seed of everything random.
+    pub seed: Seed,
+    /// Whether the model keeps held-out channels and the training covariance. It does by default.
+    pub probes: bool,
+    /// The data in words, for the model's provenance; by default its size.
+    pub description: Option<String>,
+    /// The latent size of the MFA or the VAE; by default a quarter of the antennas.
+    pub latent: Option<usize>,
+    /// Where to report, and to ask whether to stop.
+    pub progress: &'a dyn Progress,
+
+    /// A mixture's number of components; 64.
+    pub components: Option<usize>,
+    /// A mixture's most EM iterations; 100.
+    pub max_iterations: Option<usize>,
+    /// See [`MixtureTrainer::tolerance`](qchest_mixture::MixtureTrainer::tolerance).
+    pub tolerance: Option<f64>,
+    /// A mixture's least eigenvalue, relative to the data's power; 10⁻⁴.
+    pub floor: Option<f64>,
+    /// How a mixture's covariances are recovered from observations.
+    pub inversion: Inversion,
+    /// See [`MixtureTrainer::regularise`](qchest_mixture::MixtureTrainer::regularise). On by default.
+    pub regularise: bool,
+    /// A mixture of the same kind to go on from. The result fits the new data alone.
+    pub warm_start: Option<&'a Model>,
+
+    /// The resolution that a network is trained for. Training one on channels needs it.
+    pub bits: Option<Bits>,
+    /// The pilots and the converter that a network is trained for.
+    pub design: ReceiverDesign,
+    /// The SNRs in dB that a network is trained for; −10 to 20.
+    pub snr_db: Option<RangeInclusive<f64>>,
+    /// A network's most passes over the data.
+    pub epochs: Option<usize>,
+    /// A network's samples per step.
+    pub batch_size: Option<usize>,
+    /// A network's peak learning rate.
+    pub learning_rate: Option<f64>,
+    /// What the VAE's encoder sees.
+    pub encoder_input: EncoderInput,
+    /// The neurons in each hidden layer of the DNN; 512.
+    pub width: Option<usize>,
+    /// Called with each network that is the best so far.
+    pub checkpoint: Option<&'a (dyn Fn(Model) + Sync)>,
+}
+
+/// A model, and how its training went.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct Trained {
+    /// The model. Its provenance holds the summary and the verdict.
+    pub model: Model,
+    /// The course of training, in words.
+    pub summary: String,
+    /// The model beside Buss-Scov on held-out rows, if they can be compared.
+    pub verdict: Option<Verdict>,
+    /// What the user should hear.
+    pub advice: Vec<Advice>,
+    /// The course of a mixture's EM.
+    pub report: Option<FitReport>,
+    /// A network's training and validation loss in each epoch.
+    pub losses: Vec<(f64, f64)>,
+    /// Whether a network's training was cancelled. The model is the best until then.
+    pub interrupted: bool,
+}
+
+impl Trained {
+    fn new(model: impl Into<Model>, summary: String) -> Self {
+        Self {
+            model: model.into(),
+            summary,
+            verdict: None,
+            advice: Vec::new(),
+            report: None,
+            losses: Vec::new(),
+            interrupted: false,
+        }
+    }
+}
+
+/// What is learnt from.
+#[derive(Clone, Copy)]
+enum Examples<'a> {
+    Channels(&'a dyn SampleSource),
+    /// With the channel power.
+    Observations(&'a [(&'a dyn SampleSource, &'a Receiver)], f64),
+}
+
+impl Examples<'_> {
+    fn count(self) -> usize {
+        match self {
+            Self::Channels(channels) => channels.count(),
+            Self::Observations(sets, _) => sets.iter().map(|set| set.0.count()).sum(),
+        }
+    }
+
+    fn antennas(self) -> usize {
+        match self {
+            Self::Channels(channels) => channels.width(),
+            Self::Observations(sets, _) => sets
+                .first()
+                .map_or(1, |(set, receiver)| set.width().div_ceil(receiver.pilots().count())),
+        }
+    }
+}
+
+impl<'a> Trainer<'a> {
+    /// A trainer with the kind's defaults.
+    pub fn new(kind: Kind) -> Self {
+        Self {
+            kind,
+            array: None,
+            seed: Seed::default(),
+            probes: true,
+            description: None,
+            latent: None,
+            progress: &(),
+            components: None,
+            max_iterations: None,
+            tolerance: None,
+            floor: None,
+            inversion: Inversion::default(),
+            regularise: true,
+            warm_start: None,
+            bits: None,
+            design: ReceiverDesign::default(),
+            snr_db: None,
+            epochs: None,
+            batch_size: None,
+            learning_rate: None,
+            encoder_input: EncoderInput::default(),
+            width: None,
+            checkpoint: None,
+        }
+    }
+
+    /// Sets [`components`](field@Self::components).
+    pub fn components(self, components: usize) -> Self {
+        Self { components: Some(components), ..self }
+    }
+
+    /// Sets [`array`](field@Self::array).
+    pub fn array(self, array: Geometry) -> Self {
+        Self { array: Some(array), ..self }
+    }
+
+    /// Sets [`seed`](field@Self::seed).
+    pub fn seed(self, seed: Seed) -> Self {
+        Self { seed, ..self }
+    }
+
+    /// Sets [`bits`](field@Self::bits).
+    pub fn bits(self, bits: Bits) -> Self {
+        Self { bits: Some(bits), ..self }
+    }
+
+    /// Sets [`progress`](field@Self::progress).
+    pub fn progress(self, progress: &'a dyn Progress) -> Self {
+        Self { progress, ..self }
+    }
+
+    /// Trains on (T, N) clean channels in any unit: [`Samples`](qchest_core::Samples), a
+    /// [`SampleView`](qchest_core::SampleView) or [`ChannelFiles`](crate::ChannelFiles).
+    pub fn fit(&self, channels: &dyn SampleSource) -> Result<Trained> {
+        self.run(Examples::Channels(channels))
+    }
+
+    /// Trains on sets of (T, N·P) observations, each with its receiver. `channel_power` is the
+    /// channels' mean power per antenna; see [`infer_power`](crate::infer_power).
+    pub fn fit_observations(
+        &self,
+        sets: &[(&dyn SampleSource, &Receiver)],
+        channel_power: f64,
+    ) -> Result<Trained> {
+        self.run(Examples::Observations(sets, channel_power))
+    }
+
+    fn run(&self, examples: Examples) -> Result<Trained> {
+        if let Some(start) = self.warm_start
+            && (start.mixture().is_none() || start.kind() != self.kind || self.latent.is_some())
+        {
+            let reason =
+                format!("it keeps a mixture's kind and sizes, and the model is a {}", start.kind());
+            return Err(Error::invalid("warm start", reason));
+        }
+        let mut trained = match self.kind.is_network() {
+            true => self.fit_network(examples)?,
+            false => self.fit_mixture(examples)?,
+        };
+        if let Some(verdict) = &trained.verdict {
+            trained.advice.extend(verdict.advice(self.kind));
+        }
+        if let Examples::Channels(channels) = examples {
+            trained.advice.extend(suitability::advice(self, &trained, channels)?);
+        }
+        trained.model = self.labelled(trained.model, examples, &trained.summary);
+        if let Some(verdict) = &trained.verdict {
+            trained.model = trained.model.noted("held-out score", verdict.to_string());
+        }
+        Ok(trained)
+    }
+
+    #[cfg(not(feature = "train-networks"))]
+    fn fit_network(&self, _: Examples) -> Result<Trained> {
+        Err(Error::unsupported(
+            "this build cannot train networks; switch on the feature `train-networks`",
+        ))
+    }
+
+    /// The model as it is saved.
+    fn labelled(&self, model: Model, examples: Examples, summary: &str) -> Model {
+        let description = self.description.clone().unwrap_or_else(|| match examples {
+            Examples::Channels(_) => format!("{} channels", examples.count()),
+            Examples::Observations(..) => format!("{} observations", examples.count()),
+        });
+        let model = if self.probes { model } else { model.without_probes() };
+        model
+            .noted("trained on", description)
+            .noted("fit", summary)
+            .noted("seed", self.seed.value().to_string())
+            .noted("written by", concat!("qchest ", env!("CARGO_PKG_VERSION")))
+    }
+
+    fn latent_size(&self, examples: Examples) -> usize {
+        self.latent.unwrap_or((examples.antennas() / 4).max(1))
+    }
+}

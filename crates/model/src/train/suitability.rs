@@ -1,0 +1,60 @@
+//! Whether another kind of model would suit the data better. Nothing is advised that the data has
+//! not shown.
+
+use qchest_core::{
+    Geometry, Matrix, SampleSource,
+    internal::{linalg, row_power, stream},
+};
+
+use super::{Trained, Trainer, Verdict};
+use crate::{Advice, Kind, Result};
+
+/// An array is not uniform if this share of the covariance's energy is off the Toeplitz form, beyond
+/// this many times what sampling explains.
+const OFF_TOEPLITZ: (f64, f64) = (0.03, 2.0);
+/// With fewer complex training values per real parameter, a smaller model is worth a try.
+const VALUES_PER_PARAMETER: usize = 2;
+/// A gain in dB that is worth advice.
+const WORTHWHILE_DB: f64 = 0.3;
+
+pub(super) fn advice(
+    trainer: &Trainer,
+    trained: &Trained,
+    channels: &dyn SampleSource,
+) -> Result<Option<Advice>> {
+    let model = &trained.model;
+    // Without a verdict the array is too large for a dense covariance, or the data too small.
+    let Some(own_db) = trained.verdict.as_ref().and_then(Verdict::mean_db) else { return Ok(None) };
+    let share = off_toeplitz(model.to_gaussian()?.covariance(), model.geometry(), channels)?;
+    if share > OFF_TOEPLITZ.0 {
+        let kind = trainer.kind;
+        return Ok(kind.needs_uniform_array().then_some(Advice::ArrayNotUniform { kind, share }));
+    }
+    let is_small = channels.count() * channels.width() < VALUES_PER_PARAMETER * model.parameters();
+    if !is_small || !matches!(trainer.kind, Kind::Gmm | Kind::Mfa) || trainer.warm_start.is_some() {
+        return Ok(None);
+    }
+    // The same seed holds out the same rows.
+    let rival = Trainer { kind: Kind::GmmToeplitz, latent: None, ..trainer.clone() };
+    let verdict = rival.fit_mixture(super::Examples::Channels(channels))?.verdict;
+    let gain_db = verdict.and_then(|verdict| verdict.mean_db()).map_or(0.0, |db| own_db - db);
+    Ok((gain_db > WORTHWHILE_DB).then_some(Advice::BetterKind { kind: rival.kind, gain_db }))
+}
+
+/// The share of a sample covariance's energy that is neither Toeplitz nor due to sampling.
+fn off_toeplitz(covariance: &Matrix, array: Geometry, channels: &dyn SampleSource) -> Result<f64> {
+    let grid = array.doubled();
+    let ones = Matrix::from_fn(array.antennas(), array.antennas(), |_, _| 1.0.into());
+    let sums = linalg::lag_sums(array, grid, covariance);
+    let counts = linalg::lag_sums(array, grid, &ones);
+    let on: f64 =
+        sums.iter().zip(counts).map(|(sum, count)| sum.norm_sqr() / count.re.max(1.0)).sum();
+    let energy = linalg::inner(covariance, covariance);
+    // The expected squared error of a sample covariance is at most E‖h‖⁴/T.
+    let mut fourth = 0.0;
+    for block in stream::blocks(channels, &()) {
+        fourth += block?.1.rows().map(|h| (row_power(h) * h.len() as f64).powi(2)).sum::<f64>();
+    }
+    let sampling = fourth / (channels.count() as f64).powi(2);
+    Ok((energy - on - OFF_TOEPLITZ.1 * sampling).max(0.0) / energy)
+}

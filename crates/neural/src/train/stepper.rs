@@ -1,0 +1,53 @@
+//! burn's Adam, with adaptive gradient clipping.
+
+use burn::{
+    optim::{AdamConfig, AdamState, Optimizer},
+    tensor::{Tensor, TensorData},
+};
+use qchest_core::{Result, internal::simd};
+use rayon::prelude::*;
+
+use super::graph::{device, values};
+
+/// A gradient is cut to this many times the recent mean length.
+const CLIP: f32 = 3.0;
+/// Adam treats each parameter alone, so threads take this many at a time.
+const PART: usize = 1 << 14;
+
+#[derive(Default)]
+pub(super) struct Stepper {
+    /// One for each part of the parameters.
+    states: Vec<Option<AdamState<1>>>,
+    length: Option<f32>,
+}
+
+impl Stepper {
+    pub(super) fn step(
+        &mut self,
+        parameters: &mut [f32],
+        gradient: &[f32],
+        rate: f64,
+    ) -> Result<()> {
+        let length = simd::dot(gradient, gradient).sqrt().max(1e-20);
+        let usual = self.length.unwrap_or(length);
+        let allowed = length.min(CLIP * usual);
+        self.length = Some(0.95 * usual + 0.05 * allowed);
+        let tensor = |values: Vec<f32>| {
+            let len = values.len();
+            Tensor::<1>::from_data(TensorData::new(values, [len]), &device())
+        };
+        let adam = AdamConfig::new().with_epsilon(1e-8).build();
+        let size = parameters.len().div_ceil(parameters.len().div_ceil(PART).next_multiple_of(2));
+        self.states.resize_with(parameters.len().div_ceil(size), || None);
+        let parts = parameters.par_chunks_mut(size).zip(gradient.par_chunks(size));
+        parts.zip(&mut self.states).try_for_each(|((parameters, gradient), state)| {
+            // A dead unit's momentum would decay into subnormal numbers, which are slow.
+            let clipped = gradient.iter().map(|g| g * (allowed / length) + 1e-15).collect();
+            let (updated, next) =
+                adam.step(rate, tensor(parameters.to_vec()), tensor(clipped), state.take());
+            parameters.copy_from_slice(&values(updated)?);
+            *state = next;
+            Ok(())
+        })
+    }
+}

@@ -1,0 +1,208 @@
+//! Scalar quantizers.
+
+use std::f64::consts::FRAC_1_SQRT_2;
+
+use qchest_core::{
+    Complex32, Complex64, Error, Result,
+    internal::{check, narrow},
+};
+
+use crate::{Bits, adc::lloyd_max};
+
+/// Δ* for 1 to 8 bits: the best uniform step for a standard normal input (Max, 1960).
+const STANDARD_STEPS: [f64; 8] = [1.596, 0.9957, 0.5860, 0.3352, 0.1881, 0.1041, 0.0569, 0.0308];
+
+/// A symmetric scalar quantizer Q, applied to real and imaginary parts alike.
+///
+/// The named designs give one-bit quantizers the labels ±1/√2, whatever the input.
+///
+/// ```
+/// use qchest_core::{Complex32, Complex64};
+/// use qchest_quant::{Bits, Quantizer};
+///
+/// let adc = Quantizer::with_step(Bits::new(2)?, 1.0)?;
+/// assert_eq!(adc.quantize(Complex64::new(0.2, -7.0)), Complex32::new(0.5, -1.5));
+/// # Ok::<(), qchest_core::Error>(())
+/// ```
+#[derive(Debug, Clone, PartialEq)]
+pub struct Quantizer {
+    thresholds: Vec<f64>,
+    labels: Vec<f64>,
+}
+
+impl Quantizer {
+    /// Passes its input unchanged.
+    pub fn unquantized() -> Self {
+        Self { thresholds: Vec::new(), labels: Vec::new() }
+    }
+
+    /// The paper's uniform quantizer (`eq:step_uniform`), set for a complex input of this
+    /// variance: the channel power plus the noise variance.
+    pub fn uniform(bits: Bits, input_variance: f64) -> Result<Self> {
+        check::positive("input variance", input_variance)?;
+        let standard = bits.finite().map_or(1.0, |bits| STANDARD_STEPS[usize::from(bits) - 1]);
+        Self::with_step(bits, standard * (0.5 * input_variance).sqrt())
+    }
+
+    /// The uniform mid-rise quantizer with the step Δ, in the channels' units.
+    pub fn with_step(bits: Bits, step: f64) -> Result<Self> {
+        check::positive("step", step)?;
+        Self::design(bits, |cells| (0..cells).map(|i| (i as f64 + 0.5) * step).collect())
+    }
+
+    /// The Lloyd–Max quantizer for a complex Gaussian input of this variance.
+    pub fn lloyd_max(bits: Bits, input_variance: f64) -> Result<Self> {
+        check::positive("input variance", input_variance)?;
+        let deviation = (0.5 * input_variance).sqrt();
+        Self::design(bits, |cells| {
+            lloyd_max::positive_labels(cells).iter().map(|label| label * deviation).collect()
+        })
+    }
+
+    /// Any symmetric quantizer: 2 to 256 increasing `labels`, and the finite `thresholds` between
+    /// them. An input on a threshold takes the label above it.
+    pub fn new(thresholds: Vec<f64>, labels: Vec<f64>) -> Result<Self> {
+        check::within("number of labels", labels.len() as f64, 2.0, 256.0)?;
+        check::length("the number of thresholds (labels − 1)", labels.len() - 1, thresholds.len())?;
+        Ok(Self {
+            thresholds: symmetric("thresholds", &thresholds)?,
+            labels: symmetric("labels", &labels)?,
+        })
+    }
+
+    /// The quantizer with the given positive labels, and thresholds midway between labels.
+    fn design(bits: Bits, positive: impl FnOnce(usize) -> Vec<f64>) -> Result<Self> {
+        let positive = match bits.finite() {
+            None => return Ok(Self::unquantized()),
+            Some(1) => vec![FRAC_1_SQRT_2],
+            Some(bits) => positive(1 << (bits - 1)),
+        };
+        let labels: Vec<f64> = positive.iter().rev().map(|l| -l).chain(positive.clone()).collect();
+        Self::new(labels.windows(2).map(|pair| 0.5 * (pair[0] + pair[1])).collect(), labels)
+    }
+
+    /// The thresholds τ, without the infinite ones. Empty if unquantized.
+    pub fn thresholds(&self) -> &[f64] {
+        &self.thresholds
+    }
+
+    /// The labels ℓ. Empty if unquantized.
+    pub fn labels(&self) -> &[f64] {
+        &self.labels
+    }
+
+    /// The bits that it takes to number the labels.
+    pub fn bits(&self) -> Bits {
+        Bits::new(self.labels.len().next_power_of_two().ilog2() as u8).unwrap_or(Bits::INFINITE)
+    }
+
+    /// The same design for an input `factor` times as large. One-bit quantizers do not change.
+    pub fn scaled(&self, factor: f64) -> Result<Self> {
+        check::positive("scale factor", factor)?;
+        Ok(if self.keeps_only_signs() { self.clone() } else { self.stretched(factor) })
+    }
+
+    /// The same design for an input of power one, if this one serves an input of `input_variance`.
+    pub fn for_unit_input(&self, input_variance: f64) -> Result<Self> {
+        self.scaled(input_variance.sqrt().recip())
+    }
+
+    /// Q(y).
+    #[inline]
+    pub fn quantize(&self, input: Complex64) -> Complex32 {
+        if self.is_unquantized() {
+            return narrow(input);
+        }
+        narrow(Complex64::new(self.labels[self.cell(input.re)], self.labels[self.cell(input.im)]))
+    }
+
+    /// Fails for a quantizer whose output nothing can be learnt from.
+    #[doc(hidden)]
+    pub fn require_amplitudes(&self) -> Result<()> {
+        if !self.keeps_only_signs() {
+            return Ok(());
+        }
+        Err(Error::Unsupported(
+            "one-bit observations keep only signs, so the variances, and with them the split \
+             between channel and noise, cannot be learnt from them; use observations of 2 or more \
+             bits, or a mixture, which takes all antennas to have one power"
+                .into(),
+        ))
+    }
+
+    pub(crate) fn stretched(&self, factor: f64) -> Self {
+        let scale = |values: &[f64]| values.iter().map(|x| x * factor).collect();
+        Self { thresholds: scale(&self.thresholds), labels: scale(&self.labels) }
+    }
+
+    pub(crate) fn is_unquantized(&self) -> bool {
+        self.labels.is_empty()
+    }
+
+    /// Whether it has one bit.
+    pub fn keeps_only_signs(&self) -> bool {
+        self.labels.len() == 2
+    }
+
+    #[inline]
+    fn cell(&self, x: f64) -> usize {
+        self.thresholds.partition_point(|&threshold| threshold <= x)
+    }
+
+    /// The index of the label nearest to an output value.
+    #[inline]
+    pub(crate) fn level(&self, output: f64) -> usize {
+        nearest(&self.labels, output)
+    }
+
+    /// Each threshold from zero up, with the labels below and above it.
+    pub(crate) fn upper_steps(&self) -> impl Iterator<Item = (f64, f64, f64)> + Clone {
+        (self.thresholds.len() / 2..self.thresholds.len())
+            .map(|i| (self.thresholds[i], self.labels[i], self.labels[i + 1]))
+    }
+}
+
+/// The index of the entry of the increasing, non-empty `levels` that is nearest to `x`.
+#[inline]
+pub(crate) fn nearest(levels: &[f64], x: f64) -> usize {
+    let above = levels.partition_point(|&level| level < x).min(levels.len() - 1);
+    let below = above.saturating_sub(1);
+    if x - levels[below] < levels[above] - x { below } else { above }
+}
+
+/// Checks that `values` increase and mirror about zero, and removes rounding from the mirror.
+fn symmetric(name: &'static str, values: &[f64]) -> Result<Vec<f64>> {
+    let size = values[values.len() - 1].abs();
+    if !values.iter().all(|x| (*x as f32).is_finite()) || !values.is_sorted_by(|a, b| a < b) {
+        return Err(Error::invalid(name, "they must be finite and strictly increasing"));
+    }
+    let mirrored = || values.iter().zip(values.iter().rev());
+    if mirrored().any(|(a, b)| (a + b).abs() > 1e-6 * size) {
+        return Err(Error::invalid(name, "they must be symmetric about zero; list both signs"));
+    }
+    Ok(mirrored().map(|(a, b)| 0.5 * (a - b)).collect())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn follows_the_definition() {
+        let two = Quantizer::with_step(Bits::new(2).unwrap(), 2.0).unwrap();
+        assert_eq!(two.quantize(Complex64::new(0.0, -2.1)), Complex32::new(1.0, -3.0));
+        assert_eq!(two.quantize(Complex64::new(2.0, -2.0)), Complex32::new(3.0, -1.0));
+        for bits in (1..=8).map(|b| Bits::new(b).unwrap()).chain([Bits::INFINITE]) {
+            assert_eq!(Quantizer::lloyd_max(bits, 1.0).unwrap().bits(), bits);
+        }
+    }
+
+    #[test]
+    fn refuses_bad_designs() {
+        assert!(Quantizer::new(vec![0.1], vec![-1.0, 1.0]).is_err());
+        assert!(Quantizer::new(vec![0.0], vec![1.0, -1.0]).is_err());
+        assert!(Quantizer::new(vec![], vec![]).is_err());
+        assert!(Quantizer::new(vec![0.0], vec![f64::NAN, 1.0]).is_err());
+        assert!(Quantizer::with_step(Bits::new(2).unwrap(), 0.0).is_err());
+    }
+}

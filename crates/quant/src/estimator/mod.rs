@@ -1,0 +1,10 @@
+//! From a prior and a receiver to an estimator.
+
+pub(crate) mod adaptive;
+pub(crate) mod conditional;
+pub(crate) mod fallback;
+pub(crate) mod gaussian;
+mod guard;
+pub(crate) mod prepared;
+pub(crate) mod probes;
+mod stored;

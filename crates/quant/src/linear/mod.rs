@@ -1,0 +1,6 @@
+//! The linear Bussgang estimator, for dense, circulant and Toeplitz covariances.
+
+pub(crate) mod bussgang;
+pub(crate) mod circulant;
+pub(crate) mod filter;
+pub(crate) mod levinson;

@@ -1,0 +1,24 @@
+//! The paper's study, and the tables and plots of qchest's reports. It serves the `qchest` command,
+//! which pins its exact version; nothing here is part of the public interface.
+//!
+//! Figures ask for cases, cases are grouped into jobs that share a model, and jobs leave their
+//! results in a cache, from which the figures are drawn.
+
+mod cache;
+mod case;
+mod exhibit;
+mod job;
+mod parameters;
+mod plans;
+mod publish;
+mod recovery;
+#[doc(hidden)]
+pub mod report;
+mod runner;
+mod settings;
+mod study;
+
+#[doc(hidden)]
+pub use {exhibit::Exhibit, publish::REPORT, settings::Settings, study::Study};
+
+use cache::Cache;
