@@ -7,7 +7,7 @@ mod circulant;
 mod dense;
 mod quadratic;
 
-use std::f64::consts::PI;
+use std::{f64::consts::PI, ops::Range};
 
 use qchest_core::{
     Complex32, Error, Result,
@@ -30,6 +30,8 @@ pub(crate) struct Bank {
     forms: Box<dyn Forms>,
     /// ln πₖ − ln det C_r. Padding gets no weight.
     offsets: Vec<f32>,
+    /// Terms whose score may exceed the best of the earlier terms by no more than this.
+    capped: Option<(Range<usize>, f32)>,
 }
 
 /// A structure's quadratic forms and filters.
@@ -67,7 +69,12 @@ impl Bank {
         for (k, term) in mixture.terms().iter().enumerate() {
             offsets[k] = ((term.weight.ln() - log_determinants[k]) as f32).max(f32::MIN);
         }
-        Ok(Self { forms, offsets })
+        Ok(Self { forms, offsets, capped: None })
+    }
+
+    /// Holds the responsibility of each of the last `terms` to about `most`, which is below one.
+    pub(crate) fn cap(&mut self, terms: Range<usize>, most: f64) {
+        self.capped = Some((terms, (most / (1.0 - most)).ln() as f32));
     }
 
     /// The length of a row of responsibilities.
@@ -95,6 +102,11 @@ impl Bank {
             || {
                 let mut finite = true;
                 for (row, value) in out.chunks_exact_mut(self.stride()).zip(log_likelihoods) {
+                    if let Some((terms, lead)) = &self.capped {
+                        let most =
+                            row[..terms.start].iter().copied().fold(f32::MIN, f32::max) + lead;
+                        row[terms.clone()].iter_mut().for_each(|score| *score = score.min(most));
+                    }
                     *value = simd::softmax(row);
                     finite &= value.is_finite();
                 }

@@ -1,5 +1,6 @@
 //! The prepared estimator of a mixture.
 
+mod background;
 mod refine;
 
 use qchest_core::{
@@ -40,16 +41,13 @@ struct MixtureEstimator {
 impl MixtureEstimator {
     fn new(mixture: &Mixture, receiver: &Receiver, config: EstimatorConfig) -> Result<Self> {
         let link = Link::new(receiver, mixture.power, config)?;
-        let bank = Bank::new(mixture, &link, Purpose::Estimating)?;
+        let mut bank = Bank::new(mixture, &link, Purpose::Estimating)?;
         let terms = mixture.terms();
         let for_ep = (link.config.method == Method::Ep).then(|| {
             let matrices = terms.par_iter().map(|t| mixture.matrix(t.component).scaled(t.gain));
             matrices.map(|matrix| LowRank::new(&matrix, &link)).collect()
         });
-        let fallback = match mixture.has_background {
-            true => Fallback::new(&mixture.matrix(mixture.weights.len() - 1), &link)?,
-            false => None,
-        };
+        let fallback = background::prepare(mixture, &link, &mut bank)?;
         Ok(Self {
             fallback,
             antennas: mixture.geometry.antennas(),

@@ -15,7 +15,7 @@ use super::{
     levels,
     maximization::MStep,
     problem::Problem,
-    regularise::{Judge, Strength, Unshrunk},
+    regularise::{Judge, Strength, Unshrunk, least_background},
     split::Role,
     statistics::{self, Components},
     survey::{self, Survey},
@@ -106,7 +106,10 @@ pub(super) fn run(
     let strength = if is_baseline {
         Strength { prior_samples: f64::INFINITY, diagonal_share: 0.0, background: None }
     } else if settings.regularise || problem.has_background {
-        unshrunk.best_strength(&judge(problem, &validation)?, problem.has_background, progress)?
+        let least =
+            least_background(settings.components, problem.rows(), &validation[0], &probes[0]);
+        let background = problem.has_background.then_some(least);
+        unshrunk.best_strength(&judge(problem, &validation)?, background, progress)?
     } else {
         Strength { prior_samples: 0.0, diagonal_share: 0.0, background: None }
     };

@@ -5,7 +5,10 @@
 //! clean channels S takes C's power; a few quantized samples say too little of it. ν = 0 is maximum likelihood, and ν = ∞ is Buss-Scov. On a very small set S itself is
 //! overfitted, and is drawn towards its diagonal.
 
-use qchest_core::{Matrix, Progress, Result, Samples};
+use qchest_core::{
+    Complex32, Complex64, Matrix, Progress, Result, Samples,
+    internal::{row_power, widen},
+};
 use qchest_quant::internal::Link;
 
 use crate::{Mixture, bank::Purpose, covariance::Covariance, mixture::Shared};
@@ -81,16 +84,15 @@ impl Unshrunk<'_> {
         Mixture::plain((structure, geometry), power, vec![1.0], covariances)
     }
 
-    /// The strength under which `validation` is most likely.
+    /// The strength under which `validation` is most likely. A background, if there is to be one,
+    /// gets at least the weight in `background`.
     pub(super) fn best_strength(
         &self,
         validation: &Judge,
-        has_background: bool,
+        background: Option<f64>,
         progress: &dyn Progress,
     ) -> Result<Strength> {
         let antennas = self.mixture.geometry.antennas() as f64;
-        let least_weight = ((self.counts.len() + 1) as f64).recip();
-        let background = has_background.then_some(least_weight);
         let mut strength = Strength { prior_samples: antennas, diagonal_share: 0.0, background };
         if validation.entries() == 0 {
             return Ok(strength);
@@ -113,9 +115,7 @@ impl Unshrunk<'_> {
         let try_out = |prior_samples: f64| -> Result<(f64, Strength)> {
             let alone = Strength { prior_samples, background: None, ..strength };
             let own = validation.log_likelihoods(&self.shrunk(alone), progress)?;
-            if !has_background {
-                return Ok((own.iter().sum(), alone));
-            }
+            let Some(least_weight) = background else { return Ok((own.iter().sum(), alone)) };
             let (total, weight) = with_background(&own, &broad, least_weight);
             Ok((total, Strength { background: Some(weight), ..alone }))
         };
@@ -162,6 +162,27 @@ impl Judge {
         }
         Ok(all)
     }
+}
+
+/// The least weight of the background: the chance of a channel unlike all so far. Independent rows
+/// make that rare, but rows along a user's track say little of other places. Row t of `first` is
+/// next to row t of `second` in the data.
+pub(super) fn least_background(
+    components: usize,
+    rows: usize,
+    first: &Samples,
+    second: &Samples,
+) -> f64 {
+    let likeness = |shift: usize| -> f64 {
+        let of_pair = |(a, b): (&[Complex32], &[Complex32])| {
+            let inner: Complex64 = a.iter().zip(b).map(|(&a, &b)| widen(a).conj() * widen(b)).sum();
+            inner.norm_sqr() / (row_power(a) * row_power(b)).max(f64::MIN_POSITIVE)
+        };
+        first.rows().zip(second.rows().cycle().skip(shift)).map(of_pair).sum()
+    };
+    let follows_a_track = likeness(0) > 3.0 * likeness(second.len() / 2);
+    let usual = (components as f64).recip();
+    if follows_a_track { usual } else { usual.min(100.0 / rows as f64) }
 }
 
 /// The best log-likelihood of rows that have these under a mixture and under the background, and

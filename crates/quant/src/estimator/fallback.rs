@@ -11,6 +11,7 @@ use qchest_core::{
 };
 
 use crate::{
+    adc::marginal::Linearization,
     linear::{
         bussgang::LinearModel,
         filter::{Average, Filter, FilterScratch},
@@ -37,8 +38,8 @@ pub struct Fallback {
     harmless: f32,
     /// What the broad estimate's error adds to it.
     broad: f32,
-    /// The mean power of an observed entry.
-    output_power: f32,
+    /// For rows of rising power from one up: the power of their observations, and their own.
+    loads: Vec<(f32, f32)>,
 }
 
 /// A quantizer's cells, all taken to be as wide as the widest.
@@ -77,24 +78,23 @@ impl Fallback {
         let model = LinearModel::new(covariance, &link.receiver, link.config.moments)?;
         let symbols = link.receiver.pilots().symbols();
 
-        // The distances of estimates with this error, and their observations' powers.
-        let simulate = |error: f64| -> (Vec<f32>, Vec<f32>) {
+        // The distances of estimates with this error.
+        let simulate = |error: f64| -> Vec<f32> {
             let mut rng = random::rng(Seed::default().named("fallback"));
             let entry = |&symbol: &Complex64| {
                 let mut draw = |variance: f64| random::complex_normal(&mut rng) * variance.sqrt();
                 let guess = symbol * draw((1.0 - error).max(0.0));
                 let input = guess + symbol * draw(error) + draw(link.receiver.noise_variance());
-                let output = quantizer.quantize(input);
-                (cells.distance(narrow(guess), output), output.norm_sqr())
+                cells.distance(narrow(guess), quantizer.quantize(input))
             };
-            symbols.iter().cycle().take(DRAWS).map(entry).unzip()
+            symbols.iter().cycle().take(DRAWS).map(entry).collect()
         };
         let mean = |values: &[f32]| values.iter().sum::<f32>() / DRAWS as f32;
-        let (perfect, powers) = simulate(0.0);
+        let perfect = simulate(0.0);
         let usual = mean(&perfect);
         let variance = simd::dot(&perfect, &perfect) / DRAWS as f32 - usual * usual;
         let entries = (covariance.rows() * symbols.len()) as f32;
-        let broad = mean(&simulate(model.error_variance).0) - usual;
+        let broad = mean(&simulate(model.error_variance)) - usual;
         Ok((broad > 0.0).then(|| Self {
             filter: Filter::new(&model),
             antennas: covariance.rows(),
@@ -102,7 +102,7 @@ impl Fallback {
             cells,
             harmless: usual + CHANCE * (variance.max(0.0) / entries).sqrt(),
             broad,
-            output_power: mean(&powers),
+            loads: loads(link),
         }))
     }
 
@@ -134,11 +134,29 @@ impl Fallback {
         }
         let entries = observation.len() as f32;
         let error = (simd::sum(distances) / entries - self.harmless) / self.broad;
+        if error <= TRUSTED {
+            return 0.0;
+        }
         // The broad estimate's own error grows fast in a row that overloads the quantizer.
         let parts: &[f32] = bytemuck::cast_slice(observation);
-        let load = (simd::dot(parts, parts) / (entries * self.output_power)).max(1.0);
+        let power = simd::dot(parts, parts) / entries;
+        let load = self.loads.iter().rfind(|load| load.0 < power).map_or(1.0, |load| load.1);
         (UNDERSTATED * (error / (load * load) - TRUSTED)).min(1e6)
     }
+}
+
+/// Powers up to 40 dB in steps of 1 dB, after that of their observations. Signs show no power.
+fn loads(link: &Link) -> Vec<(f32, f32)> {
+    let (quantizer, symbols) = (link.receiver.quantizer(), link.receiver.pilots().symbols());
+    let output = |power: f64| {
+        let input = |symbol: &Complex64| power * symbol.norm_sqr() + link.receiver.noise_variance();
+        let outputs =
+            symbols.iter().map(|symbol| Linearization::new(quantizer, input(symbol)).output);
+        outputs.sum::<f64>() / symbols.len() as f64
+    };
+    let steps = if quantizer.labels().len() > 2 { 40 } else { 0 };
+    let powers = (1..=steps).map(|db| 10f64.powf(0.1 * f64::from(db)));
+    powers.map(|power| (output(power) as f32, power as f32)).collect()
 }
 
 /// Applies a [`Fallback`]. It allocates only when made.

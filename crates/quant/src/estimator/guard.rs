@@ -1,7 +1,7 @@
 //! What probe channels say of a prior's estimators: how much of EP helps, and how far the reported
 //! error variances are off.
 
-use qchest_core::{Estimator, Result, Samples, Seed, internal::widen};
+use qchest_core::{Complex32, Estimator, Result, Samples, Seed, internal::widen};
 
 use crate::Receiver;
 
@@ -19,7 +19,14 @@ pub(super) struct Rehearsal {
 
 impl Rehearsal {
     pub(super) fn new(probes: &Samples, receiver: &Receiver) -> Result<Self> {
-        let repeated = probes.rows().flat_map(|row| row.repeat(DRAWS)).collect();
+        // Each draw has a phase of its own, so that even a noiseless quantizer errs afresh.
+        let turned = |row: &[Complex32], draw: usize| {
+            row.iter().map(|h| h * Complex32::cis(0.7 * draw as f32)).collect::<Vec<_>>()
+        };
+        let repeated = probes
+            .rows()
+            .flat_map(|row| (0..DRAWS).flat_map(move |draw| turned(row, draw)))
+            .collect();
         let channels = Samples::new(repeated, probes.width())?;
         let observations = receiver.observe(&channels, Seed::default().named("probes"))?;
         Ok(Self { channels, observations })
@@ -55,14 +62,16 @@ impl Rehearsal {
     }
 
     /// The factor that takes the reported variances to the measured error. It stays near one as
-    /// long as chance could explain the difference.
-    pub(super) fn variance_factor(&self, (guess, variances): &Outcome) -> f32 {
+    /// long as chance could explain the difference. EP is known to report too little, so with
+    /// `is_refined` little evidence is needed to raise its variances.
+    pub(super) fn variance_factor(&self, (guess, variances): &Outcome, is_refined: bool) -> f32 {
         let truth = &self.channels;
         let total = |draws: &[f32]| f64::from(draws.iter().sum::<f32>()) * truth.width() as f64;
         let reported: Vec<f64> = variances.chunks(DRAWS).map(total).collect();
         let (factor, standard_error) =
             ratio(&self.products([truth, guess, truth, guess]), &reported);
-        let (gap, chance) = (factor.ln(), standard_error / factor);
+        let gap = factor.ln();
+        let chance = standard_error / factor * if is_refined && gap > 0.0 { 0.5 } else { 2.0 };
         let corrected = (gap * gap.powi(2) / (gap.powi(2) + chance.powi(2))).exp() as f32;
         if corrected.is_normal() { corrected } else { 1.0 }
     }

@@ -58,7 +58,7 @@ impl Prepared {
                 outcome = rehearsal.run(&prepared)?;
             }
         }
-        prepared.variance_factor = rehearsal.variance_factor(&outcome);
+        prepared.variance_factor = rehearsal.variance_factor(&outcome, prepared.ep_share > 0.0);
         Ok(prepared)
     }
 

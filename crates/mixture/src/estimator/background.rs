@@ -1,0 +1,55 @@
+//! Keeping the background to the channels that it is meant for.
+//!
+//! Signs hide a channel's power, so a familiar channel in a deep fade looks as white as an
+//! unfamiliar one, and the background takes both. The probes are all familiar. If it takes a share s
+//! of them, then of all the rows that it takes only about its weight over s are its own.
+
+use std::ops::Range;
+
+use qchest_core::{Result, Seed};
+use qchest_quant::internal::{Fallback, Link};
+
+use crate::{Mixture, bank::Bank};
+
+/// Chance may give the background this many times its weight.
+const SLACK: f64 = 1.5;
+/// So many deep fades can hide among the probes.
+const UNSEEN_FADES: f64 = 0.01;
+
+/// Caps the background's responsibility in `bank` if the probes call for it, and returns the
+/// background as the estimate to fall back on.
+pub(super) fn prepare(mixture: &Mixture, link: &Link, bank: &mut Bank) -> Result<Option<Fallback>> {
+    if !mixture.has_background {
+        return Ok(None);
+    }
+    let (last, levels) = (mixture.weights.len() - 1, mixture.levels.len());
+    let terms = last * levels..(last + 1) * levels;
+    let keeps_only_signs = link.receiver.quantizer().keeps_only_signs();
+    let unseen = if keeps_only_signs { UNSEEN_FADES } else { 0.0 };
+    let share = share_of_probes(mixture, link, bank, terms.clone())? + unseen;
+    if share > SLACK * mixture.weights[last] {
+        bank.cap(terms, mixture.weights[last] / share);
+        // The same fades would pass for estimates that contradict their signs.
+        if keeps_only_signs {
+            return Ok(None);
+        }
+    }
+    Fallback::new(&mixture.matrix(last), link)
+}
+
+/// The mean responsibility of these terms for the probes.
+fn share_of_probes(
+    mixture: &Mixture,
+    link: &Link,
+    bank: &Bank,
+    terms: Range<usize>,
+) -> Result<f64> {
+    let Some(probes) = mixture.probes.channels(1.0)? else { return Ok(0.0) };
+    let observations = link.receiver.observe(&probes, Seed::default().named("background"))?;
+    let mut taken: f64 = 0.0;
+    bank.visit(observations.as_slice(), observations.width(), |_, weights, _| {
+        taken += f64::from(weights[terms.clone()].iter().sum::<f32>());
+    })?;
+    // One probe proves nothing.
+    Ok((taken - 1.0).max(0.0) / probes.len() as f64)
+}
