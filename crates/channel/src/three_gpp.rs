@@ -31,14 +31,17 @@ const MAX_CLUSTERS: usize = 1000;
 /// the vertical and the horizontal one.
 ///
 /// Every second antenna's sign is flipped against the paper's formula, as it is in channels from
-/// the authors' generator: broadside lies at the DFT's middle bin. That changes no NMSE or rate,
-/// and lets a model trained here serve their data.
+/// the authors' generator: broadside lies at the DFT's middle bin. That lets a model trained here
+/// serve their data, but costs about 1 dB on physical channels; for those see
+/// [`with_physical_signs`](Self::with_physical_signs).
 #[derive(Debug, Clone)]
 pub struct ThreeGpp {
     geometry: Geometry,
     clusters: usize,
     horizontal: LaplaceSeries,
     vertical: LaplaceSeries,
+    /// The factor on odd lags.
+    odd_sign: f64,
 }
 
 /// A part of a covariance: the Kronecker product of two Toeplitz matrices, given by their lags.
@@ -63,7 +66,13 @@ impl ThreeGpp {
         check::memory("the channel model", 32.0 * (geometry.antennas() as f64).powi(2))?;
         let series = |antennas| LaplaceSeries::new(antennas, degrees.to_radians());
         let (horizontal, vertical) = (series(geometry.columns()), series(geometry.rows()));
-        Ok(Self { geometry, clusters, horizontal, vertical })
+        Ok(Self { geometry, clusters, horizontal, vertical, odd_sign: -1.0 })
+    }
+
+    /// This model with the steering vectors exp(jπn·sin θ) of the paper's formula and of real
+    /// arrays: broadside lies at the DFT's first bin.
+    pub fn with_physical_signs(self) -> Self {
+        Self { odd_sign: 1.0, ..self }
     }
 
     /// The covariance that sample `index` of `seed` is drawn from: what a genie knows.
@@ -89,8 +98,11 @@ impl ThreeGpp {
         let term = |group: &[(f64, f64)]| {
             let elevation = rng.random_range(-FRAC_PI_6..FRAC_PI_6);
             Term {
-                vertical: finished(self.vertical.lags([(1.0, elevation)].into_iter())),
-                horizontal: finished(self.horizontal.lags(group.iter().copied())),
+                vertical: finished(
+                    self.vertical.lags([(1.0, elevation)].into_iter()),
+                    self.odd_sign,
+                ),
+                horizontal: finished(self.horizontal.lags(group.iter().copied()), self.odd_sign),
             }
         };
         clusters.chunks(together).map(term).collect()
@@ -113,10 +125,10 @@ impl ThreeGpp {
     }
 }
 
-/// Adds the white share, and gives odd lags the sign that they have in the authors' channels.
-fn finished(mut lags: Vec<Complex64>) -> Vec<Complex64> {
+/// Adds the white share, and gives odd lags their sign.
+fn finished(mut lags: Vec<Complex64>, odd_sign: f64) -> Vec<Complex64> {
     for (distance, lag) in lags.iter_mut().enumerate().skip(1) {
-        *lag *= (1.0 - WHITE) * if distance % 2 == 0 { 1.0 } else { -1.0 };
+        *lag *= (1.0 - WHITE) * if distance % 2 == 0 { 1.0 } else { odd_sign };
     }
     lags
 }
@@ -178,5 +190,15 @@ mod tests {
         let all = model.generate(50, Seed::new(1)).unwrap();
         assert_eq!(model.generate_range(20..50, Seed::new(1)).unwrap(), all.select(|t| t >= 20));
         assert_ne!(model.generate(50, Seed::new(2)).unwrap(), all);
+    }
+
+    /// Over angles that are uniform on ±90°, the mean of exp(jπ·sin θ) is J₀(π).
+    #[test]
+    fn physical_signs_give_the_bessel_correlation() {
+        let model = ThreeGpp::with_spread(Geometry::linear(4).unwrap(), 1, 0.0).unwrap();
+        for (model, expected) in [(model.clone().with_physical_signs(), -0.3042), (model, 0.3042)] {
+            let covariance = model.generate(40_000, Seed::new(0)).unwrap().covariance().unwrap();
+            assert!((covariance[(1, 0)] - expected).norm() < 0.02);
+        }
     }
 }

@@ -50,7 +50,7 @@ pub use qchest_model::{
 pub use qchest_neural as neural;
 pub use qchest_quant as quant;
 pub use qchest_quant::{
-    Bits, EstimatorConfig, Method, Moments, Pilots, Prepared, Quantizer, Receiver,
+    Bits, Codes, EstimatorConfig, Method, Moments, Pilots, Prepared, Quantizer, Receiver,
 };
 
 /// The manual's Rust examples run as tests.

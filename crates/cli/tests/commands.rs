@@ -141,7 +141,7 @@ fn bad_input_is_named_and_leaves_outputs_alone() {
         (1, "generate --samples 1000000000000000".into(), "free"),
         (2, "train --model vae --channels h.npy".into(), "--bits"),
         (2, "train --channels old.npy".into(), "both read and written"),
-        (2, "observe --channels h.npy --bits 9 --snr 0".into(), "1 to 8"),
+        (2, "observe --channels h.npy --bits 17 --snr 0".into(), "1 to 16"),
         (2, "observe --channels h.npy --bits 2 --snr nan".into(), "SNR"),
         (2, "generate --samples 5 --antennas 5000".into(), "4096"),
     ];
@@ -358,4 +358,82 @@ fn shards_share_the_study_and_a_second_run_resumes() {
         folder.text("alone/report.html").contains("<svg")
             && folder.text("shared/recovery.svg").contains("iterations")
     );
+}
+
+#[test]
+fn captures_give_the_clean_result_or_a_warning() {
+    let folder = prepared();
+    let estimate = |arguments: &str| {
+        let text = folder.run(&format!("estimate --model m.qch --snr 10 {arguments} --out e.npy"));
+        (folder.nmse("test.npy", "e.npy"), text)
+    };
+    folder.run("observe --channels test.npy --bits inf --snr 10 --out y.npy");
+    let (unquantized, _) = estimate("--observations y.npy --bits inf");
+    let parts = |map: &dyn Fn(f32) -> f32| {
+        folder.rewrite("y.npy", "c.npy", |_, y| Complex32::new(map(y.re), map(y.im)))
+    };
+    parts(&|y| (y / 0.4346).floor().clamp(-4.0, 3.0));
+    let (mid_rise, _) = estimate("--observations c.npy --bits 3");
+    parts(&|y| (y / 0.4346).round().clamp(-4.0, 3.0).rem_euclid(8.0) * 8192.0);
+    let (mid_tread, text) = estimate("--observations c.npy --bits 3");
+    assert!(
+        mid_tread < mid_rise + 0.4 && text.contains("mid-tread") && !text.contains("warning"),
+        "{text}"
+    );
+    parts(&|y| (300.0 * y).round());
+    assert!((estimate("--observations c.npy --bits 12").0 - unquantized).abs() < 0.05);
+    let text = folder
+        .ends(1, "estimate --model m.qch --snr 10 --observations c.npy --bits inf --out e.npy");
+    assert!(text.contains("--bits B"), "{text}");
+
+    folder.run("observe --channels test.npy --bits 3 --snr 10 --pilot-symbols 1,-1,1j --out p.npy");
+    assert!(
+        !estimate("--observations p.npy --bits 3 --pilot-symbols 1,-1,1j").1.contains("warning")
+    );
+    assert!(estimate("--observations p.npy --bits 3 --pilots 3").1.contains("check the pilots"));
+    folder.rewrite("h.npy", "shifted.npy", |_, h| h * 0.1 + Complex32::new(0.5, 0.5));
+    assert!(folder.run("train --model gaussian --channels shifted.npy").contains("offset"));
+}
+
+#[test]
+fn a_column_major_panel_goes_in_and_out_in_its_own_order() {
+    let folder = Folder::new();
+    folder.run("generate --array 2x4 --samples 2000 --out rows.npy");
+    let turned = |name: &str| {
+        let values = folder
+            .samples(name)
+            .rows()
+            .flat_map(|h| [0, 4, 1, 5, 2, 6, 3, 7].map(|n| h[n]))
+            .collect();
+        Samples::new(values, 8).unwrap()
+    };
+    write_samples(folder.path("columns.npy"), "h", &turned("rows.npy")).unwrap();
+    for (name, flag) in [("rows", ""), ("columns", "--column-major")] {
+        folder.run(&format!(
+            "train --model gmm-toeplitz --components 4 --channels {name}.npy --array 2x4 {flag}"
+        ));
+        folder.run(&format!("observe --model model.qch --channels {name}.npy --bits 2 --snr 10 --pilots 2 {flag} --out r.npy"));
+        folder.run(&format!("estimate --model model.qch --observations r.npy --bits 2 --snr 10 --pilots 2 {flag} --out e-{name}.npy"));
+    }
+    assert_eq!(folder.samples("e-columns.npy"), turned("e-rows.npy"));
+}
+
+#[test]
+fn outputs_are_checked_before_the_work_and_spare_the_inputs() {
+    let folder = prepared();
+    fs::create_dir(folder.path("sub")).unwrap();
+    folder.rewrite("test.npy", "sub/results.csv", |_, h| h);
+    let cases = [
+        (2, "evaluate --channels sub/results.csv --out sub", "both read and written"),
+        (
+            2,
+            &format!("{ESTIMATE} --observations r.npy --out e.npy --variance-out sub/../e.npy"),
+            "same file",
+        ),
+        (1, "observe --channels missing.npy --bits 2 --snr 0 --out r.xlsx", "must end in"),
+    ];
+    for (status, arguments, cause) in cases {
+        assert!(folder.ends(status, arguments).contains(cause), "{arguments}");
+    }
+    assert_eq!(folder.samples("sub/results.csv"), folder.samples("test.npy"));
 }

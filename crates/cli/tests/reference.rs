@@ -2,6 +2,7 @@
 //! package. `QCHEST_REFERENCE_DIR` names the folder that holds `channels/` and `reference/nmse.csv`.
 //! With `--nocapture` each check prints its figures.
 
+mod cases;
 mod common;
 
 use std::{collections::HashMap, path::PathBuf};

@@ -21,7 +21,7 @@ pub enum Error {
     /// The data holds a NaN or an infinity.
     #[error(
         "sample {sample} holds NaN or infinity at entry {entry} (counting from 0); \
-         remove or repair that sample"
+         repair that sample, or have a file's reader leave such rows out with skip_nan=true"
     )]
     NotFinite {
         /// The row of the first such value.

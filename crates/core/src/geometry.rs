@@ -54,6 +54,11 @@ impl Geometry {
         self.rows == 1 || self.columns == 1
     }
 
+    /// The index, row by row, of the antenna that has this index column by column.
+    pub fn row_major_index(self, index: usize) -> usize {
+        index % self.rows * self.columns + index / self.rows
+    }
+
     /// The grid of twice the extent, on which every lag of this array has a place of its own.
     #[doc(hidden)]
     pub fn doubled(self) -> Self {

@@ -1,18 +1,23 @@
 //! An array file of any format.
 
-use std::path::{Path, PathBuf};
+use std::{
+    f32::consts::TAU,
+    path::{Path, PathBuf},
+};
 
 use qchest_core::{Complex32, internal::check};
 
 use crate::{
-    Result, SampleReader, Selection, Variable, choice,
-    error::at,
-    formats::{self, Contents},
+    ErrorKind, Result, SampleReader, Selection, Variable, choice,
+    error::{Outcome, at},
+    formats::{self, Contents, iq},
     layout::Layout,
+    names,
+    piece::Piece,
     source::Source,
 };
 
-/// An open `.npy`, `.npz`, MATLAB, HDF5 or delimited text file.
+/// An open `.npy`, `.npz`, MATLAB, Octave, HDF5, SigMF, raw IQ or delimited text file.
 #[derive(Debug)]
 pub struct ArrayFile {
     path: PathBuf,
@@ -20,10 +25,20 @@ pub struct ArrayFile {
 }
 
 impl ArrayFile {
-    /// Opens a file and lists its variables. Its content, not its name, gives the format.
+    /// Opens a file and lists its variables. Its content, not its name, gives the format; only a
+    /// SigMF recording is known by the names of its two files.
     pub fn open(path: impl AsRef<Path>) -> Result<Self> {
+        Self::open_with(path, &Selection::default())
+    }
+
+    /// Like [`open`](Self::open), but as raw IQ if `selection` says so.
+    pub fn open_with(path: impl AsRef<Path>, selection: &Selection) -> Result<Self> {
         let path = path.as_ref();
-        let mut contents = at(path, || formats::list(path, &Source::open(path)?))?;
+        let mut contents = at(path, || match &selection.raw {
+            Some(datatype) => iq::raw(&Source::open(path)?, datatype),
+            None if iq::is_sigmf(path) => iq::sigmf(path),
+            None => formats::list(path, &Source::open(path)?),
+        })?;
         contents.variables.extend(choice::joined_parts(&contents.variables));
         Ok(Self { path: path.into(), contents })
     }
@@ -41,28 +56,61 @@ impl ArrayFile {
     /// Picks the variable and the layout that `selection` leaves possible.
     pub fn samples(&self, selection: &Selection) -> Result<SampleReader> {
         at(&self.path, || {
-            let variable = choice::choose(self.variables(), selection)?;
-            let layout = Layout::new(variable, selection)?;
-            let mut assumptions = self.contents.notes.clone();
-            let picked = selection.variable.is_none() && self.variables().len() > 1;
-            let plain = variable.shape.len() == 2 && layout.row.axes() == [1];
-            if picked || !plain {
-                assumptions
-                    .push(format!("read {variable} as {}", layout.describe(&variable.shape)));
+            let chosen = choice::choose(self.variables(), selection)?;
+            let mut selection = selection.clone();
+            let mut variables: Vec<Variable> = chosen.into_iter().cloned().collect();
+            if self.contents.is_stream {
+                variables[0] = iq::in_rows(&variables[0], &selection)?;
+                selection = selection.antenna_axis(1);
             }
-            if !variable.complex && layout.parts.is_none() {
-                assumptions
-                    .push("the values are real; their imaginary parts are taken as zero".into());
+            let layout = Layout::new(&variables[0], &selection, variables.len() > 1)?;
+            let pieces = pieces(&variables, &layout, &selection)?;
+            let assumptions = self.assumptions(&variables, &layout, &selection);
+            let mut reader = SampleReader::new(&self.path, pieces, assumptions);
+            if layout.parts.is_some() && selection.parts.is_none() && selection.parts_axis.is_none()
+            {
+                refuse_polar(&reader, layout.parts.unwrap_or(0))?;
             }
-            SampleReader::new(&self.path, variable, &layout, assumptions)
+            if selection.skip_nan {
+                reader.skip_nan()?;
+            }
+            Ok(reader)
         })
+    }
+
+    fn assumptions(
+        &self,
+        variables: &[Variable],
+        layout: &Layout,
+        selection: &Selection,
+    ) -> Vec<String> {
+        let first = &variables[0];
+        let mut assumptions = self.contents.notes.clone();
+        let reading = layout.describe(&first.shape);
+        let picked = selection.variable.is_none() && self.variables().len() > 1;
+        let plain = first.shape.len() == 2 && layout.row.axes() == [1];
+        if variables.len() > 1 {
+            let family = names::family(&first.name).replace(char::is_control, "?");
+            assumptions.push(format!(
+                "stacked {} pieces `{family}`, reading {first} as {reading}",
+                variables.len()
+            ));
+        } else if picked || !plain {
+            assumptions.push(format!("read {first} as {reading}"));
+        }
+        if !first.complex && layout.parts.is_none() && selection.parts.is_none() {
+            let note = "the values are real; their imaginary parts are taken as zero, unless parts=FORM says where they are";
+            assumptions.push(note.into());
+        }
+        assumptions
     }
 
     /// The first values of the named variable, at most `most`, in the order in which they are
     /// stored. They are not checked, and may be NaN.
     pub fn first_values(&self, name: &str, most: usize) -> Result<Vec<Complex32>> {
         at(&self.path, || {
-            let variable = choice::choose(self.variables(), &Selection::default().variable(name))?;
+            let variable =
+                choice::choose(self.variables(), &Selection::default().variable(name))?[0];
             let (stored, count) = (variable.load()?, variable.len().min(most));
             check::memory("reading the values", 8.0 * count as f64)?;
             let mut values = vec![Complex32::ZERO; count];
@@ -70,4 +118,45 @@ impl ArrayFile {
             Ok(values)
         })
     }
+}
+
+/// The first variable settles the layout. The others may have more or fewer samples.
+fn pieces(variables: &[Variable], layout: &Layout, selection: &Selection) -> Outcome<Vec<Piece>> {
+    let first = &variables[0];
+    let mut pieces = Vec::new();
+    for variable in variables {
+        let fits = variable.complex == first.complex
+            && variable.shape.len() == first.shape.len()
+            && (0..first.shape.len()).all(|axis| {
+                variable.shape[axis] == first.shape[axis] || layout.samples.contains(&axis)
+            });
+        if !fits {
+            return Err(ErrorKind::Mismatch(format!(
+                "{variable} does not stack with {first}; choose pieces of one shape with variable=PATTERN"
+            )));
+        }
+        pieces.push(Piece::new(variable, layout, selection)?);
+    }
+    Ok(pieces)
+}
+
+/// Pairs are suspect if the first number is never negative, and the second fills one turn or lies
+/// on both sides of zero.
+fn refuse_polar(reader: &SampleReader, axis: usize) -> Outcome<()> {
+    let mut values = reader.stored(0..reader.count().min(4096usize.div_ceil(reader.width())))?;
+    values.retain(|x| x.is_finite());
+    let lowest = values.iter().fold(f32::MAX, |least, x| least.min(x.im));
+    let highest = values.iter().fold(f32::MIN, |most, x| most.max(x.im));
+    let fills = |turn: f32| (0.8 * turn..1.001 * turn).contains(&(highest - lowest));
+    let is_centred = (lowest + highest).abs() < (highest - lowest) / 3.0;
+    let is_polar = values.len() >= 32
+        && values.iter().all(|x| x.re >= 0.0)
+        && values.iter().any(|x| x.im.fract() != 0.0)
+        && (fills(TAU) || fills(360.0) || is_centred);
+    if !is_polar {
+        return Ok(());
+    }
+    Err(ErrorKind::Ambiguous(format!(
+        "its pairs look like magnitude and phase; give parts=polar, or parts_axis={axis} if they are real and imaginary parts"
+    )))
 }

@@ -77,11 +77,11 @@ impl Pending {
     }
 }
 
-/// Some file systems report no size at all.
+/// Without the blocks that are reserved for root. Some file systems report no size at all.
 #[cfg(unix)]
 fn free_bytes(file: &File) -> Option<f64> {
     let disk = rustix::fs::fstatvfs(file).ok().filter(|disk| disk.f_blocks > 0)?;
-    Some(disk.f_bfree as f64 * disk.f_frsize as f64)
+    Some(disk.f_bavail as f64 * disk.f_frsize as f64)
 }
 
 #[cfg(not(unix))]

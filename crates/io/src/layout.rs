@@ -1,9 +1,12 @@
 //! Working out what an array's axes mean.
 
-use qchest_core::limits::{MAX_ANTENNAS, MAX_PILOTS};
+use qchest_core::{
+    Geometry,
+    limits::{MAX_ANTENNAS, MAX_PILOTS},
+};
 
 use crate::{
-    ErrorKind, Selection, Variable,
+    ErrorKind, Parts, Selection, Variable,
     error::{Outcome, within_limit},
 };
 
@@ -25,14 +28,27 @@ pub(crate) struct Row {
 }
 
 impl Row {
+    /// Whether a planar array has an axis for its rows and one for its columns.
+    pub(crate) fn is_grid(&self) -> bool {
+        self.antennas.len() == 2
+    }
+
     /// Slowest first.
     pub(crate) fn axes(&self) -> Vec<usize> {
         self.pilots.iter().chain(&self.antennas).copied().collect()
     }
 }
 
+/// Whether both parts lie on the antennas' axis.
+pub(crate) fn shares_axis(selection: &Selection) -> bool {
+    matches!(selection.parts, Some(Parts::Interleaved | Parts::Halves))
+}
+
 /// The axis of a real array that holds real and imaginary parts.
 pub(crate) fn parts_axis(variable: &Variable, selection: &Selection) -> Option<usize> {
+    if shares_axis(selection) {
+        return None;
+    }
     let shape = &variable.shape;
     let is_vector =
         || selection.array.is_some_and(|array| shape[0].is_multiple_of(array.antennas()));
@@ -44,10 +60,19 @@ pub(crate) fn parts_axis(variable: &Variable, selection: &Selection) -> Option<u
 }
 
 impl Layout {
-    pub(crate) fn new(variable: &Variable, selection: &Selection) -> Outcome<Self> {
+    /// With `is_piece`, the variable is one of several that stack, and may be a single sample.
+    pub(crate) fn new(variable: &Variable, given: &Selection, is_piece: bool) -> Outcome<Self> {
+        let mut selection = given.clone();
+        if let Some(array) = given.array.filter(|_| shares_axis(given)) {
+            selection.array = Some(Geometry::linear(2 * array.antennas())?);
+        }
+        let selection = &selection;
         let (shape, parts) = (&variable.shape, parts_axis(variable, selection));
         check_request(variable, selection, parts)?;
-        let axes: Vec<usize> = (0..shape.len()).filter(|&axis| Some(axis) != parts).collect();
+        let mut axes: Vec<usize> = (0..shape.len()).filter(|&axis| Some(axis) != parts).collect();
+        if is_piece && selection.array.is_none() {
+            axes.retain(|&axis| shape[axis] > 1);
+        }
         let mut rows = possible_rows(shape, &axes, selection);
         let layout = |row: &Row| {
             let samples = axes.iter().copied().filter(|a| shape[*a] > 1 && !row.axes().contains(a));
@@ -60,7 +85,7 @@ impl Layout {
                 rows.retain(|row| row.pilots.is_some());
             }
             // Of a matrix, the longer axis is the samples.
-            if rows.iter().all(|row| layout(row).samples.len() <= 1) {
+            if !is_piece && rows.iter().all(|row| layout(row).samples.len() <= 1) {
                 let least = rows.iter().map(width).min();
                 rows.retain(|row| Some(width(row)) == least);
             }
@@ -74,9 +99,13 @@ impl Layout {
                     width as u64,
                     (MAX_ANTENNAS * MAX_PILOTS) as u64,
                 )?;
+                let last = only.row.antennas.last().map_or(0, |&axis| shape[axis]);
+                if shares_axis(selection) && !last.is_multiple_of(2) {
+                    return Err(no_fit(variable, given));
+                }
                 Ok(only.clone())
             }
-            [] => Err(no_fit(variable, selection)),
+            [] => Err(no_fit(variable, given)),
             _ => {
                 let choice = |layout: &Self| {
                     format!("\n  {}: {}", layout.settings(), layout.describe(shape))
@@ -134,12 +163,18 @@ fn check_request(variable: &Variable, selection: &Selection, parts: Option<usize
         format!("has no axis {axis}; axes count from 0")
     } else if selection.parts_axis.is_some() && parts.is_none() {
         "does not fit parts_axis=I, which needs a real array and an axis of length 2".into()
+    } else if selection.parts.is_some() && variable.complex {
+        "is complex already; leave out parts=FORM".into()
+    } else if selection.parts == Some(Parts::Polar) && parts.is_none() {
+        "has no last axis of length 2 for magnitude and phase; name it with parts_axis=I".into()
     } else if !variable.complex
         && parts.is_none()
+        && selection.parts.is_none()
         && selection.variable.as_ref().is_none_or(|_| variable.name.is_empty())
     {
-        "holds real numbers only; save complex numbers, or put real and imaginary parts on an axis of \
-         length 2 (the last, or the one given by parts_axis=I)"
+        "holds real numbers only; if each antenna's real and imaginary part follow each other give \
+         parts=interleaved, if all real parts come first give parts=halves, and if they have an axis \
+         of length 2 give parts_axis=I"
             .into()
     } else {
         return Ok(());
@@ -197,7 +232,12 @@ fn no_fit(variable: &Variable, selection: &Selection) -> ErrorKind {
             (None, pilots) => format!("{pilots} pilots of all antennas"),
         };
     let has_axes = selection.antenna_axis.is_some() || !selection.sample_axes.is_empty();
-    let hint = if has_axes { "the given axes, " } else { "" };
+    let hint = match (has_axes, variable.complex || selection.parts.is_some()) {
+        (true, _) => "the given axes, ",
+        (false, false) => "how it holds complex numbers (as parts=interleaved or parts=halves), ",
+        (false, true) => "",
+    };
+    let wanted = if shares_axis(selection) { format!("both parts of {wanted}") } else { wanted };
     ErrorKind::Mismatch(format!(
         "wrong shape: {variable} has no axis for {wanted}; check {hint}the number of antennas and pilots=P"
     ))

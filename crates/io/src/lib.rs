@@ -1,4 +1,4 @@
-//! Array files as NumPy, MATLAB, HDF5 libraries and spreadsheets write them, and the versioned
+//! Array files as NumPy, MATLAB, HDF5 libraries, radios and spreadsheets write them, and the versioned
 //! container for models. Formats are told by content, and every file is written atomically.
 //!
 //! ```
@@ -22,6 +22,8 @@ mod error;
 mod formats;
 mod layout;
 pub mod limits;
+mod names;
+mod piece;
 mod reader;
 mod selection;
 mod source;
@@ -34,6 +36,9 @@ pub use atomic::{check_writable, write_atomically};
 pub use container::{FORMAT_VERSION, ModelFile, save_model};
 pub use error::{Error, ErrorKind, Result};
 pub use reader::SampleReader;
-pub use selection::Selection;
+pub use selection::{Parts, Selection};
 pub use variable::Variable;
 pub use writer::{ArrayWriter, write_samples};
+
+#[doc(hidden)]
+pub use names::natural_key;

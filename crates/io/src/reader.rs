@@ -1,73 +1,82 @@
-//! Reading rows of samples from an array in any layout.
+//! The samples of a file: one array, or pieces one after another.
 
 use std::{
     ops::Range,
     path::{Path, PathBuf},
 };
 
-use qchest_core::{Complex32, Samples, internal::check};
-
-use crate::{
-    Result, Variable,
-    error::{Outcome, at},
-    layout::Layout,
-    values::Values,
+use qchest_core::{
+    Complex32, Samples,
+    internal::{Gaps, check, stream},
 };
 
-/// Values gathered at a time.
-const BLOCK: usize = 1 << 18;
+use crate::{
+    ErrorKind, Result,
+    error::{Outcome, at},
+    piece::Piece,
+};
 
-/// An axis: its length, and its stride in storage.
-type Axis = (usize, usize);
-
-/// The samples of one variable. Uncompressed NumPy and MATLAB v5 data stays on disk until asked
-/// for, so any range of it is read in constant memory.
+/// The samples of one variable, or of several that stack. Uncompressed NumPy, MATLAB and raw data,
+/// and all HDF5 data, stays on disk until asked for, so any range is read in constant memory.
 #[derive(Debug)]
 pub struct SampleReader {
     path: PathBuf,
-    values: Values,
-    sample_axes: Vec<Axis>,
-    /// The place of each entry, relative to its sample.
-    entries: Vec<usize>,
-    /// The distance from a real to an imaginary part, where they are on an axis.
-    parts: Option<usize>,
-    /// Whether the stored order is already the wanted one.
-    in_order: bool,
-    assumptions: Vec<String>,
+    /// Each with its rows among all.
+    pieces: Vec<(Range<usize>, Piece)>,
+    width: usize,
+    skipped: Gaps,
+    pub(crate) assumptions: Vec<String>,
 }
 
 impl SampleReader {
-    pub(crate) fn new(
-        path: &Path,
-        variable: &Variable,
-        layout: &Layout,
-        assumptions: Vec<String>,
-    ) -> Outcome<Self> {
-        let strides = variable.strides();
-        let axes = |list: &[usize]| -> Vec<Axis> {
-            list.iter().map(|&a| (variable.shape[a], strides[a])).collect()
+    /// The pieces must have one width.
+    pub(crate) fn new(path: &Path, pieces: Vec<Piece>, assumptions: Vec<String>) -> Self {
+        let width = pieces.first().map_or(1, Piece::width);
+        let mut end = 0usize;
+        let placed = |piece: Piece| {
+            let start = end;
+            end = start.saturating_add(piece.count());
+            (start..end, piece)
         };
-        let (sample_axes, row_axes) = (axes(&layout.samples), axes(&layout.row.axes()));
-        let long = sample_axes.iter().chain(&row_axes).filter(|axis| axis.0 > 1);
-        Ok(Self {
-            path: path.into(),
-            values: variable.load()?,
-            entries: (0..extent(&row_axes)).map(|index| place(&row_axes, index)).collect(),
-            parts: layout.parts.map(|axis| strides[axis]),
-            in_order: layout.parts.is_none() && long.is_sorted_by(|a, b| a.1 > b.1),
-            sample_axes,
-            assumptions,
-        })
+        let pieces = pieces.into_iter().map(placed).collect();
+        Self { path: path.into(), pieces, width, skipped: Gaps::default(), assumptions }
+    }
+
+    /// Finds the rows with NaN or infinity, and leaves them out from now on.
+    pub(crate) fn skip_nan(&mut self) -> Outcome<()> {
+        let (count, block) = (self.count(), stream::block_rows(self.width));
+        let mut bad = Vec::new();
+        for first in (0..count).step_by(block) {
+            let values = self.stored(first..count.min(first + block))?;
+            let rows = (first..).zip(values.chunks_exact(self.width));
+            bad.extend(
+                rows.filter(|(_, row)| !row.iter().all(|x| x.is_finite())).map(|(row, _)| row),
+            );
+        }
+        if bad.len() == count {
+            return Err(ErrorKind::Mismatch(
+                "every row holds NaN or infinity; leave out the antenna that does".into(),
+            ));
+        }
+        if let Some(first) = bad.first() {
+            let note = format!(
+                "skipped {} of {count} rows that hold NaN or infinity, the first at row {first}",
+                bad.len()
+            );
+            self.assumptions.push(note);
+        }
+        bad.into_iter().for_each(|row| self.skipped.push(row));
+        Ok(())
     }
 
     /// The number of samples.
     pub fn count(&self) -> usize {
-        extent(&self.sample_axes)
+        self.pieces.last().map_or(0, |(rows, _)| rows.end) - self.skipped.count()
     }
 
     /// The number of entries in a sample.
     pub fn width(&self) -> usize {
-        self.entries.len()
+        self.width
     }
 
     /// What was inferred, for the user to read. Empty for a plain matrix with a sample per row.
@@ -82,20 +91,10 @@ impl SampleReader {
 
     /// Reads those of the samples with these indices that exist.
     pub fn read(&self, rows: Range<usize>) -> Result<Samples> {
-        let (rows, width) = (rows.start..rows.end.min(self.count()), self.width());
+        let rows = rows.start..rows.end.min(self.count());
         at(&self.path, || {
-            check::memory("reading the samples", 8.0 * rows.len() as f64 * width as f64)?;
-            let mut values = bytemuck::zeroed_vec(rows.len() * width);
-            let block_rows = BLOCK.div_ceil(width);
-            for (block, first) in
-                values.chunks_mut(block_rows * width).zip(rows.clone().step_by(block_rows))
-            {
-                match self.in_order {
-                    true => self.values.read(first * width, block)?,
-                    false => self.gather(first, block)?,
-                }
-            }
-            Samples::new(values, width).map_err(|mut error| {
+            let values = self.skipped.read(rows.clone(), self.width, |rows| self.stored(rows))?;
+            Samples::new(values, self.width).map_err(|mut error| {
                 if let qchest_core::Error::NotFinite { sample, .. } = &mut error {
                     *sample += rows.start;
                 }
@@ -104,49 +103,18 @@ impl SampleReader {
         })
     }
 
-    /// Fills `out` with the rows from `first` on, reading each dense stretch of storage once.
-    fn gather(&self, first: usize, out: &mut [Complex32]) -> Outcome<()> {
-        let width = self.width();
-        // Pairs of a place in storage and a place among the real numbers of `out`.
-        let real = self.entries.iter().enumerate().map(|(entry, &place)| (place, 2 * entry));
-        let imaginary = real.clone().filter_map(|(from, to)| Some((from + self.parts?, to + 1)));
-        let mut entries: Vec<_> = real.chain(imaginary).collect();
-        let mut rows: Vec<_> = (0..out.len() / width)
-            .map(|row| (place(&self.sample_axes, first + row), 2 * row * width))
-            .collect();
-        entries.sort_unstable();
-        rows.sort_unstable();
-        let span = |run: &[(usize, usize)]| run[run.len() - 1].0 - run[0].0 + 1;
-        let dense = span(&entries) + span(&rows) <= 8 * BLOCK;
-        let (out, mut buffer) = (bytemuck::cast_slice_mut::<_, f32>(out), Vec::new());
-        for entries in entries.chunk_by(|a, b| dense || b.0 - a.0 <= 2) {
-            for rows in rows.chunk_by(|a, b| dense || b.0 - a.0 <= 2 * span(entries)) {
-                let start = rows[0].0 + entries[0].0;
-                buffer.resize(span(rows) + span(entries) - 1, Complex32::ZERO);
-                self.values.read(start, &mut buffer)?;
-                for (row, entry) in
-                    rows.iter().flat_map(|row| entries.iter().map(move |entry| (row, entry)))
-                {
-                    let value = buffer[row.0 + entry.0 - start];
-                    out[row.1 + entry.1] = value.re;
-                    if self.parts.is_none() {
-                        out[row.1 + entry.1 + 1] = value.im;
-                    }
-                }
-            }
+    /// Rows that exist, whatever they hold.
+    pub(crate) fn stored(&self, rows: Range<usize>) -> Outcome<Vec<Complex32>> {
+        check::memory("reading the samples", 8.0 * rows.len() as f64 * self.width as f64)?;
+        let mut values = bytemuck::zeroed_vec(rows.len() * self.width);
+        let first = self.pieces.partition_point(|(own, _)| own.end <= rows.start);
+        for (own, piece) in self.pieces[first..].iter().take_while(|(own, _)| own.start < rows.end)
+        {
+            let (start, end) = (own.start.max(rows.start), own.end.min(rows.end));
+            let out =
+                &mut values[(start - rows.start) * self.width..(end - rows.start) * self.width];
+            piece.read(start - own.start, out)?;
         }
-        Ok(())
+        Ok(values)
     }
-}
-
-fn extent(axes: &[Axis]) -> usize {
-    axes.iter().map(|axis| axis.0).product()
-}
-
-/// The place in storage of the item with this index, counted with the last axis fastest.
-fn place(axes: &[Axis], index: usize) -> usize {
-    axes.iter()
-        .rev()
-        .fold((0, index), |(place, rest), &(len, stride)| (place + rest % len * stride, rest / len))
-        .0
 }

@@ -1,6 +1,21 @@
 //! What the caller knows of a file's contents.
 
-use qchest_core::Geometry;
+use qchest_core::{Geometry, text_form};
+
+/// How a real array holds complex numbers, other than as real and imaginary parts on an axis of
+/// length two.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Parts {
+    /// Each antenna's real part, then its imaginary part.
+    Interleaved,
+    /// All antennas' real parts, then their imaginary parts.
+    Halves,
+    /// Magnitude and phase in radians, on an axis of length two.
+    Polar,
+}
+
+text_form!(Parts, "parts", { Interleaved => "interleaved", Halves => "halves", Polar => "polar" });
 
 /// Which variable to read, and what its axes mean. What is left open is inferred where only one
 /// reading is possible.
@@ -14,10 +29,16 @@ pub struct Selection {
     pub(crate) sample_axes: Vec<usize>,
     pub(crate) antenna_axis: Option<usize>,
     pub(crate) parts_axis: Option<usize>,
+    pub(crate) parts: Option<Parts>,
+    pub(crate) q_first: bool,
+    pub(crate) column_major: bool,
+    pub(crate) skip_nan: bool,
+    pub(crate) raw: Option<String>,
 }
 
 impl Selection {
-    /// The variable's name, or the last part of it.
+    /// The variable's name, or the last part of it. With `*` or `?` it is a pattern, and all
+    /// that match are stacked in natural order.
     pub fn variable(self, name: impl Into<String>) -> Self {
         Self { variable: Some(name.into()), ..self }
     }
@@ -52,5 +73,33 @@ impl Selection {
     /// is the last.
     pub fn parts_axis(self, axis: usize) -> Self {
         Self { parts_axis: Some(axis), ..self }
+    }
+
+    /// How a real array holds complex numbers.
+    pub fn parts(self, parts: Parts) -> Self {
+        Self { parts: Some(parts), ..self }
+    }
+
+    /// Whether the imaginary part (Q) is stored before the real part (I).
+    pub fn q_first(self, q_first: bool) -> Self {
+        Self { q_first, ..self }
+    }
+
+    /// Whether the file numbers a planar array column by column, as Sionna and MATLAB do. Samples
+    /// are handed out row by row all the same.
+    pub fn column_major(self, column_major: bool) -> Self {
+        Self { column_major, ..self }
+    }
+
+    /// Whether rows with NaN or infinity are counted and left out, rather than refused.
+    pub fn skip_nan(self, skip_nan: bool) -> Self {
+        Self { skip_nan, ..self }
+    }
+
+    /// The file has no header, and holds I and Q in turn, antenna after antenna. `datatype` is
+    /// SigMF's name for them, such as `ci16_le`, `cu8` or `cf32_le`. It takes effect in
+    /// [`ArrayFile::open_with`](crate::ArrayFile::open_with).
+    pub fn raw(self, datatype: impl Into<String>) -> Self {
+        Self { raw: Some(datatype.into()), ..self }
     }
 }

@@ -18,11 +18,20 @@ use crate::{
 /// Deflate cannot shrink data by more than this factor.
 pub(crate) const MOST_COMPRESSION: u64 = 1040;
 
-/// An open file, or bytes that were decompressed from one. Clones share them.
+/// Bytes that are decoded when they are asked for.
+pub(crate) trait Decoded: std::fmt::Debug + Send + Sync {
+    fn len(&self) -> u64;
+
+    /// The bytes must exist.
+    fn read_into(&self, offset: u64, out: &mut [u8]) -> Outcome<()>;
+}
+
+/// An open file, or bytes that are decoded from one. Clones share them.
 #[derive(Debug, Clone)]
 pub(crate) enum Source {
     File { file: Arc<Mutex<File>>, len: u64 },
     Memory(Arc<Vec<u8>>),
+    Decoded(Arc<dyn Decoded>),
 }
 
 impl Source {
@@ -39,30 +48,26 @@ impl Source {
         Self::Memory(Arc::new(bytes))
     }
 
-    /// Appends to `start` all that `decoder` yields, which must make `claimed` bytes in all.
-    pub(crate) fn inflate(
-        mut start: Vec<u8>,
-        decoder: impl Read,
-        claimed: u64,
-        packed: u64,
-    ) -> Outcome<Self> {
+    /// All that `decoder` yields, which must make `claimed` bytes.
+    pub(crate) fn inflate(decoder: impl Read, claimed: u64, packed: u64) -> Outcome<Self> {
         if claimed > packed.saturating_mul(MOST_COMPRESSION) {
             return Err(damaged(format!("{packed} compressed bytes claim to hold {claimed}")));
         }
         reserve(claimed)?;
-        start.reserve_exact(claimed as usize);
+        let mut bytes = Vec::with_capacity(claimed as usize);
         // Reading to the end makes the decoder verify its checksum.
-        decoder.take(claimed + 8).read_to_end(&mut start).map_err(damaged)?;
-        if !(claimed..claimed + 8).contains(&(start.len() as u64)) {
+        decoder.take(claimed + 8).read_to_end(&mut bytes).map_err(damaged)?;
+        if !(claimed..claimed + 8).contains(&(bytes.len() as u64)) {
             return Err(damaged("compressed data does not have the size it claims"));
         }
-        Ok(Self::memory(start))
+        Ok(Self::memory(bytes))
     }
 
     pub(crate) fn len(&self) -> u64 {
         match self {
             Self::File { len, .. } => *len,
             Self::Memory(bytes) => bytes.len() as u64,
+            Self::Decoded(bytes) => bytes.len(),
         }
     }
 
@@ -86,6 +91,7 @@ impl Source {
                     .and_then(|_| file.read_exact(out))
                     .map_err(ErrorKind::Read)
             }
+            Self::Decoded(bytes) => bytes.read_into(offset, out),
             Self::Memory(bytes) => {
                 out.copy_from_slice(&bytes[offset as usize..][..out.len()]);
                 Ok(())
@@ -101,6 +107,11 @@ impl Source {
         Ok(bytes)
     }
 
+    /// These bytes, from first to last.
+    pub(crate) fn reader(&self, range: std::ops::Range<u64>) -> impl Read + Send + use<> {
+        io::BufReader::with_capacity(1 << 15, Sequential { source: self.clone(), range })
+    }
+
     pub(crate) fn array<const N: usize>(&self, offset: u64) -> Outcome<[u8; N]> {
         let mut bytes = [0; N];
         self.read_into(offset, &mut bytes)?;
@@ -114,6 +125,20 @@ impl Source {
     /// Whether these bytes stand at `offset`.
     pub(crate) fn has(&self, offset: u64, bytes: &[u8]) -> bool {
         self.read(offset, bytes.len() as u64).is_ok_and(|found| found == bytes)
+    }
+}
+
+struct Sequential {
+    source: Source,
+    range: std::ops::Range<u64>,
+}
+
+impl Read for Sequential {
+    fn read(&mut self, out: &mut [u8]) -> io::Result<usize> {
+        let len = (self.range.end - self.range.start).min(out.len() as u64) as usize;
+        self.source.read_into(self.range.start, &mut out[..len]).map_err(io::Error::other)?;
+        self.range.start += len as u64;
+        Ok(len)
     }
 }
 

@@ -2,7 +2,7 @@
 
 use qchest_core::Complex32;
 
-use crate::{error::Outcome, source::Source};
+use crate::{ErrorKind, error::Outcome, source::Source};
 
 /// Values decoded at a time.
 const PIECE: usize = 1 << 16;
@@ -136,11 +136,25 @@ pub(crate) struct Values {
     pub(crate) imaginary: Option<Plane>,
     /// Whether the bytes are those of a `[Complex32]`.
     native: bool,
+    /// Whether the planes hold magnitudes and phases.
+    polar: bool,
 }
 
 impl Values {
     pub(crate) fn new(real: Plane, imaginary: Option<Plane>) -> Self {
-        Self { real, imaginary, native: false }
+        Self { real, imaginary, native: false, polar: false }
+    }
+
+    /// These values, with magnitudes and phases in place of real and imaginary parts.
+    pub(crate) fn polar(self) -> Self {
+        Self { native: false, polar: true, ..self }
+    }
+
+    /// Values in memory.
+    pub(crate) fn owned(values: &[Complex32], complex: bool) -> Outcome<Self> {
+        let source = Source::memory(bytemuck::cast_slice(values).to_vec());
+        let pairs = Self::interleaved(&source, 0, Scalar::NATIVE_F32, values.len() as u64)?;
+        Ok(if complex { pairs } else { Self::new(pairs.real, None) })
     }
 
     /// `count` pairs of a real and an imaginary part, which `source` must hold.
@@ -153,7 +167,7 @@ impl Values {
         let all = Plane::packed(source, offset, scalar, count.saturating_mul(2))?;
         let real = Plane { stride: 2 * scalar.size(), ..all };
         let imaginary = Some(Plane { offset: offset + scalar.size(), ..real.clone() });
-        Ok(Self { real, imaginary, native: scalar == Scalar::NATIVE_F32 })
+        Ok(Self { real, imaginary, native: scalar == Scalar::NATIVE_F32, polar: false })
     }
 
     /// Fills `out` with the values from index `start` on.
@@ -171,6 +185,21 @@ impl Values {
                 None => piece.iter_mut().for_each(|x| x.im = 0.0),
             }
         }
-        Ok(())
+        if self.polar { from_polar(out) } else { Ok(()) }
     }
+}
+
+/// Turns pairs of a magnitude and a phase into complex numbers.
+pub(crate) fn from_polar(values: &mut [Complex32]) -> Outcome<()> {
+    // An unwrapped phase is in radians too, but it could not be told from one in degrees.
+    if let Some(x) = values.iter().find(|x| x.re < 0.0 || x.im.abs() > 2.0 * std::f32::consts::TAU)
+    {
+        return Err(ErrorKind::Mismatch(format!(
+            "it has a magnitude of {} with a phase of {}; save magnitudes that are linear, not in dB, \
+             and phases in radians from −π to 2π",
+            x.re, x.im
+        )));
+    }
+    values.iter_mut().for_each(|x| *x = Complex32::from_polar(x.re, x.im));
+    Ok(())
 }

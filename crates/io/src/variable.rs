@@ -29,6 +29,8 @@ pub struct Variable {
     pub(crate) complex: bool,
     /// The type, in words.
     pub(crate) holds: String,
+    /// Whether it is a second name of another variable.
+    pub(crate) is_alias: bool,
     /// `None` for anything but a dense array of numbers.
     pub(crate) loader: Option<Loader>,
 }
@@ -42,7 +44,13 @@ impl Variable {
     ) -> Outcome<Self> {
         count(&shape)?;
         let holds = format!("{} {}", if complex { "complex" } else { "real" }, scalar.name());
-        Ok(Self { name: name.into(), shape, order, complex, holds, loader: Some(Arc::new(loader)) })
+        Ok(Self {
+            shape,
+            order,
+            complex,
+            loader: Some(Arc::new(loader)),
+            ..Self::other(name, holds)
+        })
     }
 
     /// An array whose values need no further loading.
@@ -57,8 +65,15 @@ impl Variable {
     }
 
     pub(crate) fn other(name: &str, holds: impl Into<String>) -> Self {
-        let (shape, order) = (Vec::new(), Order::LastAxisFastest);
-        Self { name: name.into(), shape, order, complex: false, holds: holds.into(), loader: None }
+        Self {
+            name: name.into(),
+            shape: Vec::new(),
+            order: Order::LastAxisFastest,
+            complex: false,
+            holds: holds.into(),
+            is_alias: false,
+            loader: None,
+        }
     }
 
     /// The name, with the path through groups, structs and cells. Empty if the format has none.

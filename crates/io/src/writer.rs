@@ -7,7 +7,7 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use qchest_core::{Samples, internal::check};
+use qchest_core::{Geometry, Samples, internal::check};
 
 use crate::{
     ErrorKind, Result,
@@ -38,6 +38,8 @@ pub struct ArrayWriter {
     written: usize,
     /// `None` for one real number a row.
     width: Option<usize>,
+    /// The array, if its antennas are written column by column.
+    column_major: Option<Geometry>,
 }
 
 impl ArrayWriter {
@@ -81,11 +83,37 @@ impl ArrayWriter {
             rows,
             written: 0,
             width,
+            column_major: None,
         })
+    }
+
+    /// Checks, before a long job, that `path` has the ending of a format and could be written.
+    pub fn check(path: impl AsRef<Path>) -> Result<()> {
+        Self::real(path, "check", 0).map(drop)
+    }
+
+    /// Has the antennas of a planar `array` written column by column, as Sionna and MATLAB number
+    /// them.
+    pub fn column_major(self, array: Option<Geometry>) -> Self {
+        Self { column_major: array, ..self }
     }
 
     /// Appends rows to a complex matrix.
     pub fn write(&mut self, samples: &Samples) -> Result<()> {
+        if let Some(array) = self.column_major {
+            let pilots = samples.as_slice().chunks_exact(array.antennas());
+            let turned =
+                pilots.flat_map(|own| (0..own.len()).map(move |n| own[array.row_major_index(n)]));
+            let values: Vec<_> = turned.collect();
+            at(&self.path, || {
+                Ok(check::length(
+                    "the values in whole arrays",
+                    samples.as_slice().len(),
+                    values.len(),
+                )?)
+            })?;
+            return self.append(bytemuck::cast_slice(&values), 2 * samples.width());
+        }
         self.append(bytemuck::cast_slice(samples.as_slice()), 2 * samples.width())
     }
 

@@ -111,6 +111,11 @@ impl Mixture {
         self.probes.count()
     }
 
+    /// Those (T, N) channels, in the training set's units.
+    pub fn probe_channels(&self) -> Result<Option<qchest_core::Samples>> {
+        self.probes.channels(self.power)
+    }
+
     /// This mixture with up to 256 of these (T, N) channels as its probes. It should not have been
     /// fitted to them.
     pub fn with_probes(self, channels: &qchest_core::Samples) -> Result<Self> {

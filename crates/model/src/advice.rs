@@ -25,6 +25,16 @@ pub enum Advice {
     /// So many rows hold this share of all the energy.
     #[non_exhaustive]
     DominantRows { rows: u64, share: f64 },
+    /// This share of the channels' power is an offset that all antennas and rows have in common.
+    #[non_exhaustive]
+    CommonOffset { share: f64 },
+    /// The model and the receiver leave this share of the observations' energy unexplained, where
+    /// sound observations leave the `expected` share.
+    #[non_exhaustive]
+    Misfit { share: f64, expected: f64, pilots: usize },
+    /// The observations' power is so many dB from what the model and the receiver imply.
+    #[non_exhaustive]
+    UnexpectedPower { gap_db: f64 },
     /// EM ran out of iterations.
     #[non_exhaustive]
     NotConverged { iterations: usize },
@@ -120,6 +130,13 @@ impl Advice {
         advice
     }
 
+    /// A channel has no preferred phase, so the mean of its entries is near zero.
+    pub(crate) fn on_offset(mean: qchest_core::Complex64, powers: &Powers) -> Option<Self> {
+        let share = mean.norm_sqr() / powers.mean().ok()?;
+        (share > 0.2 && share * powers.count() as f64 > 10.0 && powers.dominant_rows().is_none())
+            .then_some(Self::CommonOffset { share })
+    }
+
     pub(crate) fn about(self, path: impl Into<PathBuf>) -> Self {
         Self::About { path: path.into(), advice: Box::new(self) }
     }
@@ -146,6 +163,25 @@ impl fmt::Display for Advice {
                 "{rows} row(s) hold {:.0} % of all the energy, so those few decide the mean power, the \
                  meaning of an SNR and the NMSE; {ON_PATH_LOSS}",
                 100.0 * share
+            ),
+            Self::CommonOffset { share } => write!(
+                f,
+                "{:.0} % of the channels' power is one offset common to all entries; if they were \
+                 shifted into a range such as 0 to 1, take the offset away",
+                100.0 * share
+            ),
+            Self::Misfit { share, expected, pilots } => write!(
+                f,
+                "the observations do not fit the model and the receiver: {:.0} % of their energy is \
+                 unexplained, where {:.0} % is usual; check {}the SNR, and the order of the antennas",
+                100.0 * share,
+                100.0 * expected,
+                if *pilots > 1 { "the pilots, that a row holds all antennas of one pilot before the next, " } else { "" }
+            ),
+            Self::UnexpectedPower { gap_db } => write!(
+                f,
+                "the observations' power is {gap_db:+.1} dB from what the model and the receiver imply; \
+                 give them in the training set's units, or for ADC counts give bits=B, and check the SNR"
             ),
             Self::NotConverged { iterations } => write!(
                 f,

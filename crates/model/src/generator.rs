@@ -18,13 +18,15 @@ pub enum Scenario {
     /// The paper's model: Laplace clusters at random angles.
     #[default]
     ThreeGpp,
+    /// The same with the antenna signs of a real array, rather than those of the authors' channels.
+    ThreeGppPhysical,
     /// The TR 38.901 urban macrocell, with all users outdoors in line of sight.
     UmaLos,
     /// The same, with 80 % of the users indoors.
     UmaMixed,
 }
 
-text_form!(Scenario, "channel model", { ThreeGpp => "3gpp", UmaLos => "uma-los", UmaMixed => "uma-mixed" });
+text_form!(Scenario, "channel model", { ThreeGpp => "3gpp", ThreeGppPhysical => "3gpp-physical", UmaLos => "uma-los", UmaMixed => "uma-mixed" });
 
 /// A channel model of mean power one. It displays as a description.
 pub struct Generator {
@@ -51,13 +53,16 @@ impl Generator {
     ) -> Result<Self> {
         let describe =
             |details: String| format!("{scenario} channels ({array} antennas, {details})");
-        if scenario == Scenario::ThreeGpp {
+        if matches!(scenario, Scenario::ThreeGpp | Scenario::ThreeGppPhysical) {
             if carrier.is_some() {
                 return Err(Error::invalid("carrier", "it applies to uma-los and uma-mixed only"));
             }
             let clusters = clusters.unwrap_or(1);
             let spread = spread.unwrap_or(ThreeGpp::DEFAULT_SPREAD);
-            let model = ThreeGpp::with_spread(array, clusters, spread)?;
+            let mut model = ThreeGpp::with_spread(array, clusters, spread)?;
+            if scenario == Scenario::ThreeGppPhysical {
+                model = model.with_physical_signs();
+            }
             let description = describe(format!("{clusters} cluster(s) of {spread}°"));
             return Ok(Self { model: Box::new(model.clone()), truth: Some(model), description });
         }

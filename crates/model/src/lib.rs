@@ -3,6 +3,7 @@
 //! crate, and the package `qchest` exports all of it.
 
 mod advice;
+mod check;
 mod compare;
 mod data;
 mod describe;

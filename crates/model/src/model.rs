@@ -129,6 +129,10 @@ impl Model {
         any!(self, model => model.probes())
     }
 
+    pub(crate) fn probe_channels(&self) -> Result<Option<qchest_core::Samples>> {
+        Ok(any!(self, model => model.probe_channels())?)
+    }
+
     /// This model with nothing of its training set. EP then runs unguarded.
     pub fn without_probes(self) -> Self {
         let prior = match self.prior {

@@ -1,6 +1,6 @@
 //! A receiver before its resolution, SNR and channel power are known.
 
-use qchest_quant::{Bits, Pilots, Quantizer, Receiver};
+use qchest_quant::{Bits, Codes, Coding, Pilots, Quantizer, Receiver};
 
 use crate::{Error, Result};
 
@@ -15,6 +15,9 @@ pub enum Adc {
     LloydMax,
     /// Uniform with this step, in the channels' units.
     Step(f64),
+    /// Mid-tread, which rounds to two's-complement codes. Without a step in the channels' units, it
+    /// has that of [`Uniform`](Self::Uniform).
+    MidTread(Option<f64>),
     /// These levels, in the channels' units.
     Own(Quantizer),
 }
@@ -22,7 +25,7 @@ pub enum Adc {
 impl Adc {
     /// Whether the levels are given in the channels' units, rather than set by gain control.
     pub fn is_fixed(&self) -> bool {
-        matches!(self, Self::Step(_) | Self::Own(_))
+        matches!(self, Self::Step(_) | Self::MidTread(Some(_)) | Self::Own(_))
     }
 
     /// The resolution, if the levels imply it.
@@ -39,6 +42,10 @@ impl Adc {
             Self::Uniform => Quantizer::uniform(bits, input_variance)?,
             Self::LloydMax => Quantizer::lloyd_max(bits, input_variance)?,
             Self::Step(step) => Quantizer::with_step(bits, *step)?,
+            Self::MidTread(step) => {
+                let usual = Quantizer::uniform(bits, input_variance)?.step();
+                Quantizer::mid_tread(bits, step.or(usual).unwrap_or(1.0))?
+            }
             Self::Own(own) if own.bits() == bits => own.clone(),
             Self::Own(own) => {
                 let reason = format!("it is {bits}, but the labels take {} bits", own.bits());
@@ -66,12 +73,25 @@ pub struct ReceiverDesign {
     pub pilots: Pilots,
     /// The converter.
     pub adc: Adc,
+    /// What the numbers in a file of observations are. By default the data decides.
+    pub codes: Option<Codes>,
+    /// Whether a uniform converter is surely mid-rise, even if the data looks mid-tread.
+    pub mid_rise: bool,
 }
 
 impl ReceiverDesign {
     /// The design with these parts.
     pub fn new(pilots: Pilots, adc: Adc) -> Self {
-        Self { pilots, adc }
+        Self { pilots, adc, ..Self::default() }
+    }
+
+    /// What this says of how observations are stored.
+    pub fn coding(&self) -> Coding {
+        let mut coding = Coding::default();
+        coding.codes = self.codes;
+        coding.keeps_rounding = self.mid_rise || matches!(self.adc, Adc::Own(_));
+        coding.free_step = !self.adc.is_fixed();
+        coding
     }
 
     /// The receiver with noise `snr_db` below `power`, the channels' mean power per antenna.

@@ -5,8 +5,8 @@ mod common;
 use common::{clusters, line_of_sight, mapped, path_loss, score, uncalibrated, white};
 use qchest_core::{Estimator, Samples, Seed};
 use qchest_eval::{LeastSquares, Nmse};
-use qchest_model::{Advice, Kind, Model, ReceiverDesign, Trained, Trainer, infer_power};
-use qchest_quant::{Bits, Method};
+use qchest_model::{Adc, Advice, Kind, Model, ReceiverDesign, Trained, Trainer, infer_power};
+use qchest_quant::{Bits, Method, Pilots};
 
 const RECEIVERS: [(&str, f64); 5] =
     [("1", -10.0), ("1", 20.0), ("2", 0.0), ("3", 20.0), ("inf", 20.0)];
@@ -68,6 +68,18 @@ fn default_mixtures_keep_up_with_buss_scov_and_know_their_error() {
                 }
             }
         }
+    }
+}
+
+#[test]
+fn regularising_costs_nothing_on_a_large_set() {
+    let (train, test) = (clusters(32, 1, 60_000, 0), clusters(32, 1, 5000, 1));
+    let [regularised, plain] =
+        [true, false].map(|on| Trainer::new(Kind::Gmm).regularise(on).fit(&train).unwrap().model);
+    for receiver in [("1", 5.0), ("1", 20.0), ("3", 20.0)] {
+        let loss =
+            linear(&regularised, &test, receiver, 1.0) - linear(&plain, &test, receiver, 1.0);
+        assert!(loss < 0.05, "{receiver:?}: {loss}");
     }
 }
 
@@ -173,6 +185,80 @@ fn variances_are_right_from_minus_ten_to_eighty_db() {
                     );
                 }
             }
+        }
+    }
+}
+
+#[test]
+fn sound_observations_pass_the_check_and_faulty_ones_do_not() {
+    let sets = [
+        (clusters(16, 1, 3000, 0), clusters(16, 1, 500, 1)),
+        (path_loss(2000, 0), path_loss(500, 1)),
+        (uncalibrated(500, 0), uncalibrated(500, 1)),
+    ];
+    for (index, (train, test)) in sets.iter().enumerate() {
+        let model = Trainer::new(Kind::Gmm).components(8).fit(train).unwrap().model;
+        for (bits, pilots) in [("1", 1), ("1", 4), ("3", 4), ("inf", 1), ("inf", 4)] {
+            for snr_db in [-20.0, 0.0, 10.0, 60.0] {
+                let design = ReceiverDesign::new(Pilots::paper(pilots).unwrap(), Adc::Uniform);
+                let receiver =
+                    design.receiver(bits.parse().unwrap(), snr_db, model.power()).unwrap();
+                let estimator = model.prepare(&receiver, Default::default()).unwrap();
+                let check =
+                    |observations: &Samples| model.check(observations, &receiver, &estimator);
+                let sound = receiver.observe(test, Seed::new(1)).unwrap();
+                let case = format!("set {index}, {bits} bits, {pilots} pilots, {snr_db} dB");
+                for rows in [1, 5, 500] {
+                    assert_eq!(
+                        check(&sound.select(|row| row < rows)).unwrap(),
+                        None,
+                        "{case}, {rows} rows"
+                    );
+                }
+                if bits == "inf" {
+                    assert!(check(&sound.clone().scaled(400.0).unwrap()).is_err(), "{case}");
+                }
+                if index != 1 && pilots > 1 && snr_db >= 0.0 {
+                    let width = test.width();
+                    let other_pilots =
+                        mapped(&sound, |_, n, r| if n / width % 2 == 0 { r } else { -r });
+                    let by_antenna = mapped(&sound, |t, n, _| {
+                        sound.as_slice()[(t * pilots + n % pilots) * width + n / pilots]
+                    });
+                    for faulty in [other_pilots, by_antenna] {
+                        assert!(
+                            matches!(check(&faulty), Ok(Some(Advice::Misfit { .. }))),
+                            "{case}"
+                        );
+                    }
+                }
+            }
+        }
+    }
+}
+
+#[test]
+fn mid_tread_and_fine_converters_estimate_as_well_as_their_kin() {
+    let (train, test) = (clusters(16, 1, 6000, 0), clusters(16, 1, 2000, 1));
+    let model = Trainer::new(Kind::GmmToeplitz).components(12).fit(&train).unwrap().model;
+    for &method in Method::ALL {
+        let nmse = |adc, bits: &str| {
+            let receiver = ReceiverDesign::new(Pilots::default(), adc)
+                .receiver(bits.parse().unwrap(), 10.0, 1.0)
+                .unwrap();
+            let estimator = model
+                .prepare(&receiver, qchest_quant::EstimatorConfig::default().with_method(method))
+                .unwrap();
+            let estimates =
+                estimator.estimate(&receiver.observe(&test, Seed::new(1)).unwrap()).unwrap();
+            Nmse::new(&test, &estimates).unwrap().db
+        };
+        assert!(nmse(Adc::MidTread(None), "3") < nmse(Adc::Uniform, "3") + 0.4);
+        for bits in ["9", "12", "16"] {
+            assert!(
+                (nmse(Adc::MidTread(None), bits) - nmse(Adc::Uniform, "inf")).abs() < 0.05,
+                "{bits} {method}"
+            );
         }
     }
 }

@@ -53,6 +53,11 @@ impl Network {
         self.probes.count()
     }
 
+    /// Those (T, N) channels, in the training set's units.
+    pub fn probe_channels(&self) -> Result<Option<qchest_core::Samples>> {
+        self.probes.channels(self.power)
+    }
+
     /// Buss-Scov's prior, from the covariance that the network keeps of its training channels.
     pub fn to_gaussian(&self) -> Result<Gaussian> {
         let lack = "the network keeps no covariance of training channels; fit a `Gaussian` to some";

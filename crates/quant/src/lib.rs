@@ -21,7 +21,11 @@ mod linear;
 mod moments;
 mod receiver;
 
-pub use adc::{bits::Bits, levels::Levels, quantizer::Quantizer};
+pub use adc::{
+    bits::Bits,
+    levels::{Codes, Coding, Levels},
+    quantizer::Quantizer,
+};
 pub use config::{EstimatorConfig, Method, Moments};
 pub use estimator::{conditional::ConditionalPrior, gaussian::Gaussian, prepared::Prepared};
 pub use linear::bussgang::Bussgang;

@@ -12,27 +12,35 @@ use qchest_core::Progress;
 use super::interrupt;
 use crate::Advice;
 
-/// The library names a setting as `sample_axis=1`. These are the settings, with their flags.
-const FLAGS: [(&str, &str); 14] = [
-    ("antenna_axis", "antenna-axis"),
-    ("array", "array"),
-    ("bits", "bits"),
-    ("kind", "model"),
-    ("max_iterations", "max-iterations"),
-    ("method", "method"),
-    ("moments", "moments"),
-    ("normalize", "normalize"),
-    ("parts_axis", "parts-axis"),
-    ("pilots", "pilots"),
-    ("power", "power"),
-    ("sample_axis", "sample-axis"),
-    ("train_channels", "train-channels"),
-    ("variable", "variable"),
+/// The library names a setting as `sample_axis=1`. These are the settings that have a flag.
+const SETTINGS: [&str; 20] = [
+    "antenna_axis",
+    "antennas",
+    "array",
+    "bits",
+    "kind",
+    "max_iterations",
+    "method",
+    "moments",
+    "normalize",
+    "parts",
+    "parts_axis",
+    "pilots",
+    "power",
+    "quantizer",
+    "raw",
+    "sample_axis",
+    "skip_nan",
+    "step",
+    "train_channels",
+    "variable",
 ];
 
 pub(crate) fn with_flags(text: impl Display) -> String {
     let mut text = text.to_string();
-    for (setting, flag) in FLAGS {
+    for setting in SETTINGS {
+        let flag = if setting == "kind" { "model".into() } else { setting.replace('_', "-") };
+        text = text.replace(&format!(" {setting}=true"), &format!(" --{flag}"));
         text = text.replace(&format!(" {setting}="), &format!(" --{flag} "));
     }
     text

@@ -4,6 +4,7 @@
 mod buffer;
 pub mod check;
 mod dft;
+mod gaps;
 mod gemm;
 pub mod linalg;
 mod powers;
@@ -14,6 +15,7 @@ pub mod stream;
 
 pub use buffer::{Buffer, LANES, padded};
 pub use dft::{Dft, Real};
+pub use gaps::Gaps;
 pub use gemm::{Lhs, Product};
 pub use powers::Powers;
 pub use scatter::Scatter;

@@ -1,15 +1,16 @@
 //! MATLAB's level 5 format, which `save -v6` and `save -v7` write: tagged elements, perhaps
 //! compressed.
 
-use std::io::Read;
+use std::{io::Read, sync::Arc};
 
 use flate2::read::ZlibDecoder;
 
+use super::inflated::Inflated;
 use crate::{
     Variable,
     error::{Outcome, damaged},
     limits::MAX_AXES,
-    source::Source,
+    source::{self, Source},
     values::{Class, Plane, Scalar, Values},
     variable::{Order, count},
 };
@@ -35,8 +36,11 @@ pub(super) fn byte_order(source: &Source) -> Option<bool> {
 }
 
 /// A stretch of consecutive elements, or the data of one.
+#[derive(Clone)]
 struct Elements {
     source: Source,
+    /// The same bytes, if they are compressed.
+    stream: Option<Arc<Inflated>>,
     big_endian: bool,
     at: u64,
     end: u64,
@@ -76,25 +80,30 @@ impl Elements {
         let padded =
             if kind == COMPRESSED { end } else { self.at + (end - self.at).next_multiple_of(8) };
         self.at = padded.min(self.end);
-        Ok((
-            kind,
-            Self { source: self.source.clone(), big_endian: self.big_endian, at: start, end },
-        ))
+        Ok((kind, Self { at: start, end, ..self.clone() }))
     }
 
-    /// The one element that this compressed data expands to.
+    /// The one element that this compressed data expands to. It is decoded only as far as it is read.
     fn inflated(&self) -> Outcome<(u32, Self)> {
-        let (packed, mut tag) = (self.bytes()?, vec![0; 8]);
-        let mut decoder = ZlibDecoder::new(packed.as_slice());
-        decoder.read_exact(&mut tag).map_err(damaged)?;
-        let end = 8 + u64::from(Source::memory(tag.clone()).u32(4, self.big_endian)?);
-        Self {
-            source: Source::inflate(tag, decoder, end, self.len())?,
-            big_endian: self.big_endian,
-            at: 0,
-            end,
+        let mut tag = vec![0; 8];
+        ZlibDecoder::new(self.source.reader(self.at..self.end))
+            .read_exact(&mut tag)
+            .map_err(damaged)?;
+        let end = 8 + u64::from(Source::memory(tag).u32(4, self.big_endian)?);
+        let stream = Arc::new(Inflated::new(&self.source, self.at..self.end, end)?);
+        let source = Source::Decoded(stream.clone());
+        Self { source, stream: Some(stream), big_endian: self.big_endian, at: 0, end }.next()
+    }
+
+    /// The numbers of an array, which are all that is left of these elements.
+    fn values(mut self, count: u64, complex: bool) -> Outcome<Values> {
+        if let Some(stream) = self.stream.take() {
+            source::reserve(self.len())?;
+            stream.verify()?;
+            self = Self { source: Source::memory(self.bytes()?), at: 0, end: self.len(), ..self };
         }
-        .next()
+        let real = self.plane(count)?;
+        Ok(Values::new(real, complex.then(|| self.plane(count)).transpose()?))
     }
 
     /// The next element, as `count` numbers. MATLAB stores them in the smallest type that fits.
@@ -118,15 +127,24 @@ impl Elements {
 }
 
 pub(super) fn list(source: &Source, big_endian: bool) -> Outcome<Vec<Variable>> {
-    let mut elements =
-        Elements { source: source.clone(), big_endian, at: HEADER, end: source.len() };
+    let mut elements = Elements {
+        source: source.clone(),
+        stream: None,
+        big_endian,
+        at: HEADER,
+        end: source.len(),
+    };
     let mut variables = Vec::new();
     while elements.len() > 0 {
         let element = match elements.next()? {
             (COMPRESSED, packed) => packed.inflated()?,
             plain => plain,
         };
+        let stream = element.1.stream.clone();
         matrix(element, None, 0, &mut variables)?;
+        if let Some(stream) = stream {
+            stream.rest();
+        }
     }
     Ok(variables)
 }
@@ -182,13 +200,27 @@ fn matrix(
         // The nameless array at the end holds the insides of objects.
         6..=15 if name.is_empty() => {}
         6..=15 => {
-            let real = parts.plane(count)?;
-            let imaginary = (flags & COMPLEX != 0).then(|| parts.plane(count)).transpose()?;
-            variables.push(Variable::stored(
+            let complex = flags & COMPLEX != 0;
+            if count > parts.len() {
+                return Err(damaged("a variable's data does not match its shape"));
+            }
+            // The classes are double, single, and then signed and unsigned integers by size.
+            let scalar = match class {
+                6 => Scalar::new(Class::Float, 8, false),
+                7 => Scalar::new(Class::Float, 4, false),
+                _ => Scalar::new(
+                    [Class::Signed, Class::Unsigned][class as usize % 2],
+                    1 << ((class - 8) / 2),
+                    false,
+                ),
+            };
+            let element = (scalar.unwrap_or(Scalar::NATIVE_F32), complex);
+            let load = move || parts.clone().values(count, complex);
+            variables.push(Variable::numeric(
                 &name,
-                shape,
-                Order::FirstAxisFastest,
-                Values::new(real, imaginary),
+                (shape, Order::FirstAxisFastest),
+                element,
+                load,
             )?);
         }
         _ => variables.push(Variable::other(&name, "a MATLAB object")),

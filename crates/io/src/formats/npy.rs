@@ -109,7 +109,7 @@ fn pair(fields: &str) -> Option<(Scalar, bool)> {
     let words: Vec<_> = fields.split('\'').skip(1).step_by(2).collect();
     let [first, descr, second, same] = words[..] else { return None };
     let (scalar, complex) = element(descr).ok()?;
-    (super::are_parts(first, second) && descr == same && !complex).then_some((scalar, true))
+    (crate::names::are_parts(first, second) && descr == same && !complex).then_some((scalar, true))
 }
 
 pub(super) fn variable(name: &str, source: &Source) -> Outcome<Variable> {

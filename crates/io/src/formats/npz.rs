@@ -46,7 +46,7 @@ pub(super) fn list(path: &Path) -> Outcome<Vec<Variable>> {
                     let mut archive = archive.lock().unwrap_or_else(PoisonError::into_inner);
                     let member = archive.by_index(index).map_err(damaged)?;
                     let (size, packed) = (member.size(), member.compressed_size().min(file_len));
-                    header.values(&Source::inflate(Vec::new(), member, size, packed)?, element)
+                    header.values(&Source::inflate(member, size, packed)?, element)
                 })?
             }
             Err(holds) => Variable::other(name, holds),

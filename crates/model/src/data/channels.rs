@@ -3,8 +3,8 @@
 use std::{ops::Range, path::Path};
 
 use qchest_core::{
-    Progress, SampleSource, SampleView, Samples,
-    internal::{Powers, stream},
+    Complex32, Complex64, Progress, SampleSource, SampleView, Samples,
+    internal::{Gaps, Powers, stream, widen},
     text_form,
 };
 use qchest_io::Selection;
@@ -14,6 +14,9 @@ use super::{
     paths,
 };
 use crate::{Advice, Error, Result};
+
+/// A set of up to this many values, which is 64 MB, is read only once.
+const HELD: usize = 1 << 23;
 
 /// How channels are scaled.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash)]
@@ -28,8 +31,8 @@ pub enum Normalize {
 
 text_form!(Normalize, "normalisation", { Global => "global", PerSample => "per-sample" });
 
-/// The channels in some files or folders, as one (T, N) source that is never in memory whole.
-/// All-zero rows, such as blocked users, are left out.
+/// The channels in some files or folders, as one (T, N) source. A large set is never in
+/// memory whole. All-zero rows, such as blocked users, are left out.
 ///
 /// ```
 /// use qchest_core::{Complex32, SampleSource, Samples};
@@ -49,8 +52,10 @@ text_form!(Normalize, "normalisation", { Global => "global", PerSample => "per-s
 pub struct ChannelFiles {
     files: Files,
     normalize: Normalize,
-    /// For each all-zero row that is left out, the number of other rows before it.
-    gaps: Vec<usize>,
+    /// The all-zero rows.
+    gaps: Gaps,
+    /// All rows of a small set, the all-zero ones too.
+    held: Vec<Complex32>,
     power: f64,
     names: String,
     advice: Vec<Advice>,
@@ -69,44 +74,64 @@ impl ChannelFiles {
         let mut channels = Self {
             files: Files::new(selection, 1),
             normalize,
-            gaps: Vec::new(),
+            gaps: Gaps::default(),
+            held: Vec::new(),
             power: 0.0,
             names: paths::names(paths),
             advice: Vec::new(),
         };
         let mut powers = Powers::default();
+        let mut sum = Complex64::ZERO;
         for path in paths {
-            for file in paths::expand(path.as_ref(), &mut channels.advice)? {
+            let files = paths::expand(path.as_ref(), &mut channels.advice)?;
+            for file in &files {
                 let start = channels.files.count();
-                channels.files.push(&file, &mut channels.advice)?;
-                channels.survey(start, &mut powers, progress)?;
+                channels.files.push(file, files.len() > 1, &mut channels.advice)?;
+                sum += channels.survey(start, &mut powers, progress)?;
             }
         }
         channels.power = powers.mean().map_err(Error::within(first))?;
         let name = if paths.len() == 1 { first } else { Path::new(&channels.names) };
-        channels.advice.extend(Advice::on_powers(&powers).into_iter().map(|a| a.about(name)));
+        let mean = sum / (powers.count() as f64 * channels.width() as f64);
+        let advice = Advice::on_powers(&powers).into_iter().chain(Advice::on_offset(mean, &powers));
+        channels.advice.extend(advice.map(|advice| advice.about(name)));
         Ok(channels)
     }
 
-    /// Takes in the rows from `start` on.
-    fn survey(&mut self, start: usize, powers: &mut Powers, progress: &dyn Progress) -> Result<()> {
+    /// Takes in the rows from `start` on. Returns the sum of their entries.
+    fn survey(
+        &mut self,
+        start: usize,
+        powers: &mut Powers,
+        progress: &dyn Progress,
+    ) -> Result<Complex64> {
         let block = stream::block_rows(self.width());
+        let mut sum = Complex64::ZERO;
+        let is_small = self.files.count() * self.width() <= HELD;
+        if !is_small {
+            self.held = Vec::new();
+        }
         for first in (start..self.files.count()).step_by(block) {
             progress.proceed()?;
             progress.update(first, self.files.count(), "");
-            for (row, power) in (first..).zip(self.stored(first..first + block)?.row_powers()) {
+            let samples = self.stored(first..first + block)?;
+            sum += samples.as_slice().iter().map(|&h| widen(h)).sum::<Complex64>();
+            if is_small {
+                self.held.extend(samples.as_slice());
+            }
+            for (row, power) in (first..).zip(samples.row_powers()) {
                 powers.add(power);
                 if power == 0.0 {
-                    self.gaps.push(row - self.gaps.len());
+                    self.gaps.push(row);
                 }
             }
         }
-        Ok(())
+        Ok(sum)
     }
 
     /// These channels with their all-zero rows in their places.
     pub fn with_zero_rows(self) -> Self {
-        Self { gaps: Vec::new(), ..self }
+        Self { gaps: Gaps::default(), ..self }
     }
 
     /// The mean power per antenna of the rows that are not all zero.
@@ -140,7 +165,7 @@ impl ChannelFiles {
 
 impl SampleSource for ChannelFiles {
     fn count(&self) -> usize {
-        self.files.count() - self.gaps.len()
+        self.files.count() - self.gaps.count()
     }
 
     fn width(&self) -> usize {
@@ -149,19 +174,15 @@ impl SampleSource for ChannelFiles {
 
     fn read(&self, rows: Range<usize>) -> qchest_core::Result<SampleView<'_>> {
         let rows = rows.start..rows.end.min(self.count());
-        let place = |row: usize| row.saturating_add(self.gaps.partition_point(|&gap| gap <= row));
-        let stored = place(rows.start)..place(rows.end);
-        if stored.len() == rows.len() {
-            return Ok(self.stored(stored).map_err(files::unreadable)?.into());
+        if self.gaps.count() == 0 && !self.held.is_empty() {
+            let values = rows.start.min(rows.end) * self.width()..rows.end * self.width();
+            return SampleView::new(&self.held[values], self.width());
         }
-        let mut values = Vec::with_capacity(rows.len() * self.width());
-        let block = stream::block_rows(self.width());
-        for first in stored.clone().step_by(block) {
-            let samples =
-                self.stored(first..stored.end.min(first + block)).map_err(files::unreadable)?;
-            let live = samples.rows().zip(samples.row_powers()).filter(|(_, power)| *power > 0.0);
-            values.extend(live.flat_map(|(row, _)| row));
+        if self.gaps.count() == 0 {
+            return Ok(self.stored(rows).map_err(files::unreadable)?.into());
         }
-        Ok(Samples::new(values, self.width())?.into())
+        let values =
+            self.gaps.read(rows, self.width(), |places| self.stored(places).map(Samples::into_vec));
+        Ok(Samples::new(values.map_err(files::unreadable)?, self.width())?.into())
     }
 }

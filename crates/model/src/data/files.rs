@@ -50,15 +50,22 @@ impl Files {
     pub(super) fn push(
         &mut self,
         path: &Path,
+        is_one_of_several: bool,
         advice: &mut Vec<Advice>,
     ) -> Result<Arc<SampleReader>> {
-        let selection = self.selection.clone();
-        let reader = Arc::new(ArrayFile::open(path)?.samples(&selection)?);
-        // In a folder, one file's reading stands for the others'.
-        if self.parts.len() < 3 {
-            let notes = reader.assumptions().iter().cloned().map(Advice::Note);
-            advice.extend(notes.map(|note| note.about(path)));
+        let mut selection = self.selection.clone();
+        let file = ArrayFile::open_with(path, &selection)?;
+        let mut reader = Arc::new(file.samples(&selection)?);
+        // Among several files, a column of numbers is one sample rather than one antenna.
+        if is_one_of_several && reader.width() == 1 && selection.given_array().is_none() {
+            selection =
+                selection.array(Geometry::linear(reader.count()).map_err(Error::within(path))?);
+            reader = Arc::new(file.samples(&selection)?);
         }
+        // Among many files, the first ones' readings stand for the others'. Lost rows are always told.
+        let notes =
+            reader.assumptions().iter().filter(|note| self.parts.len() < 3 || note.contains("NaN"));
+        advice.extend(notes.map(|note| Advice::Note(note.clone()).about(path)));
         let line = Geometry::linear(reader.width() / self.pilots).map_err(|error| {
             let reason = format!("{error}; check sample_axis=I");
             Error::within(path)(qchest_core::Error::Unreadable(reason))
@@ -136,7 +143,8 @@ impl Files {
         if let Some((_, reader)) = recent.iter().find(|(known, _)| *known == index) {
             return Ok(reader.clone());
         }
-        let reader = Arc::new(ArrayFile::open(&part.path)?.samples(&part.selection)?);
+        let reader =
+            Arc::new(ArrayFile::open_with(&part.path, &part.selection)?.samples(&part.selection)?);
         if (reader.count(), reader.width()) != (part.rows.len(), self.width) {
             let reason = "it changed while it was being read".into();
             return Err(Error::within(&part.path)(qchest_core::Error::Unreadable(reason)));

@@ -50,7 +50,7 @@ impl ObservationFiles {
                 progress.proceed()?;
                 let declared = design.receiver(bits, *snr_db, power.unwrap_or(1.0))?;
                 let first = all.files.count();
-                let levels = all.push(&file, &declared, power)?;
+                let levels = all.push(&file, (design, &declared), power)?;
                 let rows = first..all.files.count();
                 if power.is_none() {
                     let own = Stretch { source: &all, rows: rows.clone() };
@@ -82,15 +82,22 @@ impl ObservationFiles {
     }
 
     /// Appends a file, and works out from its first rows how it stores the levels of `declared`.
-    fn push(&mut self, path: &Path, declared: &Receiver, power: Option<f64>) -> Result<Levels> {
-        let reader = self.files.push(path, &mut self.advice)?;
+    fn push(
+        &mut self,
+        path: &Path,
+        (design, declared): (&ReceiverDesign, &Receiver),
+        power: Option<f64>,
+    ) -> Result<Levels> {
+        let reader = self.files.push(path, false, &mut self.advice)?;
         let first = reader.read(0..stream::block_rows(4 * reader.width()))?;
         let input =
             power.map(|power| power * declared.pilots().mean_power() + declared.noise_variance());
-        let levels =
-            Levels::detect(&first, declared.quantizer(), input).map_err(Error::within(path))?;
+        let levels = Levels::detect_with(&first, declared.quantizer(), input, design.coding())
+            .map_err(Error::within(path))?;
         // Without a power the declared step is arbitrary, so another one is no news.
-        let is_news = power.is_some() || levels.quantizer() == declared.quantizer();
+        let is_news = power.is_some()
+            || levels.quantizer().step() == declared.quantizer().step()
+            || design.adc.is_fixed();
         if let Some(assumption) = levels.assumption().filter(|_| is_news) {
             self.advice.push(Advice::Note(format!("observations: {assumption}")).about(path));
         }

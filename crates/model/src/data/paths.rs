@@ -5,7 +5,24 @@ use std::path::{Path, PathBuf};
 use crate::{Advice, Error, Result};
 
 /// In a folder, only files with these endings are read.
-const ENDINGS: [&str; 10] = ["npy", "npz", "mat", "h5", "hdf5", "hdf", "csv", "tsv", "txt", "dat"];
+const ENDINGS: [&str; 16] = [
+    "npy",
+    "npz",
+    "mat",
+    "h5",
+    "hdf5",
+    "hdf",
+    "csv",
+    "tsv",
+    "txt",
+    "gz",
+    "sigmf-meta",
+    "dat",
+    "bin",
+    "iq",
+    "raw",
+    "cfile",
+];
 
 /// The file itself, or a folder's array files in natural order.
 pub(super) fn expand(path: &Path, advice: &mut Vec<Advice>) -> Result<Vec<PathBuf>> {
@@ -17,6 +34,9 @@ pub(super) fn expand(path: &Path, advice: &mut Vec<Advice>) -> Result<Vec<PathBu
     let entries = entries.map_err(|error| unreadable(format!("cannot read it: {error}")))?;
     let visible =
         entries.iter().filter(|entry| !entry.file_name().to_string_lossy().starts_with('.'));
+    // A SigMF recording is read through its description.
+    let visible = visible
+        .filter(|entry| entry.path().extension().is_none_or(|ending| ending != "sigmf-data"));
     let is_array = |file: &PathBuf| {
         let ending = file.extension().unwrap_or_default();
         !file.is_dir() && ENDINGS.iter().any(|known| ending.eq_ignore_ascii_case(known))
@@ -33,18 +53,8 @@ pub(super) fn expand(path: &Path, advice: &mut Vec<Advice>) -> Result<Vec<PathBu
         let note = format!("left out {} other item(s), such as {}", others.len(), name(example));
         advice.push(Advice::Note(note).about(path));
     }
-    files.sort_by_cached_key(|file| (natural(&name(file)), file.clone()));
+    files.sort_by_cached_key(|file| (qchest_io::natural_key(&name(file)), file.clone()));
     Ok(files)
-}
-
-/// Orders `m2` before `m10`.
-fn natural(name: &str) -> Vec<(usize, Vec<u8>)> {
-    let runs = name.as_bytes().chunk_by(|a, b| a.is_ascii_digit() == b.is_ascii_digit());
-    let key = |run: &[u8]| {
-        let digits: Vec<u8> = run.iter().copied().skip_while(|&byte| byte == b'0').collect();
-        if run[0].is_ascii_digit() { (digits.len(), digits) } else { (usize::MAX, run.into()) }
-    };
-    runs.map(key).collect()
 }
 
 /// A model names its data, but not the folders of the machine that it was trained on.

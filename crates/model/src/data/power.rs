@@ -37,8 +37,7 @@ pub fn infer_power(
         let note = "signs carry no power, so the channels are taken to have a power of 1; power=P overrides it";
         return Ok((1.0, Advice::Note(note.into())));
     }
-    let (Some(top), Some(unit_top)) = (quantizer.labels().last(), unit.quantizer().labels().last())
-    else {
+    let (Some(step), Some(unit_step)) = (quantizer.step(), unit.quantizer().step()) else {
         return found(stream::power(observations, progress)? / unit_input, "variance");
     };
     let fading = Envelope::gaussian(quantizer);
@@ -58,7 +57,7 @@ pub fn infer_power(
     let steady = Envelope::steady(quantizer, 0.0).variance(output);
     // Overload hides power in the strong rows and in the strong antennas.
     let most = gaussian.max(steady).max(by_row * by_entry / gaussian);
-    let implied = (top / unit_top).powi(2);
+    let implied = (step / unit_step).powi(2);
     let allowed = gaussian.min(steady) / SLACK..most * SLACK;
     if !design.adc.is_fixed() && allowed.contains(&(implied * unit_input)) {
         return found(implied, "step");

@@ -235,6 +235,12 @@ impl<'a> Trainer<'a> {
         if let Examples::Channels(channels) = examples {
             trained.advice.extend(suitability::advice(self, &trained, channels)?);
         }
+        // A model explains its own observations, unless they are not what they are said to be.
+        if let Examples::Observations(&[(observations, receiver), ..], _) = examples {
+            let estimator =
+                trained.model.prepare(receiver, qchest_quant::EstimatorConfig::default())?;
+            trained.advice.extend(trained.model.check(observations, receiver, &estimator)?);
+        }
         trained.model = self.labelled(trained.model, examples, &trained.summary);
         if let Some(verdict) = &trained.verdict {
             trained.model = trained.model.noted("held-out score", verdict.to_string());

@@ -4,7 +4,7 @@ use std::{fmt, str::FromStr};
 
 use qchest_core::{Error, Result, internal::check};
 
-/// A converter's resolution B: 1 to 8 bits, or infinite. The text form is `1` to `8`, or `inf`.
+/// A converter's resolution B: 1 to 16 bits, or infinite. The text form is `1` to `16`, or `inf`.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct Bits(u8);
 
@@ -14,7 +14,7 @@ impl Bits {
 
     /// A finite resolution.
     pub fn new(bits: u8) -> Result<Self> {
-        check::count("number of bits", bits.into(), 8)?;
+        check::count("number of bits", bits.into(), 16)?;
         Ok(Self(bits))
     }
 
@@ -41,7 +41,7 @@ impl FromStr for Bits {
             return Ok(Self::INFINITE);
         }
         (text.trim().parse().ok().and_then(|bits| Self::new(bits).ok())).ok_or_else(|| {
-            Error::invalid("number of bits", format!("`{text}` is not 1 to 8 or inf"))
+            Error::invalid("number of bits", format!("`{text}` is not 1 to 16 or inf"))
         })
     }
 }

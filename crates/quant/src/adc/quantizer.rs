@@ -9,10 +9,16 @@ use qchest_core::{
 
 use crate::{Bits, adc::lloyd_max};
 
-/// Δ* for 1 to 8 bits: the best uniform step for a standard normal input (Max, 1960).
-const STANDARD_STEPS: [f64; 8] = [1.596, 0.9957, 0.5860, 0.3352, 0.1881, 0.1041, 0.0569, 0.0308];
+/// Δ* for 1 to 16 bits: the best uniform step for a standard normal input. Those up to 8 bits are
+/// from Max (1960); the others minimise Δ²/12 plus the error of clipping.
+const STANDARD_STEPS: [f64; 16] = [
+    1.596, 0.9957, 0.5860, 0.3352, 0.1881, 0.1041, 0.0569, 0.0308, 0.0165, 8.785e-3, 4.650e-3,
+    2.448e-3, 1.284e-3, 6.705e-4, 3.491e-4, 1.812e-4,
+];
+/// A quantizer with more labels than this is fine.
+const MOST_COARSE: usize = 256;
 
-/// A symmetric scalar quantizer Q, applied to real and imaginary parts alike.
+/// A scalar quantizer Q, applied to real and imaginary parts alike.
 ///
 /// The named designs give one-bit quantizers the labels ±1/√2, whatever the input.
 ///
@@ -28,12 +34,26 @@ const STANDARD_STEPS: [f64; 8] = [1.596, 0.9957, 0.5860, 0.3352, 0.1881, 0.1041,
 pub struct Quantizer {
     thresholds: Vec<f64>,
     labels: Vec<f64>,
+    /// Whether thresholds and labels mirror about zero.
+    symmetric: bool,
+    /// Whether it is fine, with evenly spaced labels and thresholds midway between them.
+    fine_uniform: bool,
+}
+
+/// A threshold, with the labels below and above it.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Step {
+    pub(crate) at: f64,
+    pub(crate) below: f64,
+    pub(crate) above: f64,
+    /// Two if it also stands for its mirror image, and otherwise one.
+    pub(crate) count: f64,
 }
 
 impl Quantizer {
     /// Passes its input unchanged.
     pub fn unquantized() -> Self {
-        Self { thresholds: Vec::new(), labels: Vec::new() }
+        Self { thresholds: Vec::new(), labels: Vec::new(), symmetric: true, fine_uniform: false }
     }
 
     /// The paper's uniform quantizer (`eq:step_uniform`), set for a complex input of this
@@ -50,8 +70,23 @@ impl Quantizer {
         Self::design(bits, |cells| (0..cells).map(|i| (i as f64 + 0.5) * step).collect())
     }
 
-    /// The Lloyd–Max quantizer for a complex Gaussian input of this variance.
+    /// The mid-tread quantizer with the step Δ, in the channels' units. It rounds to the
+    /// two's-complement codes −2ᴮ⁻¹ to 2ᴮ⁻¹ − 1, so it needs two or more bits.
+    pub fn mid_tread(bits: Bits, step: f64) -> Result<Self> {
+        check::positive("step", step)?;
+        let Some(bits) = bits.finite() else { return Ok(Self::unquantized()) };
+        check::within("number of bits of a mid-tread quantizer", bits.into(), 2.0, 16.0)?;
+        let half = 1 << (bits - 1);
+        Self::with_labels((-half..half).map(|code: i32| f64::from(code) * step).collect())
+    }
+
+    /// The Lloyd–Max quantizer of up to 8 bits for a complex Gaussian input of this variance.
     pub fn lloyd_max(bits: Bits, input_variance: f64) -> Result<Self> {
+        check::count(
+            "number of bits of a Lloyd–Max quantizer",
+            bits.finite().unwrap_or(1).into(),
+            8,
+        )?;
         check::positive("input variance", input_variance)?;
         let deviation = (0.5 * input_variance).sqrt();
         Self::design(bits, |cells| {
@@ -59,15 +94,31 @@ impl Quantizer {
         })
     }
 
-    /// Any symmetric quantizer: 2 to 256 increasing `labels`, and the finite `thresholds` between
+    /// Any quantizer: 2 to 65,536 increasing `labels`, and the finite `thresholds` between
     /// them. An input on a threshold takes the label above it.
     pub fn new(thresholds: Vec<f64>, labels: Vec<f64>) -> Result<Self> {
-        check::within("number of labels", labels.len() as f64, 2.0, 256.0)?;
+        check::within("number of labels", labels.len() as f64, 2.0, 65_536.0)?;
         check::length("the number of thresholds (labels − 1)", labels.len() - 1, thresholds.len())?;
-        Ok(Self {
-            thresholds: symmetric("thresholds", &thresholds)?,
-            labels: symmetric("labels", &labels)?,
+        increasing("thresholds", &thresholds)?;
+        increasing("labels", &labels)?;
+        let step = labels[1] - labels[0];
+        let is_even = |(i, threshold): (usize, &f64)| {
+            let errors =
+                [threshold - labels[i], labels[i + 1] - threshold].map(|half| half / step - 0.5);
+            errors.iter().all(|error| error.abs() < 1e-6)
+        };
+        let fine_uniform = labels.len() > MOST_COARSE && thresholds.iter().enumerate().all(is_even);
+        Ok(match (mirrored(&thresholds), mirrored(&labels)) {
+            (Some(thresholds), Some(labels)) => {
+                Self { thresholds, labels, symmetric: true, fine_uniform }
+            }
+            _ => Self { thresholds, labels, symmetric: false, fine_uniform },
         })
+    }
+
+    /// The quantizer with thresholds midway between these labels.
+    fn with_labels(labels: Vec<f64>) -> Result<Self> {
+        Self::new(labels.windows(2).map(|pair| 0.5 * (pair[0] + pair[1])).collect(), labels)
     }
 
     /// The quantizer with the given positive labels, and thresholds midway between labels.
@@ -77,8 +128,13 @@ impl Quantizer {
             Some(1) => vec![FRAC_1_SQRT_2],
             Some(bits) => positive(1 << (bits - 1)),
         };
-        let labels: Vec<f64> = positive.iter().rev().map(|l| -l).chain(positive.clone()).collect();
-        Self::new(labels.windows(2).map(|pair| 0.5 * (pair[0] + pair[1])).collect(), labels)
+        Self::with_labels(positive.iter().rev().map(|l| -l).chain(positive.clone()).collect())
+    }
+
+    /// The gap between the two labels at or next above the centre; none if unquantized.
+    pub fn step(&self) -> Option<f64> {
+        let half = self.labels.len() / 2;
+        (half > 0).then(|| self.labels[half] - self.labels[half - 1])
     }
 
     /// The thresholds τ, without the infinite ones. Empty if unquantized.
@@ -132,16 +188,35 @@ impl Quantizer {
 
     pub(crate) fn stretched(&self, factor: f64) -> Self {
         let scale = |values: &[f64]| values.iter().map(|x| x * factor).collect();
-        Self { thresholds: scale(&self.thresholds), labels: scale(&self.labels) }
+        Self { thresholds: scale(&self.thresholds), labels: scale(&self.labels), ..*self }
     }
 
     pub(crate) fn is_unquantized(&self) -> bool {
         self.labels.is_empty()
     }
 
-    /// Whether it has one bit.
+    /// Whether it has one bit, with its threshold at zero and labels of one size.
     pub fn keeps_only_signs(&self) -> bool {
-        self.labels.len() == 2
+        self.labels.len() == 2 && self.symmetric
+    }
+
+    pub(crate) fn is_symmetric(&self) -> bool {
+        self.symmetric
+    }
+
+    pub(crate) fn is_fine(&self) -> bool {
+        self.labels.len() > MOST_COARSE
+    }
+
+    /// Whether an input with this deviation per part spans so many even steps that the quantizer
+    /// only clips it and adds a uniform error.
+    pub(crate) fn only_clips(&self, deviation: f64) -> bool {
+        self.fine_uniform && deviation > 4.0 * (self.labels[1] - self.labels[0])
+    }
+
+    /// The label of an input just below zero.
+    pub(crate) fn centre(&self) -> f64 {
+        self.labels[self.thresholds.partition_point(|&threshold| threshold < 0.0)]
     }
 
     #[inline]
@@ -155,10 +230,19 @@ impl Quantizer {
         nearest(&self.labels, output)
     }
 
-    /// Each threshold from zero up, with the labels below and above it.
-    pub(crate) fn upper_steps(&self) -> impl Iterator<Item = (f64, f64, f64)> + Clone {
-        (self.thresholds.len() / 2..self.thresholds.len())
-            .map(|i| (self.thresholds[i], self.labels[i], self.labels[i + 1]))
+    /// The thresholds within `reach` of zero. Of a symmetric quantizer, only those from zero up.
+    #[inline]
+    pub(crate) fn steps(&self, reach: f64) -> impl Iterator<Item = Step> + Clone {
+        let first = match self.symmetric {
+            true => self.thresholds.len() / 2,
+            false => self.thresholds.partition_point(|&threshold| threshold < -reach),
+        };
+        let step = |i: usize| {
+            let at = self.thresholds[i];
+            let count = if self.symmetric && at > 0.0 { 2.0 } else { 1.0 };
+            Step { at, below: self.labels[i], above: self.labels[i + 1], count }
+        };
+        (first..self.thresholds.len()).map(step).take_while(move |step| step.at < reach)
     }
 }
 
@@ -170,17 +254,20 @@ pub(crate) fn nearest(levels: &[f64], x: f64) -> usize {
     if x - levels[below] < levels[above] - x { below } else { above }
 }
 
-/// Checks that `values` increase and mirror about zero, and removes rounding from the mirror.
-fn symmetric(name: &'static str, values: &[f64]) -> Result<Vec<f64>> {
+fn increasing(name: &'static str, values: &[f64]) -> Result<()> {
+    if values.iter().all(|x| (*x as f32).is_finite()) && values.is_sorted_by(|a, b| a < b) {
+        return Ok(());
+    }
+    Err(Error::invalid(name, "they must be finite and strictly increasing"))
+}
+
+/// If `values` mirror about zero, the same with rounding removed from the mirror.
+fn mirrored(values: &[f64]) -> Option<Vec<f64>> {
     let size = values[values.len() - 1].abs();
-    if !values.iter().all(|x| (*x as f32).is_finite()) || !values.is_sorted_by(|a, b| a < b) {
-        return Err(Error::invalid(name, "they must be finite and strictly increasing"));
-    }
-    let mirrored = || values.iter().zip(values.iter().rev());
-    if mirrored().any(|(a, b)| (a + b).abs() > 1e-6 * size) {
-        return Err(Error::invalid(name, "they must be symmetric about zero; list both signs"));
-    }
-    Ok(mirrored().map(|(a, b)| 0.5 * (a - b)).collect())
+    let pairs = || values.iter().zip(values.iter().rev());
+    pairs()
+        .all(|(a, b)| (a + b).abs() <= 1e-6 * size)
+        .then(|| pairs().map(|(a, b)| 0.5 * (a - b)).collect())
 }
 
 #[cfg(test)]
@@ -192,6 +279,9 @@ mod tests {
         let two = Quantizer::with_step(Bits::new(2).unwrap(), 2.0).unwrap();
         assert_eq!(two.quantize(Complex64::new(0.0, -2.1)), Complex32::new(1.0, -3.0));
         assert_eq!(two.quantize(Complex64::new(2.0, -2.0)), Complex32::new(3.0, -1.0));
+        let rounding = Quantizer::mid_tread(Bits::new(2).unwrap(), 2.0).unwrap();
+        assert_eq!(rounding.quantize(Complex64::new(-0.9, 9.0)), Complex32::new(0.0, 2.0));
+        assert_eq!(rounding.quantize(Complex64::new(-1.1, -9.0)), Complex32::new(-2.0, -4.0));
         for bits in (1..=8).map(|b| Bits::new(b).unwrap()).chain([Bits::INFINITE]) {
             assert_eq!(Quantizer::lloyd_max(bits, 1.0).unwrap().bits(), bits);
         }
@@ -199,7 +289,7 @@ mod tests {
 
     #[test]
     fn refuses_bad_designs() {
-        assert!(Quantizer::new(vec![0.1], vec![-1.0, 1.0]).is_err());
+        assert!(Quantizer::mid_tread(Bits::new(1).unwrap(), 1.0).is_err());
         assert!(Quantizer::new(vec![0.0], vec![1.0, -1.0]).is_err());
         assert!(Quantizer::new(vec![], vec![]).is_err());
         assert!(Quantizer::new(vec![0.0], vec![f64::NAN, 1.0]).is_err());

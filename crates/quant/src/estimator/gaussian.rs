@@ -92,6 +92,11 @@ impl Gaussian {
         self.probes.count()
     }
 
+    /// Those (T, N) channels, in the training set's units.
+    pub fn probe_channels(&self) -> Result<Option<Samples>> {
+        self.probes.channels(self.power)
+    }
+
     /// This prior without those channels. EP then runs unguarded.
     pub fn without_probes(self) -> Self {
         Self { probes: Probes::default(), ..self }

@@ -1,4 +1,7 @@
 //! The second moments of the quantizer's output, entry by entry, under each [`Moments`] model.
+//!
+//! They are taken about zero. An asymmetric quantizer's output has a mean and even harmonics, which
+//! add to the real part of each entry only; the estimator stays linear in r.
 
 use std::f64::consts::FRAC_2_PI;
 
@@ -21,6 +24,8 @@ pub(crate) struct OutputLaw<'a> {
     common_gain: f64,
     /// Room for `MAX_TERMS` Hermite coefficients per input, of which `known` are filled in.
     series: Vec<f64>,
+    /// The same for the even coefficients, if the quantizer has any.
+    even_series: Vec<f64>,
     known: Vec<usize>,
 }
 
@@ -34,13 +39,14 @@ impl<'a> OutputLaw<'a> {
     pub(crate) fn new(quantizer: &'a Quantizer, moments: Moments, inputs: usize) -> Self {
         let rule = match quantizer.labels().len() {
             0 => Rule::Multibit(Moments::Variance),
-            2 => Rule::Arcsine,
+            _ if quantizer.keeps_only_signs() => Rule::Arcsine,
             _ => Rule::Multibit(moments),
         };
         let terms = if rule == Rule::Multibit(Moments::Exact) { inputs * MAX_TERMS } else { 0 };
         let (series, known) = (vec![0.0; terms], vec![0; inputs]);
         let inputs = vec![Linearization::default(); inputs];
-        Self { quantizer, rule, inputs, common_gain: 1.0, series, known }
+        let even_series = vec![0.0; if quantizer.is_symmetric() { 0 } else { terms }];
+        Self { quantizer, rule, inputs, common_gain: 1.0, series, even_series, known }
     }
 
     pub(crate) fn set_variances(&mut self, variances: impl Iterator<Item = f64>) {
@@ -59,7 +65,9 @@ impl<'a> OutputLaw<'a> {
     /// The diagonal entry of C_r.
     pub(crate) fn variance(&self, i: usize) -> f64 {
         match self.rule {
-            Rule::Multibit(Moments::Paper) => self.inputs[i].input,
+            Rule::Multibit(Moments::Paper) => {
+                self.inputs[i].input + 2.0 * self.inputs[i].mean.powi(2)
+            }
             _ => self.inputs[i].output,
         }
     }
@@ -89,10 +97,11 @@ impl<'a> OutputLaw<'a> {
                 return;
             }
         };
-        parts.iter_mut().for_each(|x| *x *= slope);
+        values.iter_mut().for_each(|x| *x = *x * slope + 2.0 * a.mean * b.mean);
     }
 
-    /// ρ ← 2·Σ cₙ(sᵢ)·cₙ(sⱼ)·ρⁿ over odd n, for up to `GROUP` correlations.
+    /// ρ ← 2·Σ cₙ(sᵢ)·cₙ(sⱼ)·ρⁿ for up to `GROUP` correlations, which are real and imaginary parts in
+    /// turn. An imaginary part has only the odd terms.
     #[inline(always)]
     fn mehler<const GROUP: usize>(&mut self, i: usize, j: usize, correlations: &mut [f64]) {
         let (mut squares, mut sums) = ([0.0; GROUP], [0.0; GROUP]);
@@ -106,7 +115,16 @@ impl<'a> OutputLaw<'a> {
                 *sum = *sum * square + coefficient;
             }
         }
+        let terms = first.len();
         correlations.iter_mut().zip(sums).for_each(|(rho, sum)| *rho *= 2.0 * sum);
+        if !self.even_series.is_empty() {
+            let [first, second] =
+                [i, j].map(|input| &self.even_series[input * MAX_TERMS..][..terms]);
+            for (real, square) in correlations.iter_mut().zip(squares).step_by(2) {
+                *real += 2.0
+                    * first.iter().zip(second).rev().fold(0.0, |sum, (a, b)| sum * square + a * b);
+            }
+        }
     }
 
     /// As many coefficients of both inputs as a correlation with this square needs.
@@ -117,8 +135,15 @@ impl<'a> OutputLaw<'a> {
         for input in [i, j] {
             if self.known[input] < terms {
                 self.known[input] = terms.max(2 * self.known[input]).min(MAX_TERMS);
-                let out = &mut self.series[input * MAX_TERMS..][..self.known[input]];
-                hermite_coefficients(self.quantizer, self.inputs[input].input, out);
+                let own = input * MAX_TERMS..input * MAX_TERMS + self.known[input];
+                hermite_coefficients::<false>(
+                    self.quantizer,
+                    &self.inputs[input],
+                    &mut self.series[own.clone()],
+                );
+                if let Some(out) = self.even_series.get_mut(own) {
+                    hermite_coefficients::<true>(self.quantizer, &self.inputs[input], out);
+                }
             }
         }
         (&self.series[i * MAX_TERMS..][..terms], &self.series[j * MAX_TERMS..][..terms])
@@ -155,8 +180,10 @@ impl<'a> OutputLaw<'a> {
         let limit = 0.9999 * (self.inputs[i].input * self.inputs[j].input).sqrt();
         let slope = (self.gain(i) * self.gain(j)).max(1e-30);
         let target = [output.re, output.im];
-        let mut now = target.map(|y| (y / slope).clamp(-limit, limit));
-        let mut before = [(0.0, 0.0); 2];
+        let at_zero = [2.0 * self.inputs[i].mean * self.inputs[j].mean, 0.0];
+        let mut now =
+            [0, 1].map(|part| ((target[part] - at_zero[part]) / slope).clamp(-limit, limit));
+        let mut before = at_zero.map(|y| (0.0, y));
         for _ in 0..12 {
             let mut image = [Complex64::new(now[0], now[1])];
             self.map::<2>(i, j, &mut image);

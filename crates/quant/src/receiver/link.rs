@@ -44,7 +44,7 @@ impl Link {
         }
         let quantizer = receiver.quantizer();
         let input_scale = match quantizer.labels() {
-            [_, label] => FRAC_1_SQRT_2 / label,
+            [_, label] if quantizer.keeps_only_signs() => FRAC_1_SQRT_2 / label,
             _ => power.sqrt().recip(),
         };
         if quantizer.is_unquantized() {

@@ -38,7 +38,7 @@ pub(crate) struct Evaluate {
     /// Baselines (bls, scov, gamp, genie) and kinds of model to train on the spot [default: bls,scov,genie and, without --model, gmm]
     #[arg(long, value_name = "LIST", value_delimiter = ',')]
     estimators: Vec<Choice>,
-    /// Resolutions, each 1 to 8 or inf [default: 1,2,3, or those of the given networks]
+    /// Resolutions, each 1 to 16 or inf [default: 1,2,3, or those of the given networks]
     #[arg(long, value_name = "LIST", value_delimiter = ',')]
     bits: Vec<Bits>,
     /// SNRs in dB
@@ -96,7 +96,10 @@ impl Evaluate {
         };
         prepare_folder(&self.out, &FILES)?;
         for file in FILES {
-            let inputs = test.paths().chain(training.iter().flat_map(|files| files.paths()));
+            let inputs = test
+                .paths()
+                .chain(self.model.iter().map(PathBuf::as_path))
+                .chain(training.iter().flat_map(|files| files.paths()));
             check_output(&self.out.join(file), inputs)?;
         }
         let mut evaluation = Evaluation::new(&test);

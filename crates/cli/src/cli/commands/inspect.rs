@@ -4,7 +4,7 @@ use std::{collections::HashSet, fmt::Display, path::PathBuf};
 
 use anyhow::Result;
 use qchest_core::{
-    Progress,
+    Progress, SampleSource,
     internal::{Powers, stream},
 };
 use qchest_io::{ArrayFile, ErrorKind, ModelFile, SampleReader};
@@ -18,6 +18,8 @@ use crate::{
 };
 
 const MOST_VARIABLES: usize = 50;
+/// Among several variables, a larger one might have to be unpacked just to show its start.
+const MOST_SHOWN: usize = 1 << 21;
 const MOST_VALUES: usize = 4;
 /// More distinct values than this are not the output of an ADC.
 const MOST_LEVELS: usize = 256;
@@ -28,7 +30,7 @@ Examples:
   qchest inspect model.qch
   qchest inspect channels.mat --variable H --antennas 64")]
 pub(crate) struct Inspect {
-    /// A model, or a .npy, .npz, .mat, HDF5 or text file
+    /// A model, an array file or a folder of them
     file: PathBuf,
     /// Pilots in a sample, if the file holds observations
     #[arg(long, value_name = "P", default_value_t = 1)]
@@ -50,11 +52,22 @@ impl Inspect {
         {
             return describe_model(&ModelFile::open(&self.file)?);
         }
-        let file = ArrayFile::open(&self.file)?;
+        if self.file.is_dir() {
+            let channels =
+                self.input.channels(std::slice::from_ref(&self.file), self.array.given()?)?;
+            fact("format", format!("a folder of {} array files", channels.paths().count()))?;
+            fact("samples", format!("{} of {} entries", channels.count(), channels.width()))?;
+            return fact("mean power", format!("{:.4e}", channels.power()));
+        }
+        let selection = self.input.selection(self.array.given()?).pilots(self.pilots);
+        let file = ArrayFile::open_with(&self.file, &selection)?;
         fact("format", file.format())?;
         for variable in file.variables().iter().take(MOST_VARIABLES) {
             // A fault in the variable that matters shows below.
-            let values = file.first_values(variable.name(), MOST_VALUES).unwrap_or_default();
+            let is_small = variable.shape().iter().product::<usize>() <= MOST_SHOWN;
+            let values = (is_small || file.variables().len() == 1)
+                .then(|| file.first_values(variable.name(), MOST_VALUES));
+            let values = values.and_then(Result::ok).unwrap_or_default();
             let shown: Vec<_> = values.iter().map(|x| format!(" {:?}{:+?}j", x.re, x.im)).collect();
             let lead = if shown.is_empty() { "" } else { ", starting" };
             fact("variable", format!("{variable}{lead}{}", shown.concat()))?;
@@ -62,7 +75,7 @@ impl Inspect {
         if let Some(more @ 1..) = file.variables().len().checked_sub(MOST_VARIABLES) {
             fact("variable", format!("{more} more"))?;
         }
-        match file.samples(&self.input.selection(self.array.given()?).pilots(self.pilots)) {
+        match file.samples(&selection) {
             Ok(reader) => describe_samples(&reader),
             Err(error)
                 if matches!(error.kind(), ErrorKind::Ambiguous(_) | ErrorKind::Mismatch(_)) =>
@@ -75,7 +88,10 @@ impl Inspect {
 }
 
 fn describe_samples(reader: &SampleReader) -> Result<()> {
-    reader.assumptions().iter().try_for_each(|assumption| fact("assumed", assumption))?;
+    reader
+        .assumptions()
+        .iter()
+        .try_for_each(|assumption| fact("assumed", console::with_flags(assumption)))?;
     fact("samples", format!("{} of {} entries", reader.count(), reader.width()))?;
     let mut powers = Powers::default();
     let mut levels = HashSet::new();

@@ -24,7 +24,7 @@ pub(crate) struct Observe {
     /// Files of channels, or a folder of them
     #[arg(long, value_name = "FILE", num_args = 1.., required = true)]
     channels: Vec<PathBuf>,
-    /// Resolution: 1 to 8, or inf
+    /// Resolution: 1 to 16, or inf
     #[arg(long, value_name = "B", required_unless_present = "labels")]
     bits: Option<Bits>,
     /// Signal-to-noise ratio
@@ -53,6 +53,7 @@ pub(crate) struct Observe {
 impl Observe {
     pub(super) fn run(self) -> Result<()> {
         check_output(&self.out, self.model.iter().chain(&self.channels))?;
+        ArrayWriter::check(&self.out)?;
         let model = self.model.as_deref().map(Model::load).transpose()?;
         let array = self.array.or_of_model(model.as_ref().map(Model::geometry))?;
         let bits = self.receiver.bits(self.bits)?;
@@ -62,7 +63,8 @@ impl Observe {
         let power = self.power.or(model.as_ref().map(Model::power)).unwrap_or(channels.power());
         let receiver = design.receiver(bits, self.snr, power)?;
         let (count, antennas, pilots) = (channels.count(), channels.width(), design.pilots.count());
-        let mut writer = ArrayWriter::complex(&self.out, "r", count, antennas * pilots)?;
+        let mut writer = ArrayWriter::complex(&self.out, "r", count, antennas * pilots)?
+            .column_major(self.input.output_order(array));
         let bar = Bar::new("observing");
         let block = stream::block_rows(antennas * pilots);
         let mut last = None;

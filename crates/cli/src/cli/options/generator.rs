@@ -10,6 +10,10 @@ use crate::{Generator, Scenario};
 fn scenario() -> impl TypedValueParser<Value = Scenario> {
     one_of([
         (Scenario::ThreeGpp, "The paper's model: Laplace clusters at random angles"),
+        (
+            Scenario::ThreeGppPhysical,
+            "The same with a real array's antenna signs, rather than the authors'",
+        ),
         (Scenario::UmaLos, "TR 38.901 urban macrocell, all users outdoors in line of sight"),
         (Scenario::UmaMixed, "TR 38.901 urban macrocell, 80 % of users indoors"),
     ])

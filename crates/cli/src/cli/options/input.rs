@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use anyhow::Result;
 use clap::{Args, builder::TypedValueParser};
 use qchest_core::Geometry;
-use qchest_io::Selection;
+use qchest_io::{Parts, Selection};
 use qchest_quant::Bits;
 
 use super::{one_of, usage};
@@ -20,7 +20,7 @@ pub(crate) struct ArrayOptions {
     /// Antennas in a line [default: from the data or the model, else 64]
     #[arg(long, value_name = "N", conflicts_with = "array")]
     antennas: Option<usize>,
-    /// A planar array such as 8x8: rows by columns, numbered row by row
+    /// A planar array such as 8x8: rows by columns, numbered row by row unless --column-major is given
     #[arg(long, value_name = "ROWSxCOLUMNS")]
     array: Option<Geometry>,
 }
@@ -43,6 +43,14 @@ impl ArrayOptions {
     }
 }
 
+fn parts() -> impl TypedValueParser<Value = Parts> {
+    one_of([
+        (Parts::Interleaved, "Each antenna's real part, then its imaginary part"),
+        (Parts::Halves, "All real parts, then all imaginary parts"),
+        (Parts::Polar, "Magnitude and phase in radians, on an axis of length 2"),
+    ])
+}
+
 fn normalize() -> impl TypedValueParser<Value = Normalize> {
     one_of([
         (Normalize::Global, "Keep the file's units; SNRs refer to the mean power of all channels"),
@@ -53,7 +61,7 @@ fn normalize() -> impl TypedValueParser<Value = Normalize> {
 #[derive(Args)]
 #[command(next_help_heading = "Reading files (axes count from 0)")]
 pub(crate) struct InputOptions {
-    /// Variable or data set to read, where several could be meant
+    /// Variable or data set to read, where several could be meant; a pattern such as 'ue*/H' stacks all that match
     #[arg(long, value_name = "NAME")]
     variable: Option<String>,
     /// Axis or axes that count samples
@@ -65,6 +73,21 @@ pub(crate) struct InputOptions {
     /// Axis of a real array that holds real and imaginary parts [default: the last]
     #[arg(long, value_name = "I")]
     parts_axis: Option<usize>,
+    /// How a real array holds complex numbers, if not as real and imaginary parts on an axis
+    #[arg(long, value_parser = parts())]
+    parts: Option<Parts>,
+    /// Q is stored before I
+    #[arg(long)]
+    q_first: bool,
+    /// Files number a planar array column by column, as Sionna and MATLAB do; so will the output
+    #[arg(long)]
+    column_major: bool,
+    /// The file is bare I and Q of this type, such as ci16_le, cu8 or cf32_le
+    #[arg(long, value_name = "TYPE")]
+    raw: Option<String>,
+    /// Count and leave out rows that hold NaN or infinity
+    #[arg(long)]
+    skip_nan: bool,
     /// How channels are scaled
     #[arg(long, default_value = "global", value_parser = normalize())]
     normalize: Normalize,
@@ -72,7 +95,16 @@ pub(crate) struct InputOptions {
 
 impl InputOptions {
     pub(crate) fn selection(&self, array: Option<Geometry>) -> Selection {
-        let mut selection = Selection::default();
+        let mut selection = Selection::default()
+            .q_first(self.q_first)
+            .column_major(self.column_major)
+            .skip_nan(self.skip_nan);
+        if let Some(parts) = self.parts {
+            selection = selection.parts(parts);
+        }
+        if let Some(datatype) = &self.raw {
+            selection = selection.raw(datatype);
+        }
         if let Some(name) = &self.variable {
             selection = selection.variable(name);
         }
@@ -89,6 +121,11 @@ impl InputOptions {
             selection = selection.parts_axis(axis);
         }
         selection
+    }
+
+    /// The array, if outputs are to be written column by column.
+    pub(crate) fn output_order(&self, array: Option<Geometry>) -> Option<Geometry> {
+        array.filter(|_| self.column_major)
     }
 
     pub(crate) fn channels(

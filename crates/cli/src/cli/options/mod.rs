@@ -40,13 +40,23 @@ where
     PossibleValuesParser::new(values.into_iter().map(described)).try_map(|name| name.parse::<T>())
 }
 
+/// Whether two outputs, which need not exist yet, would be one file.
+pub(crate) fn are_one_file(first: &Path, second: &Path) -> bool {
+    let resolved = |path: &Path| {
+        let path = std::path::absolute(path).ok()?;
+        path.canonicalize()
+            .ok()
+            .or_else(|| Some(path.parent()?.canonicalize().ok()?.join(path.file_name()?)))
+    };
+    resolved(first).is_some_and(|first| Some(first) == resolved(second))
+}
+
 /// Checks, before any work, that `output` can be written and is none of the `inputs`.
 pub(crate) fn check_output(
     output: &Path,
     inputs: impl IntoIterator<Item = impl AsRef<Path>>,
 ) -> anyhow::Result<()> {
-    let own = output.canonicalize().ok();
-    if own.is_some() && inputs.into_iter().any(|input| input.as_ref().canonicalize().ok() == own) {
+    if output.exists() && inputs.into_iter().any(|input| are_one_file(output, input.as_ref())) {
         return Err(usage(format!(
             "{} is both read and written; give the output another name",
             output.display()

@@ -1,17 +1,21 @@
 //! The pilots and the quantizer.
 
 use anyhow::Result;
-use clap::{Args, ValueEnum};
+use clap::{Args, ValueEnum, builder::TypedValueParser};
 use qchest_core::Complex64;
-use qchest_quant::{Bits, Pilots, Quantizer};
+use qchest_quant::{Bits, Codes, Pilots, Quantizer};
 
-use super::usage;
+use super::{one_of, usage};
 use crate::{Adc, Model, ReceiverDesign};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, ValueEnum)]
 enum QuantizerName {
-    /// The paper's, with the best step for the input's power
+    /// The paper's mid-rise one, unless a file of observations shows rounding
     Uniform,
+    /// Uniform, and surely truncating: its labels are odd multiples of half a step
+    MidRise,
+    /// Uniform and rounding, with the range of two's complement
+    MidTread,
     /// Lloyd-Max for a Gaussian of the input's power
     LloydMax,
 }
@@ -26,12 +30,12 @@ pub(crate) struct ReceiverOptions {
     #[arg(long, value_name = "LIST", value_delimiter = ',', allow_hyphen_values = true)]
     pilot_symbols: Vec<Complex64>,
     /// Design of the quantizer
-    #[arg(long, default_value = "uniform", conflicts_with_all = ["step", "labels"])]
+    #[arg(long, default_value = "uniform", conflicts_with = "labels")]
     quantizer: QuantizerName,
-    /// Step of a uniform quantizer, in the channels' units
+    /// Step of a uniform quantizer, in the channels' units [default: by gain control]
     #[arg(long, conflicts_with = "labels")]
     step: Option<f64>,
-    /// Thresholds of your own symmetric quantizer, such as -1,0,1
+    /// Thresholds of your own quantizer, such as -1,0,1
     #[arg(
         long,
         value_name = "LIST",
@@ -49,6 +53,19 @@ pub(crate) struct ReceiverOptions {
         requires = "thresholds"
     )]
     labels: Vec<f64>,
+    /// What the numbers in a file of observations are [default: told from the data]
+    #[arg(long, value_parser = codes())]
+    codes: Option<Codes>,
+}
+
+fn codes() -> impl TypedValueParser<Value = Codes> {
+    one_of([
+        (Codes::Labels, "The quantizer's labels, or a multiple of them"),
+        (Codes::Signed, "Two's complement; at 2 bits -2, -1, 0, 1"),
+        (Codes::Offset, "Offset binary: 0, 1, 2, 3"),
+        (Codes::Odd, "Odd numbers: -3, -1, 1, 3"),
+        (Codes::Unsigned, "Two's complement read as unsigned: 2, 3, 0, 1"),
+    ])
 }
 
 impl ReceiverOptions {
@@ -65,7 +82,10 @@ impl ReceiverOptions {
             Some(count) => Pilots::paper(count)?,
             None => model.map(Model::pilots).unwrap_or_default(),
         };
-        Ok(ReceiverDesign::new(pilots, self.adc()?))
+        let mut design = ReceiverDesign::new(pilots, self.adc()?);
+        design.codes = self.codes;
+        design.mid_rise = self.quantizer == QuantizerName::MidRise;
+        Ok(design)
     }
 
     fn adc(&self) -> Result<Adc> {
@@ -73,13 +93,17 @@ impl ReceiverOptions {
             return Ok(Adc::Own(Quantizer::new(self.thresholds.clone(), self.labels.clone())?));
         }
         Ok(match (self.step, self.quantizer) {
-            (Some(step), _) => Adc::Step(step),
-            (None, QuantizerName::Uniform) => Adc::Uniform,
+            (Some(_), QuantizerName::LloydMax) => {
+                return Err(usage("a Lloyd-Max quantizer has no --step"));
+            }
             (None, QuantizerName::LloydMax) => Adc::LloydMax,
+            (step, QuantizerName::MidTread) => Adc::MidTread(step),
+            (Some(step), _) => Adc::Step(step),
+            (None, _) => Adc::Uniform,
         })
     }
 
     pub(crate) fn bits(&self, given: Option<Bits>) -> Result<Bits> {
-        given.or(self.adc()?.bits()).ok_or_else(|| usage("give --bits, from 1 to 8 or inf"))
+        given.or(self.adc()?.bits()).ok_or_else(|| usage("give --bits, from 1 to 16 or inf"))
     }
 }

@@ -22,7 +22,8 @@ pub(super) fn decode(bytes: &[u8]) -> Outcome<String> {
         .replace(['\u{feff}', '\u{200b}'], "");
     if text.chars().take(4096).any(|c| c.is_ascii_control() && !c.is_whitespace()) {
         return Err(ErrorKind::Unsupported(
-            "its format is unknown or its header damaged; save it as .npy, .npz, .mat, HDF5 or CSV"
+            "its format is unknown or its header damaged; save it as .npy, .npz, .mat, HDF5 or CSV, or \
+             if it is bare IQ give its type, such as raw=ci16_le"
                 .into(),
         ));
     }
@@ -54,7 +55,13 @@ impl Delimiter {
 
     /// The cells of a line, without empty ones at its end.
     pub(super) fn split(self, line: &str) -> Vec<String> {
-        let mut cells: Vec<String> = match self {
+        let mut cells = self.split_all(line);
+        while cells.pop_if(|cell| cell.is_empty()).is_some() {}
+        cells
+    }
+
+    pub(super) fn split_all(self, line: &str) -> Vec<String> {
+        let cells: Vec<String> = match self {
             Self::Byte(mark) if line.contains('"') => {
                 let mut reader = csv::ReaderBuilder::new()
                     .delimiter(mark)
@@ -69,12 +76,27 @@ impl Delimiter {
             Self::Byte(mark) => line.split(char::from(mark)).map(unquoted).collect(),
             Self::Spaces => {
                 // MATLAB shows a number as `1 + 2i`.
+                let line = line.trim_end().trim_end_matches([',', ';']);
                 let joined = line.split_whitespace().collect::<Vec<_>>().join(" ");
                 joined.replace(" + ", "+").replace(" - ", "-").split(' ').map(unquoted).collect()
             }
         };
-        while cells.pop_if(|cell| cell.is_empty()).is_some() {}
-        cells
+        // A cell like `(1.5, -2)` is cut at its comma or its space.
+        let mut whole: Vec<String> = Vec::with_capacity(cells.len());
+        for cell in cells {
+            match whole.last_mut() {
+                Some(last)
+                    if last.starts_with('(') && !last.contains(')') && cell.ends_with(')') =>
+                {
+                    if self == Self::Byte(b',') {
+                        last.push(',');
+                    }
+                    last.push_str(&cell);
+                }
+                _ => whole.push(cell),
+            }
+        }
+        whole
     }
 }
 

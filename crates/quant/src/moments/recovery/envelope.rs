@@ -10,14 +10,14 @@ use std::f64::consts::PI;
 
 use crate::{
     Quantizer,
-    adc::{marginal::Linearization, normal::tail},
+    adc::{marginal::Linearization, normal::tail, quantizer::Step},
 };
 
 /// The table has this many variances, a factor of [`SPACING`] apart, around the top label's square.
-const POINTS: i32 = 240;
+const POINTS: i32 = 330;
 const SPACING: f64 = 1.1;
-/// Phases of the steady wave, over a quarter turn.
-const PHASES: u32 = 12;
+/// Phases of the steady wave, over half a turn.
+const PHASES: u32 = 24;
 const MOST_STEADY: f64 = 0.98;
 
 /// A quantizer's output power by its input's variance, for one kind of envelope.
@@ -43,11 +43,17 @@ impl<'a> Envelope<'a> {
 
     /// `steady` is the share of the signal's power that does not fade.
     fn new(quantizer: &'a Quantizer, noise: f64, steady: f64) -> Self {
-        let centre = quantizer.labels()[0].powi(2);
+        let centre = quantizer.labels()[quantizer.labels().len() - 1]
+            .powi(2)
+            .max(quantizer.labels()[0].powi(2));
         let point = |i: i32| {
-            let variance = centre * SPACING.powi(i - 2 * POINTS / 3);
+            let variance = centre * SPACING.powi(i - 3 * POINTS / 4);
             let wave = steady * (variance - noise).max(0.0);
-            (variance, output_power(quantizer, wave, variance - wave))
+            // A fine quantizer shows the variance whatever the envelope.
+            match quantizer.is_fine() || wave == 0.0 {
+                true => (variance, Linearization::new(quantizer, variance).output),
+                false => (variance, output_power(quantizer, wave, variance - wave)),
+            }
         };
         Self { quantizer, table: (0..POINTS).map(point).collect(), cap: f64::INFINITY }
     }
@@ -115,15 +121,12 @@ fn bisect(mut low: f64, mut high: f64, is_below: impl Fn(f64) -> bool) -> f64 {
 /// E|Q(x)|² for a wave of this power and any phase, plus a Gaussian of this variance.
 fn output_power(quantizer: &Quantizer, wave: f64, fading: f64) -> f64 {
     let deviation = (0.5 * fading).sqrt();
-    let phases = (0..PHASES).map(|i| 0.5 * PI * (f64::from(i) + 0.5) / f64::from(PHASES));
+    let phases = (0..PHASES).map(|i| PI * (f64::from(i) + 0.5) / f64::from(PHASES));
     let means: Vec<f64> = phases.map(|phase| wave.sqrt() * phase.cos()).collect();
-    let mut power = quantizer.labels()[quantizer.labels().len() / 2].powi(2);
-    for (threshold, below, above) in quantizer.upper_steps().filter(|step| step.0 > 0.0) {
-        let outside = |mean: &f64| {
-            tail((threshold - mean) / deviation) + tail((threshold + mean) / deviation)
-        };
-        let probability = means.iter().map(outside).sum::<f64>() / f64::from(PHASES);
-        power += (above * above - below * below) * probability;
+    let mut power = quantizer.centre().powi(2);
+    for Step { at, below, above, count } in quantizer.steps(wave.sqrt() + 9.0 * deviation) {
+        let past: f64 = means.iter().map(|mean| tail((at.abs() - mean) / deviation)).sum();
+        power += (above * above - below * below) * count * (past / f64::from(PHASES)).copysign(at);
     }
     2.0 * power
 }

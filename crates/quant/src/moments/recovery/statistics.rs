@@ -12,7 +12,7 @@ use super::{
     Inversion, Recovery, RecoveryConfig,
     variance::{self, Equation},
 };
-use crate::{Moments, Quantizer, moments::output::OutputLaw};
+use crate::{Moments, Quantizer, adc::marginal::Linearization, moments::output::OutputLaw};
 
 /// Weighted sums over samples. Those of separate chunks can be merged; the default is zero.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
@@ -65,9 +65,19 @@ impl<'a> Recoverer<'a> {
     pub fn new(quantizer: &'a Quantizer, size: usize, config: RecoveryConfig) -> Result<Self> {
         let arcsine = config.inversion == Inversion::Arcsine && !quantizer.keeps_only_signs();
         let counted_levels = if arcsine { quantizer.labels().len() } else { 0 };
-        if counted_levels % 2 == 1 {
+        let is_plain = quantizer.is_symmetric() && !quantizer.is_fine();
+        if counted_levels % 2 == 1 || (arcsine && !is_plain) {
             return Err(Error::Unsupported(
-                "the arcsine law needs a threshold at zero; use the exact inversion".into(),
+                "the arcsine law needs a symmetric quantizer of up to 8 bits with a threshold at zero; \
+                 use the exact inversion"
+                    .into(),
+            ));
+        }
+        if quantizer.labels().len() == 2 && !quantizer.keeps_only_signs() {
+            return Err(Error::Unsupported(
+                "covariances are not recovered from one bit that is off centre; train on channels, or \
+                 on observations of 2 or more bits"
+                    .into(),
             ));
         }
         Ok(Self { quantizer, size, config, counted_levels })
@@ -163,13 +173,22 @@ impl<'a> Recoverer<'a> {
 
     /// Each positive threshold, with the labels below and above it.
     fn steps(&self) -> impl Iterator<Item = (f64, f64, f64)> {
-        self.quantizer.upper_steps().filter(|step| step.0 > 0.0)
+        let upper = self.quantizer.steps(f64::INFINITY).filter(|step| step.at > 0.0);
+        upper.map(|step| (step.at, step.below, step.above))
     }
 
     /// The input variance that gives this output power, and the iterations taken.
     fn variance_from_power(&self, power: f64, sums: &Sums) -> (f64, usize) {
         if self.quantizer.keeps_only_signs() {
             return (1.0, 0);
+        }
+        if !self.quantizer.is_symmetric() || self.quantizer.is_fine() {
+            // One value in all the samples might have left the centre, and one the outer cells.
+            let labels = self.quantizer.labels();
+            let most = labels[0].powi(2) + labels[labels.len() - 1].powi(2);
+            let least = margin(sums) * self.quantizer.step().unwrap_or(0.0).powi(2);
+            let power = power.min((1.0 - margin(sums)) * most).max(least);
+            return (Linearization::with_output(self.quantizer, power).input, 0);
         }
         // The output's power is a weighted sum of all the probabilities.
         let labels = self.quantizer.labels();

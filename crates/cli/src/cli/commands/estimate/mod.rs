@@ -13,7 +13,10 @@ use crate::{
     Advice, Model,
     cli::{
         console,
-        options::{EstimationOptions, InputOptions, ReceiverOptions, check_output, method, usage},
+        options::{
+            EstimationOptions, InputOptions, ReceiverOptions, are_one_file, check_output, method,
+            usage,
+        },
     },
 };
 
@@ -30,7 +33,7 @@ pub(crate) struct Estimate {
     /// Files of observations, or a folder of them: the quantizer's labels, or raw ADC codes
     #[arg(long, value_name = "FILE", num_args = 1.., required = true)]
     observations: Vec<PathBuf>,
-    /// Resolution: 1 to 8, or inf
+    /// Resolution: 1 to 16, or inf
     #[arg(long, value_name = "B", required_unless_present = "labels")]
     bits: Option<Bits>,
     /// Signal-to-noise ratio, relative to the model's channel power
@@ -55,15 +58,14 @@ pub(crate) struct Estimate {
 
 impl Estimate {
     pub(super) fn run(self) -> Result<()> {
-        if self.variance_out.as_ref().is_some_and(|path| {
-            std::path::absolute(path).ok() == std::path::absolute(&self.out).ok()
-        }) {
+        if self.variance_out.as_ref().is_some_and(|path| are_one_file(path, &self.out)) {
             return Err(usage("--out and --variance-out name the same file"));
         }
         let outputs = || self.variance_out.iter().chain([&self.out]);
         outputs().try_for_each(|output| {
             check_output(output, self.observations.iter().chain([&self.model]))
         })?;
+        outputs().try_for_each(ArrayWriter::check)?;
         let model = Model::load(&self.model)?;
         let bits = self.receiver.bits(self.bits)?;
         let design = self.receiver.design(Some(&model))?;
@@ -92,9 +94,11 @@ impl Estimate {
             model.prepare(receiver, config).with_context(|| self.model.display().to_string())?;
         console::advise(&Advice::on_use(&model, &receivers, config));
         console::advise(&Advice::on_guard(&estimator, config));
+        console::advise(&model.check(&observations, receiver, &estimator)?);
         let count = observations.count();
         let outputs = stream::Outputs {
-            estimates: ArrayWriter::complex(&self.out, "hhat", count, estimator.antennas())?,
+            estimates: ArrayWriter::complex(&self.out, "hhat", count, estimator.antennas())?
+                .column_major(self.input.output_order(Some(model.geometry()))),
             variances: self
                 .variance_out
                 .as_ref()

@@ -37,7 +37,7 @@ pub(crate) struct Train {
     /// Files or folders of quantized observations, in place of channels
     #[arg(long, value_name = "FILE", num_args = 1.., requires = "snr", conflicts_with = "samples")]
     observations: Vec<PathBuf>,
-    /// Resolution of the observations, or that a network is trained for: 1 to 8, or inf
+    /// Resolution of the observations, or that a network is trained for: 1 to 16, or inf
     #[arg(long, value_name = "B")]
     bits: Option<Bits>,
     /// SNR of the observations, once or for each file or folder; with channels, a network's lowest and highest [default: -10,20]
