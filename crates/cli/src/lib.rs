@@ -1,4 +1,4 @@
-//! Wireless channel estimation from pilots seen through 1 to 8 bit ADCs.
+//! Wireless channel estimation from pilots seen through coarse ADCs.
 //!
 //! A [`Model`] is a prior on channels. Prepared for a [`Receiver`], it gives an [`Estimator`].
 //! Arrays have one sample per row, and channels may come in any unit.

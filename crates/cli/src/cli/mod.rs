@@ -9,7 +9,7 @@ use std::{ffi::OsString, num::NonZeroU16, process::ExitCode};
 
 use clap::{CommandFactory, FromArgMatches, Parser};
 
-/// Estimates wireless channels from pilots seen through 1 to 8 bit ADCs.
+/// Estimates wireless channels from pilots seen through coarse ADCs.
 #[derive(Parser)]
 #[command(name = "qchest", version, after_help = "Start with `evaluate`: it needs no files.")]
 struct Cli {
