@@ -48,6 +48,7 @@ fn default_mixtures_keep_up_with_buss_scov_and_know_their_error() {
         ("half the rank", weak_half(2000, 0), weak_half(1000, 1)),
         ("uncalibrated", uncalibrated(500, 0), uncalibrated(1000, 1)),
         ("line of sight", line_of_sight(32, 1000, 0), line_of_sight(32, 1000, 1)),
+        ("300 in line of sight", line_of_sight(64, 300, 3), line_of_sight(64, 1000, 1)),
         ("lingering", lingering, clusters(32, 3, 1000, 1)),
     ];
     for (name, train, test) in sets {
@@ -74,8 +75,10 @@ fn default_mixtures_keep_up_with_buss_scov_and_know_their_error() {
 #[test]
 fn regularising_costs_nothing_on_a_large_set() {
     let (train, test) = (clusters(32, 1, 60_000, 0), clusters(32, 1, 5000, 1));
-    let [regularised, plain] =
-        [true, false].map(|on| Trainer::new(Kind::Gmm).regularise(on).fit(&train).unwrap().model);
+    let mut trainer = Trainer::new(Kind::Gmm);
+    let regularised = trainer.fit(&train).unwrap().model;
+    trainer.regularise = false;
+    let plain = trainer.fit(&train).unwrap().model;
     for receiver in [("1", 5.0), ("1", 20.0), ("3", 20.0)] {
         let loss =
             linear(&regularised, &test, receiver, 1.0) - linear(&plain, &test, receiver, 1.0);

@@ -8,7 +8,7 @@ use qchest_core::{
     internal::{Buffer, TILE},
 };
 use qchest_quant::{
-    EstimatorConfig, Method, Prepared, Receiver,
+    EstimatorConfig, Gaussian, Method, Prepared, Receiver,
     internal::{Average, Fallback, FallbackWorker, Link, LowRank},
 };
 use rayon::prelude::*;
@@ -24,7 +24,18 @@ impl Mixture {
     /// (`eq:BGMM`), or its refinement by EP. Its workers allocate only when they are made.
     pub fn prepare(&self, receiver: &Receiver, config: EstimatorConfig) -> Result<Prepared> {
         self.probes.guard(self.power, receiver, config, |config| {
-            MixtureEstimator::new(self, receiver, config)
+            let own = MixtureEstimator::new(self, receiver, config)?;
+            // The Bussgang estimator is exact only without a quantizer, so even a mixture that is
+            // more likely than one Gaussian can lose to it.
+            let may_lose = self.has_background
+                && config.method == Method::Bussgang
+                && !receiver.quantizer().labels().is_empty();
+            let covariance = may_lose.then(|| self.probes.covariance(self.power)).flatten();
+            let (Some(covariance), Some(probes)) = (covariance, self.probe_channels()?) else {
+                return Ok(Prepared::new(own));
+            };
+            let baseline = Gaussian::new(covariance)?.prepare(receiver, config)?;
+            Prepared::blended(own, baseline, receiver, &probes)
         })
     }
 }

@@ -48,11 +48,12 @@ impl Rehearsal {
         (0..a.len()).step_by(size).map(|first| (first..first + size).map(term).sum()).collect()
     }
 
-    /// The share of EP's correction with the least squared error. A share that could well be one,
+    /// The share of the step from `plain` to `refined` with the least squared error. A share that could well be one,
     /// as it is under a true prior, is taken to be one.
-    pub(super) fn best_share(&self, linear: &Samples, ep: &Samples) -> f32 {
-        let helpful = self.products([ep, linear, &self.channels, linear]);
-        let (share, standard_error) = ratio(&helpful, &self.products([ep, linear, ep, linear]));
+    pub(super) fn best_share(&self, plain: &Samples, refined: &Samples) -> f32 {
+        let helpful = self.products([refined, plain, &self.channels, plain]);
+        let (share, standard_error) =
+            ratio(&helpful, &self.products([refined, plain, refined, plain]));
         match share {
             ..0.1 => 0.0,
             1.0.. => 1.0,

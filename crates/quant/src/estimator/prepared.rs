@@ -5,14 +5,14 @@ use qchest_core::{
     internal::{TILE, check},
 };
 
-use super::guard::Rehearsal;
+use super::guard::{Outcome, Rehearsal};
 use crate::{EstimatorConfig, Method, Receiver};
 
 /// A prior prepared for one receiver. Use it through the [`Estimator`] trait.
 pub struct Prepared {
     main: Box<dyn Estimator>,
-    /// The linear estimator, if it is blended with EP.
-    linear: Option<Box<dyn Estimator>>,
+    /// A plainer estimator that is blended in, and its share.
+    plain: Option<(Box<dyn Estimator>, f32)>,
     ep_share: f32,
     pub(super) variance_factor: f32,
 }
@@ -36,30 +36,59 @@ impl Prepared {
         build: impl Fn(EstimatorConfig) -> Result<E>,
     ) -> Result<Self> {
         let refines = config.method == Method::Ep && !receiver.quantizer().is_unquantized();
-        let mut prepared = Self {
-            main: Box::new(build(config)?),
-            linear: None,
-            ep_share: if refines { 1.0 } else { 0.0 },
-            variance_factor: 1.0,
-        };
+        let mut prepared = Self::new(build(config)?);
+        prepared.ep_share = if refines { 1.0 } else { 0.0 };
         let Some(probes) = probes.filter(|probes| !probes.is_empty()) else { return Ok(prepared) };
         check::length("the length of a probe channel", prepared.antennas(), probes.width())?;
         let rehearsal = Rehearsal::new(probes, receiver)?;
         let mut outcome = rehearsal.run(&prepared)?;
         if refines && config.guard_ep {
             let linear = build(config.with_method(Method::Bussgang))?;
-            let plain = rehearsal.run(&linear)?;
-            prepared.ep_share = rehearsal.best_share(&plain.0, &outcome.0);
-            if prepared.ep_share == 0.0 {
-                prepared.main = Box::new(linear);
-                outcome = plain;
-            } else if prepared.ep_share < 1.0 {
-                prepared.linear = Some(Box::new(linear));
-                outcome = rehearsal.run(&prepared)?;
-            }
+            prepared.ep_share = prepared.blend(linear, &rehearsal, &mut outcome)?;
         }
         prepared.variance_factor = rehearsal.variance_factor(&outcome, prepared.ep_share > 0.0);
         Ok(prepared)
+    }
+
+    /// `main` alone, with no check.
+    #[doc(hidden)]
+    pub fn new(main: impl Estimator + 'static) -> Self {
+        Self { main: Box::new(main), plain: None, ep_share: 0.0, variance_factor: 1.0 }
+    }
+
+    /// `main`, drawn towards `plain` as far as that helps on the `probes`.
+    #[doc(hidden)]
+    pub fn blended(
+        main: impl Estimator + 'static,
+        plain: impl Estimator + 'static,
+        receiver: &Receiver,
+        probes: &Samples,
+    ) -> Result<Self> {
+        let mut prepared = Self::new(main);
+        let rehearsal = Rehearsal::new(probes, receiver)?;
+        let mut outcome = rehearsal.run(&prepared)?;
+        prepared.blend(plain, &rehearsal, &mut outcome)?;
+        Ok(prepared)
+    }
+
+    /// Blends `plain` in, and brings `outcome` up to date. Returns the share that is left to the main
+    /// estimator.
+    fn blend(
+        &mut self,
+        plain: impl Estimator + 'static,
+        rehearsal: &Rehearsal,
+        outcome: &mut Outcome,
+    ) -> Result<f32> {
+        let of_plain = rehearsal.run(&plain)?;
+        let share = rehearsal.best_share(&of_plain.0, &outcome.0);
+        if share == 0.0 {
+            self.main = Box::new(plain);
+            *outcome = of_plain;
+        } else if share < 1.0 {
+            self.plain = Some((Box::new(plain), 1.0 - share));
+            *outcome = rehearsal.run(self)?;
+        }
+        Ok(share)
     }
 
     /// How far estimates go from the linear one (0) towards EP's (1).
@@ -92,11 +121,11 @@ impl Estimator for Prepared {
 
     fn kernel(&self) -> Box<dyn Kernel + '_> {
         let mut inner = self.main.kernel();
-        if let Some(linear) = &self.linear {
+        if let Some((plain, share)) = &self.plain {
             inner = Box::new(Blend {
-                ep: inner,
-                linear: linear.kernel(),
-                rest: 1.0 - self.ep_share,
+                main: inner,
+                plain: plain.kernel(),
+                share: *share,
                 scratch: vec![Complex32::ZERO; TILE * self.antennas()],
             });
         }
@@ -125,10 +154,10 @@ impl Kernel for Calibrated<'_> {
 }
 
 struct Blend<'a> {
-    ep: Box<dyn Kernel + 'a>,
-    linear: Box<dyn Kernel + 'a>,
-    /// The linear estimate's share.
-    rest: f32,
+    main: Box<dyn Kernel + 'a>,
+    plain: Box<dyn Kernel + 'a>,
+    /// The plain estimate's share.
+    share: f32,
     scratch: Vec<Complex32>,
 }
 
@@ -140,11 +169,11 @@ impl Kernel for Blend<'_> {
         mut variances: Option<&mut [f32]>,
     ) -> Result<()> {
         let antennas = self.scratch.len() / TILE;
-        let linear = &mut self.scratch[..estimates.len()];
-        self.linear.run(observations, linear, None)?;
-        self.ep.run(observations, estimates, variances.as_deref_mut())?;
-        for (at, (estimate, linear)) in estimates.iter_mut().zip(linear.iter()).enumerate() {
-            let step = (linear - *estimate) * self.rest;
+        let plain = &mut self.scratch[..estimates.len()];
+        self.plain.run(observations, plain, None)?;
+        self.main.run(observations, estimates, variances.as_deref_mut())?;
+        for (at, (estimate, plain)) in estimates.iter_mut().zip(plain.iter()).enumerate() {
+            let step = (plain - *estimate) * self.share;
             *estimate += step;
             if let Some(variances) = &mut variances {
                 variances[at / antennas] += step.norm_sqr() / antennas as f32;
