@@ -13,8 +13,9 @@ use crate::{Mixture, bank::Bank};
 
 /// Chance may give the background this many times its weight.
 const SLACK: f64 = 1.5;
-/// So many deep fades can hide among the probes.
-const UNSEEN_FADES: f64 = 0.01;
+/// Too few probes fade to show a background of small weight at work, so at one bit it is taken to
+/// draw at least this share.
+const UNSEEN_FADES: f64 = 0.05;
 
 /// Caps the background's responsibility in `bank` if the probes call for it, and returns the
 /// background as the estimate to fall back on.
@@ -25,7 +26,8 @@ pub(super) fn prepare(mixture: &Mixture, link: &Link, bank: &mut Bank) -> Result
     let (last, levels) = (mixture.weights.len() - 1, mixture.levels.len());
     let terms = last * levels..(last + 1) * levels;
     let keeps_only_signs = link.receiver.quantizer().keeps_only_signs();
-    let unseen = if keeps_only_signs { UNSEEN_FADES } else { 0.0 };
+    let is_small = mixture.weights[last] * (mixture.weights.len() as f64) < 0.99;
+    let unseen = if keeps_only_signs && is_small { UNSEEN_FADES } else { 0.0 };
     let share = share_of_probes(mixture, link, bank, terms.clone())? + unseen;
     if share > SLACK * mixture.weights[last] {
         bank.cap(terms, mixture.weights[last] / share);

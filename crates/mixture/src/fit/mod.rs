@@ -11,6 +11,7 @@ mod moments;
 mod pass;
 mod plan;
 mod problem;
+mod regroup;
 mod regularise;
 mod shrinkage;
 mod split;

@@ -11,7 +11,7 @@ use qchest_quant::Pilots;
 use rand::{RngExt, seq::SliceRandom};
 use rayon::prelude::*;
 
-use super::problem::Problem;
+use super::{problem::Problem, regroup::Points};
 
 /// The centres are fitted to about this many samples each.
 const SAMPLES_PER_CENTRE: usize = 500;
@@ -49,7 +49,7 @@ pub(super) fn centres(
     progress: &dyn Progress,
 ) -> Result<Vec<f32>> {
     let mut rng = random::rng(seed.named("start"));
-    let point = |t: usize| &points[t * width..][..width];
+    let all = Points { values: points, width };
     let mut centres = spread_out(points, width, clusters, &mut rng);
     for round in 0..ROUNDS {
         progress.proceed()?;
@@ -58,6 +58,9 @@ pub(super) fn centres(
             points.par_chunks(TILE * width).flat_map_iter(|tile| table.nearest(tile)).collect();
         let mut members = vec![Vec::new(); clusters];
         labels.iter().enumerate().for_each(|(t, &k)| members[k].push(t));
+        if round + 5 < ROUNDS && round % 3 == 2 {
+            all.regroup(&mut members);
+        }
         for k in 0..clusters {
             if round + 5 < ROUNDS
                 && (members[k].len() as f64) < TOO_SMALL * labels.len() as f64 / clusters as f64
@@ -72,10 +75,7 @@ pub(super) fn centres(
         for (centre, members) in
             centres.chunks_exact_mut(width).zip(&members).filter(|(_, m)| !m.is_empty())
         {
-            centre.fill(0.0);
-            members
-                .iter()
-                .for_each(|&t| simd::add_scaled(centre, (members.len() as f32).recip(), point(t)));
+            centre.copy_from_slice(&all.centre(members));
         }
     }
     Ok(centres)
