@@ -115,6 +115,8 @@ fn plausible<'a>(variables: &'a [Variable], selection: &Selection) -> Vec<&'a Va
     let complex = candidates.iter().filter(|v| v.complex).map(|v| size(v)).max();
     if complex.is_some_and(|complex| complex.saturating_mul(2) > largest) {
         candidates.retain(|v| v.complex);
+    } else if complex.is_some_and(|complex| complex.saturating_mul(4) <= largest) {
+        candidates.retain(|v| !v.complex);
     }
     candidates
 }

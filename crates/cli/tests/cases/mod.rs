@@ -83,7 +83,7 @@ fn tables_give_their_rows() {
         "latest_capped.h5",
         "native_complex.h5",
         "o_default.mat",
-        "parts_plus_complex_side.npz --variable H",
+        "parts_plus_complex_side.npz",
         "pd_dates.csv",
         "pd_reim.csv",
         "pd_shuffled.csv",
