@@ -175,7 +175,8 @@ fn signs_alone_train_a_mixture() {
 
 #[test]
 fn variances_are_right_from_minus_ten_to_eighty_db() {
-    let (train, test) = (clusters(32, 1, 20_000, 0), clusters(32, 1, 2000, 1));
+    // A fine quantizer errs most in the few rows that it clips, so the test set has to be large.
+    let (train, test) = (clusters(32, 1, 20_000, 0), clusters(32, 1, 10_000, 1));
     for kind in [Kind::Gmm, Kind::GmmCirculant] {
         let model = Trainer::new(kind).components(24).fit(&train).unwrap().model;
         for bits in ["1", "3", "8", "inf"] {
