@@ -26,16 +26,17 @@ impl Mixture {
         self.probes.guard(self.power, receiver, config, |config| {
             let own = MixtureEstimator::new(self, receiver, config)?;
             // The Bussgang estimator is exact only without a quantizer, so even a mixture that is
-            // more likely than one Gaussian can lose to it.
+            // more likely than its background alone can lose to it.
             let may_lose = self.has_background
                 && config.method == Method::Bussgang
-                && !receiver.quantizer().labels().is_empty();
-            let covariance = may_lose.then(|| self.probes.covariance(self.power)).flatten();
-            let (Some(covariance), Some(probes)) = (covariance, self.probe_channels()?) else {
+                && !receiver.quantizer().labels().is_empty()
+                && !self.probes.are_stand_ins();
+            let Some(probes) = self.probe_channels()?.filter(|_| may_lose) else {
                 return Ok(Prepared::new(own));
             };
-            let baseline = Gaussian::new(covariance)?.prepare(receiver, config)?;
-            Prepared::blended(own, baseline, receiver, &probes)
+            let background = self.matrix(self.weights.len() - 1).scaled(self.power);
+            let plain = Gaussian::new(background)?.prepare(receiver, config)?;
+            Prepared::blended(own, plain, receiver, &probes)
         })
     }
 }

@@ -71,9 +71,10 @@ impl Rehearsal {
         let reported: Vec<f64> = variances.chunks(DRAWS).map(total).collect();
         let (factor, standard_error) =
             ratio(&self.products([truth, guess, truth, guess]), &reported);
-        let gap = factor.ln();
+        // A few rows hold much of the error, and a small sample usually has too few of them.
+        let gap = (factor + 0.5 * standard_error).ln();
         let chance = standard_error / factor * if is_refined && gap > 0.0 { 0.5 } else { 2.0 };
-        let corrected = (gap * gap.powi(2) / (gap.powi(2) + chance.powi(2))).exp() as f32;
+        let corrected = (gap * gap.powi(4) / (gap.powi(4) + chance.powi(4))).exp() as f32;
         if corrected.is_normal() { corrected } else { 1.0 }
     }
 }

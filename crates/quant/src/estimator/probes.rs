@@ -86,6 +86,11 @@ impl Probes {
         probes
     }
 
+    /// Whether they are no true channels.
+    pub fn are_stand_ins(&self) -> bool {
+        self.coarse.steps.iter().any(|&step| step < 0.0)
+    }
+
     /// [`Prepared::guarded`] for a prior of this power. Stand-ins are easier to estimate than the
     /// true channels, so they never lower a variance.
     pub fn guard<E: Estimator + 'static>(
@@ -97,7 +102,7 @@ impl Probes {
     ) -> Result<Prepared> {
         let mut prepared =
             Prepared::guarded(receiver, config, self.channels(power)?.as_ref(), build)?;
-        if self.coarse.steps.iter().any(|&step| step < 0.0) {
+        if self.are_stand_ins() {
             prepared.variance_factor = prepared.variance_factor.max(1.0);
         }
         Ok(prepared)
