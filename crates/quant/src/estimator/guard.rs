@@ -71,8 +71,8 @@ impl Rehearsal {
         let reported: Vec<f64> = variances.chunks(DRAWS).map(total).collect();
         let (factor, standard_error) =
             ratio(&self.products([truth, guess, truth, guess]), &reported);
-        // A few rows hold much of the error, and a small sample usually has too few of them.
-        let gap = (factor + 0.5 * standard_error).ln();
+        // A few rows hold much of the error. A small sample may miss them, so a reduction is eased.
+        let gap = (factor + 0.5 * standard_error).min(factor.max(1.0)).ln();
         let chance = standard_error / factor * if is_refined && gap > 0.0 { 0.5 } else { 2.0 };
         let corrected = (gap * gap.powi(4) / (gap.powi(4) + chance.powi(4))).exp() as f32;
         if corrected.is_normal() { corrected } else { 1.0 }
