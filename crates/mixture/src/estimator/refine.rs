@@ -36,10 +36,13 @@ impl<'a> Refiner<'a> {
         priors: &'a [LowRank],
         log_weights: &'a [f32],
     ) -> Self {
-        let (most, least) = if link.config.skip_below > 0.0 {
-            (MOST_REFINED, LEAST_RESPONSIBILITY)
-        } else {
+        let (most, least) = if link.config.skip_below == 0.0 {
             (priors.len(), 0.0)
+        } else if link.receiver.quantizer().keeps_only_signs() {
+            // Of signs the Gaussian approximation is far too sure, so any weight makes a candidate.
+            (MOST_REFINED, f32::MIN_POSITIVE)
+        } else {
+            (MOST_REFINED, LEAST_RESPONSIBILITY)
         };
         Self {
             priors,
