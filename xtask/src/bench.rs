@@ -1,10 +1,10 @@
 //! `cargo xtask bench`.
 
-use std::{path::PathBuf, process::Command};
+use std::process::Command;
 
 use anyhow::Result;
 
-use crate::{execute, root};
+use crate::{cargo, execute, python_with_wheel, target};
 
 #[derive(clap::Args)]
 #[command(after_help = "\
@@ -19,6 +19,9 @@ pub(crate) struct Bench {
     /// Time the Python package qce, NumPy and qchest on the same data; needs Python 3 and PyPI
     #[arg(long, conflicts_with = "latency")]
     peer: bool,
+    /// Time the wheel beside Rust, and EM on one and two Dask workers; needs Python 3 and PyPI
+    #[arg(long, conflicts_with_all = ["latency", "peer", "filter", "threads"])]
+    python: bool,
     /// Only the percentiles of a single estimate's time
     #[arg(long)]
     latency: bool,
@@ -33,11 +36,13 @@ impl Bench {
         if self.peer {
             return self.peer(&threads);
         }
+        if self.python {
+            return python();
+        }
         let bench = |name: &str| {
             // With the whole workspace's features, what is built already can be used again.
-            let mut cargo = Command::new(std::env::var_os("CARGO").unwrap_or("cargo".into()));
             execute(
-                cargo
+                cargo()
                     .args(["bench", "--workspace", "--bench", name, "--"])
                     .args(&self.filter)
                     .env("RAYON_NUM_THREADS", &threads),
@@ -53,9 +58,7 @@ impl Bench {
     }
 
     fn peer(&self, threads: &str) -> Result<()> {
-        let target = std::env::var_os("CARGO_TARGET_DIR")
-            .map_or_else(|| root().join("target"), PathBuf::from);
-        let folder = std::path::absolute(target.join("peer"))?;
+        let folder = target().join("peer");
         let (system, own) = if cfg!(windows) {
             ("python", "venv/Scripts/python.exe")
         } else {
@@ -80,4 +83,12 @@ impl Bench {
         // These would hold OpenBLAS to a slower kernel than the processor's own.
         execute(script.env_remove("OPENBLAS_CORETYPE").env_remove("OPENBLAS_L2_SIZE"))
     }
+}
+
+fn python() -> Result<()> {
+    execute(cargo().args(["build", "--release", "--workspace", "--bin", "rates"]))?;
+    let mut python = python_with_wheel()?;
+    let mut cluster = Command::new(python.get_program());
+    execute(python.arg("benches/python/overhead.py").arg(target().join("release/rates")))?;
+    execute(cluster.arg("benches/python/cluster.py"))
 }

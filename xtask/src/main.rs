@@ -3,7 +3,7 @@
 mod bench;
 
 use std::{
-    path::Path,
+    path::{Path, PathBuf},
     process::{Command, ExitCode},
 };
 
@@ -15,6 +15,8 @@ use clap::Parser;
 enum Chore {
     /// Run the benchmarks
     Bench(bench::Bench),
+    /// Run the tests: those in Rust, then those in Python on a newly built wheel
+    Test,
     /// Run every check that continuous integration runs
     Ci,
 }
@@ -22,11 +24,12 @@ enum Chore {
 const CHORES: &str = "
 Repository chores:
   bench      Run the benchmarks, or time the Python peer beside qchest
+  test       Run the tests in Rust and in Python
   ci         Run every check that continuous integration runs";
 
 fn main() -> ExitCode {
     let first = std::env::args_os().nth(1).unwrap_or_default();
-    if first != "bench" && first != "ci" {
+    if !["bench", "test", "ci"].iter().any(|chore| first == *chore) {
         let status = qchest::run("cargo xtask", std::env::args_os().skip(1));
         if ["", "-h", "--help"].iter().any(|help| first == *help) {
             // There is nowhere to report a closed stream.
@@ -37,6 +40,7 @@ fn main() -> ExitCode {
     }
     let outcome = match Chore::parse() {
         Chore::Bench(bench) => bench.run(),
+        Chore::Test => test(),
         Chore::Ci => execute(Command::new("bash").arg(".ci/run")),
     };
     outcome.map_or_else(
@@ -46,6 +50,26 @@ fn main() -> ExitCode {
         },
         |()| ExitCode::SUCCESS,
     )
+}
+
+fn test() -> Result<()> {
+    execute(cargo().args(["test", "--release", "--workspace"]))?;
+    execute(python_with_wheel()?.args(["-m", "pytest", "-q", "crates/python"]))
+}
+
+fn cargo() -> Command {
+    Command::new(std::env::var_os("CARGO").unwrap_or("cargo".into()))
+}
+
+/// Builds the wheel, and gives the interpreter that has it.
+fn python_with_wheel() -> Result<Command> {
+    execute(Command::new("bash").arg(".ci/wheel"))?;
+    Ok(Command::new(target().join("python/venv/bin/python")))
+}
+
+/// Cargo's folder for what it builds.
+fn target() -> PathBuf {
+    root().join(std::env::var_os("CARGO_TARGET_DIR").unwrap_or("target".into()))
 }
 
 /// The repository's top folder.

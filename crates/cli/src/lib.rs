@@ -43,9 +43,9 @@ pub use qchest_eval as eval;
 pub use qchest_io as io;
 pub use qchest_mixture as mixture;
 pub use qchest_model::{
-    Adc, Advice, Baseline, ChannelFiles, Choice, Entry, Error, Evaluation, Generator, Kind, Margin,
-    Model, Normalize, ObservationFiles, Point, ReceiverDesign, Result, Results, Scenario, Trained,
-    Trainer, Verdict, infer_power,
+    Adc, AdcKind, Advice, ArrayFiles, Baseline, ChannelFiles, Choice, Entry, Error, Evaluation,
+    Generator, Kind, Margin, Model, Normalize, ObservationFiles, Point, ReceiverDesign, Result,
+    Results, Scenario, Trained, Trainer, Verdict, infer_power,
 };
 pub use qchest_neural as neural;
 pub use qchest_quant as quant;

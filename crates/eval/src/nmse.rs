@@ -27,8 +27,13 @@ pub struct Nmse {
 impl Nmse {
     /// Compares (T, N) estimates with the true channels.
     pub fn new(channels: &Samples, estimates: &Samples) -> Result<Self> {
+        Self::of_views(&channels.view(), &estimates.view())
+    }
+
+    /// Like [`new`](Self::new), for borrowed rows.
+    pub fn of_views(channels: &SampleView, estimates: &SampleView) -> Result<Self> {
         let mut sums = ErrorSums::default();
-        sums.add(&channels.view(), &estimates.view())?;
+        sums.add(channels, estimates)?;
         sums.nmse()
     }
 }

@@ -28,6 +28,8 @@ use crate::{
 pub const FORMAT_VERSION: u32 = 2;
 
 pub(crate) const MAGIC: &[u8] = b"QCHEST\r\n";
+/// Stands for the path of bytes that are in no file.
+const IN_MEMORY: &str = "the model's bytes";
 const HEADER: u64 = 24;
 const MOST_LABEL_BYTES: usize = 1 << 20;
 
@@ -46,26 +48,29 @@ pub fn save_model<M: Storable + Serialize>(
     model: &M,
     provenance: &[(String, String)],
 ) -> Result<()> {
-    let bytes = at(path.as_ref(), || {
-        let failed = |error: bincode::error::EncodeError| ErrorKind::Unsupported(error.to_string());
-        let mut body =
-            bincode::serde::encode_to_vec((M::FAMILY, provenance), encoding::<MOST_LABEL_BYTES>())
-                .map_err(failed)?;
-        within_limit("the provenance's size in bytes", body.len() as u64, MOST_LABEL_BYTES as u64)?;
-        bincode::serde::encode_into_std_write(model, &mut body, encoding::<MAX_MODEL_BYTES>())
+    write_atomically(path.as_ref(), &at(path.as_ref(), || encode(model, provenance))?)
+}
+
+/// What [`save_model`] would write.
+pub fn model_bytes<M: Storable + Serialize>(
+    model: &M,
+    provenance: &[(String, String)],
+) -> Result<Vec<u8>> {
+    at(Path::new(IN_MEMORY), || encode(model, provenance))
+}
+
+fn encode<M: Storable + Serialize>(model: &M, provenance: &[(String, String)]) -> Outcome<Vec<u8>> {
+    let failed = |error: bincode::error::EncodeError| ErrorKind::Unsupported(error.to_string());
+    let mut body =
+        bincode::serde::encode_to_vec((M::FAMILY, provenance), encoding::<MOST_LABEL_BYTES>())
             .map_err(failed)?;
-        let len = body.len() as u64;
-        within_limit("the model's size in bytes", len, MAX_MODEL_BYTES as u64)?;
-        Ok([
-            MAGIC,
-            &model.format_version().to_le_bytes(),
-            &len.to_le_bytes(),
-            &crc32fast::hash(&body).to_le_bytes(),
-            &body,
-        ]
-        .concat())
-    })?;
-    write_atomically(path, &bytes)
+    within_limit("the provenance's size in bytes", body.len() as u64, MOST_LABEL_BYTES as u64)?;
+    bincode::serde::encode_into_std_write(model, &mut body, encoding::<MAX_MODEL_BYTES>())
+        .map_err(failed)?;
+    let len = body.len() as u64;
+    within_limit("the model's size in bytes", len, MAX_MODEL_BYTES as u64)?;
+    let version = model.format_version().to_le_bytes();
+    Ok([MAGIC, &version, &len.to_le_bytes(), &crc32fast::hash(&body).to_le_bytes(), &body].concat())
 }
 
 /// A model file whose checksum is right.
@@ -85,9 +90,17 @@ impl ModelFile {
 
     /// Reads and checks a file.
     pub fn open(path: impl AsRef<Path>) -> Result<Self> {
-        let path = path.as_ref();
+        Self::read(path.as_ref(), Source::open(path.as_ref()))
+    }
+
+    /// Checks the content of a file.
+    pub fn from_bytes(bytes: &[u8]) -> Result<Self> {
+        Self::read(Path::new(IN_MEMORY), Ok(Source::memory(bytes.into())))
+    }
+
+    fn read(path: &Path, source: Outcome<Source>) -> Result<Self> {
         at(path, || {
-            let (version, mut body) = checked_body(&Source::open(path)?)?;
+            let (version, mut body) = checked_body(&source?)?;
             let (label, len) =
                 bincode::serde::decode_from_slice(&body, encoding::<MOST_LABEL_BYTES>())
                     .map_err(damaged)?;

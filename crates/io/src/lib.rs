@@ -33,7 +33,7 @@ mod writer;
 
 pub use array_file::ArrayFile;
 pub use atomic::{check_writable, write_atomically};
-pub use container::{FORMAT_VERSION, ModelFile, save_model};
+pub use container::{FORMAT_VERSION, ModelFile, model_bytes, save_model};
 pub use error::{Error, ErrorKind, Result};
 pub use reader::SampleReader;
 pub use selection::{Parts, Selection};

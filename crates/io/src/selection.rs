@@ -58,6 +58,11 @@ impl Selection {
         Self { pilots: Some(pilots), ..self }
     }
 
+    /// The number of pilots; one unless it is given.
+    pub fn given_pilots(&self) -> usize {
+        self.pilots.unwrap_or(1)
+    }
+
     /// An axis that counts samples. It may be given for several axes.
     pub fn sample_axis(mut self, axis: usize) -> Self {
         self.sample_axes.push(axis);

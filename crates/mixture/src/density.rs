@@ -94,6 +94,16 @@ impl Mixture {
 
     /// Draws (`count`, N) channels in the training set's units, and names each one's component.
     pub fn sample(&self, count: usize, seed: Seed) -> Result<(Samples, Vec<usize>)> {
+        self.sample_with(count, seed, &())
+    }
+
+    /// Like [`sample`](Self::sample). `progress` can cancel.
+    pub fn sample_with(
+        &self,
+        count: usize,
+        seed: Seed,
+        progress: &dyn Progress,
+    ) -> Result<(Samples, Vec<usize>)> {
         let antennas = self.geometry.antennas();
         check::memory("drawing the channels", 8.0 * count as f64 * (antennas + 8) as f64)?;
         let terms = self.terms();
@@ -114,14 +124,15 @@ impl Mixture {
             members[term.component].push(Draw { rng, scale: (term.gain * self.power).sqrt(), out });
         }
         let wanted = members.into_par_iter().enumerate().filter(|(_, draws)| !draws.is_empty());
-        wanted.try_for_each(|(component, draws)| self.draw(component, draws))?;
+        wanted.try_for_each(|(component, draws)| self.draw(component, draws, progress))?;
         Ok((Samples::new(values, antennas)?, components))
     }
 
-    fn draw(&self, component: usize, draws: Vec<Draw>) -> Result<()> {
+    fn draw(&self, component: usize, draws: Vec<Draw>, progress: &dyn Progress) -> Result<()> {
         if let Covariance::Spectrum { grid, powers } = &self.covariances[component] {
             let mut dft = Dft::new(*grid);
             for mut draw in draws {
+                progress.proceed()?;
                 let bin = |power: &f64| {
                     random::complex_normal(&mut draw.rng) * (power / powers.len() as f64).sqrt()
                 };
@@ -134,6 +145,7 @@ impl Mixture {
         let antennas = self.geometry.antennas();
         let root = Eigen::new(&self.matrix(component))?.factor(antennas, 0.0);
         for mut draw in draws {
+            progress.proceed()?;
             let white = Matrix::from_fn(antennas, 1, |_, _| random::complex_normal(&mut draw.rng));
             let channel = linalg::product(&root, &white);
             draw.write(|n| channel[(n, 0)]);

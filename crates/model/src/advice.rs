@@ -2,10 +2,13 @@
 
 use std::{fmt, path::PathBuf};
 
-use qchest_core::internal::Powers;
+use qchest_core::{
+    Complex64, Progress, SampleSource,
+    internal::{Powers, row_power, stream, widen},
+};
 use qchest_quant::{Bits, EstimatorConfig, Method, Moments, Prepared, Receiver};
 
-use crate::{Kind, Margin, Model};
+use crate::{Kind, Margin, Model, Result};
 
 /// A note or a warning. It displays as a sentence, which names a setting as `components=16`.
 #[derive(Debug, Clone, PartialEq)]
@@ -95,6 +98,30 @@ impl Advice {
         advice
     }
 
+    /// What there is to say on (T, N) `channels`: all-zero rows, path loss and a common offset.
+    pub fn on_channels(channels: &dyn SampleSource, progress: &dyn Progress) -> Result<Vec<Self>> {
+        let mut powers = Powers::default();
+        let mut sum = Complex64::ZERO;
+        for block in stream::blocks(channels, progress) {
+            let (_, block) = block?;
+            sum += block.as_slice().iter().map(|&h| widen(h)).sum::<Complex64>();
+            block.rows().for_each(|row| powers.add(row_power(row)));
+        }
+        powers.mean()?;
+        Ok(Self::on_survey(&powers, sum / channels.width() as f64))
+    }
+
+    /// `sum` is that of the rows' mean entries. A channel has no preferred phase, so it is small.
+    pub(crate) fn on_survey(powers: &Powers, sum: Complex64) -> Vec<Self> {
+        let mut advice = Self::on_powers(powers);
+        let rows = powers.count() as f64;
+        let share = powers.mean().map_or(0.0, |power| (sum / rows).norm_sqr() / power);
+        if share > 0.2 && share * rows > 10.0 && powers.dominant_rows().is_none() {
+            advice.push(Self::CommonOffset { share });
+        }
+        advice
+    }
+
     /// A note if the guard has held EP back.
     pub fn on_guard(estimator: &Prepared, config: EstimatorConfig) -> Option<Self> {
         (config.method == Method::Ep && estimator.ep_share() < 1.0).then(|| {
@@ -128,13 +155,6 @@ impl Advice {
             advice.push(Self::WidePowers { spread_db: powers.spread_db() });
         }
         advice
-    }
-
-    /// A channel has no preferred phase, so the mean of its entries is near zero.
-    pub(crate) fn on_offset(mean: qchest_core::Complex64, powers: &Powers) -> Option<Self> {
-        let share = mean.norm_sqr() / powers.mean().ok()?;
-        (share > 0.2 && share * powers.count() as f64 > 10.0 && powers.dominant_rows().is_none())
-            .then_some(Self::CommonOffset { share })
     }
 
     pub(crate) fn about(self, path: impl Into<PathBuf>) -> Self {

@@ -1,13 +1,9 @@
 //! The built-in channel models, by name.
 
-use std::fmt;
+use std::{fmt, ops::Range};
 
 use qchest_channel::{ChannelModel, ThreeGpp, Uma};
-use qchest_core::{
-    Geometry, Progress, Samples, Seed,
-    internal::{check, stream},
-    text_form,
-};
+use qchest_core::{Geometry, Progress, Samples, Seed, internal::stream, text_form};
 
 use crate::{Error, Result};
 
@@ -99,18 +95,19 @@ impl Generator {
         seed: Seed,
         progress: &dyn Progress,
     ) -> Result<Samples> {
+        self.generate_range(0..count, seed, progress)
+    }
+
+    /// Like [`generate_with`](Self::generate_with), for the channels with these indices.
+    pub fn generate_range(
+        &self,
+        rows: Range<usize>,
+        seed: Seed,
+        progress: &dyn Progress,
+    ) -> Result<Samples> {
         let antennas = self.model.geometry().antennas();
-        check::memory("generating the channels", 8.0 * count as f64 * antennas as f64)?;
-        let mut values = Vec::with_capacity(count * antennas);
-        let block = stream::block_rows(antennas);
-        for first in (0..count).step_by(block) {
-            progress.proceed()?;
-            progress.update(first, count, "");
-            values.extend(
-                self.model.generate_range(first..count.min(first + block), seed)?.as_slice(),
-            );
-        }
-        Ok(Samples::new(values, antennas)?)
+        let draw = |rows| self.model.generate_range(rows, seed);
+        Ok(stream::gather("generating the channels", rows, antennas, progress, draw)?)
     }
 }
 

@@ -16,12 +16,12 @@ mod train;
 
 pub use advice::Advice;
 pub use compare::{Baseline, Choice, Entry, Evaluation, Point, Results};
-pub use data::{ChannelFiles, Normalize, ObservationFiles, infer_power};
+pub use data::{ArrayFiles, ChannelFiles, Normalize, ObservationFiles, infer_power};
 pub use error::{Error, Result};
 pub use generator::{Generator, Scenario};
 pub use kind::Kind;
 pub use model::Model;
-pub use receiver::{Adc, ReceiverDesign};
+pub use receiver::{Adc, AdcKind, ReceiverDesign};
 pub use train::{Margin, Trained, Trainer, Verdict};
 
 /// Shared with the study. Not part of the public interface.

@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use qchest_core::{Geometry, Storable};
-use qchest_io::{ModelFile, save_model};
+use qchest_io::{ModelFile, model_bytes, save_model};
 use qchest_mixture::Mixture;
 use qchest_neural::{Architecture, Network};
 use qchest_quant::{Bits, EstimatorConfig, Gaussian, Pilots, Prepared, Receiver};
@@ -71,6 +71,16 @@ impl Model {
     /// Saves the model and its label, atomically.
     pub fn save(&self, path: impl AsRef<Path>) -> Result<()> {
         Ok(any!(self, model => save_model(path, model, &self.provenance))?)
+    }
+
+    /// The content of its file.
+    pub fn to_bytes(&self) -> Result<Vec<u8>> {
+        Ok(any!(self, model => model_bytes(model, &self.provenance))?)
+    }
+
+    /// The model in the content of a file.
+    pub fn from_bytes(bytes: &[u8]) -> Result<Self> {
+        Self::from_file(&ModelFile::from_bytes(bytes)?)
     }
 
     /// The paper's receiver, with noise `snr_db` below the model's power and one pilot. A network

@@ -1,8 +1,31 @@
 //! A receiver before its resolution, SNR and channel power are known.
 
-use qchest_quant::{Bits, Codes, Coding, Pilots, Quantizer, Receiver};
+use qchest_core::{Samples, text_form};
+use qchest_quant::{Bits, Codes, Coding, Levels, Pilots, Quantizer, Receiver};
 
-use crate::{Error, Result};
+use crate::{Advice, Error, Result};
+
+/// The converters that have a name.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum AdcKind {
+    /// The paper's mid-rise one, unless observations show rounding.
+    #[default]
+    Uniform,
+    /// Uniform, and surely truncating.
+    MidRise,
+    /// Uniform and rounding, with the range of two's complement.
+    MidTread,
+    /// Lloyd–Max for a Gaussian of the input's power.
+    LloydMax,
+}
+
+text_form!(AdcKind, "quantizer", {
+    Uniform => "uniform",
+    MidRise => "mid-rise",
+    MidTread => "mid-tread",
+    LloydMax => "lloyd-max",
+});
 
 /// How a converter's levels are set.
 #[derive(Debug, Clone, Default, PartialEq)]
@@ -83,6 +106,40 @@ impl ReceiverDesign {
     /// The design with these parts.
     pub fn new(pilots: Pilots, adc: Adc) -> Self {
         Self { pilots, adc, ..Self::default() }
+    }
+
+    /// The design with a named converter. Without a `step` in the channels' units, gain control sets it.
+    pub fn of_kind(pilots: Pilots, kind: AdcKind, step: Option<f64>) -> Result<Self> {
+        let adc = match (kind, step) {
+            (AdcKind::LloydMax, Some(_)) => {
+                return Err(Error::invalid("step", "a Lloyd-Max quantizer has none"));
+            }
+            (AdcKind::LloydMax, None) => Adc::LloydMax,
+            (AdcKind::MidTread, step) => Adc::MidTread(step),
+            (_, Some(step)) => Adc::Step(step),
+            (_, None) => Adc::Uniform,
+        };
+        Ok(Self { mid_rise: kind == AdcKind::MidRise, ..Self::new(pilots, adc) })
+    }
+
+    /// Works out how `observations` store the levels of `declared`, which is a receiver of this
+    /// design. `power` is the channels' if it is known. The note says what was assumed.
+    pub fn detect(
+        &self,
+        observations: &Samples,
+        declared: &Receiver,
+        power: Option<f64>,
+    ) -> qchest_core::Result<(Levels, Option<Advice>)> {
+        let input =
+            power.map(|power| power * declared.pilots().mean_power() + declared.noise_variance());
+        let levels = Levels::detect_with(observations, declared.quantizer(), input, self.coding())?;
+        // Without a power the declared step is arbitrary, so another one is no news.
+        let is_news = power.is_some()
+            || levels.quantizer().step() == declared.quantizer().step()
+            || self.adc.is_fixed();
+        let note = levels.assumption().filter(|_| is_news);
+        let note = note.map(|assumption| Advice::Note(format!("observations: {assumption}")));
+        Ok((levels, note))
     }
 
     /// What this says of how observations are stored.

@@ -1,17 +1,24 @@
 //! Models and results on disk. Each file is written atomically, so runs can share the folder.
 
-use std::path::{Path, PathBuf};
+use std::{
+    path::{Path, PathBuf},
+    sync::OnceLock,
+};
 
 use anyhow::{Context, Result};
 use qchest_model::Model;
 
 use crate::Settings;
 
+/// The file that holds this code, where that is a library and not the running program.
+pub static LIBRARY: OnceLock<PathBuf> = OnceLock::new();
+
 pub(crate) struct Cache(PathBuf);
 
 impl Cache {
     pub(crate) fn new(out: &Path, settings: &Settings) -> Result<Self> {
-        let program = std::env::current_exe().and_then(std::fs::read);
+        let program =
+            LIBRARY.get().cloned().map_or_else(std::env::current_exe, Ok).and_then(std::fs::read);
         Self::of_program(out, settings, &program.context("cannot read the running program")?)
     }
 

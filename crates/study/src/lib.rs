@@ -19,6 +19,6 @@ mod settings;
 mod study;
 
 #[doc(hidden)]
-pub use {exhibit::Exhibit, publish::REPORT, settings::Settings, study::Study};
+pub use {cache::LIBRARY, exhibit::Exhibit, publish::REPORT, settings::Settings, study::Study};
 
 use cache::Cache;

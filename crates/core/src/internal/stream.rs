@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use super::check;
-use crate::{Progress, Result, SampleSource, SampleView};
+use crate::{Progress, Result, SampleSource, SampleView, Samples};
 
 /// Values held at a time: 4 MB.
 const BLOCK: usize = 1 << 19;
@@ -31,6 +31,29 @@ pub fn blocks<'a>(
         progress.proceed()?;
         Ok((first, read(source, first..count.min(first + size))?))
     })
+}
+
+/// Makes these rows of `width` entries a block at a time, so that the job named `what` can be watched
+/// and cancelled.
+pub fn gather<E: From<crate::Error>>(
+    what: &str,
+    rows: Range<usize>,
+    width: usize,
+    progress: &dyn Progress,
+    mut make: impl FnMut(Range<usize>) -> std::result::Result<Samples, E>,
+) -> std::result::Result<Samples, E> {
+    check::memory(what, 8.0 * rows.len() as f64 * width as f64)?;
+    let size = block_rows(width);
+    if rows.len() <= size {
+        return make(rows);
+    }
+    let mut values = Vec::with_capacity(rows.len() * width);
+    for first in rows.clone().step_by(size) {
+        progress.proceed()?;
+        progress.update(first - rows.start, rows.len(), "");
+        values.extend(make(first..rows.end.min(first.saturating_add(size)))?.as_slice());
+    }
+    Ok(Samples { values, width })
 }
 
 /// The mean power of an entry. Fails on empty or all-zero data.

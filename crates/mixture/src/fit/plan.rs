@@ -1,6 +1,10 @@
 //! The work between passes: the start, the M-step, restarts and the stopping rule.
 
-use qchest_core::{Error, Progress, Result, internal::check};
+use qchest_core::{
+    Error, Progress, Result,
+    internal::{Powers, check},
+};
+use qchest_quant::Receiver;
 use serde::{Deserialize, Serialize};
 
 use super::{
@@ -73,6 +77,22 @@ impl EmPlan {
     /// The pass that is due.
     pub fn pass(&self) -> &EmPass {
         &self.pass
+    }
+
+    /// The number of rows in all the data.
+    pub fn rows(&self) -> usize {
+        self.pass.problem.rows()
+    }
+
+    /// The receiver of each set of observations. Clean channels have none.
+    pub fn receivers(&self) -> impl Iterator<Item = &Receiver> {
+        self.pass.problem.sets.iter().filter_map(|set| set.receiver.as_ref())
+    }
+
+    /// The rows' powers, once the first pass has found them.
+    #[doc(hidden)]
+    pub fn powers(&self) -> &Powers {
+        &self.survey.powers
     }
 
     /// The course of the fit so far.

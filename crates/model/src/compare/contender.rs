@@ -43,6 +43,20 @@ impl Baseline {
     }
 }
 
+impl Model {
+    /// A baseline for `receiver`, with what this model knows of its training set. The genie knows
+    /// more than any model, and is refused.
+    pub fn baseline(
+        &self,
+        baseline: Baseline,
+        receiver: &Receiver,
+        config: EstimatorConfig,
+    ) -> Result<Box<dyn Estimator>> {
+        Knowledge::new(self.geometry(), self.to_gaussian()?, None)
+            .estimator(baseline, receiver, config)
+    }
+}
+
 /// Anything that can be scored.
 #[derive(Clone, Copy)]
 pub enum Contender<'a> {
@@ -81,8 +95,7 @@ impl Knowledge {
     }
 
     pub(super) fn truth(&self) -> Result<&(ThreeGpp, Seed)> {
-        let reason = "the genie needs each channel's true covariance, which only generated 3gpp channels have";
-        self.truth.as_ref().ok_or_else(|| Error::invalid("estimator", reason))
+        self.truth.as_ref().ok_or_else(no_truth)
     }
 
     /// Prepares a contender.
@@ -92,19 +105,29 @@ impl Knowledge {
         receiver: &Receiver,
         config: EstimatorConfig,
     ) -> Result<Ready<'_>> {
+        Ok(match contender {
+            Contender::Perfect => Ready::Perfect,
+            Contender::Baseline(Baseline::Genie) => Ready::Genie(self.truth()?, config),
+            Contender::Baseline(other) => {
+                Ready::Estimator(self.estimator(other, receiver, config)?)
+            }
+            Contender::Model(model) => Ready::Estimator(Box::new(model.prepare(receiver, config)?)),
+        })
+    }
+
+    fn estimator(
+        &self,
+        baseline: Baseline,
+        receiver: &Receiver,
+        config: EstimatorConfig,
+    ) -> Result<Box<dyn Estimator>> {
         let gaussian = &self.gaussian;
-        Ok(Ready::Estimator(match contender {
-            Contender::Perfect => return Ok(Ready::Perfect),
-            Contender::Baseline(Baseline::Genie) => return Ok(Ready::Genie(self.truth()?, config)),
-            Contender::Baseline(Baseline::Bls) => {
-                Box::new(LeastSquares::new(gaussian.covariance(), receiver)?)
-            }
-            Contender::Baseline(Baseline::Scov) => Box::new(gaussian.prepare(receiver, config)?),
-            Contender::Baseline(Baseline::Gamp) => {
-                Box::new(Gamp::new(self.array, gaussian.power(), receiver)?)
-            }
-            Contender::Model(model) => Box::new(model.prepare(receiver, config)?),
-        }))
+        Ok(match baseline {
+            Baseline::Bls => Box::new(LeastSquares::new(gaussian.covariance(), receiver)?),
+            Baseline::Scov => Box::new(gaussian.prepare(receiver, config)?),
+            Baseline::Gamp => Box::new(Gamp::new(self.array, gaussian.power(), receiver)?),
+            Baseline::Genie => return Err(no_truth()),
+        })
     }
 
     /// Scores each contender in one pass over the test channels.
@@ -131,6 +154,12 @@ impl Knowledge {
         }
         Ok(scorers.iter().map(Scorer::score).collect::<qchest_core::Result<_>>()?)
     }
+}
+
+fn no_truth() -> Error {
+    let reason =
+        "the genie needs each channel's true covariance, which only generated 3gpp channels have";
+    Error::invalid("estimator", reason)
 }
 
 impl Ready<'_> {

@@ -92,9 +92,8 @@ impl ChannelFiles {
         }
         channels.power = powers.mean().map_err(Error::within(first))?;
         let name = if paths.len() == 1 { first } else { Path::new(&channels.names) };
-        let mean = sum / (powers.count() as f64 * channels.width() as f64);
-        let advice = Advice::on_powers(&powers).into_iter().chain(Advice::on_offset(mean, &powers));
-        channels.advice.extend(advice.map(|advice| advice.about(name)));
+        let advice = Advice::on_survey(&powers, sum / channels.width() as f64);
+        channels.advice.extend(advice.into_iter().map(|advice| advice.about(name)));
         Ok(channels)
     }
 

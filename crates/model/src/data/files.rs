@@ -101,6 +101,10 @@ impl Files {
         self.parts.iter().map(|part| part.path.as_path())
     }
 
+    pub(super) fn counts(&self) -> impl Iterator<Item = (&Path, usize)> {
+        self.parts.iter().map(|part| (part.path.as_path(), part.rows.len()))
+    }
+
     /// Those of these rows that exist.
     pub(super) fn read(&self, rows: Range<usize>) -> Result<Samples> {
         let first = self.parts.partition_point(|part| part.rows.end <= rows.start);

@@ -1,11 +1,13 @@
 //! Channels and observations in files, read a stretch at a time.
 
+mod arrays;
 mod channels;
 mod files;
 mod observations;
 mod paths;
 mod power;
 
+pub use arrays::ArrayFiles;
 pub use channels::{ChannelFiles, Normalize};
 pub use observations::ObservationFiles;
 pub use power::infer_power;

@@ -90,17 +90,8 @@ impl ObservationFiles {
     ) -> Result<Levels> {
         let reader = self.files.push(path, false, &mut self.advice)?;
         let first = reader.read(0..stream::block_rows(4 * reader.width()))?;
-        let input =
-            power.map(|power| power * declared.pilots().mean_power() + declared.noise_variance());
-        let levels = Levels::detect_with(&first, declared.quantizer(), input, design.coding())
-            .map_err(Error::within(path))?;
-        // Without a power the declared step is arbitrary, so another one is no news.
-        let is_news = power.is_some()
-            || levels.quantizer().step() == declared.quantizer().step()
-            || design.adc.is_fixed();
-        if let Some(assumption) = levels.assumption().filter(|_| is_news) {
-            self.advice.push(Advice::Note(format!("observations: {assumption}")).about(path));
-        }
+        let (levels, note) = design.detect(&first, declared, power).map_err(Error::within(path))?;
+        self.advice.extend(note.map(|note| note.about(path)));
         self.files.decode_last(levels.clone());
         Ok(levels)
     }

@@ -128,11 +128,17 @@ enum Examples<'a> {
     Observations(&'a [(&'a dyn SampleSource, &'a Receiver)], f64),
 }
 
+fn describe(rows: usize, are_observed: bool) -> String {
+    format!("{rows} {}", if are_observed { "observations" } else { "channels" })
+}
+
 impl Examples<'_> {
-    fn count(self) -> usize {
+    fn describe(self) -> String {
         match self {
-            Self::Channels(channels) => channels.count(),
-            Self::Observations(sets, _) => sets.iter().map(|set| set.0.count()).sum(),
+            Self::Channels(channels) => describe(channels.count(), false),
+            Self::Observations(sets, _) => {
+                describe(sets.iter().map(|set| set.0.count()).sum(), true)
+            }
         }
     }
 
@@ -217,7 +223,7 @@ impl<'a> Trainer<'a> {
         self.run(Examples::Observations(sets, channel_power))
     }
 
-    fn run(&self, examples: Examples) -> Result<Trained> {
+    fn check_warm_start(&self) -> Result<()> {
         if let Some(start) = self.warm_start
             && (start.mixture().is_none() || start.kind() != self.kind || self.latent.is_some())
         {
@@ -225,13 +231,15 @@ impl<'a> Trainer<'a> {
                 format!("it keeps a mixture's kind and sizes, and the model is a {}", start.kind());
             return Err(Error::invalid("warm start", reason));
         }
+        Ok(())
+    }
+
+    fn run(&self, examples: Examples) -> Result<Trained> {
+        self.check_warm_start()?;
         let mut trained = match self.kind.is_network() {
             true => self.fit_network(examples)?,
             false => self.fit_mixture(examples)?,
         };
-        if let Some(verdict) = &trained.verdict {
-            trained.advice.extend(verdict.advice(self.kind));
-        }
         if let Examples::Channels(channels) = examples {
             trained.advice.extend(suitability::advice(self, &trained, channels)?);
         }
@@ -241,11 +249,17 @@ impl<'a> Trainer<'a> {
                 trained.model.prepare(receiver, qchest_quant::EstimatorConfig::default())?;
             trained.advice.extend(trained.model.check(observations, receiver, &estimator)?);
         }
-        trained.model = self.labelled(trained.model, examples, &trained.summary);
+        Ok(self.finished(trained, &examples.describe()))
+    }
+
+    /// With the verdict's advice, and the label. `data` describes the training set.
+    fn finished(&self, mut trained: Trained, data: &str) -> Trained {
+        trained.model = self.labelled(trained.model, data, &trained.summary);
         if let Some(verdict) = &trained.verdict {
+            trained.advice.splice(0..0, verdict.advice(self.kind));
             trained.model = trained.model.noted("held-out score", verdict.to_string());
         }
-        Ok(trained)
+        trained
     }
 
     #[cfg(not(feature = "train-networks"))]
@@ -256,11 +270,8 @@ impl<'a> Trainer<'a> {
     }
 
     /// The model as it is saved.
-    fn labelled(&self, model: Model, examples: Examples, summary: &str) -> Model {
-        let description = self.description.clone().unwrap_or_else(|| match examples {
-            Examples::Channels(_) => format!("{} channels", examples.count()),
-            Examples::Observations(..) => format!("{} observations", examples.count()),
-        });
+    fn labelled(&self, model: Model, data: &str, summary: &str) -> Model {
+        let description = self.description.as_deref().unwrap_or(data);
         let model = if self.probes { model } else { model.without_probes() };
         model
             .noted("trained on", description)
@@ -269,7 +280,7 @@ impl<'a> Trainer<'a> {
             .noted("written by", concat!("qchest ", env!("CARGO_PKG_VERSION")))
     }
 
-    fn latent_size(&self, examples: Examples) -> usize {
-        self.latent.unwrap_or((examples.antennas() / 4).max(1))
+    fn latent_size(&self, antennas: usize) -> usize {
+        self.latent.unwrap_or((antennas / 4).max(1))
     }
 }

@@ -16,7 +16,11 @@ impl TrainingObserver for Checkpoints<'_> {
     fn improved(&self, network: &Network) {
         if let Some(checkpoint) = self.trainer.checkpoint {
             let summary = "checkpoint of an unfinished run";
-            checkpoint(self.trainer.labelled(network.clone().into(), self.examples, summary));
+            checkpoint(self.trainer.labelled(
+                network.clone().into(),
+                &self.examples.describe(),
+                summary,
+            ));
         }
     }
 }
@@ -55,9 +59,10 @@ impl Trainer<'_> {
             (Kind::Spectral, _) => Architecture::Spectral,
             (Kind::Dnn, Some(width)) => Architecture::Dnn { width },
             (Kind::Dnn, None) => Architecture::dnn(),
-            _ => {
-                Architecture::Vae { latent: self.latent_size(examples), input: self.encoder_input }
-            }
+            _ => Architecture::Vae {
+                latent: self.latent_size(examples.antennas()),
+                input: self.encoder_input,
+            },
         };
         let mut trainer = NetworkTrainer::new(architecture).seed(self.seed).progress(self.progress);
         if let Some(array) = self.array {

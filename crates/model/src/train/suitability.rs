@@ -2,12 +2,12 @@
 //! not shown.
 
 use qchest_core::{
-    Geometry, Matrix, SampleSource,
+    Matrix, SampleSource,
     internal::{linalg, row_power, stream},
 };
 
 use super::{Trained, Trainer, Verdict};
-use crate::{Advice, Kind, Result};
+use crate::{Advice, Kind, Model, Result};
 
 /// An array is not uniform if this share of the covariance's energy is off the Toeplitz form, beyond
 /// this many times what sampling explains.
@@ -25,10 +25,9 @@ pub(super) fn advice(
     let model = &trained.model;
     // Without a verdict the array is too large for a dense covariance, or the data too small.
     let Some(own_db) = trained.verdict.as_ref().and_then(Verdict::mean_db) else { return Ok(None) };
-    let share = off_toeplitz(model.to_gaussian()?.covariance(), model.geometry(), channels)?;
+    let share = off_toeplitz(model, channels, channels.count())?;
     if share > OFF_TOEPLITZ.0 {
-        let kind = trainer.kind;
-        return Ok(kind.needs_uniform_array().then_some(Advice::ArrayNotUniform { kind, share }));
+        return Ok(not_uniform(trainer.kind, share));
     }
     let is_small = channels.count() * channels.width() < VALUES_PER_PARAMETER * model.parameters();
     if !is_small || !matches!(trainer.kind, Kind::Gmm | Kind::Mfa) || trainer.warm_start.is_some() {
@@ -41,8 +40,25 @@ pub(super) fn advice(
     Ok((gain_db > WORTHWHILE_DB).then_some(Advice::BetterKind { kind: rival.kind, gain_db }))
 }
 
-/// The share of a sample covariance's energy that is neither Toeplitz nor due to sampling.
-fn off_toeplitz(covariance: &Matrix, array: Geometry, channels: &dyn SampleSource) -> Result<f64> {
+/// The advice on the array alone, for a model whose probes must stand for its so many `rows`.
+pub(super) fn from_probes(trained: &Trained, rows: usize) -> Result<Option<Advice>> {
+    let model = &trained.model;
+    match model.probe_channels()?.filter(|_| trained.verdict.is_some()) {
+        Some(probes) => Ok(not_uniform(model.kind(), off_toeplitz(model, &probes, rows)?)),
+        None => Ok(None),
+    }
+}
+
+fn not_uniform(kind: Kind, share: f64) -> Option<Advice> {
+    (share > OFF_TOEPLITZ.0 && kind.needs_uniform_array())
+        .then_some(Advice::ArrayNotUniform { kind, share })
+}
+
+/// The share of the training covariance's energy that is neither Toeplitz nor due to sampling.
+/// `channels` are like the so many `rows` that it is from.
+fn off_toeplitz(model: &Model, channels: &dyn SampleSource, rows: usize) -> Result<f64> {
+    let gaussian = model.to_gaussian()?;
+    let (covariance, array) = (gaussian.covariance(), model.geometry());
     let grid = array.doubled();
     let ones = Matrix::from_fn(array.antennas(), array.antennas(), |_, _| 1.0.into());
     let sums = linalg::lag_sums(array, grid, covariance);
@@ -55,6 +71,6 @@ fn off_toeplitz(covariance: &Matrix, array: Geometry, channels: &dyn SampleSourc
     for block in stream::blocks(channels, &()) {
         fourth += block?.1.rows().map(|h| (row_power(h) * h.len() as f64).powi(2)).sum::<f64>();
     }
-    let sampling = fourth / (channels.count() as f64).powi(2);
+    let sampling = fourth / (channels.count() as f64 * rows as f64);
     Ok((energy - on - OFF_TOEPLITZ.1 * sampling).max(0.0) / energy)
 }

@@ -5,8 +5,8 @@ pub(crate) mod pilots;
 mod stored;
 
 use qchest_core::{
-    Complex32, Result, SampleSource, SampleView, Samples, Seed,
-    internal::{check, random, widen},
+    Complex32, Progress, Result, SampleSource, SampleView, Samples, Seed,
+    internal::{check, random, stream, widen},
 };
 use rayon::prelude::*;
 
@@ -94,6 +94,22 @@ impl Receiver {
             self.observe_one(channel, 1.0, deviation, &mut rng, out);
         });
         Samples::new(values, width)
+    }
+
+    /// Like [`observe_chunk`](Self::observe_chunk), for channels that need not be in memory.
+    /// `progress` counts rows, and can cancel.
+    pub fn observe_source(
+        &self,
+        channels: &dyn SampleSource,
+        first: usize,
+        seed: Seed,
+        progress: &dyn Progress,
+    ) -> Result<Samples> {
+        let width = channels.width() * self.pilots.count();
+        stream::gather("the observations", 0..channels.count(), width, progress, |rows| {
+            let first = first.wrapping_add(rows.start);
+            self.observe_chunk(&stream::read(channels, rows)?, first, seed)
+        })
     }
 
     /// One observation of `gain · channel`, under noise of the given deviation.

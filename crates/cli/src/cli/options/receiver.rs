@@ -1,23 +1,26 @@
 //! The pilots and the quantizer.
 
 use anyhow::Result;
-use clap::{Args, ValueEnum, builder::TypedValueParser};
+use clap::{Args, builder::TypedValueParser};
 use qchest_core::Complex64;
 use qchest_quant::{Bits, Codes, Pilots, Quantizer};
 
 use super::{one_of, usage};
-use crate::{Adc, Model, ReceiverDesign};
+use crate::{Adc, AdcKind, Model, ReceiverDesign};
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, ValueEnum)]
-enum QuantizerName {
-    /// The paper's mid-rise one, unless a file of observations shows rounding
-    Uniform,
-    /// Uniform, and surely truncating: its labels are odd multiples of half a step
-    MidRise,
-    /// Uniform and rounding, with the range of two's complement
-    MidTread,
-    /// Lloyd-Max for a Gaussian of the input's power
-    LloydMax,
+fn kind() -> impl TypedValueParser<Value = AdcKind> {
+    one_of([
+        (
+            AdcKind::Uniform,
+            "The paper's mid-rise one, unless a file of observations shows rounding",
+        ),
+        (
+            AdcKind::MidRise,
+            "Uniform, and surely truncating: its labels are odd multiples of half a step",
+        ),
+        (AdcKind::MidTread, "Uniform and rounding, with the range of two's complement"),
+        (AdcKind::LloydMax, "Lloyd-Max for a Gaussian of the input's power"),
+    ])
 }
 
 #[derive(Args)]
@@ -30,8 +33,8 @@ pub(crate) struct ReceiverOptions {
     #[arg(long, value_name = "LIST", value_delimiter = ',', allow_hyphen_values = true)]
     pilot_symbols: Vec<Complex64>,
     /// Design of the quantizer
-    #[arg(long, default_value = "uniform", conflicts_with = "labels")]
-    quantizer: QuantizerName,
+    #[arg(long, default_value = "uniform", value_parser = kind(), conflicts_with = "labels")]
+    quantizer: AdcKind,
     /// Step of a uniform quantizer, in the channels' units [default: by gain control]
     #[arg(long, conflicts_with = "labels")]
     step: Option<f64>,
@@ -82,28 +85,20 @@ impl ReceiverOptions {
             Some(count) => Pilots::paper(count)?,
             None => model.map(Model::pilots).unwrap_or_default(),
         };
-        let mut design = ReceiverDesign::new(pilots, self.adc()?);
+        let mut design = match self.labels.is_empty() {
+            true => ReceiverDesign::of_kind(pilots, self.quantizer, self.step)?,
+            false => {
+                let own = Quantizer::new(self.thresholds.clone(), self.labels.clone())?;
+                ReceiverDesign::new(pilots, Adc::Own(own))
+            }
+        };
         design.codes = self.codes;
-        design.mid_rise = self.quantizer == QuantizerName::MidRise;
         Ok(design)
     }
 
-    fn adc(&self) -> Result<Adc> {
-        if !self.labels.is_empty() {
-            return Ok(Adc::Own(Quantizer::new(self.thresholds.clone(), self.labels.clone())?));
-        }
-        Ok(match (self.step, self.quantizer) {
-            (Some(_), QuantizerName::LloydMax) => {
-                return Err(usage("a Lloyd-Max quantizer has no --step"));
-            }
-            (None, QuantizerName::LloydMax) => Adc::LloydMax,
-            (step, QuantizerName::MidTread) => Adc::MidTread(step),
-            (Some(step), _) => Adc::Step(step),
-            (None, _) => Adc::Uniform,
-        })
-    }
-
     pub(crate) fn bits(&self, given: Option<Bits>) -> Result<Bits> {
-        given.or(self.adc()?.bits()).ok_or_else(|| usage("give --bits, from 1 to 16 or inf"))
+        given
+            .or(self.design(None)?.adc.bits())
+            .ok_or_else(|| usage("give --bits, from 1 to 16 or inf"))
     }
 }

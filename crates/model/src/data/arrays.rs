@@ -1,0 +1,73 @@
+//! Samples in files, as they are.
+
+use std::{ops::Range, path::Path};
+
+use qchest_core::{Progress, SampleSource, SampleView, Samples, internal::stream};
+use qchest_io::Selection;
+
+use super::{
+    files::{self, Files},
+    paths,
+};
+use crate::{Advice, Result};
+
+/// The rows of some files or folders as one source. Unlike [`ChannelFiles`](crate::ChannelFiles), it
+/// reads no more than is asked for, and leaves the values as they are.
+#[derive(Debug)]
+pub struct ArrayFiles {
+    files: Files,
+    advice: Vec<Advice>,
+}
+
+impl ArrayFiles {
+    /// Opens the files. A folder stands for its array files, in natural order.
+    pub fn open(
+        paths: &[impl AsRef<Path>],
+        selection: &Selection,
+        progress: &dyn Progress,
+    ) -> Result<Self> {
+        paths.first().ok_or(qchest_core::Error::NoSignal)?;
+        let mut files = Files::new(selection, selection.given_pilots());
+        let mut advice = Vec::new();
+        for path in paths {
+            let found = paths::expand(path.as_ref(), &mut advice)?;
+            for file in &found {
+                progress.proceed()?;
+                files.push(file, found.len() > 1, &mut advice)?;
+            }
+        }
+        Ok(Self { files, advice })
+    }
+
+    /// Each file, with its number of rows.
+    pub fn counts(&self) -> impl Iterator<Item = (&Path, usize)> {
+        self.files.counts()
+    }
+
+    /// What was assumed in reading.
+    pub fn advice(&self) -> &[Advice] {
+        &self.advice
+    }
+
+    /// Those of these rows that exist, in memory. `progress` counts rows, and can cancel.
+    pub fn load(&self, rows: Range<usize>, progress: &dyn Progress) -> Result<Samples> {
+        let rows = rows.start..rows.end.min(self.count());
+        stream::gather("reading the samples", rows, self.width(), progress, |rows| {
+            self.files.read(rows)
+        })
+    }
+}
+
+impl SampleSource for ArrayFiles {
+    fn count(&self) -> usize {
+        self.files.count()
+    }
+
+    fn width(&self) -> usize {
+        self.files.width()
+    }
+
+    fn read(&self, rows: Range<usize>) -> qchest_core::Result<SampleView<'_>> {
+        Ok(self.files.read(rows).map_err(files::unreadable)?.into())
+    }
+}

@@ -1,0 +1,58 @@
+"""Wireless channel estimation from pilots seen through coarse ADCs.
+
+``fit`` learns a ``Model`` of the channels. Prepared for a ``Receiver``, it gives an ``Estimator``.
+Arrays have the antennas on their last axis, and channels may come in any unit.
+
+>>> import qchest
+>>> h = qchest.generate(3000, array=16)
+>>> model = qchest.fit(h[:2500], components=8)
+>>> receiver = qchest.Receiver(bits=2, snr_db=10, power=model.power)
+>>> estimates = model.prepare(receiver).estimate(receiver.observe(h[2500:]))
+>>> qchest.nmse(h[2500:], estimates) < -9
+True
+"""
+
+from . import _native
+from ._estimator import Estimator
+from ._evaluate import Table, evaluate, nmse
+from ._files import read, write
+from ._fit import fit, fit_observations
+from ._generator import Generator, generate
+from ._model import Model, Report, load
+from ._receiver import Quantizer, Receiver, recover_covariance
+from ._runtime import QchestWarning, threads
+
+__version__ = _native.VERSION
+__all__ = [
+    "Estimator",
+    "Generator",
+    "Model",
+    "QchestWarning",
+    "Quantizer",
+    "Receiver",
+    "Report",
+    "Table",
+    "evaluate",
+    "fit",
+    "fit_observations",
+    "generate",
+    "load",
+    "nmse",
+    "read",
+    "recover_covariance",
+    "threads",
+    "write",
+]
+
+# Pickles then name only what is public.
+for _name in __all__:
+    globals()[_name].__module__ = __name__
+
+
+def __getattr__(name: str) -> object:
+    """Imports a module that needs an extra only when it is asked for."""
+    if name == "sklearn":
+        import importlib
+
+        return importlib.import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,0 +1,133 @@
+"""The library's calls as Dask tasks.
+
+Each task loads its own chunk, so a lost worker takes nothing with it that cannot be made again.
+A task uses one thread: Dask decides how many run at once.
+"""
+
+import functools
+import itertools
+import math
+import operator
+import uuid
+from collections.abc import Callable
+from typing import Any
+
+import dask.array
+import numpy as np
+from dask.delayed import delayed
+
+from . import _arrays, _native
+from ._arrays import Layout, Rows, Shape
+from ._runtime import threads
+
+#: A task merges the statistics of so many others.
+_FAN_IN = 8
+_META = np.empty((0, 0), np.complex64)
+
+
+def rows(array: Any, layout: Layout, *, sized: bool = False) -> tuple[Any, Shape, Shape]:
+    """Like ``Layout.rows``, with whole rows in every chunk. ``sized`` finds chunk sizes that are unknown."""
+    _arrays.require_complex(array.dtype, layout.what)
+    if math.isnan(array.size) and (sized or array.ndim != 2):
+        array = array.copy().compute_chunk_sizes()
+    leading, channel = layout.split(array.shape)
+    if len(array.chunks[-1]) > 1:
+        array = array.rechunk({-1: -1})
+    if (len(leading), array.ndim) != (1, 2):
+        array = array.reshape(-1, layout.width(channel)).rechunk({1: -1})
+    return array, leading, channel
+
+
+def unflatten(array: Any, leading: Shape, sample: Shape) -> Any:
+    return array if (len(leading), array.shape[1:]) == (1, sample) else array.reshape(leading + sample)
+
+
+def head(array: Any, count: int) -> Rows:
+    return _arrays.as_complex(array[:count].compute(), "rows")
+
+
+def _name(job: str) -> str:
+    # Hashing a model for a name would cost more than it could save.
+    return f"qchest-{job}-{uuid.uuid4().hex}"
+
+
+def _shared(*arguments: object) -> Any:
+    """One key in the graph, which each worker gets once."""
+    return delayed(_identity)(_Box(arguments), dask_key_name=_name("arguments"))
+
+
+class _Box:
+    """Keeps Dask from looking inside."""
+
+    def __init__(self, content: tuple[Any, ...]) -> None:
+        self.content = content
+
+
+def _identity(box: _Box) -> _Box:
+    return box
+
+
+def _on_chunk(chunk: Any, shared: _Box, block_info: Any) -> Any:
+    function, *arguments = shared.content
+    first = block_info[0]["array-location"][0][0]
+    with threads(1):
+        return function(*arguments, first, _arrays.as_complex(chunk, "rows"))
+
+
+def map_rows(function: Callable[..., Any], array: Any, width: int, *arguments: object) -> Any:
+    """The rows of ``function(*arguments, first, chunk)``, where ``first`` is the chunk's first row."""
+    name = _name(function.__name__.strip("_").replace("_", "-"))
+    chunks = (array.chunks[0], (width,))
+    return array.map_blocks(_on_chunk, _shared(function, *arguments), name=name, chunks=chunks, meta=_META)
+
+
+def _made_chunk(shared: _Box, block_info: Any) -> Any:
+    function, *arguments = shared.content
+    with threads(1):
+        return function(*arguments, *block_info[None]["array-location"][0])
+
+
+def make_rows(function: Callable[..., Rows], count: int, width: int, chunk: int, *arguments: object) -> Any:
+    """The array whose chunks are ``function(*arguments, first, end)``."""
+    if operator.index(chunk) < 1 or operator.index(count) < 0:
+        raise ValueError(f"{count} rows cannot be cut into chunks of {chunk}")
+    chunks = dask.array.core.normalize_chunks((chunk, width), (count, width))
+    task = functools.partial(_made_chunk, _Box((function, *arguments)))
+    return dask.array.map_blocks(task, name=_name("load"), chunks=chunks, meta=_META)
+
+
+def concatenate(arrays: list[Any]) -> Any:
+    return dask.array.concatenate(arrays)
+
+
+def _accumulate(pass_: bytes, offset: int, first: int, chunk: Rows) -> bytes:
+    return _native.accumulate(pass_, offset + first, chunk)
+
+
+def statistics(pass_: bytes, first: int, array: Any) -> bytes:
+    """One pass of EM over ``array``, whose first row is ``first`` among all.
+
+    The tree depends on the chunks alone, so the rounding does not depend on the workers.
+    """
+    level = list(map_rows(_accumulate, array, 1, pass_, first).to_delayed().ravel())
+    while len(level) > 1:
+        groups = (level[at : at + _FAN_IN] for at in range(0, len(level), _FAN_IN))
+        level = [delayed(_native.merge)(group, dask_key_name=_name("merge")) for group in groups]
+    merged: bytes = level[0].compute()
+    return merged
+
+
+class Fetched:
+    """A Dask array that this process reads a few chunks at a time."""
+
+    def __init__(self, array: Any) -> None:
+        self.count, self.width = array.shape
+        self._ends = list(itertools.accumulate(array.chunks[0], initial=0))
+        self._chunk = functools.lru_cache(2)(lambda at: _arrays.as_complex(array.blocks[at].compute(), "rows"))
+
+    def fetch(self, first: int, end: int) -> Rows:
+        pieces = [np.empty((0, self.width), np.complex64)]
+        for at, (start, stop) in enumerate(itertools.pairwise(self._ends)):
+            if start < end and first < stop:
+                pieces.append(self._chunk(at)[max(first - start, 0) : end - start])
+        return np.concatenate(pieces)

@@ -1,0 +1,121 @@
+"""Scores and comparisons."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from . import _arrays, _native
+from ._arrays import Array
+from ._fit import channel_rows, source
+from ._generator import Generator
+from ._model import Model, native_model
+from ._receiver import Quantizer, design_options
+from ._runtime import Bar, Progress, advise
+
+
+class Table(list[dict[str, Any]]):
+    """One record for each estimator and receiver. ``pandas.DataFrame(table)`` takes it, and it prints as a table.
+
+    The keys are ``estimator``, ``method``, ``bits``, ``snr_db``, ``nmse_db``, ``nmse_margin_db`` (95 %),
+    ``rate`` and ``perfect_rate`` (bit/s/Hz), ``label``, and a given ``model``'s name.
+    """
+
+    _text = ""
+
+    def __repr__(self) -> str:
+        return self._text or super().__repr__()
+
+
+def nmse(channels: ArrayLike, estimates: ArrayLike) -> float:
+    """Σ|h - ĥ|² / Σ|h|² in dB, for two arrays of one shape."""
+    truth, guess = _arrays.as_complex(channels, "channels"), _arrays.as_complex(estimates, "estimates")
+    if truth.shape != guess.shape:
+        raise ValueError(f"the channels have the shape {truth.shape}, but the estimates {guess.shape}")
+    layout = _arrays.Layout("channels")
+    return _native.nmse(layout.rows(truth)[0], layout.rows(guess)[0])
+
+
+def evaluate(
+    channels: ArrayLike | Generator,
+    models: Model | Iterable[Model] | Mapping[str, Model] = (),
+    *,
+    train_channels: ArrayLike | None = None,
+    estimators: str | Iterable[str] = (),
+    bits: float | Iterable[float] = (),
+    snr_db: float | Iterable[float] = (-10, -5, 0, 5, 10, 15, 20),
+    method: str | Iterable[str] = "bussgang",
+    components: int | None = None,
+    array: Array | None = None,
+    normalize: str = "global",
+    pilots: ArrayLike | None = None,
+    quantizer: str | Quantizer = "uniform",
+    step: float | None = None,
+    moments: str = "exact",
+    skip_below: float | None = None,
+    guard: bool = True,
+    samples: tuple[int, int] = (100_000, 10_000),
+    seed: int = 0,
+    progress: Progress = None,
+) -> Table:
+    """Compares baselines and models on the same channels and the same noise.
+
+    Args:
+        channels: (..., N) test channels. Without models or training channels, their last fifth is
+            tested and the rest is trained on. A ``Generator`` draws both sets.
+        models: Models that are trained already, perhaps by name.
+        train_channels: (..., N), for Buss-Scov and the kinds in ``estimators``.
+        estimators: Baselines (``"bls"``, ``"scov"``, ``"gamp"``, and with a ``3gpp`` generator
+            ``"genie"``) and kinds to train on the spot. By default BLS, Buss-Scov, the genie if it is
+            possible, and a GMM if there is no model.
+        bits: The resolutions; by default 1, 2 and 3, or those of the networks.
+        snr_db: The SNRs in dB.
+        method: ``"bussgang"``, ``"ep"`` or both.
+        samples: How many training and test channels a ``Generator`` draws.
+
+    The other arguments are those of ``fit``, ``Receiver`` and ``Model.prepare``.
+    """
+    if not isinstance(models, Mapping):
+        models = {f"model {at}": model for at, model in enumerate(_listed(models))}
+    named = [(str(name), native_model(model)) for name, model in models.items()]
+    networks = [model for model in models.values() if model._native.is_network]
+    if pilots is None and networks:
+        pilots = networks[0].receiver(snr_db=0).pilots
+    if array is None and (isinstance(channels, Generator) or named):
+        array = channels.array if isinstance(channels, Generator) else named[0][1].array
+    geometry = _native.geometry({"array": array})
+    options = design_options(pilots, quantizer, step) | {
+        "models": named,
+        "estimators": _listed(estimators),
+        "bits": _listed(bits),
+        "snr_db": _listed(snr_db),
+        "methods": _listed(method),
+        "components": components,
+        "array": geometry,
+        "moments": moments,
+        "skip_below": skip_below,
+        "guard": guard,
+        "seed": seed,
+    }
+    if not options["snr_db"] or not options["methods"]:
+        raise ValueError("give at least one SNR and one method")
+    if isinstance(channels, Generator):
+        test_seed = _native.named_seed({"seed": seed}, "test")
+        if train_channels is None:
+            train_channels = channels.generate(samples[0], _native.named_seed({"seed": seed}, "train"))
+        options["origin"] = (channels._native, test_seed)
+        channels = channels.generate(samples[1], test_seed)
+    test = source(channel_rows(channels, geometry, normalize))
+    training = None if train_channels is None else source(channel_rows(train_channels, geometry, normalize))
+    with Bar("evaluating", progress) as bar:
+        records, text, messages = _native.evaluate(test, training, options, bar)
+    advise(messages)
+    table = Table(records)
+    table._text = text
+    return table
+
+
+def _listed(values: Any) -> list[Any]:
+    is_single = isinstance(values, str) or not np.iterable(values)
+    return [values] if is_single else list(values)

@@ -1,0 +1,89 @@
+"""Array files."""
+
+import os
+from collections.abc import Sequence
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from . import _native
+from ._arrays import Array, Layout, Path, Result, Rows
+from ._runtime import Bar, advise
+
+
+def read(
+    path: Path | Sequence[Path],
+    variable: str | None = None,
+    *,
+    array: Array | None = None,
+    pilots: int = 1,
+    sample_axis: int | Sequence[int] = (),
+    antenna_axis: int | None = None,
+    parts_axis: int | None = None,
+    parts: str | None = None,
+    q_first: bool = False,
+    column_major: bool = False,
+    raw: str | None = None,
+    skip_nan: bool = False,
+    chunks: int | None = None,
+) -> Result:
+    """The (T, P·N) samples, as complex64, in NumPy, MATLAB, Octave, HDF5, SigMF or text files.
+
+    What is left open is inferred where only one reading is possible. Axes count from 0.
+
+    Args:
+        path: A file, a folder of them, or a list of either.
+        variable: The variable or data set; a pattern such as ``"ue*/H"`` stacks all that match.
+        array: The antennas in a line, or a panel's ``(rows, columns)``.
+        pilots: The pilots in a sample, P.
+        sample_axis: The axis or axes that count samples.
+        antenna_axis: The axis that counts antennas.
+        parts_axis: The axis of a real array that holds real and imaginary parts.
+        parts: ``"interleaved"``, ``"halves"`` or ``"polar"``, if a real array holds complex numbers so.
+        q_first: Whether Q is stored before I.
+        column_major: Whether the file numbers a panel column by column. The result is row by row.
+        raw: The type of bare I and Q, such as ``"ci16_le"``.
+        skip_nan: Whether rows with NaN or infinity are counted and left out.
+        chunks: Rows a chunk, for a lazy Dask array. Each task opens its file, so workers must see it.
+    """
+    paths = list(path) if isinstance(path, list | tuple) else [path]
+    options = {
+        "variable": variable,
+        "array": array,
+        "pilots": pilots,
+        "sample_axis": sample_axis if isinstance(sample_axis, Sequence) else [sample_axis],
+        "antenna_axis": antenna_axis,
+        "parts_axis": parts_axis,
+        "parts": parts,
+        "q_first": q_first,
+        "column_major": column_major,
+        "raw": raw,
+        "skip_nan": skip_nan,
+    }
+    if chunks is None:
+        with Bar("reading") as bar:
+            rows, messages = _native.read(paths, options, bar)
+        advise(messages)
+        return rows
+    from . import _dask
+
+    files, width, messages = _native.file_rows(paths, options)
+    advise(messages)
+    # The first file settles the antennas for the others.
+    options["array"] = array or width // pilots
+    pieces = [
+        _dask.make_rows(_read_rows, count, width, chunks, os.path.abspath(file), options) for file, count in files
+    ]
+    return _dask.concatenate(pieces)
+
+
+def _read_rows(path: str, options: dict[str, Any], first: int, end: int) -> Rows:
+    rows, _ = _native.read([path], options | {"rows": (first, end)}, None)
+    if len(rows) != end - first:
+        raise ValueError(f"{path} has changed since it was opened")
+    return rows
+
+
+def write(path: Path, values: ArrayLike, name: str = "h") -> None:
+    """Writes (..., N) samples as (T, N), atomically, to ``.npy``, ``.csv``, or ``.mat`` under ``name``."""
+    _native.write(path, name, Layout("samples").rows(values)[0])

@@ -1,0 +1,210 @@
+"""Training."""
+
+from collections.abc import Sequence
+from typing import Any, TypedDict, Unpack, cast
+
+from numpy.typing import ArrayLike
+
+from . import _arrays, _native, _steps
+from ._arrays import Array, Layout, Path
+from ._model import Model, Report, native_model
+from ._receiver import Quantizer, Receiver, design_options, native_receiver
+from ._runtime import Bar, Progress, advise
+
+_NETWORKS = ("vae", "spectral", "dnn")
+
+
+class _MixtureOptions(TypedDict, total=False):
+    max_iterations: int | None
+    tolerance: float | None
+    floor: float | None
+    inversion: str
+    regularise: bool
+    warm_start: Model | None
+
+
+class _NetworkOptions(TypedDict, total=False):
+    bits: float | None
+    snr_db: float | tuple[float, float] | None
+    pilots: ArrayLike
+    quantizer: str | Quantizer
+    step: float | None
+    epochs: int | None
+    batch_size: int | None
+    learning_rate: float | None
+    encoder_input: str
+    width: int | None
+
+
+class Options(_MixtureOptions, _NetworkOptions, total=False):
+    latent: int | None
+    probes: bool
+
+
+def fit(
+    channels: ArrayLike,
+    kind: str | None = None,
+    components: int | None = None,
+    *,
+    array: Array | None = None,
+    seed: int = 0,
+    normalize: str = "global",
+    checkpoint: Path | None = None,
+    progress: Progress = None,
+    **options: Unpack[Options],
+) -> Model:
+    """Learns a model from clean channels, and warns if it is behind Buss-Scov on held-out ones.
+
+    Args:
+        channels: (..., N) complex, in any unit. With a Dask array, a mixture's EM runs on the workers.
+        kind: ``"gmm"`` (the default), ``"gmm-toeplitz"``, ``"gmm-circulant"``, ``"mfa"``, ``"gaussian"``,
+            or a network: ``"vae"``, ``"spectral"`` or ``"dnn"``.
+        components: A mixture's number of components; 64.
+        array: ``(rows, columns)`` of a panel, numbered row by row. The channels may then have both axes.
+        seed: Of everything random.
+        normalize: ``"global"`` keeps the units; ``"per-sample"`` scales each channel to a power of one.
+        checkpoint: A file that holds a mixture's fit until it ends. The same call goes on from it.
+        progress: True, False, or a function of the steps done, their total and a status. By default
+            a bar shows after a second, in a terminal or a notebook.
+        latent: The latent size of an MFA or a VAE; N/4.
+        probes: Whether the model keeps up to 256 held-out channels, which guard EP; True.
+
+    For mixtures:
+        max_iterations: The most EM iterations; 100.
+        tolerance: EM stops at a smaller gain in log-likelihood per antenna; 2e-3, on observations 2e-4.
+        floor: The least eigenvalue, relative to the power; 1e-4.
+        inversion: How covariances are recovered from observations: ``"exact"`` or ``"arcsine"``.
+        regularise: With False, the fit is plain maximum likelihood on all rows.
+        warm_start: A mixture to start from. The result fits the new data alone.
+
+    For networks:
+        bits, pilots, quantizer, step: The receiver that it is for, as in ``Receiver``. It needs ``bits``.
+        snr_db: Its lowest and highest SNR in dB; (-10, 20).
+        epochs, batch_size, learning_rate: By default the kind's own.
+        encoder_input: What a VAE sees: ``"magnitudes"``, or the paper's ``"parts"``.
+        width: The neurons in each hidden layer of a DNN; 512.
+    """
+    settings = _settings(kind, components, array, seed, options)
+    return _fit([channel_rows(channels, settings["array"], normalize)], [], settings, checkpoint, progress)
+
+
+def fit_observations(
+    observations: ArrayLike | Sequence[ArrayLike],
+    receiver: Receiver | Sequence[Receiver],
+    kind: str | None = None,
+    components: int | None = None,
+    *,
+    array: Array | None = None,
+    seed: int = 0,
+    codes: str | None = None,
+    checkpoint: Path | None = None,
+    progress: Progress = None,
+    **options: Unpack[Options],
+) -> Model:
+    """Learns a model from quantized, noisy observations alone.
+
+    Args:
+        observations: (..., P·N) complex labels or ADC codes, in NumPy or Dask; with ``array``, also
+            (..., P, N). Give a list of them with a list of receivers, such as one for each SNR.
+        receiver: What they came through. If it states no power, that is inferred.
+        codes: As for ``Receiver.decode``.
+
+    The other arguments are those of ``fit``.
+    """
+    settings = _settings(kind, components, array, seed, options)
+    sets, receivers = [observations], [receiver]
+    if isinstance(receiver, list | tuple):
+        if not isinstance(observations, list | tuple) or not 0 < len(observations) == len(receiver):
+            raise ValueError(f"give a list of observations with one array for each of the {len(receiver)} receivers")
+        sets, receivers = list(observations), list(receiver)
+    powers = {native_receiver(each).power for each in receivers} - {None}
+    if len(powers) > 1:
+        raise ValueError("the receivers state different channel powers; give them one")
+    start = options.get("warm_start")
+    power = powers.pop() if powers else start and start.power
+    rows, found = [], []
+    for values, each in zip(sets, cast(list[Receiver], receivers), strict=True):
+        layout = Layout("observations", settings["array"], len(each.pilots))
+        labels, each = each._with(power=power).decode(_rows(values, layout), codes)
+        power = each.power
+        rows.append(labels)
+        found.append(each._native)
+    return _fit(rows, found, settings, checkpoint, progress)
+
+
+def _settings(
+    kind: str | None, components: int | None, array: Array | None, seed: int, options: Options
+) -> dict[str, Any]:
+    """The arguments of a fit, as the native module takes them."""
+    if unknown := options.keys() - Options.__optional_keys__:
+        known = ", ".join(sorted(Options.__optional_keys__))
+        raise TypeError(f"a fit has no option {min(unknown)!r}; it has components, {known}")
+    settings: dict[str, Any] = {"kind": kind, "components": components, "seed": seed, **options}
+    if (start := options.get("warm_start")) is not None:
+        settings["warm_start"] = native_model(start)
+        settings["kind"] = kind or start.kind
+        array = start.array if array is None else array
+    kind = settings["kind"] = str(settings["kind"] or "gmm").lower()
+    foreign = (
+        {"components", *_MixtureOptions.__annotations__} if kind in _NETWORKS else {*_NetworkOptions.__annotations__}
+    )
+    if kind not in ("mfa", "vae"):
+        foreign.add("latent")
+    if ignored := sorted(name for name in foreign - {"warm_start"} if settings.pop(name, None) is not None):
+        advise([(True, f"a {kind} model ignores {', '.join(ignored)}")])
+    if isinstance(settings.get("snr_db"), int | float):
+        settings["snr_db"] = (settings["snr_db"],) * 2
+    design = design_options(*(settings.pop(name, None) for name in ("pilots", "quantizer", "step")))
+    return settings | design | {"array": _native.geometry({"array": array})}
+
+
+def _rows(values: Any, layout: Layout) -> Any:
+    if not _arrays.is_lazy(values):
+        return layout.rows(values)[0]
+    from . import _dask
+
+    return _dask.rows(values, layout, sized=True)[0]
+
+
+def channel_rows(channels: ArrayLike, array: tuple[int, int] | None, normalize: str) -> Any:
+    """(T, N) channels, normalised. Those in memory lose their all-zero rows, and draw their advice."""
+    rows = _rows(channels, Layout("channels", array))
+    if _arrays.is_lazy(rows):
+        from . import _dask
+
+        return rows if normalize == "global" else _dask.map_rows(_normalized, rows, rows.shape[1], normalize)
+    changed, messages = _native.tidy(rows, {"normalize": normalize})
+    advise(messages)
+    return rows if changed is None else changed
+
+
+def _normalized(normalize: str, _first: int, rows: _arrays.Rows) -> _arrays.Rows:
+    changed, _ = _native.tidy(rows, {"normalize": normalize, "keep_zero_rows": True})
+    return rows if changed is None else changed
+
+
+def source(rows: Any) -> Any:
+    """Rows as the native module reads them. Those of a Dask array are fetched as they are needed."""
+    if not _arrays.is_lazy(rows):
+        return rows
+    from . import _dask
+
+    return _dask.Fetched(rows)
+
+
+def _fit(
+    sets: list[Any],
+    receivers: list[_native.Receiver],
+    settings: dict[str, Any],
+    checkpoint: Path | None,
+    progress: Progress,
+) -> Model:
+    is_spread = any(map(_arrays.is_lazy, sets)) and settings["kind"] not in _NETWORKS
+    with Bar("training", progress) as bar:
+        if is_spread or checkpoint is not None:
+            outcome = _steps.run(sets, receivers, settings, checkpoint, bar)
+        else:
+            outcome = _native.fit([source(rows) for rows in sets], receivers, settings, bar)
+    native, messages, log_likelihoods, converged, losses = outcome
+    advise(messages)
+    return Model(native, Report(log_likelihoods, converged, losses))

@@ -1,0 +1,252 @@
+"""Quantizers and receivers."""
+
+import math
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from . import _arrays, _native
+from ._arrays import Layout, Result, Rows
+from ._runtime import Bar, advise
+
+#: Conventions are told from about so many values.
+_SAMPLE = 1 << 19
+
+
+class Quantizer:
+    """A scalar quantizer, applied to real and imaginary parts alike.
+
+    Args:
+        thresholds: (L - 1,) increasing, in the channels' units. An input on one takes the label above.
+        labels: (L,) increasing outputs. With neither, the quantizer passes its input unchanged.
+    """
+
+    def __init__(self, thresholds: ArrayLike = (), labels: ArrayLike = ()) -> None:
+        if np.size(thresholds) and not np.size(labels):
+            raise ValueError("give the quantizer's labels too")
+        levels = (np.asarray(thresholds).tolist(), np.asarray(labels).tolist())
+        self._native = _native.Receiver({"levels": levels, "snr_db": 0.0})
+
+    @classmethod
+    def design(
+        cls, bits: float, input_variance: float = 1.0, *, kind: str = "uniform", step: float | None = None
+    ) -> Self:
+        """The quantizer of 1 to 16 ``bits`` for a complex input of this variance.
+
+        ``kind`` is ``"uniform"`` (mid-rise), ``"mid-tread"`` or ``"lloyd-max"``. A ``step`` in the
+        input's units replaces the best one.
+        """
+        # At 0 dB, half of the input is noise.
+        options = {"bits": bits, "snr_db": 0.0, "power": input_variance / 2, "quantizer": kind, "step": step}
+        return cls(*_native.Receiver(options).levels)
+
+    @property
+    def bits(self) -> float:
+        """The resolution, or ``math.inf``."""
+        return self._native.bits or math.inf
+
+    @property
+    def thresholds(self) -> NDArray[np.float64]:
+        """The (L - 1,) finite thresholds."""
+        return np.array(self._native.levels[0])
+
+    @property
+    def labels(self) -> NDArray[np.float64]:
+        """The (L,) outputs."""
+        return np.array(self._native.levels[1])
+
+    def __call__(self, values: ArrayLike) -> Rows:
+        """Q(values) as complex64, in the shape of ``values``."""
+        array = _arrays.as_double(values, "values")
+        return self._native.quantize(array.reshape(-1, 1)).reshape(array.shape)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Quantizer) and self._native.levels == other._native.levels
+
+    def __hash__(self) -> int:
+        return hash(tuple(self._native.levels[1]))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), self._native.levels
+
+    def __repr__(self) -> str:
+        return f"Quantizer(bits={self.bits}, labels={np.array2string(self.labels, precision=4, threshold=8)})"
+
+
+def design_options(pilots: ArrayLike | None, quantizer: str | Quantizer | None, step: float | None) -> dict[str, Any]:
+    """The pilots and the converter, as the native module takes them."""
+    options: dict[str, Any] = {"step": step}
+    if pilots is None or np.ndim(pilots) == 0:
+        options["pilots"] = pilots
+    elif np.ndim(pilots) == 1:
+        options["symbols"] = _arrays.as_double(pilots, "pilots").tolist()
+    else:
+        raise ValueError(f"the pilots have the shape {np.shape(pilots)}, but must be a count or (P,) symbols")
+    if not isinstance(quantizer, Quantizer):
+        options["quantizer"] = quantizer
+    elif step is None:
+        options["levels"] = quantizer._native.levels
+    else:
+        raise ValueError("a Quantizer has its own levels; leave out step")
+    return options
+
+
+class Receiver:
+    """Everything between a channel h and its observation r = Q(a ⊗ h + n).
+
+    Args:
+        bits: 1 to 16, or ``math.inf``. A ``Quantizer`` brings its own.
+        snr_db: The channel power over the noise variance, in dB.
+        power: The channels' mean power per antenna, usually ``model.power``. Without it, it is 1,
+            and ``decode`` and ``fit_observations`` infer it.
+        pilots: A number of the paper's pilots, or your own (P,) symbols.
+        quantizer: ``"uniform"``, ``"mid-rise"``, ``"mid-tread"`` or ``"lloyd-max"`` under gain
+            control, or a ``Quantizer``.
+        step: A uniform quantizer's step in the channels' units, in place of gain control.
+    """
+
+    def __init__(
+        self,
+        bits: float | None = None,
+        snr_db: float | None = None,
+        power: float | None = None,
+        *,
+        pilots: ArrayLike = 1,
+        quantizer: str | Quantizer = "uniform",
+        step: float | None = None,
+    ) -> None:
+        self.__setstate__({"bits": bits, "snr_db": snr_db, "power": power, **design_options(pilots, quantizer, step)})
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self._options
+
+    def __setstate__(self, options: dict[str, Any]) -> None:
+        self._options = options
+        self._native = _native.Receiver(options)
+
+    def _with(self, **options: object) -> Self:
+        changed = object.__new__(type(self))
+        changed.__setstate__(self._options | options)
+        return changed
+
+    @property
+    def bits(self) -> float:
+        """The resolution, or ``math.inf``."""
+        return self._native.bits or math.inf
+
+    @property
+    def snr_db(self) -> float:
+        """The SNR in dB."""
+        return self._native.snr_db
+
+    @property
+    def power(self) -> float:
+        """The mean channel power per antenna that the SNR refers to."""
+        return self._native.power or 1.0
+
+    @property
+    def noise_variance(self) -> float:
+        """The noise's variance per complex sample, in the channels' units squared."""
+        return self._native.noise_variance
+
+    @property
+    def pilots(self) -> NDArray[np.complex128]:
+        """The (P,) pilot symbols."""
+        return np.array(self._native.symbols)
+
+    @property
+    def quantizer(self) -> Quantizer:
+        """The quantizer, in the channels' units."""
+        return Quantizer(*self._native.levels)
+
+    def observe(self, channels: ArrayLike, seed: int = 0) -> Result:
+        """Simulates the (..., P·N) observations of (..., N) channels: all antennas of one pilot, then the next.
+
+        It is lazy for a Dask array, with the same noise whatever the chunks.
+        """
+        if _arrays.is_lazy(channels):
+            from . import _dask
+
+            rows, leading, _ = _dask.rows(channels, Layout("channels"), sized=True)
+            width = rows.shape[1] * len(self.pilots)
+            return _dask.unflatten(_dask.map_rows(Receiver._observe, rows, width, self, seed), leading, (width,))
+        rows, leading, _ = Layout("channels").rows(channels)
+        observations = self._observe(seed, 0, rows)
+        return observations.reshape(*leading, observations.shape[1])
+
+    def _observe(self, seed: int, first: int, channels: Rows) -> Rows:
+        with Bar("observing") as bar:
+            return self._native.observe(channels, {"seed": seed, "first": first}, bar)
+
+    def decode(self, values: ArrayLike, codes: str | None = None) -> tuple[Result, Self]:
+        """Turns what an ADC wrote into observations, and returns them with the receiver that made them.
+
+        Args:
+            values: (..., P·N) complex: integer codes as I + jQ, or labels that are rounded or rescaled.
+            codes: ``"labels"``, ``"signed"``, ``"offset"``, ``"odd"`` or ``"unsigned"``. By default
+                the data decides, and a note says what was assumed.
+        """
+        layout = Layout("observations")
+        if _arrays.is_lazy(values):
+            from . import _dask
+
+            rows, leading, line = _dask.rows(values, layout, sized=True)
+            sample = _dask.head(rows, 1 + _SAMPLE // line[0])
+        else:
+            rows, leading, line = layout.rows(values)
+            sample = np.ascontiguousarray(rows[:: 1 + rows.size // _SAMPLE])
+        levels, power, are_labels, messages = self._native.detect(sample, {"codes": codes})
+        advise(messages)
+        found = self._with(power=power, levels=levels)
+        if _arrays.is_lazy(values):
+            if not are_labels:
+                rows = _dask.map_rows(Receiver._decode, rows, line[0], self, codes, sample)
+            return _dask.unflatten(rows, leading, line), found
+        labels = rows if are_labels else self._decode(codes, sample, 0, rows)
+        return labels.reshape(leading + line), found
+
+    def _decode(self, codes: str | None, sample: Rows, _first: int, values: Rows) -> Rows:
+        # An array that has crossed the network may not be aligned.
+        return self._native.decode(_arrays.as_complex(sample, "observations"), values, {"codes": codes})
+
+    def _identity(self) -> tuple[object, ...]:
+        return self.snr_db, self.power, tuple(self._native.symbols), self.quantizer
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Receiver) and self._identity() == other._identity()
+
+    def __hash__(self) -> int:
+        return hash(self._identity())
+
+    def __repr__(self) -> str:
+        return f"Receiver(bits={self.bits}, snr_db={self.snr_db:g}, power={self.power:.4g}, pilots={len(self.pilots)})"
+
+
+def native_receiver(receiver: object) -> _native.Receiver:
+    if not isinstance(receiver, Receiver):
+        raise TypeError(f"the receiver must be a qchest.Receiver, not {type(receiver).__name__}")
+    return receiver._native
+
+
+def recover_covariance(
+    observations: ArrayLike,
+    quantizer: Quantizer | Receiver,
+    *,
+    weights: ArrayLike | None = None,
+    inversion: str = "exact",
+    pooled: bool = False,
+) -> NDArray[np.complex128]:
+    """The (N, N) covariance of a quantizer's Gaussian input, noise included, from its output.
+
+    Args:
+        observations: (..., N) labels of two or more bits.
+        quantizer: The quantizer, or its receiver.
+        weights: One non-negative number for each sample.
+        inversion: ``"exact"``, or the paper's ``"arcsine"``.
+        pooled: Whether all antennas share one variance.
+    """
+    rows, _, _ = Layout("observations").rows(observations)
+    native = quantizer._native if isinstance(quantizer, Quantizer) else native_receiver(quantizer)
+    listed = None if weights is None else np.ravel(weights).tolist()
+    return _native.recover_covariance(rows, native, {"weights": listed, "inversion": inversion, "pooled": pooled})

@@ -1,0 +1,86 @@
+"""Advice, progress and threads."""
+
+import contextlib
+import inspect
+import logging
+import operator
+import os
+import sys
+import time
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from typing import Self, TypeAlias
+
+from . import _native
+
+Progress: TypeAlias = bool | Callable[[int, int, str], object] | None
+
+
+class QchestWarning(UserWarning):
+    """Data or settings work, but perhaps not as hoped."""
+
+
+def advise(messages: Iterable[tuple[bool, str]]) -> None:
+    """Raises warnings at the user's line. Notes on what was assumed go to the logger ``qchest``."""
+    for is_warning, text in messages:
+        if is_warning:
+            warnings.warn(text, QchestWarning, stacklevel=_own_frames())
+        else:
+            logging.getLogger("qchest").warning("note: %s", text)
+
+
+def _own_frames() -> int:
+    count, frame = 0, inspect.currentframe()
+    while frame and os.path.dirname(frame.f_code.co_filename) == os.path.dirname(__file__):
+        count, frame = count + 1, frame.f_back
+    return count
+
+
+@contextlib.contextmanager
+def threads(count: int) -> Iterator[None]:
+    """Limits the calls in a ``with`` block to so many threads. Results do not depend on it.
+
+    By default a call uses all cores, or ``RAYON_NUM_THREADS``. A Dask task uses one.
+    """
+    if not 1 <= operator.index(count) <= 4096:
+        raise ValueError(f"the number of threads is {count}, which is not between 1 and 4096")
+    before = _native.set_threads(count)
+    try:
+        yield
+    finally:
+        _native.set_threads(before)
+
+
+class Bar:
+    """Takes a job's reports. By default it shows them after a second, in a terminal or a notebook."""
+
+    __slots__ = ("_job", "_length", "_progress", "_start")
+
+    def __init__(self, job: str, progress: Progress = None) -> None:
+        self._job = job
+        self._progress = progress
+        self._start = time.monotonic()
+        self._length = 0
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._length:
+            print(f"\r{'':{self._length}}\r", end="", file=sys.stderr, flush=True)
+
+    def __call__(self, done: int, total: int, status: str) -> None:
+        if callable(self._progress):
+            self._progress(done, total, status)
+            return
+        elapsed = time.monotonic() - self._start
+        if self._progress or (self._progress is None and elapsed > 1 and _is_watched()):
+            filled = "=" * (20 * done // max(total, 1))
+            line = f"{self._job} [{filled:20}] {done}/{total} {elapsed:.0f}s {status}"[:79]
+            self._length = max(self._length, len(line))
+            print(f"\r{line:{self._length}}", end="", file=sys.stderr, flush=True)
+
+
+def _is_watched() -> bool:
+    stream = sys.stderr
+    return stream is not None and (stream.isatty() or type(stream).__module__.startswith("ipykernel"))
