@@ -2,7 +2,7 @@
 
 use std::sync::Mutex;
 
-use numpy::{PyArray1, PyArray2, PyArrayMethods};
+use numpy::{PyArrayDyn, PyArrayMethods, PyReadonlyArrayDyn, PyUntypedArrayMethods};
 use pyo3::prelude::*;
 use qchest::{Advice, Complex32, SampleView, Worker, quant::Levels};
 
@@ -12,13 +12,16 @@ use crate::{
     model::Model,
     options::Options,
     receiver::Receiver,
-    rows::{self, NewRows, Rows},
+    rows::{self, Rows},
 };
 
 /// Up to this many values are estimated on the calling thread, with scratch memory that is kept.
 const FEW: usize = 4096;
 /// Of each call's values, at least this many, and one in so many, are held against the levels.
 const SPOT_CHECK: (usize, usize) = (32, 256);
+
+/// Estimates, and their variances if they were asked for.
+type Found<'py> = (Bound<'py, PyArrayDyn<Complex32>>, Option<Bound<'py, PyArrayDyn<f32>>>);
 
 type Spare<'a> = Mutex<Option<Worker<'a>>>;
 
@@ -86,17 +89,36 @@ impl Estimator {
         })
     }
 
+    /// The estimates, and perhaps variances, for (..., N·P) observations that need no conversion and
+    /// are few. It gives `None` for anything else, and is there to keep a single call short.
+    fn estimate_few<'py>(
+        &self,
+        observations: &Bound<'py, PyAny>,
+        with_variances: bool,
+    ) -> Result<Option<Found<'py>>> {
+        let Ok(array) = observations.cast_exact::<PyArrayDyn<Complex32>>() else { return Ok(None) };
+        let is_plain = array.is_c_contiguous()
+            && array.is_aligned()
+            && array.shape().last() == Some(&self.inner().observation_len());
+        if !is_plain || array.len() > FEW {
+            return Ok(None);
+        }
+        self.estimate(array.py(), array.readonly(), with_variances, None).map(Some)
+    }
+
+    /// For (..., N·P) observations in C order.
     fn estimate<'py>(
         &self,
         py: Python<'py>,
-        observations: Rows,
+        observations: PyReadonlyArrayDyn<Complex32>,
         with_variances: bool,
         report: Report,
-    ) -> Result<(NewRows<'py>, Option<Bound<'py, PyArray1<f32>>>)> {
+    ) -> Result<Found<'py>> {
         let (values, width) = rows::borrow(&observations)?;
-        let count = values.len() / width.max(1);
-        let estimates = PyArray2::zeros(py, [count, self.inner().antennas()], false);
-        let variances = with_variances.then(|| PyArray1::zeros(py, count, false));
+        let leading = &observations.shape()[..observations.ndim() - 1];
+        let estimates =
+            PyArrayDyn::zeros(py, [leading, &[self.inner().antennas()]].concat(), false);
+        let variances = with_variances.then(|| PyArrayDyn::zeros(py, leading, false));
         let mut estimates_out = estimates.readwrite();
         let mut variances_out = variances.as_ref().map(PyArrayMethods::readwrite);
         let out = estimates_out.as_slice_mut().map_err(PyErr::from)?;

@@ -2,7 +2,10 @@
 
 use std::ops::Range;
 
-use numpy::{Element, PyArray1, PyArray2, PyArrayMethods, PyReadonlyArray2, PyUntypedArrayMethods};
+use numpy::{
+    Element, PyArray1, PyArray2, PyArrayMethods, PyReadonlyArray, PyReadonlyArray2,
+    PyUntypedArrayMethods, ndarray::Dimension,
+};
 use pyo3::prelude::*;
 use qchest::{Advice, Complex32, Complex64, ComputeError, Matrix, Normalize};
 use qchest::{SampleSource, SampleView, Samples};
@@ -17,11 +20,13 @@ pub(crate) type Rows<'py> = PyReadonlyArray2<'py, Complex32>;
 pub(crate) type NewRows<'py, T = Complex32> = Bound<'py, PyArray2<T>>;
 
 /// An array's memory, and the length of its rows.
-pub(crate) fn borrow<'a, T: Element>(array: &'a PyReadonlyArray2<T>) -> Result<(&'a [T], usize)> {
+pub(crate) fn borrow<'a, T: Element, D: Dimension>(
+    array: &'a PyReadonlyArray<T, D>,
+) -> Result<(&'a [T], usize)> {
     // A slice is also handed out for Fortran order.
-    match array.as_slice() {
-        Ok(values) if array.is_c_contiguous() => Ok((values, array.shape()[1])),
-        _ => Err(invalid("the array is not in C order")),
+    match (array.as_slice(), array.shape().last()) {
+        (Ok(values), Some(&width)) if array.is_c_contiguous() => Ok((values, width)),
+        _ => Err(invalid("the array is not aligned rows in C order")),
     }
 }
 

@@ -45,6 +45,7 @@ FORMS = {
 @pytest.mark.parametrize("form", FORMS.values(), ids=FORMS)
 def test_every_form_gives_the_same(form, estimator, receiver, truth, observations):
     assert np.array_equal(estimator.estimate(form(observations)), estimator.estimate(observations))
+    assert np.array_equal(estimator.estimate(form(observations[:3])), estimator.estimate(observations)[:3])
     assert np.array_equal(receiver.observe(form(truth), seed=3), observations)
     assert np.array_equal(qchest.fit(form(truth), "gaussian").covariances, qchest.fit(truth, "gaussian").covariances)
 
@@ -100,7 +101,7 @@ def test_bad_observations_are_named(model, receiver, estimator, observations):
         (observations.astype(complex) * 1e60, ValueError, "too large"),
         (observations * 3, ValueError, "receiver.decode"),
         (observations[0] * 3, ValueError, "receiver.decode"),
-        (np.ma.masked_where(observations.real > 0, observations), ValueError, "masked"),
+        (np.ma.masked_where(observations.real > 0, observations)[:2], ValueError, "masked"),
     ]:
         for used in (estimator, model.prepare(receiver)):
             with pytest.raises(error, match=cause):

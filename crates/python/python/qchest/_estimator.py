@@ -63,6 +63,8 @@ class Estimator:
         return self._estimate(observations, True, progress)
 
     def _estimate(self, observations: ArrayLike, with_variances: bool, progress: Progress) -> tuple[Result, Result]:
+        if not self._must_check and (found := self._native.estimate_few(observations, with_variances)):
+            return found
         if _arrays.is_lazy(observations):
             return self._estimate_lazily(observations, with_variances)
         rows, leading, channel = self._layout.rows(observations)
