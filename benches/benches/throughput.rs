@@ -3,6 +3,7 @@
 use std::{cell::LazyCell, time::Duration};
 
 use criterion::{Criterion, SamplingMode, Throughput};
+use qchest::{Bits, Method, Model, PilotMatrix, Station, StationDesign};
 use qchest_benches::{
     ESTIMATORS, SIZE, STRUCTURES, channels, estimator, mixture, observations, receiver,
 };
@@ -172,6 +173,42 @@ fn scaling(criterion: &mut Criterion) {
     }
 }
 
+/// An element is one user's channel, as in `estimate`.
+fn several_users(criterion: &mut Criterion) {
+    let model = LazyCell::new(|| Model::from(mixture(Structure::Full, SIZE, SIZE).unwrap()));
+    let mut designs = Vec::new();
+    for (users, pilots) in [(1, 1), (2, 2), (4, 4), (8, 8), (16, 16), (32, 32), (8, 6)] {
+        let mut design = StationDesign::default();
+        design.users = PilotMatrix::dft(pilots, users).ok();
+        designs.push((format!("loop/u{users}-p{pilots}"), design, Method::Ep));
+    }
+    designs.push(("first-pass/u8-p8".into(), designs[3].1.clone(), Method::Bussgang));
+    let (mut each, mut inferred) = (StationDesign::default(), StationDesign::default());
+    each.snrs_db = Some((0..BATCH).map(|t| 5.0 + (t % 101) as f32 * 0.1).collect());
+    inferred.infers_snr = true;
+    designs.push(("snr-for-each-row".into(), each, Method::Bussgang));
+    designs.push(("snr-inferred".into(), inferred, Method::Bussgang));
+    for (label, design, method) in designs {
+        let set_up = || {
+            let station =
+                Station::new(&Default::default(), &design, Bits::new(2)?, Some(10.0), 1.0)?;
+            let rows = Samples::new(channels(SIZE, BATCH, 1)?.into_vec(), station.users() * SIZE)?;
+            let batch = station.observe(&rows, station.conditions(), 0, Seed::new(2), &())?;
+            let config = EstimatorConfig::default().with_method(method);
+            Ok::<_, qchest::Error>((station.prepare(&[&model], config)?, batch))
+        };
+        bench(
+            criterion,
+            ("station", &label),
+            BATCH,
+            || Ok(set_up().unwrap()),
+            |(estimator, batch)| {
+                Ok(estimator.estimate(&batch.view(), design.conditions(), &()).unwrap())
+            },
+        );
+    }
+}
+
 fn main() -> Result<()> {
     let brief = Criterion::default().sample_size(10).warm_up_time(Duration::from_millis(300));
     let mut criterion =
@@ -180,6 +217,7 @@ fn main() -> Result<()> {
     training(&mut criterion)?;
     estimation(&mut criterion)?;
     scaling(&mut criterion);
+    several_users(&mut criterion);
     criterion.final_summary();
     Ok(())
 }

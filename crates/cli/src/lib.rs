@@ -36,8 +36,9 @@ mod cli;
 pub use cli::run;
 pub use qchest_channel as channel;
 pub use qchest_core::{
-    Complex32, Complex64, Error as ComputeError, Estimates, Estimator, Geometry, Kernel, Matrix,
-    Progress, SampleSource, SampleView, Samples, Seed, Toeplitz, Worker, limits,
+    Complex32, Complex64, Denoiser, DenoiserKernel, Error as ComputeError, Estimates, Estimator,
+    Geometry, Kernel, Matrix, Progress, SampleSource, SampleView, Samples, Seed, Toeplitz, Worker,
+    limits,
 };
 pub use qchest_eval as eval;
 pub use qchest_io as io;
@@ -45,25 +46,30 @@ pub use qchest_mixture as mixture;
 pub use qchest_model::{
     Adc, AdcKind, Advice, ArrayFiles, Baseline, ChannelFiles, Choice, Entry, Error, Evaluation,
     Generator, Kind, Margin, Model, Normalize, ObservationFiles, Point, ReceiverDesign, Result,
-    Results, Scenario, Trained, Trainer, Verdict, infer_power,
+    Results, Scenario, Station, StationDesign, StationEstimates, StationEstimator, Trained,
+    Trainer, Verdict, infer_power,
 };
 pub use qchest_neural as neural;
 pub use qchest_quant as quant;
 pub use qchest_quant::{
     Bits, Codes, EstimatorConfig, Method, Moments, Pilots, Prepared, Quantizer, Receiver,
 };
+pub use qchest_uplink as uplink;
+pub use qchest_uplink::{Conditions, PilotMatrix};
 
 /// The manual's Rust examples run as tests.
 #[cfg(doctest)]
 #[doc = include_str!("../../../README.md")]
 #[doc = include_str!("../../../docs/library.md")]
+#[doc = include_str!("../../../docs/users.md")]
 struct Manual;
 
 /// What most programs need: `use qchest::prelude::*`.
 pub mod prelude {
     pub use crate::{
-        Bits, ChannelFiles, Complex32, Complex64, Estimator, EstimatorConfig, Evaluation,
-        Generator, Geometry, Kind, Method, Model, Moments, Normalize, Pilots, Quantizer, Receiver,
-        SampleSource, SampleView, Samples, Seed, Trainer, eval::Nmse, io::Selection,
+        Bits, ChannelFiles, Complex32, Complex64, Conditions, Denoiser, Estimator, EstimatorConfig,
+        Evaluation, Generator, Geometry, Kind, Method, Model, Moments, Normalize, PilotMatrix,
+        Pilots, Quantizer, Receiver, ReceiverDesign, SampleSource, SampleView, Samples, Seed,
+        Station, StationDesign, Trainer, eval::Nmse, io::Selection,
     };
 }

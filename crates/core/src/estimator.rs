@@ -157,12 +157,7 @@ impl Worker<'_> {
         let tiles = observations.chunks(TILE * self.observation_len);
         for (input, output) in tiles.zip(estimates.chunks_mut(TILE * self.antennas)) {
             self.kernel.run(input, output, variances.as_mut().and_then(Iterator::next))?;
-            check::rows(output, self.antennas).map_err(|_| {
-                Error::Numerical(
-                    "an estimate overflowed; check that the observations are in the model's units"
-                        .into(),
-                )
-            })?;
+            check::rows(output, self.antennas).map_err(|_| check::overflow())?;
         }
         Ok(())
     }

@@ -1,6 +1,7 @@
 //! The words that all of qchest shares: batches of samples, array geometry, seeds, progress,
-//! errors and the [`Estimator`] trait. This crate knows no channel model and no prior.
+//! errors and the [`Estimator`] and [`Denoiser`] traits. This crate knows no channel model and no prior.
 
+mod denoiser;
 mod error;
 mod estimator;
 mod geometry;
@@ -16,6 +17,7 @@ mod toeplitz;
 #[doc(hidden)]
 pub mod internal;
 
+pub use denoiser::{Denoiser, DenoiserKernel};
 pub use error::{Error, Result};
 pub use estimator::{Estimates, Estimator, Kernel, Worker};
 pub use geometry::Geometry;

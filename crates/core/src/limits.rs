@@ -5,5 +5,7 @@
 pub const MAX_ANTENNAS: usize = 4096;
 /// Most pilots per observation.
 pub const MAX_PILOTS: usize = 256;
+/// Most users on one set of pilots.
+pub const MAX_USERS: usize = 256;
 /// Most components in a mixture.
 pub const MAX_COMPONENTS: usize = 16_384;

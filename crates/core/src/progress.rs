@@ -22,3 +22,14 @@ pub trait Progress: Sync {
 impl Progress for () {
     fn update(&self, _done: usize, _total: usize, _status: &str) {}
 }
+
+/// Lets the steps inside a job be cancelled, but not reported.
+pub struct Quiet<'a>(pub &'a dyn Progress);
+
+impl Progress for Quiet<'_> {
+    fn update(&self, _done: usize, _total: usize, _status: &str) {}
+
+    fn cancelled(&self) -> bool {
+        self.0.cancelled()
+    }
+}

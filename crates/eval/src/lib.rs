@@ -28,6 +28,7 @@ mod rate;
 mod recovery_trial;
 mod scorer;
 mod sparse_prior;
+mod sum_rate;
 mod trial;
 
 pub use gamp::Gamp;
@@ -38,4 +39,5 @@ pub use nmse::Nmse;
 #[doc(hidden)]
 pub use recovery_trial::{CovarianceEstimator, RecoveryScore, RecoveryTrial};
 pub use scorer::{Score, Scorer};
+pub use sum_rate::UsersScorer;
 pub use trial::Trial;

@@ -11,8 +11,11 @@ use crate::{Nmse, nmse::ErrorSums, rate::RateBound};
 pub struct Score {
     /// Its error.
     pub nmse: Nmse,
-    /// The use-and-then-forget bound with maximum-ratio combining (`eq:rate`), in bit/s/Hz.
+    /// The use-and-then-forget bound with maximum-ratio combining (`eq:rate`), in bit/s/Hz. For
+    /// several users it is the sum rate of [`UsersScorer`](crate::UsersScorer).
     pub rate: f64,
+    /// The same with zero forcing, which for one user is no different.
+    pub zero_forcing_rate: f64,
 }
 
 /// Sums up one estimator's [`Score`] in constant memory.
@@ -40,6 +43,7 @@ impl Scorer {
 
     /// The score of all rows so far.
     pub fn score(&self) -> Result<Score> {
-        Ok(Score { nmse: self.errors.nmse()?, rate: self.rate.rate() })
+        let rate = self.rate.rate();
+        Ok(Score { nmse: self.errors.nmse()?, rate, zero_forcing_rate: rate })
     }
 }

@@ -36,8 +36,9 @@ pub struct ArrayWriter {
     format: Format,
     rows: usize,
     written: usize,
-    /// `None` for one real number a row.
-    width: Option<usize>,
+    /// A row is a matrix of this many rows and columns.
+    row: [usize; 2],
+    complex: bool,
     /// The array, if its antennas are written column by column.
     column_major: Option<Geometry>,
 }
@@ -45,33 +46,53 @@ pub struct ArrayWriter {
 impl ArrayWriter {
     /// Starts a complex matrix. `name` is its name in a `.mat` file.
     pub fn complex(path: impl AsRef<Path>, name: &str, rows: usize, width: usize) -> Result<Self> {
-        at(path.as_ref(), || Self::new(path.as_ref(), name, rows, Some(width)))
+        at(path.as_ref(), || Self::new(path.as_ref(), name, &[rows, width], true))
+    }
+
+    /// Starts a complex array of three axes. A row of [`write`](Self::write) holds the last two, the
+    /// last fastest, and so does a line of a `.csv` file.
+    pub fn complex_stack(path: impl AsRef<Path>, name: &str, shape: [usize; 3]) -> Result<Self> {
+        at(path.as_ref(), || Self::new(path.as_ref(), name, &shape, true))
     }
 
     /// Starts a real vector.
     pub fn real(path: impl AsRef<Path>, name: &str, rows: usize) -> Result<Self> {
-        at(path.as_ref(), || Self::new(path.as_ref(), name, rows, None))
+        at(path.as_ref(), || Self::new(path.as_ref(), name, &[rows], false))
     }
 
-    fn new(path: &Path, name: &str, rows: usize, width: Option<usize>) -> Outcome<Self> {
+    /// Starts a real matrix.
+    pub fn real_matrix(
+        path: impl AsRef<Path>,
+        name: &str,
+        rows: usize,
+        width: usize,
+    ) -> Result<Self> {
+        at(path.as_ref(), || Self::new(path.as_ref(), name, &[rows, width], false))
+    }
+
+    fn new(path: &Path, name: &str, shape: &[usize], complex: bool) -> Outcome<Self> {
+        let rows = shape[0];
+        let row = [1, 2].map(|axis| shape.get(axis).copied().unwrap_or(1));
+        check::count("length of a row", row[0].saturating_mul(row[1]), usize::MAX / 8)?;
         let unsupported = |reason: &str| ErrorKind::Unsupported(reason.into());
         let extension = path.extension().unwrap_or_default().to_string_lossy().to_lowercase();
         let (format, pieces, len) = match extension.as_str() {
-            "npy" => (Format::Npy, vec![(0, npy::header(rows, width))], 0),
+            "npy" => (Format::Npy, vec![(0, npy::header(shape, complex))], 0),
             "csv" => (Format::Csv, Vec::new(), 0),
             "mat" => {
                 check::count("length of the variable's name", name.len(), 63)?;
-                let frame = Frame::new(name, rows, width.unwrap_or(1), width.is_some())
-                    .ok_or_else(|| {
-                        unsupported("a .mat variable holds at most 2 GiB; write .npy")
-                    })?;
+                let frame = Frame::new(name, shape, complex).ok_or_else(|| {
+                    unsupported("a .mat variable holds at most 2 GiB; write .npy")
+                })?;
                 (Format::Mat(frame.planes), frame.pieces, frame.len)
             }
             _ => return Err(unsupported("the name must end in .npy, .mat or .csv")),
         };
         let start = || {
             let mut pending = Pending::new(path)?;
-            pending.require_room(rows as f64 * width.map_or(4.0, |width| 8.0 * width as f64))?;
+            pending.require_room(
+                rows as f64 * (row[0] * row[1] * if complex { 8 } else { 4 }) as f64,
+            )?;
             pending.file().set_len(len)?;
             pieces.iter().try_for_each(|(at, bytes)| write_at(pending.file(), *at, bytes))?;
             Ok(pending)
@@ -82,7 +103,8 @@ impl ArrayWriter {
             format,
             rows,
             written: 0,
-            width,
+            row,
+            complex,
             column_major: None,
         })
     }
@@ -112,31 +134,32 @@ impl ArrayWriter {
                     values.len(),
                 )?)
             })?;
-            return self.append(bytemuck::cast_slice(&values), 2 * samples.width());
+            return self.append(bytemuck::cast_slice(&values), 2 * samples.width(), true);
         }
-        self.append(bytemuck::cast_slice(samples.as_slice()), 2 * samples.width())
+        self.append(bytemuck::cast_slice(samples.as_slice()), 2 * samples.width(), true)
     }
 
-    /// Appends values to a real vector.
+    /// Appends whole rows to a real vector or matrix.
     pub fn write_real(&mut self, values: &[f32]) -> Result<()> {
-        self.append(values, 1)
+        self.append(values, self.row[0] * self.row[1], false)
     }
 
-    fn append(&mut self, parts: &[f32], per_row: usize) -> Result<()> {
+    fn append(&mut self, parts: &[f32], per_row: usize, complex: bool) -> Result<()> {
         at(&self.path, || {
-            check::length(
-                "the real numbers in a row",
-                self.width.map_or(1, |width| 2 * width),
-                per_row,
-            )?;
+            let ([outer, inner], per_value) = (self.row, 1 + usize::from(self.complex));
+            check::length("the real numbers in a value", per_value, 1 + usize::from(complex))?;
+            check::length("the real numbers in a row", outer * inner * per_value, per_row)?;
+            check::length("the numbers after the last whole row", 0, parts.len() % per_row)?;
             let (first, file) = (self.written, self.pending.file());
             let end = first + parts.len() / per_row;
             check::length("the number of rows", self.rows, end.max(self.rows))?;
             let done = match &self.format {
                 Format::Npy => file.write_all(bytemuck::cast_slice(parts)),
-                Format::Csv => parts
-                    .chunks(TEXT_BLOCK.next_multiple_of(per_row))
-                    .try_for_each(|block| file.write_all(text(block, per_row).as_bytes())),
+                Format::Csv => {
+                    parts.chunks(TEXT_BLOCK.next_multiple_of(per_row)).try_for_each(|block| {
+                        file.write_all(text(block, per_row, per_value).as_bytes())
+                    })
+                }
                 Format::Mat(planes) => (0..per_row).try_for_each(|part| {
                     let column: Vec<u8> = parts
                         .iter()
@@ -144,11 +167,10 @@ impl ArrayWriter {
                         .step_by(per_row)
                         .flat_map(|x| x.to_le_bytes())
                         .collect();
-                    write_at(
-                        file,
-                        planes[part % 2] + 4 * (part / 2 * self.rows + first) as u64,
-                        &column,
-                    )
+                    // MATLAB stores the first axis fastest.
+                    let value = part / per_value;
+                    let place = (value % inner * outer + value / inner) * self.rows + first;
+                    write_at(file, planes[part % per_value] + 4 * place as u64, &column)
                 }),
             };
             done.map_err(ErrorKind::Write)?;
@@ -172,10 +194,10 @@ fn write_at(file: &mut File, at: u64, bytes: &[u8]) -> io::Result<()> {
 }
 
 /// Rows of `a+bj` cells, which NumPy and MATLAB both read, with the digits that identify an `f32`.
-fn text(parts: &[f32], per_row: usize) -> String {
+fn text(parts: &[f32], per_row: usize, per_value: usize) -> String {
     let mut text = String::new();
     for row in parts.chunks(per_row) {
-        for cell in row.chunks(2) {
+        for cell in row.chunks(per_value) {
             // Writing to a string cannot fail.
             let _ = match cell {
                 [re, im] => write!(text, "{re:?}{im:+?}j,"),

@@ -75,21 +75,22 @@ impl Mixture {
     ) -> Result<Vec<T>> {
         let width = self.geometry.antennas() * link.pilots();
         check::length("the length of a sample (antennas × pilots)", width, source.width())?;
-        let bank = Bank::new(self, link, purpose)?;
-        let of_tile = |tile: &[Complex32]| {
-            let scaled: Vec<_> = tile.iter().map(|x| x * link.input_scale).collect();
-            let mut out = Vec::new();
-            bank.visit(&scaled, width, |_, terms, value| out.push(map(terms, value)))?;
-            Ok(out)
-        };
-        let mut all = Vec::new();
-        for block in stream::blocks(source, progress) {
-            let (_, block) = block?;
-            let tiles = block.as_slice().par_chunks(TILE * width).map(of_tile);
-            all.extend(tiles.collect::<Result<Vec<_>>>()?.into_iter().flatten());
-            progress.update(all.len(), source.count(), "");
-        }
-        Ok(all)
+        map_rows(&Bank::new(self, link, purpose)?, link.input_scale, source, progress, map)
+    }
+
+    /// The density of `receiver`'s observations under the Gaussian approximation.
+    pub fn observation_density(
+        &self,
+        receiver: &Receiver,
+        config: EstimatorConfig,
+    ) -> Result<ObservationDensity> {
+        let link = Link::new(receiver, self.power, config)?;
+        let bank = Bank::new(self, &link, Purpose::Training)?;
+        Ok(ObservationDensity {
+            bank,
+            scale: link.input_scale,
+            width: self.geometry.antennas() * link.pilots(),
+        })
     }
 
     /// Draws (`count`, N) channels in the training set's units, and names each one's component.
@@ -152,6 +153,51 @@ impl Mixture {
         }
         Ok(())
     }
+}
+
+/// A mixture's density of one receiver's observations.
+pub struct ObservationDensity {
+    bank: Bank,
+    scale: f32,
+    width: usize,
+}
+
+impl ObservationDensity {
+    /// For each of the (T, N·P) observations, ln p(r) in nats, with r in the receiver's units.
+    pub fn log_likelihoods(&self, observations: &dyn SampleSource) -> Result<Vec<f64>> {
+        check::length(
+            "the length of an observation (antennas × pilots)",
+            self.width,
+            observations.width(),
+        )?;
+        let units = 2.0 * self.width as f64 * f64::from(self.scale).ln();
+        map_rows(&self.bank, self.scale, observations, &(), |_, value| value + units)
+    }
+}
+
+/// `scale` takes the rows to the bank's units.
+fn map_rows<T: Send>(
+    bank: &Bank,
+    scale: f32,
+    source: &dyn SampleSource,
+    progress: &dyn Progress,
+    map: impl Fn(&[f32], f64) -> T + Sync,
+) -> Result<Vec<T>> {
+    let width = source.width();
+    let of_tile = |tile: &[Complex32]| {
+        let scaled: Vec<_> = tile.iter().map(|x| x * scale).collect();
+        let mut out = Vec::new();
+        bank.visit(&scaled, width, |_, terms, value| out.push(map(terms, value)))?;
+        Ok(out)
+    };
+    let mut all = Vec::new();
+    for block in stream::blocks(source, progress) {
+        let (_, block) = block?;
+        let tiles = block.as_slice().par_chunks(TILE * width).map(of_tile);
+        all.extend(tiles.collect::<Result<Vec<_>>>()?.into_iter().flatten());
+        progress.update(all.len(), source.count(), "");
+    }
+    Ok(all)
 }
 
 /// A channel that is still to be drawn.

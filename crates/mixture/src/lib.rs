@@ -18,6 +18,7 @@
 
 mod bank;
 mod covariance;
+mod denoiser;
 mod density;
 mod estimator;
 mod fit;
@@ -25,5 +26,6 @@ mod mixture;
 mod stored;
 
 pub use covariance::Structure;
+pub use density::ObservationDensity;
 pub use fit::{EmPass, EmPlan, EmStatistics, Fit, FitReport, HeldOut, MixtureTrainer};
 pub use mixture::Mixture;

@@ -122,12 +122,29 @@ impl Advice {
         advice
     }
 
+    /// A note if so many channels do not make whole rows of so many users. Less than one row is refused.
+    pub fn on_leftover(channels: usize, users: usize) -> Result<Option<Self>> {
+        if channels < users.max(1) {
+            let reason = format!("{channels} channel(s) make no row of {users} users");
+            return Err(crate::Error::invalid("channels", reason));
+        }
+        let left = channels % users.max(1);
+        let note = format!(
+            "the last {left} of {channels} channels make no whole row of {users} users, and are left out"
+        );
+        Ok((left > 0).then_some(Self::Note(note)))
+    }
+
     /// A note if the guard has held EP back.
     pub fn on_guard(estimator: &Prepared, config: EstimatorConfig) -> Option<Self> {
-        (config.method == Method::Ep && estimator.ep_share() < 1.0).then(|| {
+        Self::on_share(estimator.ep_share(), config)
+    }
+
+    pub(crate) fn on_share(share: f32, config: EstimatorConfig) -> Option<Self> {
+        (config.method == Method::Ep && share < 1.0).then(|| {
             Self::Note(format!(
                 "with this receiver {:.0} % of EP's correction helps, and only that is applied",
-                100.0 * estimator.ep_share()
+                100.0 * share
             ))
         })
     }

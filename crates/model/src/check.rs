@@ -6,10 +6,10 @@
 
 use qchest_core::{
     Complex64, Estimator, SampleSource, Samples, Seed,
-    internal::{linalg, row_power, widen},
+    internal::{linalg, narrow, row_power, widen},
 };
 use qchest_mixture::Mixture;
-use qchest_quant::Receiver;
+use qchest_quant::{Quantizer, Receiver};
 
 use crate::{Advice, Error, Model, Result};
 
@@ -47,6 +47,57 @@ impl Model {
         }
         let channels = self.typical_channels()?;
         let simulated = receiver.observe(&channels, Seed::default().named("check"))?;
+        let explain = |observations: &Samples| {
+            let estimates = estimator.estimate(observations)?;
+            let mut inputs = Vec::new();
+            for h in estimates.rows() {
+                for &symbol in receiver.pilots().symbols() {
+                    inputs.extend(h.iter().map(|&h| narrow(symbol * widen(h))));
+                }
+            }
+            Ok(Samples::new(inputs, observations.width())?)
+        };
+        let trial = Trial { given: &given, simulated: &simulated, explain: &explain };
+        trial.judge(receiver.quantizer(), receiver.pilots().count(), self.has_path_loss())
+    }
+
+    pub(crate) fn has_path_loss(&self) -> bool {
+        self.mixture().is_some_and(|mixture| mixture.power_levels().len() > 1)
+    }
+
+    /// The probes if there are enough, and otherwise draws from the prior. A network that keeps
+    /// nothing of its channels has white ones, which it explains least.
+    pub(crate) fn typical_channels(&self) -> Result<Samples> {
+        if let Some(probes) = self.probe_channels()?.filter(|probes| probes.len() >= NEIGHBOURS) {
+            let values = probes.as_slice().repeat(ROWS.div_ceil(probes.len()));
+            return Ok(Samples::new(values, probes.width())?);
+        }
+        if let Some(mixture) = self.mixture() {
+            return Ok(mixture.sample(ROWS, Seed::default())?.0);
+        }
+        let antennas = self.geometry().antennas();
+        let white = |_| linalg::zeros(antennas, antennas).shifted(self.power());
+        let covariance = self.to_gaussian().map_or_else(white, |prior| prior.covariance().clone());
+        Ok(Mixture::from_covariances(&[1.0], &[covariance])?.sample(ROWS, Seed::default())?.0)
+    }
+}
+
+/// Observations beside sound ones.
+pub(crate) struct Trial<'a> {
+    pub(crate) given: &'a Samples,
+    pub(crate) simulated: &'a Samples,
+    /// From observations to A·ĥ.
+    pub(crate) explain: &'a dyn Fn(&Samples) -> Result<Samples>,
+}
+
+impl Trial<'_> {
+    pub(crate) fn judge(
+        self,
+        quantizer: &Quantizer,
+        pilots: usize,
+        has_path_loss: bool,
+    ) -> Result<Option<Advice>> {
+        let Self { given, simulated, explain } = self;
         let mut powers: Vec<f64> = simulated.row_powers().collect();
         powers.sort_by(f64::total_cmp);
         let power = row_power(given.as_slice());
@@ -63,14 +114,13 @@ impl Model {
             return Ok(Some(gap));
         }
 
-        let mut sound = measure(&simulated, receiver, estimator)?;
+        let mut sound = measure(simulated, &explain(simulated)?);
         sound.sort_by(|a, b| a.power.total_cmp(&b.power));
         // Signs hide a user's power, so under path loss any row may be one of the weakest.
-        let has_levels = self.mixture().is_some_and(|mixture| mixture.power_levels().len() > 1);
         let worst = sound.iter().map(|row| row.unexplained).fold(0.0, f64::max);
         let usual = |row: &Row| {
-            if receiver.quantizer().keeps_only_signs() {
-                return if has_levels {
+            if quantizer.keeps_only_signs() {
+                return if has_path_loss {
                     worst
                 } else {
                     mean(sound.iter().map(|row| row.unexplained))
@@ -81,30 +131,14 @@ impl Model {
                 place.saturating_sub(NEIGHBOURS / 2).min(sound.len().saturating_sub(NEIGHBOURS));
             mean(sound[first..].iter().take(NEIGHBOURS).map(|row| row.unexplained))
         };
-        let given = measure(&given, receiver, estimator)?;
+        let given = measure(given, &explain(given)?);
         let share = mean(given.iter().map(|row| row.unexplained));
         let expected = mean(given.iter().map(usual));
         let scatter = mean(sound.iter().map(|row| (row.unexplained - usual(row)).powi(2)));
         let chance = 4.0 * (scatter / given.len() as f64).sqrt();
         let odds = |share: f64| share / (1.0 - share);
         let misfits = share > expected + SLACK.1 + chance && odds(share) > SLACK.0 * odds(expected);
-        Ok(misfits.then_some(Advice::Misfit { share, expected, pilots: receiver.pilots().count() }))
-    }
-
-    /// The probes if there are enough, and otherwise draws from the prior. A network that keeps
-    /// nothing of its channels has white ones, which it explains least.
-    fn typical_channels(&self) -> Result<Samples> {
-        if let Some(probes) = self.probe_channels()?.filter(|probes| probes.len() >= NEIGHBOURS) {
-            let values = probes.as_slice().repeat(ROWS.div_ceil(probes.len()));
-            return Ok(Samples::new(values, probes.width())?);
-        }
-        if let Some(mixture) = self.mixture() {
-            return Ok(mixture.sample(ROWS, Seed::default())?.0);
-        }
-        let antennas = self.geometry().antennas();
-        let white = |_| linalg::zeros(antennas, antennas).shifted(self.power());
-        let covariance = self.to_gaussian().map_or_else(white, |prior| prior.covariance().clone());
-        Ok(Mixture::from_covariances(&[1.0], &[covariance])?.sample(ROWS, Seed::default())?.0)
+        Ok(misfits.then_some(Advice::Misfit { share, expected, pilots }))
     }
 }
 
@@ -119,27 +153,16 @@ fn spread_rows(source: &dyn SampleSource) -> Result<Samples> {
     Ok(Samples::new(values, source.width())?)
 }
 
-fn measure(
-    observations: &Samples,
-    receiver: &Receiver,
-    estimator: &dyn Estimator,
-) -> Result<Vec<Row>> {
-    let estimates = estimator.estimate(observations)?;
-    let of_row = |(r, h): (&[_], &[_])| {
-        let expected =
-            receiver.pilots().symbols().iter().flat_map(|a| h.iter().map(move |&h| a * widen(h)));
-        let inner: Complex64 = expected.zip(r).map(|(x, &r)| x.conj() * widen(r)).sum();
-        let energies = row_power(r)
-            * r.len() as f64
-            * row_power(h)
-            * h.len() as f64
-            * receiver.pilots().energy();
+fn measure(observations: &Samples, explained: &Samples) -> Vec<Row> {
+    let of_row = |(r, x): (&[_], &[_])| {
+        let inner: Complex64 = x.iter().zip(r).map(|(&x, &r)| widen(x).conj() * widen(r)).sum();
+        let energies = row_power(r) * row_power(x) * (r.len() as f64).powi(2);
         Row {
             power: row_power(r),
             unexplained: 1.0 - inner.norm_sqr() / energies.max(f64::MIN_POSITIVE),
         }
     };
-    Ok(observations.rows().zip(estimates.rows()).map(of_row).collect())
+    observations.rows().zip(explained.rows()).map(of_row).collect()
 }
 
 fn mean(values: impl ExactSizeIterator<Item = f64>) -> f64 {

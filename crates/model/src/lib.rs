@@ -12,6 +12,7 @@ mod generator;
 mod kind;
 mod model;
 mod receiver;
+mod station;
 mod train;
 
 pub use advice::Advice;
@@ -22,10 +23,14 @@ pub use generator::{Generator, Scenario};
 pub use kind::Kind;
 pub use model::Model;
 pub use receiver::{Adc, AdcKind, ReceiverDesign};
+pub use station::{Station, StationDesign, StationEstimates, StationEstimator};
 pub use train::{Margin, Trained, Trainer, Verdict};
 
 /// Shared with the study. Not part of the public interface.
 #[doc(hidden)]
 pub mod internal {
-    pub use crate::compare::contender::{Contender, Knowledge};
+    pub use crate::compare::{
+        contender::{Contender, Knowledge},
+        station::scores as station_scores,
+    };
 }

@@ -1,14 +1,14 @@
 //! A trained model of any kind.
 
-use std::path::Path;
+use std::{borrow::Cow, path::Path, sync::Arc};
 
-use qchest_core::{Geometry, Storable};
+use qchest_core::{Denoiser, Geometry, Storable};
 use qchest_io::{ModelFile, model_bytes, save_model};
 use qchest_mixture::Mixture;
 use qchest_neural::{Architecture, Network};
 use qchest_quant::{Bits, EstimatorConfig, Gaussian, Pilots, Prepared, Receiver};
 
-use crate::{Kind, Result};
+use crate::{Error, Kind, Result};
 
 /// A mixture, a network or one Gaussian, with the label that its file carries.
 ///
@@ -102,6 +102,16 @@ impl Model {
         Ok(any!(self, model => model.prepare(receiver, config))?)
     }
 
+    /// This model as a denoiser of white noise. A network must be a VAE or a spectral one that was
+    /// trained with one pilot and no quantizer.
+    pub fn denoiser(&self, config: EstimatorConfig) -> Result<Arc<dyn Denoiser>> {
+        Ok(match &self.prior {
+            Prior::Mixture(mixture) => Arc::new(mixture.denoiser(config)?),
+            Prior::Network(network) => Arc::new(network.denoiser()?),
+            Prior::Gaussian(gaussian) => Arc::new(gaussian.denoiser()?),
+        })
+    }
+
     /// The kind.
     pub fn kind(&self) -> Kind {
         match &self.prior {
@@ -167,6 +177,21 @@ impl Model {
         match &self.prior {
             Prior::Mixture(mixture) => Some(mixture),
             _ => None,
+        }
+    }
+
+    /// The mixture, of which one Gaussian is one too. A network is refused for the job named `purpose`.
+    #[doc(hidden)]
+    pub fn as_mixture(&self, purpose: &str) -> Result<Cow<'_, Mixture>> {
+        match &self.prior {
+            Prior::Mixture(mixture) => Ok(Cow::Borrowed(mixture)),
+            Prior::Gaussian(gaussian) => {
+                Ok(Cow::Owned(Mixture::from_covariances(&[1.0], &[gaussian.covariance().clone()])?))
+            }
+            Prior::Network(_) => Err(Error::unsupported(format!(
+                "{purpose} needs a mixture, but the model is a {}",
+                self.kind()
+            ))),
         }
     }
 

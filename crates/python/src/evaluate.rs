@@ -12,6 +12,7 @@ use crate::{
     options::Options,
     receiver,
     rows::Data,
+    station,
 };
 
 /// One estimator with one receiver.
@@ -24,6 +25,7 @@ pub(crate) struct Record {
     nmse_db: f64,
     nmse_margin_db: f64,
     rate: f64,
+    zero_forcing_rate: f64,
     perfect_rate: f64,
     label: String,
     model: String,
@@ -42,6 +44,7 @@ fn records(results: &Results) -> Vec<Record> {
                 nmse_db: score.nmse.db,
                 nmse_margin_db: score.nmse.margin_db,
                 rate: score.rate,
+                zero_forcing_rate: score.zero_forcing_rate,
                 perfect_rate: point.perfect_rate,
                 label: entry.label.clone(),
                 model: entry.name.clone(),
@@ -69,6 +72,8 @@ pub(crate) fn evaluate(
     let bits = options.all_parsed("bits")?;
     let snrs_db = options.required("snr_db")?;
     let design = receiver::design(&options)?;
+    let station = station::design(&options)?;
+    let user_models: Vec<Py<Model>> = options.get("user_models")?.unwrap_or_default();
     let config = options.config()?;
     let array = options.array()?;
     let components = options.get("components")?;
@@ -83,6 +88,8 @@ pub(crate) fn evaluate(
         evaluation.bits = bits;
         evaluation.snrs_db = snrs_db;
         evaluation.design = design;
+        evaluation.station = station;
+        evaluation.user_models = user_models.iter().map(|model| &model.get().0).collect();
         evaluation.config = config;
         evaluation.array = array;
         evaluation.components = components;

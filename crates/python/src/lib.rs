@@ -10,6 +10,7 @@ mod model;
 mod options;
 mod receiver;
 mod rows;
+mod station;
 mod steps;
 mod train;
 
@@ -38,6 +39,7 @@ mod native {
         receiver::{Receiver, recover_covariance},
         rows::tidy,
         run,
+        station::{Station, StationEstimator},
         steps::{Steps, accumulate, merge, write_atomically},
         train::fit,
     };

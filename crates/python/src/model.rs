@@ -4,7 +4,7 @@ use std::{borrow::Cow, path::PathBuf};
 
 use numpy::{PyArray1, PyReadonlyArray2};
 use pyo3::{prelude::*, types::PyBytes};
-use qchest::{Complex64, Kind, SampleView, mixture::Mixture};
+use qchest::{Complex64, SampleView, mixture::Mixture};
 
 use crate::{
     error::{Result, invalid},
@@ -152,18 +152,7 @@ impl Model {
 }
 
 impl Model {
-    /// One Gaussian counts as a mixture of one component.
     fn mixture(&self) -> Result<Cow<'_, Mixture>> {
-        if let Some(mixture) = self.0.mixture() {
-            return Ok(Cow::Borrowed(mixture));
-        }
-        if self.0.kind() != Kind::Gaussian {
-            return Err(invalid(format!(
-                "that needs a mixture, but the model is a {}",
-                self.kind()
-            )));
-        }
-        let covariance = self.0.to_gaussian()?.covariance().clone();
-        Ok(Cow::Owned(Mixture::from_covariances(&[1.0], &[covariance])?))
+        Ok(self.0.as_mixture("that")?)
     }
 }

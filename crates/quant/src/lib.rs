@@ -30,7 +30,7 @@ pub use config::{EstimatorConfig, Method, Moments};
 pub use estimator::{conditional::ConditionalPrior, gaussian::Gaussian, prepared::Prepared};
 pub use linear::bussgang::Bussgang;
 pub use moments::recovery::{Inversion, Recovery, RecoveryConfig, recover_covariance};
-pub use receiver::{Receiver, pilots::Pilots};
+pub use receiver::{Receiver, matrix::MatrixReceiver, pilots::Pilots};
 
 /// The kernels that qchest's own priors share. Not part of the public interface: other priors use
 /// [`ConditionalPrior`] or [`Prepared::guarded`].
@@ -45,6 +45,7 @@ pub mod internal {
         estimator::{
             adaptive::AdaptiveInference,
             fallback::{Fallback, FallbackWorker},
+            guard::Yardstick,
             probes::{Probes, StoredProbes},
         },
         linear::{

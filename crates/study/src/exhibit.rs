@@ -21,6 +21,7 @@ pub enum Exhibit {
     Samples,
     Quantized,
     Beyond,
+    Users,
     Table,
 }
 
@@ -34,6 +35,7 @@ text_form!(Exhibit, "figure", {
     Samples => "samples",
     Quantized => "quantized",
     Beyond => "beyond",
+    Users => "users",
     Table => "table",
 });
 
@@ -52,6 +54,7 @@ impl Exhibit {
             Self::Samples => "NMSE by the size of the training set",
             Self::Quantized => "Training from quantized observations alone",
             Self::Beyond => "Past the genie: expectation propagation and the spectral network",
+            Self::Users => "NMSE and sum rate by the number of users, on one cluster",
             Self::Table => "Table I: parameter counts at 64 antennas, 64 components and 4 pilots",
         }
     }
@@ -59,7 +62,7 @@ impl Exhibit {
     /// The cases of a figure that compares estimators.
     pub(crate) fn plan(self, settings: &Settings) -> Result<Option<Plan>> {
         let plan = match self {
-            Self::Recovery | Self::Table => return Ok(None),
+            Self::Recovery | Self::Users | Self::Table => return Ok(None),
             Self::Snr => plans::snr,
             Self::Rate => plans::rate,
             Self::Bits => plans::bits,

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use anyhow::Result;
 
-use crate::{Cache, Exhibit, Settings, case::Case, parameters, recovery};
+use crate::{Cache, Exhibit, Settings, case::Case, parameters, recovery, users};
 
 pub(crate) struct Job {
     name: String,
@@ -13,6 +13,7 @@ pub(crate) struct Job {
 
 pub(crate) enum Work {
     Recovery,
+    Users,
     Parameters,
     /// Cases that share channels and a model.
     Cases(Vec<Case>),
@@ -43,6 +44,9 @@ pub(crate) fn jobs(exhibits: &[Exhibit], settings: &Settings) -> Result<Vec<Job>
                 .for_each(|case| groups.entry(case.model_key()).or_default().push(*case)),
             None if exhibit == Exhibit::Recovery => {
                 jobs.push(Job { name: recovery::KEY.into(), work: Work::Recovery })
+            }
+            None if exhibit == Exhibit::Users => {
+                jobs.push(Job { name: users::KEY.into(), work: Work::Users })
             }
             None => jobs.push(Job { name: parameters::KEY.into(), work: Work::Parameters }),
         }

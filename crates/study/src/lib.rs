@@ -17,6 +17,7 @@ pub mod report;
 mod runner;
 mod settings;
 mod study;
+mod users;
 
 #[doc(hidden)]
 pub use {cache::LIBRARY, exhibit::Exhibit, publish::REPORT, settings::Settings, study::Study};

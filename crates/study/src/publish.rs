@@ -10,7 +10,7 @@ use crate::{
     case::Prior,
     parameters,
     plans::{Plan, Sweep},
-    recovery,
+    recovery, users,
 };
 
 /// The report's name in the output folder.
@@ -44,6 +44,7 @@ pub(crate) fn publish(
             plan => {
                 let (table, figure) = match plan {
                     Some(plan) => draw(&plan, cache)?,
+                    None if exhibit == Exhibit::Users => users::draw(settings, cache)?,
                     None => recovery::draw(settings, cache)?,
                 };
                 (table, Some(figure))

@@ -12,7 +12,7 @@ use crate::{
     Cache, Settings,
     case::{Case, Prior, Scenario},
     job::{Job, Work},
-    parameters, recovery,
+    parameters, recovery, users,
 };
 
 pub(crate) struct Runner<'a> {
@@ -64,6 +64,7 @@ impl<'a> Runner<'a> {
     pub(crate) fn run(&mut self, job: &Job) -> Result<()> {
         match &job.work {
             Work::Recovery => recovery::measure(self.settings, self.cache, self.progress),
+            Work::Users => users::measure(self.settings, self.cache, self.progress),
             Work::Parameters => parameters::measure(self.settings, self.cache, self.progress),
             Work::Cases(cases) => self.score(cases),
         }

@@ -20,6 +20,7 @@ pub struct Settings {
     pub(crate) pilot_counts: &'static [usize],
     pub(crate) component_counts: &'static [usize],
     pub(crate) sample_counts: &'static [usize],
+    pub(crate) user_counts: &'static [usize],
     pub(crate) recovery_trials: usize,
     pub(crate) recovery_samples: &'static [usize],
 }
@@ -40,6 +41,7 @@ impl Settings {
             pilot_counts: &[1, 2, 4, 8],
             component_counts: &[1, 2, 4, 8, 16, 32, 64, 128],
             sample_counts: &[100, 300, 1000, 3000, 10_000, 30_000, 100_000],
+            user_counts: &[1, 2, 4, 8, 16, 32],
             recovery_trials: 100,
             recovery_samples: &[10, 100, 1000, 10_000, 100_000],
         }
@@ -60,6 +62,7 @@ impl Settings {
             pilot_counts: &[1, 2, 4],
             component_counts: &[1, 4, 16],
             sample_counts: &[100, 1000, 8000],
+            user_counts: &[1, 2, 4],
             recovery_trials: 10,
             recovery_samples: &[10, 100, 1000, 10_000],
         }

@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::Result;
-use qchest_core::Progress;
+use qchest_core::{Progress, internal::Quiet};
 
 use crate::{
     Cache, Exhibit, Settings,
@@ -56,16 +56,5 @@ impl Study {
     /// Writes each exhibit's files and the report, whose path it returns. No job may be open.
     pub fn publish(&self) -> Result<PathBuf> {
         publish::publish(&self.exhibits, &self.settings, &self.cache, &self.out)
-    }
-}
-
-/// Lets the steps inside a job be cancelled, but not reported.
-struct Quiet<'a>(&'a dyn Progress);
-
-impl Progress for Quiet<'_> {
-    fn update(&self, _done: usize, _total: usize, _status: &str) {}
-
-    fn cancelled(&self) -> bool {
-        self.0.cancelled()
     }
 }

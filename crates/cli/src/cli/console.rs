@@ -13,7 +13,7 @@ use super::interrupt;
 use crate::Advice;
 
 /// The library names a setting as `sample_axis=1`. These are the settings that have a flag.
-const SETTINGS: [&str; 20] = [
+const SETTINGS: [&str; 21] = [
     "antenna_axis",
     "antennas",
     "array",
@@ -33,6 +33,7 @@ const SETTINGS: [&str; 20] = [
     "skip_nan",
     "step",
     "train_channels",
+    "users",
     "variable",
 ];
 

@@ -50,6 +50,13 @@ pub fn rows(values: &[Complex32], width: usize) -> Result<usize> {
     Ok(values.len() / width)
 }
 
+/// The error for an estimate that is not finite.
+pub fn overflow() -> Error {
+    Error::Numerical(
+        "an estimate overflowed; check that the observations are in the model's units".into(),
+    )
+}
+
 /// `matrix` is a covariance: square, finite, Hermitian, positive semi-definite and not zero.
 /// Returns the mean of its diagonal.
 pub fn covariance(matrix: &Matrix) -> Result<f64> {

@@ -20,6 +20,7 @@ pub use gemm::{Lhs, Product};
 pub use powers::Powers;
 pub use scatter::Scatter;
 
+pub use crate::progress::Quiet;
 use crate::{Complex32, Complex64};
 
 /// The most rows that a kernel gets at a time.

@@ -87,3 +87,27 @@ impl SampleSource for Stretch<'_> {
         self.source.read(place(rows.start)..place(rows.end))
     }
 }
+
+/// Another source, with so many consecutive rows joined into one. Rows that are left over are dropped.
+pub struct Joined<'a> {
+    /// The single rows.
+    pub source: &'a dyn SampleSource,
+    /// Their number in each joined row: one or more.
+    pub each: usize,
+}
+
+impl SampleSource for Joined<'_> {
+    fn count(&self) -> usize {
+        self.source.count() / self.each
+    }
+
+    fn width(&self) -> usize {
+        self.source.width() * self.each
+    }
+
+    fn read(&self, rows: Range<usize>) -> Result<SampleView<'_>> {
+        let place = |row: usize| row.min(self.count()) * self.each;
+        let single = read(self.source, place(rows.start)..place(rows.end))?;
+        Ok(SampleView { width: self.width(), ..single })
+    }
+}

@@ -238,25 +238,21 @@ pub(crate) struct Frame {
 }
 
 impl Frame {
-    /// `None` if the matrix is over the format's 2 GiB.
-    pub(crate) fn new(name: &str, rows: usize, columns: usize, complex: bool) -> Option<Self> {
+    /// `None` if the array is over the format's 2 GiB. A vector becomes a column.
+    pub(crate) fn new(name: &str, shape: &[usize], complex: bool) -> Option<Self> {
         let words = |words: &[u32]| -> Vec<u8> {
             words.iter().flat_map(|word| word.to_le_bytes()).collect()
         };
-        let bytes = i32::try_from(rows.checked_mul(columns)?.checked_mul(4)?).ok()? as u32;
+        let bytes =
+            i32::try_from(shape.iter().try_fold(4usize, |size, &len| size.checked_mul(len))?)
+                .ok()? as u32;
         let flags = SINGLE | if complex { COMPLEX } else { 0 };
-        let mut head = words(&[
-            UINT32,
-            8,
-            flags,
-            0,
-            INT32,
-            8,
-            rows as u32,
-            columns as u32,
-            INT8,
-            name.len() as u32,
-        ]);
+        let mut lengths: Vec<u32> = shape.iter().map(|&len| len as u32).collect();
+        lengths.resize(lengths.len().max(2), 1);
+        let mut head = words(&[UINT32, 8, flags, 0, INT32, 4 * lengths.len() as u32]);
+        lengths.resize(lengths.len().next_multiple_of(2), 0);
+        head.extend(words(&lengths));
+        head.extend(words(&[INT8, name.len() as u32]));
         head.extend(name.bytes().chain(std::iter::repeat(0)).take(name.len().next_multiple_of(8)));
         let (start, plane) =
             (HEADER + 8 + head.len() as u64, 8 + u64::from(bytes).next_multiple_of(8));

@@ -38,6 +38,19 @@ impl Contents {
 }
 
 pub(crate) fn list(path: &Path, source: &Source) -> Outcome<Contents> {
+    list_with(path, source, text::contents)
+}
+
+/// Like [`list`], but text is a plain table: no column is taken for side data.
+pub(crate) fn list_plain(path: &Path, source: &Source) -> Outcome<Contents> {
+    list_with(path, source, text::plain::contents)
+}
+
+fn list_with(
+    path: &Path,
+    source: &Source,
+    read_text: fn(&Source) -> Outcome<Contents>,
+) -> Outcome<Contents> {
     let unsupported = |reason: &str| Err(ErrorKind::Unsupported(reason.into()));
     let (format, variables) = if source.len() == 0 {
         return Err(damaged("it is empty"));
@@ -66,11 +79,11 @@ pub(crate) fn list(path: &Path, source: &Source) -> Outcome<Contents> {
         if unpacked.has(0, GZIP) || unpacked.has(0, b"PK") {
             return unsupported("it is an archive inside gzip; unpack it first");
         }
-        return list(path, &unpacked);
+        return list_with(path, &unpacked, read_text);
     } else if source.has(0, b"MATLAB 5.0 MAT") || source.has(0, b"MATLAB 7.3 MAT") {
         return Err(damaged("its MATLAB header is cut short or altered"));
     } else {
-        return text::contents(source);
+        return read_text(source);
     };
     Ok(Contents::new(format, variables))
 }

@@ -126,10 +126,11 @@ pub(super) fn variable(name: &str, source: &Source) -> Outcome<Variable> {
 }
 
 /// The header of a complex64 matrix in C order or, without a width, of a float32 vector.
-pub(crate) fn header(rows: usize, width: Option<usize>) -> Vec<u8> {
+pub(crate) fn header(shape: &[usize], complex: bool) -> Vec<u8> {
     let order = if cfg!(target_endian = "big") { '>' } else { '<' };
-    let (descr, shape) =
-        width.map_or(("f4", format!("{rows},")), |width| ("c8", format!("{rows}, {width}")));
+    let descr = if complex { "c8" } else { "f4" };
+    let lengths: Vec<_> = shape.iter().map(usize::to_string).collect();
+    let shape = lengths.join(", ") + if shape.len() == 1 { "," } else { "" };
     let text =
         format!("{{'descr': '{order}{descr}', 'fortran_order': False, 'shape': ({shape}), }}");
     [MAGIC, &[1, 0, 118, 0], format!("{text:117}\n").as_bytes()].concat()

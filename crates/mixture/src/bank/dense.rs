@@ -9,7 +9,7 @@ use qchest_core::{
     },
 };
 use qchest_quant::{
-    Bussgang,
+    Bussgang, MatrixReceiver,
     internal::{Average, Filter, FilterScratch, LinearModel, Link},
 };
 use rayon::prelude::*;
@@ -27,30 +27,61 @@ struct Dense {
 }
 
 pub(super) fn build(mixture: &Mixture, link: &Link, purpose: Purpose) -> Result<Built> {
+    let (receiver, moments) = (&link.receiver, link.config.moments);
+    build_from(
+        mixture,
+        mixture.geometry.antennas() * link.pilots(),
+        link,
+        purpose,
+        |channel, filters| {
+            if !filters {
+                return Ok((
+                    Cholesky::new(&Bussgang::unchecked(channel, receiver, moments).covariance)?,
+                    None,
+                ));
+            }
+            Ok(parts(LinearModel::new(channel, receiver, moments)?))
+        },
+    )
+}
+
+pub(super) fn build_behind(
+    mixture: &Mixture,
+    receiver: &MatrixReceiver,
+    link: &Link,
+) -> Result<Built> {
+    build_from(mixture, receiver.matrix().rows(), link, Purpose::Estimating, |channel, _| {
+        Ok(parts(receiver.linear_model(channel, link)?))
+    })
+}
+
+fn parts(model: LinearModel) -> (Cholesky, Option<Filter>) {
+    let filter = Filter::new(&model);
+    (model.factor, Some(filter))
+}
+
+/// For observations of `size` entries. `linearise` takes a covariance to its factorised C_r and, if
+/// asked, its filter.
+fn build_from(
+    mixture: &Mixture,
+    size: usize,
+    link: &Link,
+    purpose: Purpose,
+    linearise: impl Fn(&Matrix, bool) -> Result<(Cholesky, Option<Filter>)> + Sync,
+) -> Result<Built> {
     let terms = mixture.terms();
     let antennas = mixture.geometry.antennas();
     let stride = padded(terms.len());
-    let size = antennas * link.pilots();
     let per_entry = 16 * stride + 80 * rayon::current_num_threads();
-    check::memory("preparing the mixture", per_entry as f64 * (size as f64).powi(2))?;
-    let factor = |channel: &Matrix| {
-        Cholesky::new(&Bussgang::unchecked(channel, &link.receiver, link.config.moments).covariance)
-    };
+    check::memory("preparing the mixture", per_entry as f64 * (size * size.max(antennas)) as f64)?;
     // At high SNR all precisions share large terms, which would drown their differences in f32.
     let shared = match purpose {
         Purpose::Training => linalg::zeros(size, size),
-        Purpose::Estimating => factor(&mixture.overall_covariance())?.inverse(),
+        Purpose::Estimating => linearise(&mixture.overall_covariance(), false)?.0.inverse(),
     };
     let components = terms.par_iter().map(|term| {
         let channel = mixture.matrix(term.component).scaled(term.gain);
-        let (factor, filter) = match purpose {
-            Purpose::Training => (factor(&channel)?, None),
-            Purpose::Estimating => {
-                let model = LinearModel::new(&channel, &link.receiver, link.config.moments)?;
-                let filter = Filter::new(&model);
-                (model.factor, Some(filter))
-            }
-        };
+        let (factor, filter) = linearise(&channel, purpose == Purpose::Estimating)?;
         let mut precision = factor.inverse();
         linalg::add_scaled(&mut precision, -1.0, &shared);
         Ok((quadratic::weights(&precision), filter, factor.log_determinant()))

@@ -13,7 +13,10 @@ use qchest_core::{
     Complex32, Error, Result,
     internal::{Buffer, TILE, padded, simd},
 };
-use qchest_quant::internal::{Average, Link};
+use qchest_quant::{
+    MatrixReceiver,
+    internal::{Average, Link},
+};
 
 use crate::{Mixture, Structure};
 
@@ -61,15 +64,28 @@ type Built = (Box<dyn Forms>, Vec<f64>);
 
 impl Bank {
     pub(crate) fn new(mixture: &Mixture, link: &Link, purpose: Purpose) -> Result<Self> {
-        let (forms, log_determinants) = match mixture.structure {
+        let built = match mixture.structure {
             Structure::Circulant => circulant::build(mixture, link)?,
             _ => dense::build(mixture, link, purpose)?,
         };
+        Ok(Self::weighted(mixture, built))
+    }
+
+    /// For estimating behind an observation matrix, whose link is `link`.
+    pub(crate) fn behind(
+        mixture: &Mixture,
+        receiver: &MatrixReceiver,
+        link: &Link,
+    ) -> Result<Self> {
+        Ok(Self::weighted(mixture, dense::build_behind(mixture, receiver, link)?))
+    }
+
+    fn weighted(mixture: &Mixture, (forms, log_determinants): Built) -> Self {
         let mut offsets = vec![f32::MIN; padded(log_determinants.len())];
         for (k, term) in mixture.terms().iter().enumerate() {
             offsets[k] = ((term.weight.ln() - log_determinants[k]) as f32).max(f32::MIN);
         }
-        Ok(Self { forms, offsets, capped: None })
+        Self { forms, offsets, capped: None }
     }
 
     /// Holds the responsibility of each of the last `terms` to about `most`, which is below one.

@@ -8,7 +8,7 @@ use qchest_core::{
     internal::{Buffer, TILE},
 };
 use qchest_quant::{
-    EstimatorConfig, Gaussian, Method, Prepared, Receiver,
+    EstimatorConfig, Gaussian, MatrixReceiver, Method, Prepared, Receiver,
     internal::{Average, Fallback, FallbackWorker, Link, LowRank},
 };
 use rayon::prelude::*;
@@ -39,11 +39,31 @@ impl Mixture {
             Prepared::blended(own, plain, receiver, &probes)
         })
     }
+
+    /// Prepares the componentwise Bussgang estimator behind an observation matrix.
+    pub fn prepare_matrix(
+        &self,
+        receiver: &MatrixReceiver,
+        config: EstimatorConfig,
+    ) -> Result<Prepared> {
+        let antennas = self.geometry.antennas();
+        let link = receiver.link(antennas, self.power, config)?;
+        Ok(Prepared::new(MixtureEstimator {
+            antennas,
+            observation_len: receiver.matrix().rows(),
+            bank: Bank::behind(self, receiver, &link)?,
+            for_ep: None,
+            log_weights: Vec::new(),
+            fallback: None,
+            link,
+        }))
+    }
 }
 
 struct MixtureEstimator {
     link: Link,
     antennas: usize,
+    observation_len: usize,
     bank: Bank,
     for_ep: Option<Vec<LowRank>>,
     log_weights: Vec<f32>,
@@ -63,6 +83,7 @@ impl MixtureEstimator {
         Ok(Self {
             fallback,
             antennas: mixture.geometry.antennas(),
+            observation_len: mixture.geometry.antennas() * link.pilots(),
             bank,
             for_ep: for_ep.transpose()?,
             log_weights: terms.iter().map(|term| term.weight.ln() as f32).collect(),
@@ -77,7 +98,7 @@ impl Estimator for MixtureEstimator {
     }
 
     fn observation_len(&self) -> usize {
-        self.antennas * self.link.pilots()
+        self.observation_len
     }
 
     fn reports_variance(&self) -> bool {
@@ -95,7 +116,7 @@ impl Estimator for MixtureEstimator {
             refiner: (self.for_ep.as_deref())
                 .map(|priors| Refiner::new(&self.link, self.antennas, priors, &self.log_weights)),
         };
-        self.link.in_user_units(self.antennas, kernel)
+        self.link.in_user_units(self.observation_len / self.link.pilots(), kernel)
     }
 }
 

@@ -3,10 +3,10 @@
 use std::{fmt, str::FromStr};
 
 use qchest_core::internal::parse_name;
-use qchest_quant::Method;
+use qchest_quant::{Bits, Method};
 
 use super::{Baseline, Evaluation, contender::Contender, sets::Sets};
-use crate::{Advice, Error, Kind, Model, Result, Trainer};
+use crate::{Advice, Error, Kind, Model, ReceiverDesign, Result, Trainer};
 
 /// A baseline, or a kind of model. Its text form is theirs.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
@@ -91,7 +91,7 @@ pub(super) fn train(
     advice: &mut Vec<Advice>,
 ) -> Result<Vec<Vec<Model>>> {
     let asked = |kind: &Kind| match evaluation.estimators.is_empty() {
-        true => *kind == Kind::Gmm && evaluation.models.is_empty(),
+        true => *kind == Kind::Gmm && evaluation.all_models().is_empty(),
         false => evaluation.estimators.contains(&Choice::Kind(*kind)),
     };
     let mut all = Vec::new();
@@ -109,7 +109,14 @@ pub(super) fn train(
         trainer.components = evaluation.components;
         trainer.design = evaluation.design.clone();
         let mut models = Vec::new();
-        for &bits in &evaluation.bits[..if kind.is_network() { evaluation.bits.len() } else { 1 }] {
+        let mut resolutions =
+            &evaluation.bits[..if kind.is_network() { evaluation.bits.len() } else { 1 }];
+        if evaluation.station.users.is_some() {
+            // The loop wants a denoiser, which knows no receiver.
+            trainer.design = ReceiverDesign::default();
+            resolutions = &[Bits::INFINITE];
+        }
+        for &bits in resolutions {
             let trained = trainer.clone().bits(bits).fit(channels)?;
             if trained.interrupted {
                 return Err(Error::Interrupted);
@@ -122,7 +129,8 @@ pub(super) fn train(
     Ok(all)
 }
 
-/// Each entry, with the contenders of which the first that serves a receiver is used.
+/// Each entry, with the contenders of which the first that serves a receiver is used. That of the
+/// users' own models has none.
 pub(super) fn entries<'a>(
     evaluation: &Evaluation<'a>,
     baselines: &[Baseline],
@@ -154,6 +162,9 @@ pub(super) fn entries<'a>(
             label = format!("{label} [{name}]");
         }
         add(Choice::Kind(model.kind()), &label, name, vec![Contender::Model(model)]);
+    }
+    if let Some(first) = evaluation.user_models.first() {
+        add(Choice::Kind(first.kind()), "Each user's model", "", Vec::new());
     }
     entries
 }

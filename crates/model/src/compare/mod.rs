@@ -3,6 +3,7 @@
 pub(crate) mod contender;
 mod lineup;
 mod sets;
+pub(crate) mod station;
 
 pub use contender::Baseline;
 use contender::{Contender, Ready};
@@ -11,7 +12,7 @@ use qchest_core::{Geometry, Progress, SampleSource, Seed};
 use qchest_eval::Score;
 use qchest_quant::{Bits, EstimatorConfig, Method};
 
-use crate::{Advice, Error, Generator, Model, ReceiverDesign, Result};
+use crate::{Advice, Error, Generator, Model, ReceiverDesign, Result, StationDesign};
 
 /// A comparison of baselines and models on the same test channels and the same noise. Set the
 /// fields that you need. The channels need not fit in memory.
@@ -54,6 +55,12 @@ pub struct Evaluation<'a> {
     pub snrs_db: Vec<f64>,
     /// The pilots and the converter.
     pub design: ReceiverDesign,
+    /// Several users and the like. Consecutive channels are then the users of one row. With an SNR for
+    /// each row, or a noise covariance and no `snrs_db`, there is one point for each resolution.
+    pub station: StationDesign,
+    /// A model for each user, which together are one more estimator. The baselines then take each
+    /// user's covariance from them.
+    pub user_models: Vec<&'a Model>,
     /// The estimators' settings, but for the method.
     pub config: EstimatorConfig,
     /// The array; by default the first model's, or a line.
@@ -76,6 +83,8 @@ pub struct Results {
     pub points: Vec<Point>,
     /// The number of test channels.
     pub tested: usize,
+    /// The number of users, if there is a pilot matrix. Rates are then sum rates.
+    pub users: Option<usize>,
     /// What the user should hear.
     pub advice: Vec<Advice>,
 }
@@ -92,9 +101,29 @@ pub struct Point {
     pub scores: Vec<Option<Score>>,
     /// The rate bound with the true channels, in bit/s/Hz.
     pub perfect_rate: f64,
+    /// The same with zero forcing.
+    pub perfect_zero_forcing_rate: f64,
+}
+
+impl Point {
+    fn new(bits: Bits, snr_db: f64, scores: Vec<Option<Score>>, perfect: Score) -> Self {
+        Self {
+            bits,
+            snr_db,
+            scores,
+            perfect_rate: perfect.rate,
+            perfect_zero_forcing_rate: perfect.zero_forcing_rate,
+        }
+    }
 }
 
 impl<'a> Evaluation<'a> {
+    /// All given models with their names, those of single users first.
+    fn all_models(&self) -> Vec<(&str, &'a Model)> {
+        let of_users = self.user_models.iter().map(|&model| ("a user's model", model));
+        of_users.chain(self.models.iter().map(|(name, model)| (name.as_str(), *model))).collect()
+    }
+
     /// The default comparison on these channels.
     pub fn new(channels: &'a dyn SampleSource) -> Self {
         Self {
@@ -107,6 +136,8 @@ impl<'a> Evaluation<'a> {
             bits: Vec::new(),
             snrs_db: (-2..=4).map(|step| f64::from(5 * step)).collect(),
             design: ReceiverDesign::default(),
+            station: StationDesign::default(),
+            user_models: Vec::new(),
             config: EstimatorConfig::default(),
             array: None,
             components: None,
@@ -120,6 +151,9 @@ impl<'a> Evaluation<'a> {
         let mut advice = Vec::new();
         let settled = self.settled()?;
         let sets = sets::Sets::new(&settled, &mut advice)?;
+        if !self.station.is_plain() || !self.user_models.is_empty() {
+            return station::run(&settled, &sets, advice);
+        }
         let mut grid = Vec::new();
         let mut receivers = Vec::new();
         for &bits in &settled.bits {
@@ -162,7 +196,7 @@ impl<'a> Evaluation<'a> {
             let found =
                 sets.knowledge.scores(&ready, &sets.test, (receiver, self.seed), self.progress)?;
             let scores = places.iter().map(|place| place.map(|place| found[place])).collect();
-            points.push(Point { bits, snr_db, scores, perfect_rate: found[0].rate });
+            points.push(Point::new(bits, snr_db, scores, found[0]));
         }
 
         for (index, ((entry, contenders), refusal)) in lineup.iter().zip(refusals).enumerate() {
@@ -187,7 +221,7 @@ impl<'a> Evaluation<'a> {
             }
         }
         let entries = lineup.into_iter().map(|(entry, _)| entry).collect();
-        Ok(Results { entries, points, tested: sets.test.count(), advice })
+        Ok(Results { entries, points, tested: sets.test.count(), users: None, advice })
     }
 
     /// With the defaults filled in, and the lists in order.
@@ -196,7 +230,7 @@ impl<'a> Evaluation<'a> {
         if settled.bits.is_empty() {
             settled.bits.extend(self.design.adc.bits());
         }
-        if settled.bits.is_empty() {
+        if settled.bits.is_empty() && self.station.users.is_none() {
             let networks = self.models.iter().filter_map(|(_, model)| model.network());
             settled.bits.extend(networks.map(|network| network.quantizer().bits()));
         }
@@ -209,7 +243,7 @@ impl<'a> Evaluation<'a> {
         settled.snrs_db.dedup();
         settled.methods.sort_by_key(|&method| method == Method::Ep);
         settled.methods.dedup();
-        settled.array = self.array.or(self.models.first().map(|(_, model)| model.geometry()));
+        settled.array = self.array.or(self.all_models().first().map(|(_, model)| model.geometry()));
         Ok(settled)
     }
 }

@@ -35,9 +35,9 @@ impl<'a> Sets<'a> {
         let fit = |training: &Stretch| Gaussian::fit_source(training, evaluation.progress);
         let fitted = training.as_ref().map(fit).transpose()?;
 
-        let models = || evaluation.models.iter().map(|&(_, model)| model);
-        let named =
-            evaluation.models.iter().map(|(name, m)| (name.as_str(), m.geometry(), m.power()));
+        let given = evaluation.all_models();
+        let models = || given.iter().map(|&(_, model)| model);
+        let named = given.iter().map(|&(name, m)| (name, m.geometry(), m.power()));
         let of_training = fitted.iter().map(|g| ("the training channels", g.geometry(), g.power()));
         let sources: Vec<_> = named.chain(of_training).collect();
         let test_power = stream::power(&test, evaluation.progress)?;
@@ -66,7 +66,8 @@ impl<'a> Sets<'a> {
         let white = || Gaussian::new(linalg::zeros(antennas, antennas).shifted(power));
         let array = evaluation.array.map_or_else(|| Geometry::linear(antennas), Ok)?;
         // The genie numbers the test channels from zero.
-        let origin = evaluation.origin.filter(|_| test.rows.start == 0);
+        let origin =
+            evaluation.origin.filter(|_| test.rows.start == 0 && evaluation.station.is_plain());
         let knowledge = Knowledge::new(array, known.map_or_else(white, Ok)?, origin);
         Ok(Self { test, training, array, knowledge, has_covariance, power })
     }
@@ -86,7 +87,7 @@ fn split<'a>(
         let training = Stretch { source: training, rows: 0..training.count() };
         return Ok((Stretch { source, rows: 0..count }, Some(training)));
     }
-    if !evaluation.models.is_empty() {
+    if !evaluation.all_models().is_empty() {
         return Ok((Stretch { source, rows: 0..count }, None));
     }
     let tested = (count / HELD_OUT.0).min(HELD_OUT.1);

@@ -1,5 +1,6 @@
 //! The prepared estimator of a network.
 
+mod denoiser;
 mod forward;
 mod layer;
 
@@ -28,6 +29,12 @@ impl Network {
             NetworkEstimator::new(self, receiver, config)
         })
     }
+
+    /// A noise variance relative to the channel power, kept within the trained range.
+    fn told_noise(&self, noise: f64) -> f32 {
+        let snr_db = (-10.0 * noise.log10()).clamp(*self.snr_db.start(), *self.snr_db.end());
+        10f64.powf(-snr_db / 10.0) as f32
+    }
 }
 
 /// A network prepared for one receiver. The VAE and the spectral network predict a covariance for
@@ -39,7 +46,7 @@ struct NetworkEstimator {
     layers: Vec<Layer>,
     /// Takes an observation from the link's units to those of training.
     gain: f32,
-    /// The noise variance that the network is told, kept within the trained range.
+    /// The noise variance that the network is told.
     told_noise: f32,
 }
 
@@ -54,7 +61,6 @@ impl NetworkEstimator {
         let link = Link::new(receiver, network.power, config)?;
         let noise = link.receiver.noise_variance();
         let gain = network.gain_control(&link);
-        let told_db = (-10.0 * noise.log10()).clamp(*network.snr_db.start(), *network.snr_db.end());
         let shapes = architecture.shapes(geometry, link.pilots())?;
         let layers = layers(&shapes, &network.parameters).map(Layer::new).collect();
         Ok(Self {
@@ -63,7 +69,7 @@ impl NetworkEstimator {
             geometry,
             layers,
             gain,
-            told_noise: 10f64.powf(-told_db / 10.0) as f32,
+            told_noise: network.told_noise(noise),
         })
     }
 }

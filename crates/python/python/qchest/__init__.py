@@ -21,6 +21,7 @@ from ._generator import Generator, generate
 from ._model import Model, Report, load
 from ._receiver import Quantizer, Receiver, recover_covariance
 from ._runtime import QchestWarning, threads
+from ._station import Station, StationEstimator
 
 __version__ = _native.VERSION
 __all__ = [
@@ -31,6 +32,8 @@ __all__ = [
     "Quantizer",
     "Receiver",
     "Report",
+    "Station",
+    "StationEstimator",
     "Table",
     "evaluate",
     "fit",

@@ -2,6 +2,7 @@
 
 import math
 import os
+from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -64,11 +65,12 @@ def as_double(values: ArrayLike, what: str) -> NDArray[np.complex128]:
 class Layout:
     """The axes that one sample may take up: all in one, or pilots and a panel's two apart."""
 
-    def __init__(self, what: str, array: tuple[int, int] | None = None, pilots: int = 1) -> None:
+    def __init__(self, what: str, array: tuple[int, int] | None = None, pilots: int = 1, sample: Shape = ()) -> None:
+        """``sample`` is the one shape that is allowed, in place of an array's."""
         self.what = what
         self._pilots = pilots
         #: From a sample's shape to that of its channel.
-        self._shapes: dict[Shape, Shape] = {}
+        self._shapes: dict[Shape, Shape] = {sample: sample} if sample and all(sample) else {}
         if array is not None:
             line = (math.prod(array),)
             self._shapes[(pilots * line[0],)] = line
@@ -98,3 +100,26 @@ class Layout:
         array = as_complex(values, self.what)
         leading, channel = self.split(array.shape)
         return array.reshape(-1, self.width(channel)), leading, channel
+
+
+def any_rows(values: Any, layout: Layout) -> tuple[Any, Shape, Shape]:
+    """``Layout.rows`` for NumPy and Dask alike."""
+    if not is_lazy(values):
+        return layout.rows(values)
+    from . import _dask
+
+    return _dask.rows(values, layout, sized=True)
+
+
+def map_rows(function: Callable[..., Any], rows: Any, width: int, *arguments: object) -> Result:
+    """``function(*arguments, first, rows)``, with ``width`` columns: at once, or lazily for each chunk."""
+    if not is_lazy(rows):
+        return function(*arguments, 0, rows)
+    from . import _dask
+
+    return _dask.map_rows(function, rows, width, *arguments)
+
+
+def unflatten(rows: Any, leading: Shape, sample: Shape) -> Result:
+    """Gives rows their leading axes back. A Dask array with one such axis need not know its length."""
+    return rows if (len(leading), rows.shape[1:]) == (1, sample) else rows.reshape(leading + sample)

@@ -38,14 +38,6 @@ def rows(array: Any, layout: Layout, *, sized: bool = False) -> tuple[Any, Shape
     return array, leading, channel
 
 
-def unflatten(array: Any, leading: Shape, sample: Shape) -> Any:
-    return array if (len(leading), array.shape[1:]) == (1, sample) else array.reshape(leading + sample)
-
-
-def head(array: Any, count: int) -> Rows:
-    return _arrays.as_complex(array[:count].compute(), "rows")
-
-
 def _name(job: str) -> str:
     # Hashing a model for a name would cost more than it could save.
     return f"qchest-{job}-{uuid.uuid4().hex}"

@@ -82,8 +82,8 @@ class Estimator:
         antennas = self._model.antennas
         both = _dask.map_rows(Estimator._of_chunk, rows, antennas + with_variances, self, with_variances)
         if not with_variances:
-            return _dask.unflatten(both, leading, channel), None
-        return _dask.unflatten(both[:, :-1], leading, channel), _dask.unflatten(both[:, -1].real, leading, ())
+            return _arrays.unflatten(both, leading, channel), None
+        return _arrays.unflatten(both[:, :-1], leading, channel), _arrays.unflatten(both[:, -1].real, leading, ())
 
     def _of_chunk(self, with_variances: bool, _first: int, observations: Rows) -> Result:
         """A task has one result, so variances travel as a last column."""

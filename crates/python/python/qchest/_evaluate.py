@@ -11,15 +11,17 @@ from ._arrays import Array
 from ._fit import channel_rows, source
 from ._generator import Generator
 from ._model import Model, native_model
-from ._receiver import Quantizer, design_options
+from ._receiver import Quantizer
 from ._runtime import Bar, Progress, advise
+from ._station import station_options
 
 
 class Table(list[dict[str, Any]]):
     """One record for each estimator and receiver. ``pandas.DataFrame(table)`` takes it, and it prints as a table.
 
     The keys are ``estimator``, ``method``, ``bits``, ``snr_db``, ``nmse_db``, ``nmse_margin_db`` (95 %),
-    ``rate`` and ``perfect_rate`` (bit/s/Hz), ``label``, and a given ``model``'s name.
+    ``rate``, ``zero_forcing_rate`` and ``perfect_rate`` (bit/s/Hz, summed over users), ``label``, and a given
+    ``model``'s name.
     """
 
     _text = ""
@@ -44,7 +46,7 @@ def evaluate(
     train_channels: ArrayLike | None = None,
     estimators: str | Iterable[str] = (),
     bits: float | Iterable[float] = (),
-    snr_db: float | Iterable[float] = (-10, -5, 0, 5, 10, 15, 20),
+    snr_db: float | str | Iterable[float | str] = (),
     method: str | Iterable[str] = "bussgang",
     components: int | None = None,
     array: Array | None = None,
@@ -52,6 +54,12 @@ def evaluate(
     pilots: ArrayLike | None = None,
     quantizer: str | Quantizer = "uniform",
     step: float | None = None,
+    users: int | None = None,
+    user_models: Iterable[Model] = (),
+    user_powers_db: ArrayLike | None = None,
+    row_snr_db: ArrayLike | None = None,
+    observation_matrix: ArrayLike | None = None,
+    noise_covariance: ArrayLike | None = None,
     moments: str = "exact",
     skip_below: float | None = None,
     guard: bool = True,
@@ -70,26 +78,48 @@ def evaluate(
             ``"genie"``) and kinds to train on the spot. By default BLS, Buss-Scov, the genie if it is
             possible, and a GMM if there is no model.
         bits: The resolutions; by default 1, 2 and 3, or those of the networks.
-        snr_db: The SNRs in dB.
+        snr_db: The SNRs in dB; by default -10 to 20. With ``"auto"`` among them, the estimators are not told.
         method: ``"bussgang"``, ``"ep"`` or both.
+        users: Their number, U. Consecutive channels are then the users of one row.
+        user_models: A model for each user, which together are one more estimator.
+        row_snr_db: One SNR for each row, in place of ``snr_db``.
         samples: How many training and test channels a ``Generator`` draws.
 
-    The other arguments are those of ``fit``, ``Receiver`` and ``Model.prepare``.
+    The other arguments are those of ``fit``, ``Receiver``, ``Station`` and ``Model.prepare``.
     """
+    snr_db = _listed(snr_db)
     if not isinstance(models, Mapping):
         models = {f"model {at}": model for at, model in enumerate(_listed(models))}
     named = [(str(name), native_model(model)) for name, model in models.items()]
+    of_users = [*map(native_model, user_models)]
     networks = [model for model in models.values() if model._native.is_network]
-    if pilots is None and networks:
+    if pilots is None and users is None and networks:
         pilots = networks[0].receiver(snr_db=0).pilots
-    if array is None and (isinstance(channels, Generator) or named):
-        array = channels.array if isinstance(channels, Generator) else named[0][1].array
+    if array is None and isinstance(channels, Generator):
+        array = channels.array
+    elif array is None and (natives := of_users + [model for _, model in named]):
+        array = natives[0].array
+    known_snrs = [snr for snr in snr_db if not (isinstance(snr, str) and snr == "auto")]
+    if row_snr_db is not None and known_snrs:
+        raise ValueError("give snr_db or row_snr_db, not both")
+    station = station_options(
+        pilots,
+        quantizer,
+        step,
+        users=users,
+        user_powers_db=user_powers_db,
+        row_snr_db=row_snr_db,
+        infers_snr=len(known_snrs) < len(snr_db),
+        observation_matrix=observation_matrix,
+        noise_covariance=noise_covariance,
+    )
     geometry = _native.geometry({"array": array})
-    options = design_options(pilots, quantizer, step) | {
+    options = station | {
+        "user_models": of_users,
         "models": named,
         "estimators": _listed(estimators),
         "bits": _listed(bits),
-        "snr_db": _listed(snr_db),
+        "snr_db": known_snrs or ([] if noise_covariance is not None else [-10, -5, 0, 5, 10, 15, 20]),
         "methods": _listed(method),
         "components": components,
         "array": geometry,
@@ -98,15 +128,17 @@ def evaluate(
         "guard": guard,
         "seed": seed,
     }
-    if not options["snr_db"] or not options["methods"]:
-        raise ValueError("give at least one SNR and one method")
+    if not options["methods"]:
+        raise ValueError("give at least one method")
     if isinstance(channels, Generator):
         test_seed = _native.named_seed({"seed": seed}, "test")
         if train_channels is None:
             train_channels = channels.generate(samples[0], _native.named_seed({"seed": seed}, "train"))
         options["origin"] = (channels._native, test_seed)
         channels = channels.generate(samples[1], test_seed)
-    test = source(channel_rows(channels, geometry, normalize))
+    # A channel's place may name its user and its conditions.
+    in_place = bool(of_users) or row_snr_db is not None or user_powers_db is not None
+    test = source(channel_rows(channels, geometry, normalize, in_place))
     training = None if train_channels is None else source(channel_rows(train_channels, geometry, normalize))
     with Bar("evaluating", progress) as bar:
         records, text, messages = _native.evaluate(test, training, options, bar)

@@ -125,7 +125,7 @@ def fit_observations(
     rows, found = [], []
     for values, each in zip(sets, cast(list[Receiver], receivers), strict=True):
         layout = Layout("observations", settings["array"], len(each.pilots))
-        labels, each = each._with(power=power).decode(_rows(values, layout), codes)
+        labels, each = each._with(power=power).decode(_arrays.any_rows(values, layout)[0], codes)
         power = each.power
         rows.append(labels)
         found.append(each._native)
@@ -158,22 +158,12 @@ def _settings(
     return settings | design | {"array": _native.geometry({"array": array})}
 
 
-def _rows(values: Any, layout: Layout) -> Any:
-    if not _arrays.is_lazy(values):
-        return layout.rows(values)[0]
-    from . import _dask
-
-    return _dask.rows(values, layout, sized=True)[0]
-
-
-def channel_rows(channels: ArrayLike, array: tuple[int, int] | None, normalize: str) -> Any:
-    """(T, N) channels, normalised. Those in memory lose their all-zero rows, and draw their advice."""
-    rows = _rows(channels, Layout("channels", array))
+def channel_rows(channels: ArrayLike, array: tuple[int, int] | None, normalize: str, in_place: bool = False) -> Any:
+    """(T, N) channels, normalised. In memory, unless they stay ``in_place``, they draw advice and lose zero rows."""
+    rows, _, _ = _arrays.any_rows(channels, Layout("channels", array))
     if _arrays.is_lazy(rows):
-        from . import _dask
-
-        return rows if normalize == "global" else _dask.map_rows(_normalized, rows, rows.shape[1], normalize)
-    changed, messages = _native.tidy(rows, {"normalize": normalize})
+        return rows if normalize == "global" else _arrays.map_rows(_normalized, rows, rows.shape[1], normalize)
+    changed, messages = _native.tidy(rows, {"normalize": normalize, "keep_zero_rows": in_place})
     advise(messages)
     return rows if changed is None else changed
 

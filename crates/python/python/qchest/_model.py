@@ -137,7 +137,7 @@ class Model:
         guard: bool = True,
         check: bool = True,
     ) -> Estimator:
-        """The estimator for a receiver in the units of the training channels.
+        """The estimator for a receiver in the units of the training channels. A ``Station`` has its own ``prepare``.
 
         Args:
             method: ``"bussgang"``, or ``"ep"``, which is slower and more accurate from about 5 dB up.

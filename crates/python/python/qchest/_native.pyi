@@ -14,6 +14,8 @@ __all__ = [
     "Generator",
     "Model",
     "Receiver",
+    "Station",
+    "StationEstimator",
     "Steps",
     "accumulate",
     "evaluate",
@@ -36,6 +38,7 @@ _Options: TypeAlias = Mapping[str, object]
 _Report: TypeAlias = Callable[[int, int, str], object] | None
 _Messages: TypeAlias = list[tuple[bool, str]]
 _Levels: TypeAlias = tuple[list[float], list[float]]
+_Conditions: TypeAlias = tuple[NDArray[np.float32] | None, NDArray[np.float32] | None]
 _Outcome: TypeAlias = tuple[Model, _Messages, list[float], bool, list[tuple[float, float]]]
 
 class _Fetched(Protocol):
@@ -119,6 +122,28 @@ class Estimator:
     def estimate(
         self, observations: _Rows, with_variances: bool, report: _Report
     ) -> tuple[_Rows, NDArray[np.float32] | None]: ...
+
+@final
+class Station:
+    def __new__(cls, options: _Options) -> Self: ...
+    @property
+    def advice(self) -> _Messages: ...
+    @property
+    def levels(self) -> _Levels: ...
+    def pilots(self) -> NDArray[np.complex128]: ...
+    def outputs(self, antennas: int) -> int: ...
+    def observe(self, channels: _Rows, conditions: _Conditions, options: _Options, report: _Report) -> _Rows: ...
+    def decode(self, values: _Rows) -> _Rows: ...
+
+@final
+class StationEstimator:
+    def __new__(cls, models: list[Model], station: Station, options: _Options) -> Self: ...
+    @property
+    def advice(self) -> _Messages: ...
+    def check(self, observations: _Rows, conditions: _Conditions) -> _Messages: ...
+    def estimate(
+        self, observations: _Rows, conditions: _Conditions, with_variances: bool, report: _Report
+    ) -> tuple[_Rows, NDArray[np.float32], NDArray[np.float32]]: ...
 
 @final
 class Steps:

@@ -82,7 +82,9 @@ def design_options(pilots: ArrayLike | None, quantizer: str | Quantizer | None, 
     elif np.ndim(pilots) == 1:
         options["symbols"] = _arrays.as_double(pilots, "pilots").tolist()
     else:
-        raise ValueError(f"the pilots have the shape {np.shape(pilots)}, but must be a count or (P,) symbols")
+        raise ValueError(
+            f"the pilots have the shape {np.shape(pilots)}, but must be a count or (P,); several users need a Station"
+        )
     if not isinstance(quantizer, Quantizer):
         options["quantizer"] = quantizer
     elif step is None:
@@ -165,15 +167,9 @@ class Receiver:
 
         It is lazy for a Dask array, with the same noise whatever the chunks.
         """
-        if _arrays.is_lazy(channels):
-            from . import _dask
-
-            rows, leading, _ = _dask.rows(channels, Layout("channels"), sized=True)
-            width = rows.shape[1] * len(self.pilots)
-            return _dask.unflatten(_dask.map_rows(Receiver._observe, rows, width, self, seed), leading, (width,))
-        rows, leading, _ = Layout("channels").rows(channels)
-        observations = self._observe(seed, 0, rows)
-        return observations.reshape(*leading, observations.shape[1])
+        rows, leading, line = _arrays.any_rows(channels, Layout("channels"))
+        width = line[0] * len(self.pilots)
+        return _arrays.unflatten(_arrays.map_rows(Receiver._observe, rows, width, self, seed), leading, (width,))
 
     def _observe(self, seed: int, first: int, channels: Rows) -> Rows:
         with Bar("observing") as bar:
@@ -187,24 +183,15 @@ class Receiver:
             codes: ``"labels"``, ``"signed"``, ``"offset"``, ``"odd"`` or ``"unsigned"``. By default
                 the data decides, and a note says what was assumed.
         """
-        layout = Layout("observations")
-        if _arrays.is_lazy(values):
-            from . import _dask
-
-            rows, leading, line = _dask.rows(values, layout, sized=True)
-            sample = _dask.head(rows, 1 + _SAMPLE // line[0])
-        else:
-            rows, leading, line = layout.rows(values)
-            sample = np.ascontiguousarray(rows[:: 1 + rows.size // _SAMPLE])
+        rows, leading, line = _arrays.any_rows(values, Layout("observations"))
+        # Rows from all over a Dask array would cost a pass over it.
+        some = rows[: 1 + _SAMPLE // line[0]] if _arrays.is_lazy(rows) else rows[:: 1 + rows.size // _SAMPLE]
+        sample = _arrays.as_complex(some, "observations")
         levels, power, are_labels, messages = self._native.detect(sample, {"codes": codes})
         advise(messages)
-        found = self._with(power=power, levels=levels)
-        if _arrays.is_lazy(values):
-            if not are_labels:
-                rows = _dask.map_rows(Receiver._decode, rows, line[0], self, codes, sample)
-            return _dask.unflatten(rows, leading, line), found
-        labels = rows if are_labels else self._decode(codes, sample, 0, rows)
-        return labels.reshape(leading + line), found
+        if not are_labels:
+            rows = _arrays.map_rows(Receiver._decode, rows, line[0], self, codes, sample)
+        return _arrays.unflatten(rows, leading, line), self._with(power=power, levels=levels)
 
     def _decode(self, codes: str | None, sample: Rows, _first: int, values: Rows) -> Rows:
         # An array that has crossed the network may not be aligned.

@@ -13,9 +13,13 @@ pub(super) type Outcome = (Samples, Vec<f32>);
 
 /// Probe channels, each observed [`DRAWS`] times in a row.
 pub(super) struct Rehearsal {
-    channels: Samples,
+    pub(super) yardstick: Yardstick,
     observations: Samples,
 }
+
+/// The true channels that estimates are held against. Each pair of rows counts as independent of
+/// all others.
+pub struct Yardstick(pub Samples);
 
 impl Rehearsal {
     pub(super) fn new(probes: &Samples, receiver: &Receiver) -> Result<Self> {
@@ -29,7 +33,7 @@ impl Rehearsal {
             .collect();
         let channels = Samples::new(repeated, probes.width())?;
         let observations = receiver.observe(&channels, Seed::default().named("probes"))?;
-        Ok(Self { channels, observations })
+        Ok(Self { yardstick: Yardstick(channels), observations })
     }
 
     pub(super) fn run(&self, estimator: &dyn Estimator) -> Result<Outcome> {
@@ -39,19 +43,24 @@ impl Rehearsal {
         let estimates = estimator.estimate_with_variance(&self.observations)?;
         Ok((estimates.channels, estimates.variances))
     }
+}
 
+impl Yardstick {
     /// For each probe channel, the real inner product of a − b with c − d over all its draws.
     fn products(&self, [a, b, c, d]: [&Samples; 4]) -> Vec<f64> {
         let [a, b, c, d] = [a, b, c, d].map(Samples::as_slice);
-        let size = DRAWS * self.channels.width();
+        let size = DRAWS * self.0.width();
         let term = |at: usize| (widen(a[at] - b[at]).conj() * widen(c[at] - d[at])).re;
-        (0..a.len()).step_by(size).map(|first| (first..first + size).map(term).sum()).collect()
+        (0..a.len())
+            .step_by(size)
+            .map(|first| (first..a.len().min(first + size)).map(term).sum())
+            .collect()
     }
 
     /// The share of the step from `plain` to `refined` with the least squared error. A share that could well be one,
     /// as it is under a true prior, is taken to be one.
-    pub(super) fn best_share(&self, plain: &Samples, refined: &Samples) -> f32 {
-        let helpful = self.products([refined, plain, &self.channels, plain]);
+    pub fn best_share(&self, plain: &Samples, refined: &Samples) -> f32 {
+        let helpful = self.products([refined, plain, &self.0, plain]);
         let (share, standard_error) =
             ratio(&helpful, &self.products([refined, plain, refined, plain]));
         match share {
@@ -65,8 +74,8 @@ impl Rehearsal {
     /// The factor that takes the reported variances to the measured error. It stays near one as
     /// long as chance could explain the difference. EP is known to report too little, so with
     /// `is_refined` little evidence is needed to raise its variances.
-    pub(super) fn variance_factor(&self, (guess, variances): &Outcome, is_refined: bool) -> f32 {
-        let truth = &self.channels;
+    pub fn variance_factor(&self, guess: &Samples, variances: &[f32], is_refined: bool) -> f32 {
+        let truth = &self.0;
         let total = |draws: &[f32]| f64::from(draws.iter().sum::<f32>()) * truth.width() as f64;
         let reported: Vec<f64> = variances.chunks(DRAWS).map(total).collect();
         let (factor, standard_error) =

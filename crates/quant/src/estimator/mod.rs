@@ -2,9 +2,10 @@
 
 pub(crate) mod adaptive;
 pub(crate) mod conditional;
+mod denoiser;
 pub(crate) mod fallback;
 pub(crate) mod gaussian;
-mod guard;
+pub(crate) mod guard;
 pub(crate) mod prepared;
 pub(crate) mod probes;
 mod stored;

@@ -46,7 +46,8 @@ impl Prepared {
             let linear = build(config.with_method(Method::Bussgang))?;
             prepared.ep_share = prepared.blend(linear, &rehearsal, &mut outcome)?;
         }
-        prepared.variance_factor = rehearsal.variance_factor(&outcome, prepared.ep_share > 0.0);
+        prepared.variance_factor =
+            rehearsal.yardstick.variance_factor(&outcome.0, &outcome.1, prepared.ep_share > 0.0);
         Ok(prepared)
     }
 
@@ -80,7 +81,7 @@ impl Prepared {
         outcome: &mut Outcome,
     ) -> Result<f32> {
         let of_plain = rehearsal.run(&plain)?;
-        let share = rehearsal.best_share(&of_plain.0, &outcome.0);
+        let share = rehearsal.yardstick.best_share(&of_plain.0, &outcome.0);
         if share == 0.0 {
             self.main = Box::new(plain);
             *outcome = of_plain;

@@ -8,7 +8,7 @@ use qchest_core::{
     },
 };
 
-use crate::{Moments, Receiver, moments::output::OutputLaw};
+use crate::{Moments, Quantizer, Receiver, moments::output::OutputLaw};
 
 /// The linearised receiver `r = B A h + q` for a zero-mean Gaussian channel.
 #[derive(Debug, Clone, PartialEq)]
@@ -39,13 +39,28 @@ impl Bussgang {
                 * symbols[j / antennas].conj()
                 * covariance[(i % antennas, j % antennas)]
         };
-        let mut law = OutputLaw::new(receiver.quantizer(), moments, size);
-        law.set_variances((0..size).map(|i| signal(i, i).re.max(0.0) + receiver.noise_variance()));
+        let input = |i, j| match i == j {
+            true => (signal(i, i).re.max(0.0) + receiver.noise_variance()).into(),
+            false => signal(i, j),
+        };
+        Self::of_input(size, input, receiver.quantizer(), moments)
+    }
+
+    /// For any Gaussian input of so many entries, whose covariance, noise included, is `input(i, j)`.
+    #[doc(hidden)]
+    pub fn of_input(
+        size: usize,
+        input: impl Fn(usize, usize) -> Complex64,
+        quantizer: &Quantizer,
+        moments: Moments,
+    ) -> Self {
+        let mut law = OutputLaw::new(quantizer, moments, size);
+        law.set_variances((0..size).map(|i| input(i, i).re));
         let covariance = linalg::hermitian(size, |i, j| {
             if i == j {
                 return law.variance(i).into();
             }
-            let mut entry = [signal(i, j)];
+            let mut entry = [input(i, j)];
             law.map::<2>(i, j, &mut entry);
             entry[0]
         });
@@ -82,10 +97,18 @@ impl LinearModel {
         receiver: &Receiver,
         bussgang: &Bussgang,
     ) -> Result<Self> {
-        let factor = Cholesky::new(&bussgang.covariance)?;
-        let cross = bussgang.cross_covariance(channel, receiver);
-        let filter_adjoint = factor.solve(&cross);
-        let error = channel.trace() - linalg::inner(&filter_adjoint, &cross);
-        Ok(Self { factor, filter_adjoint, error_variance: error.max(0.0) / channel.rows() as f64 })
+        Self::from_moments(
+            &bussgang.covariance,
+            &bussgang.cross_covariance(channel, receiver),
+            channel.trace(),
+        )
+    }
+
+    /// From C_r, C_rh and the trace of the channel's covariance.
+    pub fn from_moments(output: &Matrix, cross: &Matrix, energy: f64) -> Result<Self> {
+        let factor = Cholesky::new(output)?;
+        let filter_adjoint = factor.solve(cross);
+        let error = energy - linalg::inner(&filter_adjoint, cross);
+        Ok(Self { factor, filter_adjoint, error_variance: error.max(0.0) / cross.columns() as f64 })
     }
 }

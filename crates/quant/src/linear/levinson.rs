@@ -79,6 +79,13 @@ impl Levinson {
         self.log_determinant
     }
 
+    /// tr T⁻¹.
+    pub fn inverse_trace(&self) -> f64 {
+        let weighted =
+            |(n, a): (usize, &Complex64)| (self.size as f64 - 2.0 * n as f64) * a.norm_sqr();
+        self.generators[0][..self.size].iter().enumerate().map(weighted).sum::<f64>() / self.error
+    }
+
     /// Replaces the DFT of a zero-padded vector x by that of T⁻¹x.
     pub fn solve(&mut self, transformed: &mut [Complex64]) {
         let scale = (transformed.len() as f64).recip();
@@ -149,6 +156,7 @@ mod tests {
             let mut levinson = Levinson::new(array);
             assert!(levinson.factor(&lags));
             assert!((levinson.log_determinant() - dense.log_determinant()).abs() < 1e-9);
+            assert!((levinson.inverse_trace() - dense.inverse().trace()).abs() < 1e-8);
 
             let x = Matrix::from_fn(size, 1, |i, _| Complex64::new(1.0, i as f64));
             let mut solved = x.as_slice().to_vec();

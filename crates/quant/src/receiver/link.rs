@@ -73,7 +73,8 @@ impl Link {
             / self.receiver.pilots().energy()
     }
 
-    /// Makes a kernel that computes in these units work in the user's.
+    /// Makes a kernel that computes in these units work in the user's. An observation has `antennas`
+    /// values for each pilot.
     pub fn in_user_units<'a>(
         &self,
         antennas: usize,

@@ -1,6 +1,7 @@
 //! The receiver: pilots, noise and quantizer.
 
 pub(crate) mod link;
+pub(crate) mod matrix;
 pub(crate) mod pilots;
 mod stored;
 

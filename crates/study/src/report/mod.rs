@@ -14,6 +14,8 @@ pub use results::{FILES, Report};
 pub(crate) use style::Style;
 pub(crate) use table::{Table, escape_html};
 
+pub(crate) const MR_AXIS: &str = "sum rate, MR (bit/s/Hz)";
+pub(crate) const ZF_AXIS: &str = "sum rate, ZF (bit/s/Hz)";
 pub(crate) const SNR_AXIS: &str = "SNR (dB)";
 pub(crate) const NMSE_AXIS: &str = "NMSE (dB)";
 pub(crate) const RATE_AXIS: &str = "rate (bit/s/Hz)";

@@ -7,10 +7,45 @@ use qchest_eval::Score;
 use qchest_model::{Choice, Point, Results};
 use qchest_quant::{Method, Moments};
 
-use super::{Figure, NMSE_AXIS, PERFECT, Panel, RATE_AXIS, SNR_AXIS, Style, Table, bits_title};
+use super::{
+    Figure, MR_AXIS, NMSE_AXIS, PERFECT, Panel, RATE_AXIS, SNR_AXIS, Style, Table, ZF_AXIS,
+    bits_title,
+};
 
 /// The files that a [`Report`] writes.
 pub const FILES: [&str; 3] = ["results.csv", "nmse.svg", "rate.svg"];
+
+/// A kind of rate.
+struct Rate {
+    title: &'static str,
+    axis: &'static str,
+    of_score: fn(&Score) -> f64,
+    of_truth: OfTruth,
+}
+
+type OfTruth = fn(&Point) -> f64;
+
+/// That of one user, and those of several.
+const RATES: [Rate; 3] = [
+    Rate {
+        title: "Rate bound in bit/s/Hz",
+        axis: RATE_AXIS,
+        of_score: |score| score.rate,
+        of_truth: |point| point.perfect_rate,
+    },
+    Rate {
+        title: "Sum rate in bit/s/Hz, with maximum-ratio combining",
+        axis: MR_AXIS,
+        of_score: |score| score.rate,
+        of_truth: |point| point.perfect_rate,
+    },
+    Rate {
+        title: "Sum rate in bit/s/Hz, with zero forcing",
+        axis: ZF_AXIS,
+        of_score: |score| score.zero_forcing_rate,
+        of_truth: |point| point.perfect_zero_forcing_rate,
+    },
+];
 
 /// An evaluation's results, with the settings that they do not hold.
 pub struct Report<'a> {
@@ -26,20 +61,33 @@ impl Report<'_> {
     /// The tables of NMSE and rate.
     pub fn to_text(&self) -> String {
         let nmse = |score: &Score| format!("{:.2} ±{:.2}", score.nmse.db, score.nmse.margin_db);
-        format!(
-            "NMSE in dB on {} test channels, with 95 % confidence\n{}\nRate bound in bit/s/Hz\n{}",
+        let mut text = format!(
+            "NMSE in dB on {} test channels, with 95 % confidence\n{}",
             self.results.tested,
-            self.table(nmse, false).to_text(),
-            self.table(|score| format!("{:.2}", score.rate), true).to_text()
-        )
+            self.table(nmse, None).to_text()
+        );
+        for rate in self.rates() {
+            let table =
+                self.table(|score| format!("{:.2}", (rate.of_score)(score)), Some(rate.of_truth));
+            text += &format!("\n{}\n{}", rate.title, table.to_text());
+        }
+        text
     }
 
     /// Writes the [`FILES`] into `folder`.
     pub fn write(&self, folder: &Path) -> Result<()> {
         let [csv, nmse, rate] = FILES.map(|file| folder.join(file));
         self.csv().write_csv(&csv)?;
-        self.figure(NMSE_AXIS, |score| score.nmse.db, false).write(&nmse)?;
-        self.figure(RATE_AXIS, |score| score.rate, true).write(&rate)
+        Figure { panels: self.panels(NMSE_AXIS, |score| score.nmse.db, None), columns: 3 }
+            .write(&nmse)?;
+        let of_rate = |rate: &Rate| self.panels(rate.axis, rate.of_score, Some(rate.of_truth));
+        let panels: Vec<_> = self.rates().iter().flat_map(of_rate).collect();
+        let columns = if self.results.users.is_some() { (panels.len() / 2).min(4) } else { 3 };
+        Figure { panels, columns }.write(&rate)
+    }
+
+    fn rates(&self) -> &'static [Rate] {
+        if self.results.users.is_some() { &RATES[1..] } else { &RATES[..1] }
     }
 
     /// Each entry's own style, unless an earlier entry has it.
@@ -57,17 +105,17 @@ impl Report<'_> {
         styles
     }
 
-    fn table(&self, text: impl Fn(&Score) -> String, with_perfect: bool) -> Table {
+    fn table(&self, text: impl Fn(&Score) -> String, perfect: Option<OfTruth>) -> Table {
         let labels = self
             .results
             .entries
             .iter()
             .map(|entry| entry.label.as_str())
-            .chain(with_perfect.then_some(PERFECT));
+            .chain(perfect.map(|_| PERFECT));
         let mut table = Table::new(["bits", "SNR"].into_iter().chain(labels));
         for point in &self.results.points {
             let scores = point.scores.iter().map(|score| score.as_ref().map_or("-".into(), &text));
-            let perfect = with_perfect.then(|| format!("{:.2}", point.perfect_rate));
+            let perfect = perfect.map(|rate| format!("{:.2}", rate(point)));
             table.push(
                 [point.bits.to_string(), point.snr_db.to_string()]
                     .into_iter()
@@ -79,20 +127,29 @@ impl Report<'_> {
     }
 
     fn csv(&self) -> Table {
-        let mut table = Table::new([
-            "estimator",
-            "bits",
-            "snr_db",
-            "nmse_db",
-            "nmse_margin_db",
-            "rate",
-            "pilots",
-            "method",
-            "moments",
-            "label",
-            "model",
-        ]);
+        let mut table = Table::new(
+            [
+                "estimator",
+                "bits",
+                "snr_db",
+                "nmse_db",
+                "nmse_margin_db",
+                "rate",
+                "pilots",
+                "method",
+                "moments",
+                "label",
+                "model",
+            ]
+            .into_iter()
+            .chain(
+                ["users", "zero_forcing_rate"].into_iter().filter(|_| self.results.users.is_some()),
+            ),
+        );
         let number = |x: f64| format!("{x:.4}");
+        let of_users = |rate: f64| {
+            self.results.users.map_or(Vec::new(), |users| vec![users.to_string(), number(rate)])
+        };
         for point in &self.results.points {
             let (bits, snr, pilots) =
                 (point.bits.to_string(), point.snr_db.to_string(), self.pilots.to_string());
@@ -106,38 +163,51 @@ impl Report<'_> {
                 let [nmse, margin, rate] =
                     [score.nmse.db, score.nmse.margin_db, score.rate].map(number);
                 let (method, moments) = (entry.method.to_string(), self.moments.to_string());
-                table.push([
-                    &entry.choice.to_string(),
+                table.push(
+                    [
+                        &entry.choice.to_string(),
+                        &bits,
+                        &snr,
+                        &nmse,
+                        &margin,
+                        &rate,
+                        &pilots,
+                        &method,
+                        &moments,
+                        &entry.label,
+                        &entry.name,
+                    ]
+                    .into_iter()
+                    .chain(&of_users(score.zero_forcing_rate)),
+                );
+            }
+            table.push(
+                [
+                    "perfect",
                     &bits,
                     &snr,
-                    &nmse,
-                    &margin,
-                    &rate,
+                    "",
+                    "",
+                    &number(point.perfect_rate),
                     &pilots,
-                    &method,
-                    &moments,
-                    &entry.label,
-                    &entry.name,
-                ]);
-            }
-            table.push([
-                "perfect",
-                &bits,
-                &snr,
-                "",
-                "",
-                &number(point.perfect_rate),
-                &pilots,
-                "",
-                "",
-                PERFECT,
-                "",
-            ]);
+                    "",
+                    "",
+                    PERFECT,
+                    "",
+                ]
+                .into_iter()
+                .chain(of_users(point.perfect_zero_forcing_rate).iter().map(String::as_str)),
+            );
         }
         table
     }
 
-    fn figure(&self, axis: &str, value: impl Fn(&Score) -> f64, with_perfect: bool) -> Figure {
+    fn panels(
+        &self,
+        axis: &str,
+        value: impl Fn(&Score) -> f64,
+        perfect: Option<OfTruth>,
+    ) -> Vec<Panel> {
         let panel = |points: &[Point]| {
             let mut panel = Panel::new(&bits_title(points[0].bits), SNR_AXIS, axis);
             for point in points {
@@ -148,15 +218,12 @@ impl Report<'_> {
                         panel.add(&entry.label, style, point.snr_db, value(score));
                     }
                 }
-                if with_perfect {
-                    panel.add(PERFECT, Style::PERFECT, point.snr_db, point.perfect_rate);
+                if let Some(rate) = perfect {
+                    panel.add(PERFECT, Style::PERFECT, point.snr_db, rate(point));
                 }
             }
             panel
         };
-        Figure {
-            panels: self.results.points.chunk_by(|a, b| a.bits == b.bits).map(panel).collect(),
-            columns: 3,
-        }
+        self.results.points.chunk_by(|a, b| a.bits == b.bits).map(panel).collect()
     }
 }

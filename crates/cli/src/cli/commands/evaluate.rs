@@ -8,12 +8,12 @@ use qchest_quant::{Bits, Method};
 use qchest_study::report::{FILES, Report};
 
 use crate::{
-    Choice, Evaluation, Model,
+    Choice, Evaluation, Model, PilotMatrix, StationDesign,
     cli::{
         console::{self, Bar},
         options::{
-            ArrayOptions, EstimationOptions, GeneratorOptions, InputOptions, ReceiverOptions,
-            check_output, method, prepare_folder,
+            ArrayOptions, EstimationOptions, GeneratorOptions, InputOptions, ReceiverOptions, Snr,
+            StationOptions, check_output, method, prepare_folder,
         },
     },
 };
@@ -24,11 +24,15 @@ Examples:
   qchest evaluate
   qchest evaluate --clusters 3 --estimators scov,gmm,mfa,genie --method bussgang,ep --bits 2
   qchest evaluate --channels h.mat
+  qchest evaluate --users 8 --method bussgang,ep --snr 0,10
   qchest evaluate --model gmm.qch --model vae.qch --channels test.npy --bits 2 --snr -10,0,10")]
 pub(crate) struct Evaluate {
     /// Saved model; give it again for more
     #[arg(long, value_name = "FILE")]
     model: Vec<PathBuf>,
+    /// A saved model for each of several users, which together are one estimator
+    #[arg(long, value_name = "FILE", num_args = 1..)]
+    user_models: Vec<PathBuf>,
     /// Files or a folder of test channels; alone, their end is the test set and the rest the training set [default: generated ones]
     #[arg(long, value_name = "FILE", num_args = 1..)]
     channels: Vec<PathBuf>,
@@ -41,15 +45,9 @@ pub(crate) struct Evaluate {
     /// Resolutions, each 1 to 16 or inf [default: 1,2,3, or those of the given networks]
     #[arg(long, value_name = "LIST", value_delimiter = ',')]
     bits: Vec<Bits>,
-    /// SNRs in dB
-    #[arg(
-        long,
-        value_name = "LIST",
-        value_delimiter = ',',
-        allow_hyphen_values = true,
-        default_value = "-10,-5,0,5,10,15,20"
-    )]
-    snr: Vec<f64>,
+    /// SNRs in dB; with `auto` among them, the estimators are not told [default: -10,-5,0,5,10,15,20]
+    #[arg(long, value_name = "LIST", value_delimiter = ',', allow_hyphen_values = true)]
+    snr: Vec<Snr>,
     /// Inference method, or both
     #[arg(long, value_delimiter = ',', default_value = "bussgang", value_parser = method())]
     method: Vec<Method>,
@@ -73,6 +71,8 @@ pub(crate) struct Evaluate {
     #[command(flatten)]
     receiver: ReceiverOptions,
     #[command(flatten)]
+    station: StationOptions,
+    #[command(flatten)]
     array: ArrayOptions,
     #[command(flatten)]
     input: InputOptions,
@@ -82,49 +82,80 @@ pub(crate) struct Evaluate {
 
 impl Evaluate {
     pub(super) fn run(self) -> Result<()> {
-        let models = self.model.iter().map(Model::load).collect::<Result<Vec<_>, _>>()?;
+        let models = self
+            .model
+            .iter()
+            .chain(&self.user_models)
+            .map(Model::load)
+            .collect::<Result<Vec<_>, _>>()?;
         let array = self.array.or_of_model(models.first().map(Model::geometry))?;
+        let station = self.station.design(&self.receiver, &self.snr)?;
         if self.channels.is_empty() {
-            return self.on_generated(&models, array);
+            return self.on_generated(&models, station, array);
         }
         self.generator.check_unused()?;
-        let test = self.input.channels(&self.channels, array)?;
+        let several = station.user_count() > 1;
+        let mut test = self.input.channels_of_users(&self.channels, array, several)?;
+        if !self.user_models.is_empty() || station.conditions() != Default::default() {
+            // A channel's place names its user and its conditions.
+            test = test.with_zero_rows();
+        }
         let line = Geometry::linear(test.width())?;
         let training = match self.train_channels.is_empty() {
             true => None,
-            false => Some(self.input.channels(&self.train_channels, array.or(Some(line)))?),
+            false => Some(self.input.channels_of_users(
+                &self.train_channels,
+                array.or(Some(line)),
+                several,
+            )?),
         };
         prepare_folder(&self.out, &FILES)?;
         for file in FILES {
             let inputs = test
                 .paths()
-                .chain(self.model.iter().map(PathBuf::as_path))
+                .chain(
+                    self.model
+                        .iter()
+                        .chain(&self.user_models)
+                        .chain(self.station.paths())
+                        .map(PathBuf::as_path),
+                )
                 .chain(training.iter().flat_map(|files| files.paths()));
             check_output(&self.out.join(file), inputs)?;
         }
         let mut evaluation = Evaluation::new(&test);
         evaluation.training = training.as_ref().map(|files| files as &dyn SampleSource);
         evaluation.array = array;
+        evaluation.station = station;
         self.report(evaluation, &models)
     }
 
-    fn on_generated(&self, models: &[Model], array: Option<Geometry>) -> Result<()> {
+    fn on_generated(
+        &self,
+        models: &[Model],
+        station: StationDesign,
+        array: Option<Geometry>,
+    ) -> Result<()> {
         let generator = self.generator.build(array)?;
         prepare_folder(&self.out, &FILES)?;
+        let users = station.user_count();
+        let tested =
+            station.conditions().rows(users).map_or(self.test_samples, |rows| rows * users);
         console::note(format!(
             "no --channels given: using generated {generator}, {} to train and {} to test",
-            self.train_samples, self.test_samples
+            self.train_samples, tested
         ));
         let seed = Seed::new(self.seed);
         let generate = |count, purpose| {
             generator.generate_with(count, seed.named(purpose), &Bar::new("generating"))
         };
         let training = generate(self.train_samples, "train")?;
-        let test = generate(self.test_samples, "test")?;
+        let test = generate(tested, "test")?;
         let mut evaluation = Evaluation::new(&test);
         evaluation.training = Some(&training);
         evaluation.origin = Some((&generator, seed.named("test")));
         evaluation.array = array;
+        evaluation.station = station;
         self.report(evaluation, models)
     }
 
@@ -137,7 +168,11 @@ impl Evaluate {
         evaluation.estimators.clone_from(&self.estimators);
         evaluation.methods.clone_from(&self.method);
         evaluation.bits.clone_from(&self.bits);
-        evaluation.snrs_db.clone_from(&self.snr);
+        evaluation.user_models = models[self.model.len()..].iter().collect();
+        let snrs_db: Vec<f64> = self.snr.iter().filter_map(|snr| snr.db()).collect();
+        if !snrs_db.is_empty() || evaluation.station.noise_covariance.is_some() {
+            evaluation.snrs_db = snrs_db;
+        }
         evaluation.design =
             self.receiver.design(models.iter().find(|model| model.kind().is_network()))?;
         evaluation.config = self.estimation.config();
@@ -145,7 +180,11 @@ impl Evaluate {
         evaluation.seed = Seed::new(self.seed);
         evaluation.progress = &bar;
         let results = evaluation.run()?;
-        let pilots = evaluation.design.pilots.count();
+        let pilots = evaluation
+            .station
+            .users
+            .as_ref()
+            .map_or(evaluation.design.pilots.count(), PilotMatrix::pilots);
         drop(bar);
         console::advise(&results.advice);
         let report =

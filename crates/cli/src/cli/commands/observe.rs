@@ -3,15 +3,18 @@
 use std::path::PathBuf;
 
 use anyhow::Result;
-use qchest_core::{Progress, SampleSource, Seed, internal::stream};
+use qchest_core::{
+    Progress, SampleSource, Seed,
+    internal::stream::{self, Joined},
+};
 use qchest_io::ArrayWriter;
 use qchest_quant::Bits;
 
 use crate::{
-    Model,
+    Advice, Model, Station,
     cli::{
         console::{self, Bar},
-        options::{ArrayOptions, InputOptions, ReceiverOptions, check_output},
+        options::{ArrayOptions, InputOptions, ReceiverOptions, Snr, StationOptions, check_output},
     },
 };
 
@@ -19,7 +22,8 @@ use crate::{
 #[command(after_help = "\
 Examples:
   qchest observe --channels h.npy --bits 2 --snr 10 --out r.npy
-  qchest observe --channels h.mat --bits 1 --snr -5 --pilots 4 --out r.mat")]
+  qchest observe --channels h.mat --bits 1 --snr -5 --pilots 4 --out r.mat
+  qchest observe --channels h.npy --users 8 --bits 2 --snr 10 --out r.npy")]
 pub(crate) struct Observe {
     /// Files of channels, or a folder of them
     #[arg(long, value_name = "FILE", num_args = 1.., required = true)]
@@ -28,8 +32,8 @@ pub(crate) struct Observe {
     #[arg(long, value_name = "B", required_unless_present = "labels")]
     bits: Option<Bits>,
     /// Signal-to-noise ratio
-    #[arg(long, value_name = "DB", allow_hyphen_values = true)]
-    snr: f64,
+    #[arg(long, value_name = "DB", allow_hyphen_values = true, required_unless_present_any = ["snr_file", "noise_covariance"])]
+    snr: Option<f64>,
     /// Channel power per antenna that the SNR refers to [default: the file's mean]
     #[arg(long)]
     power: Option<f64>,
@@ -45,6 +49,8 @@ pub(crate) struct Observe {
     #[command(flatten)]
     receiver: ReceiverOptions,
     #[command(flatten)]
+    station: StationOptions,
+    #[command(flatten)]
     array: ArrayOptions,
     #[command(flatten)]
     input: InputOptions,
@@ -52,43 +58,68 @@ pub(crate) struct Observe {
 
 impl Observe {
     pub(super) fn run(self) -> Result<()> {
-        check_output(&self.out, self.model.iter().chain(&self.channels))?;
+        check_output(
+            &self.out,
+            self.model.iter().chain(&self.channels).chain(self.station.paths()),
+        )?;
         ArrayWriter::check(&self.out)?;
         let model = self.model.as_deref().map(Model::load).transpose()?;
         let array = self.array.or_of_model(model.as_ref().map(Model::geometry))?;
         let bits = self.receiver.bits(self.bits)?;
         let design = self.receiver.design(model.as_ref())?;
-        let channels = self.input.channels(&self.channels, array)?.with_zero_rows();
-        check_output(&self.out, channels.paths())?;
-        let power = self.power.or(model.as_ref().map(Model::power)).unwrap_or(channels.power());
-        let receiver = design.receiver(bits, self.snr, power)?;
-        let (count, antennas, pilots) = (channels.count(), channels.width(), design.pilots.count());
+        let extras = self.station.design(&self.receiver, self.snr.map(Snr::Db).as_slice())?;
+        let users = extras.user_count();
+        let files =
+            self.input.channels_of_users(&self.channels, array, users > 1)?.with_zero_rows();
+        check_output(&self.out, files.paths())?;
+        console::advise(&Advice::on_leftover(files.count(), users)?);
+        let channels = Joined { source: &files, each: users };
+        let power = self.power.or(model.as_ref().map(Model::power)).unwrap_or(files.power());
+        let station = Station::new(&design, &extras, bits, self.snr, power)?;
+        station.conditions().check(channels.count(), users)?;
+        let plain = self.snr.filter(|_| extras.is_plain());
+        let plain = plain.map(|snr_db| design.receiver(bits, snr_db, power)).transpose()?;
+        let observe = |first: usize, end: usize| -> Result<_> {
+            let (rows, seed) = (channels.read(first..end)?, Seed::new(self.seed));
+            Ok(match &plain {
+                Some(receiver) => receiver.observe_chunk(&rows, first, seed)?,
+                None => station.observe(
+                    &rows,
+                    station.conditions().of_rows(first..end, users),
+                    first,
+                    seed,
+                    &(),
+                )?,
+            })
+        };
+        let (count, antennas, pilots) =
+            (channels.count(), station.outputs(files.width()), station.pilots());
         let mut writer = ArrayWriter::complex(&self.out, "r", count, antennas * pilots)?
-            .column_major(self.input.output_order(array));
+            .column_major(self.input.output_order(array, &extras)?);
         let bar = Bar::new("observing");
-        let block = stream::block_rows(antennas * pilots);
+        let block = stream::block_rows(channels.width().max(antennas * pilots));
         let mut last = None;
         // One block is written while the next is made.
         for first in (0..count + block).step_by(block) {
             bar.proceed()?;
             bar.update(first.min(count), count, "");
-            let observe = || {
-                receiver.observe_chunk(
-                    &channels.read(first..first + block)?,
-                    first,
-                    Seed::new(self.seed),
-                )
-            };
-            let (next, written) =
-                rayon::join(observe, || last.iter().try_for_each(|rows| writer.write(rows)));
+            let (next, written) = rayon::join(
+                || observe(first, first + block),
+                || last.iter().try_for_each(|rows| writer.write(rows)),
+            );
             written?;
             last = Some(next?);
         }
         writer.finish()?;
         drop(bar);
+        let snr = match (self.snr, &extras.snrs_db) {
+            (Some(snr_db), _) => format!("{snr_db} dB"),
+            (None, Some(_)) => "an SNR for each".into(),
+            (None, None) => "the given noise".into(),
+        };
+        let users = if users > 1 { format!("{users} users, ") } else { String::new() };
         console::say(format!(
-            "wrote {count} observations ({antennas} antennas, {pilots} pilot(s), {bits} bit(s), {} dB at a channel power of {power:.4e}) to {}",
-            self.snr,
+            "wrote {count} observations ({users}{antennas} antennas, {pilots} pilot(s), {bits} bit(s), {snr} at a channel power of {power:.4e}) to {}",
             self.out.display()
         ))
     }

@@ -5,12 +5,12 @@ use std::path::{Path, PathBuf};
 use anyhow::Result;
 use clap::{Args, builder::TypedValueParser};
 use qchest_core::Geometry;
-use qchest_io::{Parts, Selection};
+use qchest_io::{ErrorKind, Parts, Selection};
 use qchest_quant::Bits;
 
 use super::{one_of, usage};
 use crate::{
-    ChannelFiles, Normalize, ObservationFiles, ReceiverDesign,
+    ArrayFiles, ChannelFiles, Error, Normalize, ObservationFiles, ReceiverDesign, StationDesign,
     cli::console::{self, Bar},
 };
 
@@ -124,8 +124,19 @@ impl InputOptions {
     }
 
     /// The array, if outputs are to be written column by column.
-    pub(crate) fn output_order(&self, array: Option<Geometry>) -> Option<Geometry> {
-        array.filter(|_| self.column_major)
+    pub(crate) fn output_order(
+        &self,
+        array: Option<Geometry>,
+        station: &StationDesign,
+    ) -> Result<Option<Geometry>> {
+        if self.column_major
+            && (station.observation_matrix.is_some() || station.noise_covariance.is_some())
+        {
+            return Err(usage(
+                "an observation matrix and a noise covariance number antennas row by row; leave out --column-major",
+            ));
+        }
+        Ok(array.filter(|_| self.column_major))
     }
 
     pub(crate) fn channels(
@@ -133,14 +144,48 @@ impl InputOptions {
         paths: &[PathBuf],
         array: Option<Geometry>,
     ) -> Result<ChannelFiles> {
-        let channels = ChannelFiles::open(
-            paths,
-            &self.selection(array),
-            self.normalize,
-            &Bar::new("reading"),
-        )?;
+        self.channels_of_users(paths, array, false)
+    }
+
+    /// With several users, an array of three axes is (T, U, N) unless it must be something else.
+    pub(crate) fn channels_of_users(
+        &self,
+        paths: &[PathBuf],
+        array: Option<Geometry>,
+        several: bool,
+    ) -> Result<ChannelFiles> {
+        let open = |selection: &Selection| {
+            ChannelFiles::open(paths, selection, self.normalize, &Bar::new("reading"))
+        };
+        let selection = self.selection(array);
+        let channels = if several { or_antennas_last(selection, open)? } else { open(&selection)? };
         console::advise(channels.advice());
         Ok(channels)
+    }
+
+    /// Observations as they are stored. An array of three axes is (T, P, N) unless it must be something else.
+    pub(crate) fn stored_observations(
+        &self,
+        paths: &[PathBuf],
+        array: Geometry,
+        pilots: usize,
+    ) -> Result<ArrayFiles> {
+        self.check_not_normalised()?;
+        let selection = self.selection(Some(array)).pilots(pilots);
+        let files = or_antennas_last(selection, |selection| {
+            ArrayFiles::open(paths, selection, &Bar::new("reading"))
+        })?;
+        console::advise(files.advice());
+        Ok(files)
+    }
+
+    fn check_not_normalised(&self) -> Result<()> {
+        if self.normalize == Normalize::PerSample {
+            return Err(usage(
+                "--normalize per-sample applies to channels: it would move observations off the quantizer's levels",
+            ));
+        }
+        Ok(())
     }
 
     /// `sources` are files or folders with their SNRs, and `power` is the channels' if it is known.
@@ -151,11 +196,7 @@ impl InputOptions {
         receiver: (&ReceiverDesign, Bits),
         power: Option<f64>,
     ) -> Result<ObservationFiles> {
-        if self.normalize == Normalize::PerSample {
-            return Err(usage(
-                "--normalize per-sample applies to channels: it would move observations off the quantizer's levels",
-            ));
-        }
+        self.check_not_normalised()?;
         let observations = ObservationFiles::open(
             sources,
             &self.selection(array),
@@ -166,4 +207,20 @@ impl InputOptions {
         console::advise(observations.advice());
         Ok(observations)
     }
+}
+
+/// Opens files, and settles a doubt about their axes for samples first and antennas last.
+fn or_antennas_last<T>(
+    selection: Selection,
+    open: impl Fn(&Selection) -> crate::Result<T>,
+) -> crate::Result<T> {
+    open(&selection).or_else(|error| match &error {
+        Error::File(cause) if matches!(cause.kind(), ErrorKind::Ambiguous(_)) => {
+            let settled = selection.sample_axis(0);
+            open(&settled.clone().antenna_axis(2))
+                .or_else(|_| open(&settled.antenna_axis(1)))
+                .or(Err(error))
+        }
+        _ => Err(error),
+    })
 }

@@ -4,6 +4,7 @@ mod estimation;
 mod generator;
 mod input;
 mod receiver;
+mod station;
 
 use std::{fmt, path::Path, str::FromStr};
 
@@ -12,6 +13,7 @@ pub(crate) use estimation::{EstimationOptions, method};
 pub(crate) use generator::GeneratorOptions;
 pub(crate) use input::{ArrayOptions, InputOptions};
 pub(crate) use receiver::ReceiverOptions;
+pub(crate) use station::{Snr, StationOptions};
 
 /// Options that contradict each other, or that are missing. The exit status is 2.
 #[derive(Debug)]

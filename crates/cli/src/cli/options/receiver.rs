@@ -26,12 +26,12 @@ fn kind() -> impl TypedValueParser<Value = AdcKind> {
 #[derive(Args)]
 #[command(next_help_heading = "Receiver")]
 pub(crate) struct ReceiverOptions {
-    /// Number of the paper's pilots [default: 1, or a network's own]
+    /// Number of the paper's pilots, or with --users of DFT pilots [default: 1, a network's own, or one a user]
     #[arg(long, value_name = "P")]
-    pilots: Option<usize>,
+    pub(super) pilots: Option<usize>,
     /// Your own pilots, such as 1,1j,-0.6+0.8j
     #[arg(long, value_name = "LIST", value_delimiter = ',', allow_hyphen_values = true)]
-    pilot_symbols: Vec<Complex64>,
+    pub(super) pilot_symbols: Vec<Complex64>,
     /// Design of the quantizer
     #[arg(long, default_value = "uniform", value_parser = kind(), conflicts_with = "labels")]
     quantizer: AdcKind,

@@ -4,6 +4,7 @@ pub(super) mod cell;
 mod columns;
 mod display;
 mod lines;
+pub(super) mod plain;
 mod table;
 
 use lines::Delimiter;
@@ -19,15 +20,24 @@ use crate::{
     variable::Order,
 };
 
-pub(super) fn contents(source: &Source) -> Outcome<Contents> {
+fn read_text(source: &Source) -> Outcome<String> {
     check::memory("reading the text", 16.0 * source.len() as f64)?;
-    let text = lines::decode(&source.read(0, source.len())?)?;
+    lines::decode(&source.read(0, source.len())?)
+}
+
+/// The numbered lines, but for blank ones and comments.
+fn lines_of(text: &str) -> Vec<display::Line<'_>> {
     let is_blank = |line: &str| line.chars().all(|c| c.is_whitespace() || ",;|\"".contains(c));
-    let mut lines: Vec<display::Line> = (1..)
+    (1..)
         .zip(text.lines())
         .filter(|(_, line)| !is_blank(line) && !is_comment(line))
         .map(|(number, line)| (number, line.into()))
-        .collect();
+        .collect()
+}
+
+pub(super) fn contents(source: &Source) -> Outcome<Contents> {
+    let text = read_text(source)?;
+    let mut lines = lines_of(&text);
     let scale = display::take_scale(&mut lines);
     let lines = display::unwrap(lines)?;
     let no_numbers = || {

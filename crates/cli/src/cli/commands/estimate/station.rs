@@ -1,0 +1,121 @@
+//! `estimate` for several users, a varying or unknown SNR, or a front end.
+
+use anyhow::{Context, Result};
+use qchest_core::{
+    Geometry, Progress, SampleSource,
+    internal::{Quiet, stream},
+};
+use qchest_io::ArrayWriter;
+
+use super::Estimate;
+use crate::{
+    Model, Station, StationDesign, StationEstimates,
+    cli::{
+        console::{self, Bar},
+        options::Snr,
+    },
+};
+
+struct Outputs {
+    estimates: ArrayWriter,
+    variances: Option<ArrayWriter>,
+    snrs: Option<ArrayWriter>,
+}
+
+impl Outputs {
+    fn write(&mut self, found: &StationEstimates) -> Result<()> {
+        self.variances.iter_mut().try_for_each(|writer| writer.write_real(&found.variances))?;
+        self.snrs.iter_mut().try_for_each(|writer| writer.write_real(&found.snrs_db))?;
+        Ok(self.estimates.write(&found.channels)?)
+    }
+
+    fn finish(self) -> Result<()> {
+        let all = self.variances.into_iter().chain(self.snrs).chain([self.estimates]);
+        Ok(all.map(ArrayWriter::finish).collect::<Result<_, _>>()?)
+    }
+}
+
+impl Estimate {
+    pub(super) fn run_at_station(&self, models: &[Model], design: &StationDesign) -> Result<()> {
+        let (model, config) = (&models[0], self.estimation.config().with_method(self.method));
+        let receiver = self.receiver.design(Some(model))?;
+        let snr_db = self.snr.and_then(Snr::db);
+        let mut station =
+            Station::new(&receiver, design, self.receiver.bits(self.bits)?, snr_db, model.power())?;
+        let (users, antennas) = (station.users(), model.geometry().antennas());
+        let adcs = match design.observation_matrix {
+            Some(_) => Geometry::linear(station.outputs(antennas))?,
+            None => model.geometry(),
+        };
+        let files = self.input.stored_observations(&self.observations, adcs, station.pilots())?;
+        self.check_outputs(|| files.counts().map(|(path, _)| path))?;
+        let count = files.count();
+        station.conditions().check(count, users)?;
+        let block = stream::block_rows(files.width().max(users * antennas));
+        let (levels, note) = station.detect(&files.load(0..block.div_ceil(4), &())?)?;
+        console::advise(&note);
+        let estimator = station.prepare(&models.iter().collect::<Vec<_>>(), config)?;
+        console::advise(&estimator.advice(config));
+
+        let mut outputs = self.open_outputs(design, count, model.geometry())?;
+        let bar = Bar::new("estimating");
+        let estimate = |first: usize| -> Result<_> {
+            let mut rows = files.load(first..first + block, &())?;
+            if let Some(levels) = &levels {
+                rows = levels.decode(rows)?;
+            }
+            let conditions = station.conditions().of_rows(first..first + block, users);
+            if first == 0 {
+                console::advise(&estimator.check(&rows.view(), conditions)?);
+            }
+            Ok(match self.variance_out {
+                Some(_) => {
+                    estimator.estimate_with_variance(&rows.view(), conditions, &Quiet(&bar))?
+                }
+                None => estimator.estimate(&rows.view(), conditions, &Quiet(&bar))?,
+            })
+        };
+        for first in (0..count).step_by(block) {
+            bar.update(first, count, "");
+            outputs
+                .write(&estimate(first).with_context(|| format!("in the rows from {first} on"))?)?;
+        }
+        outputs.finish()?;
+        drop(bar);
+        console::say(format!(
+            "wrote {count} estimates of {users} user(s) ({}, {} antennas) to {}",
+            model.label(),
+            model.geometry(),
+            self.out.display()
+        ))
+    }
+
+    /// Several users' outputs have an axis for the users.
+    fn open_outputs(
+        &self,
+        design: &StationDesign,
+        count: usize,
+        array: Geometry,
+    ) -> Result<Outputs> {
+        let users = design.users.as_ref().map(|pilots| pilots.users());
+        let estimates = match users {
+            Some(users) => {
+                ArrayWriter::complex_stack(&self.out, "hhat", [count, users, array.antennas()])?
+            }
+            None => ArrayWriter::complex(&self.out, "hhat", count, array.antennas())?,
+        };
+        let variances = self.variance_out.as_ref().map(|path| match users {
+            Some(users) => ArrayWriter::real_matrix(path, "variance", count, users),
+            None => ArrayWriter::real(path, "variance", count),
+        });
+        Ok(Outputs {
+            estimates: estimates.column_major(self.input.output_order(Some(array), design)?),
+            variances: variances.transpose()?,
+            snrs: self
+                .snr_out
+                .as_ref()
+                .map(|path| ArrayWriter::real(path, "snr", count))
+                .transpose()?,
+        })
+    }
+}

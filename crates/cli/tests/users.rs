@@ -1,0 +1,184 @@
+//! The commands with several users, varying SNRs and front ends.
+
+mod common;
+
+use std::fs;
+
+use common::Folder;
+use qchest::{
+    io::{ArrayFile, ArrayWriter, read_matrix, write_samples},
+    prelude::*,
+};
+
+fn trained() -> Folder {
+    let folder = Folder::new();
+    folder.run("train --antennas 16 --samples 6000 --components 16 --out m.qch");
+    folder.run("generate --antennas 16 --samples 1200 --seed 5 --out h.npy");
+    folder
+}
+
+/// Every user's channel as a row, and the shape in the file.
+fn rows(folder: &Folder, name: &str) -> (Samples, Vec<usize>) {
+    let file = ArrayFile::open(folder.path(name)).unwrap();
+    let shape = file.variables()[0].shape().to_vec();
+    let selection = Selection::default().antenna_axis(shape.len() - 1);
+    (file.samples(&selection).unwrap().read_all().unwrap(), shape)
+}
+
+fn nmse(folder: &Folder, name: &str) -> f64 {
+    Nmse::new(&folder.samples("h.npy"), &rows(folder, name).0).unwrap().db
+}
+
+#[test]
+fn several_users_from_channels_to_scores() {
+    let folder = trained();
+    fs::write(folder.path("a.csv"), "1,1,2\n1,-1,2j\n1j,1,-2\n1,1j,2\n").unwrap();
+    let link = "--model m.qch --pilot-matrix a.csv --user-powers 0,3,-3 --bits 2 --snr 10";
+    folder.run(&format!("observe --channels h.npy {link} --out r.npy"));
+    for ending in ["npy", "mat"] {
+        let said = folder.run(&format!("estimate --observations r.npy {link} --method ep --out e.{ending} --variance-out v.{ending}"));
+        assert!(!said.contains("warning"), "{said}");
+    }
+    assert_eq!(rows(&folder, "e.npy").1, [400, 3, 16]);
+    assert_eq!(rows(&folder, "e.npy"), rows(&folder, "e.mat"));
+    let variances = read_matrix(folder.path("v.npy")).unwrap();
+    assert_eq!((variances.rows(), &variances), (400, &read_matrix(folder.path("v.mat")).unwrap()));
+
+    // The channels may have an axis for the users, and the observations one for the pilots.
+    for (from, to, shape) in [("h.npy", "h3.npy", [400, 3, 16]), ("r.npy", "r3.mat", [400, 4, 16])]
+    {
+        let mut writer = ArrayWriter::complex_stack(folder.path(to), "x", shape).unwrap();
+        writer
+            .write(&Samples::new(folder.samples(from).into_vec(), shape[1] * 16).unwrap())
+            .unwrap();
+        writer.finish().unwrap();
+    }
+    folder.run(&format!("estimate --observations r3.mat {link} --method ep --out e3.npy"));
+    assert_eq!(rows(&folder, "e3.npy"), rows(&folder, "e.npy"));
+    let table = folder.run(&format!(
+        "evaluate --channels h3.npy {link} --method bussgang,ep --user-models m.qch m.qch m.qch"
+    ));
+    assert!(
+        table.contains("zero forcing")
+            && table.matches(&format!("{:.2} ±", nmse(&folder, "e.npy"))).count() == 2,
+        "{table}"
+    );
+    assert!(nmse(&folder, "e.npy") < -11.0);
+}
+
+#[test]
+fn a_network_that_is_trained_unquantized_serves_several_users() {
+    let folder = trained();
+    let link = "--users 4 --bits 2 --snr 10";
+    folder.run(&format!("observe --channels h.npy --model m.qch {link} --out r.npy"));
+    folder.run("train --model gaussian --antennas 16 --samples 6000 --out gaussian.qch");
+    let score = |kind: &str, method: &str| {
+        folder.run(&format!(
+            "estimate --model {kind}.qch --observations r.npy {link} --method {method} --out e.npy"
+        ));
+        nmse(&folder, "e.npy")
+    };
+    for kind in ["vae", "spectral"] {
+        folder.run(&format!(
+            "train --model {kind} --antennas 16 --samples 6000 --bits inf --out {kind}.qch"
+        ));
+        let (first, whole) = (score(kind, "bussgang"), score(kind, "ep"));
+        assert!(
+            first < score("gaussian", "bussgang") - 2.0 && whole < first - 0.5,
+            "{kind}: {first} to {whole}"
+        );
+    }
+    folder
+        .run("train --model vae --antennas 16 --samples 600 --epochs 1 --bits 2 --out coarse.qch");
+    assert!(
+        folder
+            .ends(
+                1,
+                &format!("estimate --model coarse.qch --observations r.npy {link} --out e.npy")
+            )
+            .contains("--bits inf")
+    );
+}
+
+#[test]
+fn snrs_come_from_a_file_or_are_inferred_also_from_adc_codes() {
+    let folder = trained();
+    let snrs: Vec<f64> = (0..1200).map(|t| f64::from(t % 2 * 15 - 3)).collect();
+    let lines: String = snrs.iter().enumerate().map(|(t, snr)| format!("{t},{snr}\n")).collect();
+    fs::write(folder.path("s.csv"), format!(",snr\n{lines}")).unwrap();
+    folder.run("observe --channels h.npy --model m.qch --bits 3 --snr-file s.csv --out r.npy");
+    let power = Model::load(folder.path("m.qch")).unwrap().power();
+    let mut codes = Vec::new();
+    for (row, snr) in folder.samples("r.npy").rows().zip(&snrs) {
+        let receiver =
+            Receiver::at_snr(Bits::new(3).unwrap(), *snr, Pilots::default(), power).unwrap();
+        let step = receiver.quantizer().step().unwrap() as f32;
+        codes.extend(
+            row.iter().map(|r| Complex32::new((r.re / step).floor(), (r.im / step).floor())),
+        );
+    }
+    write_samples(folder.path("c.npy"), "r", &Samples::new(codes, 16).unwrap()).unwrap();
+    let score = |file: &str, snr: &str| {
+        let said = folder.run(&format!(
+            "estimate --model m.qch --observations {file} --bits 3 {snr} --out e.npy"
+        ));
+        assert!(!said.contains("warning"), "{said}");
+        nmse(&folder, "e.npy")
+    };
+    let (known, inferred) =
+        (score("r.npy", "--snr-file s.csv"), score("r.npy", "--snr auto --snr-out o.csv"));
+    assert!(known < -7.0 && (inferred - known).abs() < 0.3, "{known} {inferred}");
+    assert!(
+        (score("c.npy", "--snr-file s.csv") - known).abs() < 1e-3
+            && (score("c.npy", "--snr auto") - inferred).abs() < 1e-3
+    );
+    let found = read_matrix(folder.path("o.csv")).unwrap();
+    assert!(
+        found.as_slice().iter().zip(&snrs).map(|(a, b)| (a.re - b).abs()).sum::<f64>()
+            < 2.0 * 1200.0
+    );
+    for (snr, expected) in [("--snr-file s.csv", known), ("--snr-file s.csv --snr auto", inferred)]
+    {
+        let table = folder.run(&format!("evaluate --model m.qch --channels h.npy --bits 3 {snr}"));
+        assert!(table.contains(&format!("{expected:.2} ±")), "{expected}\n{table}");
+    }
+}
+
+#[test]
+fn shapes_that_do_not_agree_are_named() {
+    let folder = trained();
+    folder.run("observe --channels h.npy --model m.qch --users 4 --bits 2 --snr 10 --out r.npy");
+    fs::write(folder.path("a.csv"), "1,1\n1,-1\n1,1j\n").unwrap();
+    fs::write(folder.path("s.csv"), "0\n5\n").unwrap();
+    fs::write(folder.path("nan.csv"), "0\nnan\n").unwrap();
+    let cases = [
+        (1, "--users 3 --snr 10", "16 antennas × 3 pilots"),
+        (
+            2,
+            "--users 4 --pilot-matrix a.csv --snr 10",
+            "it is 3 × 2, but must be pilots × users, which is 3 × 4",
+        ),
+        (2, "--users 257 --snr 10", "between 1 and 256"),
+        (2, "--users 4 --user-powers 0,1 --snr 10", "they are 1 × 2, but 4 user(s)"),
+        (1, "--users 4 --snr-file s.csv", "should be 300 but is 2"),
+        (1, "--users 4 --snr-file nan.csv", "row 1 holds NaN"),
+        (2, "--users 4 --snr-file a.csv", "they are 3 × 2"),
+        (2, "--users 4 --snr auto", "one user only"),
+        (2, "--users 4 --snr 10 --model m.qch", "there are 2 for 4 user(s)"),
+        (2, "--users 4 --snr 10 --snr-out o.npy", "--snr auto"),
+        (1, "--noise-covariance a.csv", "columns should be 3 but is 2"),
+    ];
+    for (status, options, cause) in cases {
+        let said = folder.ends(
+            status,
+            &format!("estimate --model m.qch --observations r.npy --bits 2 --out e.npy {options}"),
+        );
+        assert!(said.contains(cause), "{options}: {said}");
+    }
+    let said = folder.ends(
+        2,
+        "observe --channels h.npy --observation-matrix a.csv --bits 2 --snr 0 --out e.npy",
+    );
+    assert!(said.contains("it is 3 × 2, but needs a column for each of 16 antennas"), "{said}");
+    assert!(!folder.path("e.npy").exists());
+}

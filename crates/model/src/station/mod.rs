@@ -1,0 +1,233 @@
+//! The receiver as it really is: several users, an SNR that varies or is unknown, or any front end.
+
+mod design;
+mod estimator;
+mod posterior;
+mod snr;
+
+pub use design::StationDesign;
+pub use estimator::{StationEstimates, StationEstimator};
+use qchest_core::{
+    Complex64, Matrix, Progress, SampleSource, SampleView, Samples, Seed,
+    internal::{check, linalg, stream},
+};
+use qchest_quant::{Bits, Levels, MatrixReceiver, Pilots, Quantizer, Receiver};
+use qchest_uplink::{Conditions, PilotMatrix, Uplink};
+
+use crate::{Advice, Error, ReceiverDesign, Result};
+
+/// The quantizer of a station that knows no SNR is described at this one.
+const NOMINAL_SNR_DB: f64 = 10.0;
+
+/// A receiver with a [`StationDesign`]. A row of its channels holds all antennas of the first user,
+/// then of the second.
+///
+/// ```
+/// use qchest_core::{Geometry, Samples, Seed};
+/// use qchest_model::{Generator, Kind, ReceiverDesign, Station, StationDesign, Trainer};
+/// use qchest_quant::{Bits, EstimatorConfig};
+///
+/// let cell = Generator::three_gpp(Geometry::linear(16)?, 1)?;
+/// let model = Trainer::new(Kind::Gmm).components(8).fit(&cell.generate(2000, Seed::new(0))?)?.model;
+/// let mut design = StationDesign::default();
+/// design.infers_snr = true;
+/// let station = Station::new(&ReceiverDesign::default(), &design, Bits::new(3)?, Some(0.0), model.power())?;
+///
+/// let channels = cell.generate(100, Seed::new(1))?;
+/// let observations = station.observe(&channels, station.conditions(), 0, Seed::new(2), &())?;
+/// let estimator = station.prepare(&[&model], EstimatorConfig::default())?;
+/// let found = estimator.estimate(&observations.view(), station.conditions(), &())?;
+/// assert!((found.snrs_db.iter().sum::<f32>() / 100.0).abs() < 2.0);
+/// # Ok::<(), qchest_model::Error>(())
+/// ```
+#[derive(Debug, Clone)]
+pub struct Station {
+    receiver: ReceiverDesign,
+    design: StationDesign,
+    /// One user counts as an uplink too. Behind a matrix, it has one pilot of the matrix's mean gain.
+    uplink: Uplink,
+    matrix: Option<MatrixReceiver>,
+    /// Whether observations can be simulated.
+    knows_snr: bool,
+}
+
+impl Station {
+    /// `power` is that of one user's channel per antenna, and the noise lies `snr_db` below it. No SNR
+    /// is needed if the design has one for each row or a noise covariance, or if it is to be inferred.
+    /// Gain control acts on the total input.
+    pub fn new(
+        receiver: &ReceiverDesign,
+        design: &StationDesign,
+        bits: Bits,
+        snr_db: Option<f64>,
+        power: f64,
+    ) -> Result<Self> {
+        design.check()?;
+        check::positive("channel power", power)?;
+        let own_snr_db = match (&design.noise_covariance, &design.snrs_db) {
+            (Some(noise), _) => Some(10.0 * (power / check::covariance(noise)?).log10()),
+            (None, Some(snrs)) => {
+                Some(snrs.iter().map(|&snr| f64::from(snr)).sum::<f64>() / snrs.len().max(1) as f64)
+            }
+            (None, None) => None,
+        };
+        let known = snr_db.or(own_snr_db);
+        let snr_db = known.or(design.infers_snr.then_some(NOMINAL_SNR_DB));
+        let snr_db = snr_db.ok_or_else(|| Error::invalid("SNR", "none is given"))?;
+
+        let white = |size: usize| linalg::zeros(size, size).shifted(1.0);
+        let identity = design.noise_covariance.as_ref().map(|noise| white(noise.rows()));
+        let matrix = design.observation_matrix.clone().or(identity);
+        let pilots = match (&design.users, &matrix) {
+            (Some(users), _) => {
+                design.common_powers().map_or(Ok(users.clone()), |db| users.with_powers_db(db))?
+            }
+            (None, Some(_)) if receiver.pilots != Pilots::default() => {
+                return Err(Error::invalid("pilots", "make them part of the observation matrix"));
+            }
+            (None, Some(matrix)) => {
+                let gain = MatrixReceiver::gain_of(matrix);
+                check::within("observation matrix's mean gain", gain, 1e-6, 1e6)?;
+                PilotMatrix::new(white(1).scaled(gain.sqrt()))?
+            }
+            (None, None) => {
+                let symbols = receiver.pilots.symbols();
+                PilotMatrix::new(Matrix::new(symbols.len(), 1, symbols.into())?)?
+            }
+        };
+        let uplink = Uplink::at_snr(bits, snr_db, pilots, power)?;
+        let quantizer = receiver.adc.quantizer(bits, uplink.input_variance())?;
+        let behind = |matrix: Matrix| {
+            let shape = design.noise_covariance.clone().unwrap_or_else(|| white(matrix.rows()));
+            let factor = uplink.noise_variance() * shape.rows() as f64 / shape.trace();
+            MatrixReceiver::new(matrix, shape.scaled(factor), quantizer.clone())
+        };
+        Ok(Self {
+            receiver: receiver.clone(),
+            design: design.clone(),
+            matrix: matrix.map(behind).transpose()?,
+            uplink: uplink.with_quantizer(quantizer, !receiver.adc.is_fixed()),
+            knows_snr: known.is_some(),
+        })
+    }
+
+    /// The design.
+    pub fn design(&self) -> &StationDesign {
+        &self.design
+    }
+
+    /// The pilots, the noise and the quantizer of a row that has no conditions of its own.
+    pub fn uplink(&self) -> &Uplink {
+        &self.uplink
+    }
+
+    /// The number of users, U.
+    pub fn users(&self) -> usize {
+        self.uplink.pilots().users()
+    }
+
+    /// The number of pilots, P.
+    pub fn pilots(&self) -> usize {
+        self.uplink.pilots().pilots()
+    }
+
+    /// The number of ADC outputs during one pilot, on an array of so many antennas.
+    pub fn outputs(&self, antennas: usize) -> usize {
+        self.matrix.as_ref().map_or(antennas, |receiver| receiver.matrix().rows())
+    }
+
+    /// The design's SNRs and powers for all its rows.
+    pub fn conditions(&self) -> Conditions<'_> {
+        self.design.conditions()
+    }
+
+    /// Simulates the observations of (T, U·N) channels, which are those from row `first` of a set on.
+    /// `conditions` are these rows'. `progress` counts rows, and can cancel.
+    pub fn observe(
+        &self,
+        channels: &dyn SampleSource,
+        conditions: Conditions,
+        first: usize,
+        seed: Seed,
+        progress: &dyn Progress,
+    ) -> Result<Samples> {
+        if !self.knows_snr && conditions.snrs_db.is_none() {
+            return Err(Error::invalid("SNR", "observations cannot be simulated without one"));
+        }
+        self.check_conditions(conditions, channels.count())?;
+        let width = self.pilots() * self.outputs(channels.width().div_ceil(self.users()));
+        Ok(stream::gather("the observations", 0..channels.count(), width, progress, |rows| {
+            let (block, first) =
+                (stream::read(channels, rows.clone())?, first.wrapping_add(rows.start));
+            match &self.matrix {
+                Some(receiver) => receiver.observe_chunk(&block, first, seed),
+                None => {
+                    self.uplink.observe(&block, conditions.of_rows(rows, self.users()), first, seed)
+                }
+            }
+        })?)
+    }
+
+    fn check_conditions(&self, conditions: Conditions, rows: usize) -> Result<()> {
+        if self.matrix.is_some() && conditions != Conditions::default() {
+            return Err(Error::invalid("SNRs", "behind an observation matrix all rows have one"));
+        }
+        if self.design.users.is_none() && conditions.powers_db.is_some() {
+            return Err(Error::invalid("user powers", "they are for several users; give users=U"));
+        }
+        Ok(conditions.check(rows, self.users())?)
+    }
+
+    /// Works out from some rows how observations are stored, and takes on the quantizer that made them.
+    /// Returns what decodes them, unless each row may have a gain of its own: estimators find that.
+    pub fn detect(&mut self, sample: &Samples) -> Result<(Option<Levels>, Option<Advice>)> {
+        let varies = self.design.infers_snr || self.conditions() != Conditions::default();
+        let are_codes =
+            sample.as_slice().iter().all(|r| r.re.fract() == 0.0 && r.im.fract() == 0.0);
+        if varies && self.uplink.has_varying_levels() && !are_codes {
+            return Ok((None, None));
+        }
+        // One pilot stands for the mean input of all users.
+        let signal = (0..self.users()).map(|u| self.uplink.pilots().user_power(u)).sum::<f64>();
+        let (noise, quantizer) = (self.uplink.noise_variance(), self.uplink.quantizer().clone());
+        let declared = Receiver::new(Pilots::new(vec![Complex64::ONE])?, noise, quantizer)?;
+        let is_known = !varies || self.uplink.has_varying_levels();
+        let (levels, note) = self.receiver.detect(
+            sample,
+            &declared,
+            is_known.then_some(signal * self.uplink.power()),
+        )?;
+        self.set_quantizer(levels.quantizer());
+        Ok((Some(levels), note))
+    }
+
+    fn set_quantizer(&mut self, quantizer: &Quantizer) {
+        self.uplink =
+            self.uplink.clone().with_quantizer(quantizer.clone(), !self.receiver.adc.is_fixed());
+        self.matrix = self.matrix.take().map(|receiver| receiver.with_quantizer(quantizer.clone()));
+    }
+
+    /// The quantizer's input without the noise, for (T, U·N) channels.
+    fn mix(&self, channels: &SampleView, conditions: Conditions) -> Result<Samples> {
+        Ok(match &self.matrix {
+            Some(receiver) => receiver.combine(channels)?,
+            None => self.uplink.mix(channels, conditions)?,
+        })
+    }
+
+    /// Adds rows to a score. Data comes at the pilots' power, and through the same front end.
+    pub(crate) fn score(
+        &self,
+        scorer: &mut qchest_eval::UsersScorer,
+        [channels, estimates]: [&SampleView; 2],
+        conditions: Conditions,
+    ) -> Result<()> {
+        scorer.add_errors(channels, estimates)?;
+        let link = |t| self.uplink.data_link(conditions, t);
+        let Some(receiver) = &self.matrix else {
+            return Ok(scorer.add_rates(channels, estimates, link)?);
+        };
+        let (channels, estimates) = (receiver.combine(channels)?, receiver.combine(estimates)?);
+        Ok(scorer.add_rates(&channels.view(), &estimates.view(), |t| (vec![1.0], link(t).1))?)
+    }
+}

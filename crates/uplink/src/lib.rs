@@ -1,0 +1,42 @@
+//! Several users on any pilots: `R = Q(A H + N)`, with a P × U pilot matrix A.
+//!
+//! Coarse ADCs couple the users even on orthogonal pilots, and their joint covariance is too large to
+//! form. So one loop passes messages between three parts that do not know each other: the ADCs' cells,
+//! the pilots, and each user's prior as a [`Denoiser`](qchest_core::Denoiser).
+//!
+//! ```
+//! use qchest_core::{Complex32, Samples, Seed};
+//! use qchest_quant::{Bits, EstimatorConfig, Gaussian, Method};
+//! use qchest_uplink::{Conditions, PilotMatrix, Uplink, UserPrior};
+//!
+//! // 100 rows of 4 users, each of whom all 8 antennas see alike.
+//! let values = (0..3200).map(|i| Complex32::cis((i / 8 * (i / 8)) as f32)).collect();
+//! let prior = UserPrior::gaussian(&Gaussian::fit(&Samples::new(Vec::clone(&values), 8)?)?)?;
+//! let channels = Samples::new(values, 4 * 8)?;
+//!
+//! let uplink = Uplink::at_snr(Bits::new(2)?, 10.0, PilotMatrix::dft(4, 4)?, 1.0)?;
+//! let observations = uplink.observe(&channels.view(), Conditions::default(), 0, Seed::new(0))?;
+//! let config = EstimatorConfig::default().with_method(Method::Ep);
+//! let estimator = uplink.prepare(&[prior], config, Conditions::default())?;
+//! let found = estimator.estimate(&observations.view(), Conditions::default(), &())?;
+//! assert!((found.channels.as_slice()[0] - channels.as_slice()[0]).norm() < 0.3);
+//! # Ok::<(), qchest_core::Error>(())
+//! ```
+
+mod conditions;
+mod dense;
+mod estimator;
+mod guard;
+mod labels;
+mod passing;
+mod pilots;
+mod prior;
+mod uplink;
+
+pub use conditions::Conditions;
+pub use estimator::{UplinkEstimator, UserEstimates};
+#[doc(hidden)]
+pub use guard::shuffled;
+pub use pilots::PilotMatrix;
+pub use prior::UserPrior;
+pub use uplink::Uplink;

@@ -1,0 +1,160 @@
+//! The ADCs' part of the loop: what the cells say of the noiseless input z = A h.
+
+use qchest_core::{Complex32, internal::simd};
+use qchest_quant::{
+    Quantizer,
+    internal::{Cells, Linearization, Truncated},
+};
+
+use super::{message::Message, planes::Planes};
+
+/// Cells that say next to nothing are taken to shrink the variance by this share.
+const LEAST_SHRINKAGE: f32 = 1e-3;
+/// Cells that surprise by so many standard errors show that a variance is too small.
+const CHANCE: f32 = 3.0;
+/// It is then raised up to so many times, each by at most this factor.
+const DOUBTS: (usize, f32) = (3, 16.0);
+
+/// One row's observation.
+pub(super) struct Adc {
+    /// Unless it is unquantized.
+    cells: Option<Cells>,
+    antennas: usize,
+    noise: f32,
+    /// How far the cells move each value, in deviations.
+    steps: Planes,
+    shrinkages: Vec<f32>,
+    log_masses: Vec<f32>,
+}
+
+impl Adc {
+    pub(super) fn new(quantizer: &Quantizer, pilots: usize, antennas: usize) -> Self {
+        let steps = Planes::zeros(pilots, antennas);
+        let parts = steps.row(0).len();
+        Self {
+            cells: (!quantizer.labels().is_empty())
+                .then(|| Cells::new(quantizer, antennas, pilots)),
+            antennas,
+            noise: 0.0,
+            steps,
+            shrinkages: vec![0.0; parts],
+            log_masses: vec![0.0; parts],
+        }
+    }
+
+    /// Takes an observation, and writes Bussgang's message: r/b is z plus white noise. `signals` has the
+    /// power of z during each pilot.
+    pub(super) fn start(
+        &mut self,
+        observation: &[Complex32],
+        quantizer: &Quantizer,
+        (signals, noise): (&[f64], f64),
+        out: &mut Message,
+    ) {
+        self.noise = noise as f32;
+        if let Some(cells) = &mut self.cells {
+            cells.set(observation);
+        }
+        let mut model = Linearization::default();
+        for (p, (block, signal)) in observation.chunks_exact(self.antennas).zip(signals).enumerate()
+        {
+            if (signal + noise - model.input).abs() > 1e-6 * model.input {
+                model = Linearization::new(quantizer, signal + noise);
+            }
+            // Nothing of an input that never reaches a threshold comes through.
+            let gain = model.gain.max(1e-6);
+            let offset = Complex32::new(model.mean as f32, model.mean as f32);
+            out.means.set(p, block.iter().map(|r| (r - offset) * gain.recip() as f32));
+            let distortion =
+                (model.distortion() - 2.0 * model.mean.powi(2)).max(0.0) / (gain * gain);
+            out.variances[p] = (noise + if model.gain < gain { 1e12 } else { distortion }) as f32;
+        }
+    }
+
+    /// Moves `out` by `share` towards what the cells add to the message `given`. Pilots that are `alike`
+    /// get one variance. Returns how well `given` foretold the cells, in nats per real number.
+    #[inline(always)]
+    pub(super) fn answer(
+        &mut self,
+        given: &Message,
+        alike: bool,
+        share: f32,
+        out: &mut Message,
+    ) -> f32 {
+        if self.cells.is_none() {
+            return 0.0;
+        }
+        // A prior that misses part of the channel is too sure of z. Unchecked, the loop would shrink
+        // its estimate until noise explained the cells.
+        let mut doubt = 1.0;
+        let mut fit = self.truncate(given, doubt);
+        for _ in 0..DOUBTS.0 {
+            if fit.surprise < 1.0 + CHANCE * fit.standard_error {
+                break;
+            }
+            doubt *= fit.surprise.min(DOUBTS.1);
+            fit = self.truncate(given, doubt);
+        }
+        let Fit { mut shrinkages, score, .. } = fit;
+        if alike {
+            let mean = shrinkages.iter().sum::<f32>() / shrinkages.len() as f32;
+            shrinkages.fill(mean);
+        }
+        for (p, shrinkage) in shrinkages.into_iter().enumerate() {
+            let total = doubt * (given.variances[p] + self.noise);
+            let reach = (0.5 * total).sqrt() / shrinkage;
+            let means = given
+                .means
+                .row(p)
+                .iter()
+                .zip(self.steps.row(p))
+                .map(|(mean, step)| mean + reach * step);
+            let unknown = doubt * given.variances[p] + (doubt - 1.0) * self.noise;
+            let variance = (self.noise + unknown * (1.0 - shrinkage)) / shrinkage;
+            out.move_towards(p, share, means, variance);
+        }
+        score
+    }
+
+    /// Finds the steps, with the variance of the quantizer's input `doubt` times what `given` says.
+    #[inline(always)]
+    fn truncate(&mut self, given: &Message, doubt: f32) -> Fit {
+        let Some(cells) = &self.cells else { return Fit::default() };
+        let parts = self.shrinkages.len();
+        let per_part = (2.0 * self.antennas as f32).recip();
+        let mut fit = Fit::default();
+        let mut squares = 0.0;
+        for (p, variance) in given.variances.iter().enumerate() {
+            let scale = (0.5 * doubt * (variance + self.noise)).sqrt().recip();
+            let (low, high) = (&cells.low[p * parts..][..parts], &cells.high[p * parts..][..parts]);
+            let (means, steps) =
+                (&given.means.row(p)[..parts], &mut self.steps.row_mut(p)[..parts]);
+            let (own, masses) = (&mut self.shrinkages[..parts], &mut self.log_masses[..parts]);
+            for i in 0..parts {
+                let cell =
+                    Truncated::new((low[i] - means[i]) * scale, (high[i] - means[i]) * scale);
+                steps[i] = cell.mean;
+                own[i] = cell.shrinkage;
+                masses[i] = cell.log_mass;
+            }
+            fit.shrinkages.push((simd::sum(own) * per_part).clamp(LEAST_SHRINKAGE, 1.0));
+            fit.score += simd::sum(masses) * per_part / given.variances.len() as f32;
+            squares += simd::dot(steps, steps);
+        }
+        let expected = fit.shrinkages.iter().sum::<f32>() / per_part;
+        Fit { surprise: squares / expected, standard_error: expected.sqrt().recip(), ..fit }
+    }
+}
+
+/// How a message fits the cells.
+#[derive(Default)]
+struct Fit {
+    /// For each pilot, the share by which the cells shrink the variance.
+    shrinkages: Vec<f32>,
+    /// The cells' log-likelihood per real number.
+    score: f32,
+    /// The energy of the steps, relative to what it is if the message's variances are right.
+    surprise: f32,
+    /// About the standard error of that.
+    standard_error: f32,
+}

@@ -1,0 +1,181 @@
+//! The receiver of several users.
+
+use qchest_core::{
+    Complex32, Complex64, Result, SampleSource, SampleView, Samples, Seed,
+    internal::{check, narrow, random, widen},
+};
+use qchest_quant::{Bits, Pilots, Quantizer, Receiver, internal::Linearization};
+use rayon::prelude::*;
+
+use crate::{Conditions, PilotMatrix};
+
+/// Everything between the users' channels and their observation, in the channels' own units.
+///
+/// A row of channels holds all antennas of the first user, then of the second. A row of observations
+/// holds all antennas of the first pilot, then of the second.
+#[derive(Debug, Clone, PartialEq)]
+pub struct Uplink {
+    pub(crate) pilots: PilotMatrix,
+    pub(crate) power: f64,
+    noise_variance: f64,
+    pub(crate) quantizer: Quantizer,
+    gain_control: bool,
+}
+
+/// One row's conditions.
+pub(crate) struct RowLink {
+    /// The factor on each user's power.
+    pub(crate) gains: Vec<f64>,
+    pub(crate) noise_variance: f64,
+    /// The factor on the quantizer's levels.
+    pub(crate) scale: f64,
+}
+
+impl Uplink {
+    /// The uniform quantizer under gain control, and noise `snr_db` below `power`: that of one user's
+    /// channel per antenna.
+    pub fn at_snr(bits: Bits, snr_db: f64, pilots: PilotMatrix, power: f64) -> Result<Self> {
+        let noise_variance =
+            Receiver::at_snr(bits, snr_db, Pilots::default(), power)?.noise_variance();
+        let quantizer = Quantizer::unquantized();
+        let uplink = Self { pilots, power, noise_variance, quantizer, gain_control: true };
+        Ok(Self { quantizer: Quantizer::uniform(bits, uplink.input_variance())?, ..uplink })
+    }
+
+    /// This receiver with another quantizer. Under `gain_control`, its levels follow each row's
+    /// expected input power where [`Conditions`] change that.
+    pub fn with_quantizer(self, quantizer: Quantizer, gain_control: bool) -> Self {
+        Self { quantizer, gain_control, ..self }
+    }
+
+    /// The pilots.
+    pub fn pilots(&self) -> &PilotMatrix {
+        &self.pilots
+    }
+
+    /// The channel power that SNRs refer to.
+    pub fn power(&self) -> f64 {
+        self.power
+    }
+
+    /// σ².
+    pub fn noise_variance(&self) -> f64 {
+        self.noise_variance
+    }
+
+    /// The quantizer.
+    pub fn quantizer(&self) -> &Quantizer {
+        &self.quantizer
+    }
+
+    /// The mean power at the quantizer's input, of all users and the noise.
+    pub fn input_variance(&self) -> f64 {
+        self.signal(|_| 1.0) + self.noise_variance
+    }
+
+    /// The factor by which gain control scales the quantizer's levels at this SNR in dB.
+    pub fn gain_at(&self, snr_db: f32) -> f64 {
+        self.row(Conditions::new(Some(&[snr_db]), None), 0).scale
+    }
+
+    fn signal(&self, gain: impl Fn(usize) -> f64) -> f64 {
+        self.power
+            * (0..self.pilots.users()).map(|u| gain(u) * self.pilots.user_power(u)).sum::<f64>()
+    }
+
+    pub(crate) fn row(&self, conditions: Conditions, t: usize) -> RowLink {
+        let users = self.pilots.users();
+        let from_db = |db: f32| 10f64.powf(0.1 * f64::from(db));
+        let gain = |u| conditions.powers_db.map_or(1.0, |powers| from_db(powers[t * users + u]));
+        let gains: Vec<f64> = (0..users).map(gain).collect();
+        let noise_variance =
+            conditions.snrs_db.map_or(self.noise_variance, |snrs| self.power / from_db(snrs[t]));
+        let mut scale = 1.0;
+        if self.has_varying_levels() && conditions.rows(users).is_some() {
+            scale = ((self.signal(|u| gains[u]) + noise_variance) / self.input_variance()).sqrt();
+        }
+        RowLink { gains, noise_variance, scale }
+    }
+
+    /// Whether the labels depend on a row's conditions.
+    pub fn has_varying_levels(&self) -> bool {
+        self.gain_control
+            && !self.quantizer.labels().is_empty()
+            && !self.quantizer.keeps_only_signs()
+    }
+
+    /// Simulates the (T, P·N) observations of the (T, U·N) channels from row `first` of a set on. Each
+    /// row holds the labels of its own quantizer. One user gets the noise of [`Receiver::observe`].
+    pub fn observe(
+        &self,
+        channels: &SampleView,
+        conditions: Conditions,
+        first: usize,
+        seed: Seed,
+    ) -> Result<Samples> {
+        let seed = seed.named("noise");
+        self.map_inputs(channels, conditions, |t, link| {
+            let mut rng = random::rng(seed.child(first.wrapping_add(t) as u64));
+            let (deviation, scale) = (link.noise_variance.sqrt(), link.scale);
+            move |signal: Complex64| {
+                let input = signal + random::complex_normal(&mut rng) * deviation;
+                self.quantizer.quantize(input / scale) * scale as f32
+            }
+        })
+    }
+
+    /// A H for each of the (T, U·N) rows: the quantizer's input without the noise.
+    pub fn mix(&self, channels: &SampleView, conditions: Conditions) -> Result<Samples> {
+        self.map_inputs(channels, conditions, |_, _| narrow)
+    }
+
+    /// Passes each row's entries of A H, in order, through a function of that row's own.
+    fn map_inputs<F: FnMut(Complex64) -> Complex32>(
+        &self,
+        channels: &SampleView,
+        conditions: Conditions,
+        for_row: impl Fn(usize, &RowLink) -> F + Sync,
+    ) -> Result<Samples> {
+        let (users, matrix) = (self.pilots.users(), self.pilots.matrix());
+        let antennas = channels.width().div_ceil(users);
+        check::length(
+            "the length of a row of channels (users × antennas)",
+            users * antennas,
+            channels.width(),
+        )?;
+        conditions.check(channels.count(), users)?;
+        let width = antennas * self.pilots.pilots();
+        check::memory("the observations", 8.0 * channels.count() as f64 * width as f64)?;
+        let mut values = vec![Complex32::ZERO; channels.count() * width];
+        let rows =
+            values.par_chunks_mut(width).zip(channels.as_slice().par_chunks(channels.width()));
+        rows.enumerate().for_each(|(t, (out, row))| {
+            let link = self.row(conditions, t);
+            let mut output = for_row(t, &link);
+            for (p, out) in out.chunks_exact_mut(antennas).enumerate() {
+                let mut signal = vec![Complex64::ZERO; antennas];
+                for (u, channel) in row.chunks_exact(antennas).enumerate() {
+                    let symbol = matrix[(p, u)] * link.gains[u].sqrt();
+                    signal.iter_mut().zip(channel).for_each(|(sum, &h)| *sum += symbol * widen(h));
+                }
+                out.iter_mut().zip(signal).for_each(|(out, signal)| *out = output(signal));
+            }
+        });
+        Samples::new(values, width)
+    }
+
+    /// For data that row `t`'s users send at their pilots' power: the amplitude of each, and the variance
+    /// of noise and distortion as seen at the quantizer's input. `conditions` must have that row.
+    #[doc(hidden)]
+    pub fn data_link(&self, conditions: Conditions, t: usize) -> (Vec<f64>, f64) {
+        let RowLink { gains, noise_variance, scale } = self.row(conditions, t);
+        let square = scale * scale;
+        let input = Linearization::new(
+            &self.quantizer,
+            (self.signal(|u| gains[u]) + noise_variance) / square,
+        );
+        let amplitudes =
+            gains.iter().enumerate().map(|(u, gain)| (gain * self.pilots.user_power(u)).sqrt());
+        (amplitudes.collect(), square * input.effective_noise(noise_variance / square))
+    }
+}
