@@ -141,7 +141,7 @@ impl Advice {
     }
 
     pub(crate) fn on_share(share: f32, config: EstimatorConfig) -> Option<Self> {
-        (config.method == Method::Ep && share < 1.0).then(|| {
+        (config.method == Method::Ep && share < 0.995).then(|| {
             Self::Note(format!(
                 "with this receiver {:.0} % of EP's correction helps, and only that is applied",
                 100.0 * share

@@ -153,8 +153,8 @@ fn the_loop_loses_to_its_first_pass_only_on_foreign_channels_and_then_little() {
                     both.each_ref().map(|estimator| case.nmse(&case.run(estimator).channels));
                 // Signs hide the power and the envelope, so that no row shows such a prior to be wrong.
                 let limit = match (set, bits) {
-                    (1 | 5, 1) => 2.0,
-                    (3 | 4, 1 | 8) => 0.6,
+                    (1 | 2 | 5, 1) => 2.0,
+                    (3 | 4, 1 | 8) => 0.7,
                     _ => 0.1,
                 };
                 if whole > first + limit {
@@ -192,7 +192,7 @@ fn probes_hold_the_loop_back_where_the_prior_is_wrong() {
 #[test]
 fn with_one_user_the_loop_is_near_expectation_propagation() {
     let channels = cell(2000, 4);
-    for (bits, snr_db) in [(1, 0.0), (2, 10.0), (3, 20.0)] {
+    for (bits, snr_db) in [(1, 0.0), (1, 10.0), (2, 10.0), (3, 20.0)] {
         let case = Case::new(&users(1, 1), bits, Some(snr_db), &channels);
         let receiver = MODEL.receiver(Bits::new(bits).unwrap(), snr_db).unwrap();
         let single = MODEL

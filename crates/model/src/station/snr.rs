@@ -13,6 +13,7 @@ use qchest_core::{
 use qchest_mixture::{Mixture, ObservationDensity};
 use qchest_quant::{EstimatorConfig, Pilots, Receiver, internal::Average};
 use qchest_uplink::Uplink;
+use rayon::prelude::*;
 
 use super::{StationEstimates, posterior};
 use crate::Result;
@@ -112,37 +113,21 @@ impl SnrGrid {
             inferred = self.infer(labels, &mut picks, progress)?;
         }
 
-        let (antennas, width) = (self.antennas, labels.width());
         let with_variances = with_variances && self.estimator(POINTS)?.reports_variance();
+        let of_point = |(&point, rows): (&usize, &Vec<_>)| {
+            self.at_point(point, rows, (labels, known), with_variances, progress)
+        };
+        let found = picks.par_iter().map(of_point).collect::<Result<Vec<_>>>()?;
+        let antennas = self.antennas;
         let mut means = vec![Complex32::ZERO; labels.count() * antennas];
         let mut averages = vec![Average::default(); labels.count()];
-        for (&point, rows) in &picks {
-            progress.proceed()?;
-            let gain = self.gain(point);
-            let mut values = Vec::with_capacity(rows.len() * width);
-            for &(t, _) in rows {
-                values.extend(
-                    labels.as_slice()[t * width..][..width].iter().map(|r| r * gain as f32),
-                );
-            }
-            let mut estimates = vec![Complex32::ZERO; rows.len() * antennas];
-            let mut variances = vec![0.0; rows.len()];
-            let wanted = with_variances.then_some(&mut variances[..]);
-            self.estimator(point)?.estimate_into(
-                &SampleView::new(&values, width)?,
-                &mut estimates,
-                wanted,
-                &Quiet(progress),
-            )?;
+        for (rows, (mut estimates, variances)) in picks.values().zip(found) {
             for ((&(t, weight), estimate), variance) in
                 rows.iter().zip(estimates.chunks_exact_mut(antennas)).zip(variances)
             {
-                // The point's estimator took the row's input to be this much smaller than it is.
-                let back = known.map_or(1.0, |snrs| self.uplink.gain_at(snrs[t]) / gain) as f32;
-                estimate.iter_mut().for_each(|h| *h *= back);
                 let [mean, estimate] = [&mut means[t * antennas..][..antennas], estimate]
                     .map(bytemuck::cast_slice_mut);
-                averages[t].add(mean, estimate, weight, variance * back * back);
+                averages[t].add(mean, estimate, weight, variance);
             }
         }
         let variances =
@@ -152,6 +137,43 @@ impl SnrGrid {
             variances,
             snrs_db: inferred,
         })
+    }
+
+    /// The estimates and variances of these rows under one point's estimator.
+    fn at_point(
+        &self,
+        point: usize,
+        rows: &[(usize, f32)],
+        (labels, snrs_db): (&SampleView, Option<&[f32]>),
+        with_variances: bool,
+        progress: &dyn Progress,
+    ) -> Result<(Vec<Complex32>, Vec<f32>)> {
+        progress.proceed()?;
+        let (gain, width) = (self.gain(point), labels.width());
+        let mut values = Vec::with_capacity(rows.len() * width);
+        for &(t, _) in rows {
+            values.extend(labels.as_slice()[t * width..][..width].iter().map(|r| r * gain as f32));
+        }
+        let mut estimates = vec![Complex32::ZERO; rows.len() * self.antennas];
+        let mut variances = vec![0.0; rows.len()];
+        let wanted = with_variances.then_some(&mut variances[..]);
+        self.estimator(point)?.estimate_into(
+            &SampleView::new(&values, width)?,
+            &mut estimates,
+            wanted,
+            &Quiet(progress),
+        )?;
+        if let Some(snrs_db) = snrs_db {
+            for ((&(t, _), estimate), variance) in
+                rows.iter().zip(estimates.chunks_exact_mut(self.antennas)).zip(&mut variances)
+            {
+                // The point's estimator took the row's input to be this much smaller than it is.
+                let back = (self.uplink.gain_at(snrs_db[t]) / gain) as f32;
+                estimate.iter_mut().for_each(|h| *h *= back);
+                *variance *= back * back;
+            }
+        }
+        Ok((estimates, variances))
     }
 
     /// Shares the rows out among the candidates by their posterior. Returns its mean in dB.

@@ -9,11 +9,13 @@ use qchest_quant::{
 use super::{message::Message, planes::Planes};
 
 /// Cells that say next to nothing are taken to shrink the variance by this share.
-const LEAST_SHRINKAGE: f32 = 1e-3;
+const LEAST_SHRINKAGE: f32 = 0.02;
 /// Cells that surprise by so many standard errors show that a variance is too small.
 const CHANCE: f32 = 3.0;
 /// It is then raised up to so many times, each by at most this factor.
 const DOUBTS: (usize, f32) = (3, 16.0);
+/// It is not raised beyond this share of the input's power, where doubt would feed on itself.
+const MOST_DOUBTED: f32 = 0.35;
 
 /// One row's observation.
 pub(super) struct Adc {
@@ -21,10 +23,11 @@ pub(super) struct Adc {
     cells: Option<Cells>,
     antennas: usize,
     noise: f32,
+    /// The mean power of signal and noise.
+    input: f32,
     /// How far the cells move each value, in deviations.
     steps: Planes,
     shrinkages: Vec<f32>,
-    log_masses: Vec<f32>,
 }
 
 impl Adc {
@@ -36,9 +39,9 @@ impl Adc {
                 .then(|| Cells::new(quantizer, antennas, pilots)),
             antennas,
             noise: 0.0,
+            input: 0.0,
             steps,
             shrinkages: vec![0.0; parts],
-            log_masses: vec![0.0; parts],
         }
     }
 
@@ -52,6 +55,7 @@ impl Adc {
         out: &mut Message,
     ) {
         self.noise = noise as f32;
+        self.input = (signals.iter().sum::<f64>() / signals.len() as f64 + noise) as f32;
         if let Some(cells) = &mut self.cells {
             cells.set(observation);
         }
@@ -72,30 +76,24 @@ impl Adc {
     }
 
     /// Moves `out` by `share` towards what the cells add to the message `given`. Pilots that are `alike`
-    /// get one variance. Returns how well `given` foretold the cells, in nats per real number.
+    /// get one variance.
     #[inline(always)]
-    pub(super) fn answer(
-        &mut self,
-        given: &Message,
-        alike: bool,
-        share: f32,
-        out: &mut Message,
-    ) -> f32 {
-        if self.cells.is_none() {
-            return 0.0;
-        }
+    pub(super) fn answer(&mut self, given: &Message, alike: bool, share: f32, out: &mut Message) {
         // A prior that misses part of the channel is too sure of z. Unchecked, the loop would shrink
         // its estimate until noise explained the cells.
+        let foretold =
+            given.variances.iter().sum::<f32>() / given.variances.len() as f32 + self.noise;
+        let most = MOST_DOUBTED * self.input / foretold;
         let mut doubt = 1.0;
         let mut fit = self.truncate(given, doubt);
         for _ in 0..DOUBTS.0 {
-            if fit.surprise < 1.0 + CHANCE * fit.standard_error {
+            if doubt >= most || fit.surprise < 1.0 + CHANCE * fit.standard_error {
                 break;
             }
-            doubt *= fit.surprise.min(DOUBTS.1);
+            doubt = most.min(doubt * fit.surprise.min(DOUBTS.1));
             fit = self.truncate(given, doubt);
         }
-        let Fit { mut shrinkages, score, .. } = fit;
+        let mut shrinkages = fit.shrinkages;
         if alike {
             let mean = shrinkages.iter().sum::<f32>() / shrinkages.len() as f32;
             shrinkages.fill(mean);
@@ -113,7 +111,6 @@ impl Adc {
             let variance = (self.noise + unknown * (1.0 - shrinkage)) / shrinkage;
             out.move_towards(p, share, means, variance);
         }
-        score
     }
 
     /// Finds the steps, with the variance of the quantizer's input `doubt` times what `given` says.
@@ -129,16 +126,14 @@ impl Adc {
             let (low, high) = (&cells.low[p * parts..][..parts], &cells.high[p * parts..][..parts]);
             let (means, steps) =
                 (&given.means.row(p)[..parts], &mut self.steps.row_mut(p)[..parts]);
-            let (own, masses) = (&mut self.shrinkages[..parts], &mut self.log_masses[..parts]);
+            let own = &mut self.shrinkages[..parts];
             for i in 0..parts {
                 let cell =
                     Truncated::new((low[i] - means[i]) * scale, (high[i] - means[i]) * scale);
                 steps[i] = cell.mean;
                 own[i] = cell.shrinkage;
-                masses[i] = cell.log_mass;
             }
             fit.shrinkages.push((simd::sum(own) * per_part).clamp(LEAST_SHRINKAGE, 1.0));
-            fit.score += simd::sum(masses) * per_part / given.variances.len() as f32;
             squares += simd::dot(steps, steps);
         }
         let expected = fit.shrinkages.iter().sum::<f32>() / per_part;
@@ -151,8 +146,6 @@ impl Adc {
 struct Fit {
     /// For each pilot, the share by which the cells shrink the variance.
     shrinkages: Vec<f32>,
-    /// The cells' log-likelihood per real number.
-    score: f32,
     /// The energy of the steps, relative to what it is if the message's variances are right.
     surprise: f32,
     /// About the standard error of that.

@@ -138,7 +138,7 @@ impl<'a> Loop<'a> {
         let mut found = [Found::default(), Found::default()];
         for row in &self.rows[..count] {
             found[0].extend(&row.first);
-            found[1].extend(&row.kept);
+            found[1].extend(&row.last);
         }
         Ok(found)
     }

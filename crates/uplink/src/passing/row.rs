@@ -6,18 +6,20 @@ use super::{Extent, Setting, adc::Adc, message::Message, operator::Operator, pla
 use crate::{estimator::Found, uplink::RowLink};
 
 const MAX_ROUNDS: usize = 20;
-/// The shares of the denoisers' and of the ADCs' new messages that replace the old ones: in the first
-/// round, in later ones, and once a round has gone astray.
-const FIRST: [f32; 2] = [1.0, 1.0];
-const USUAL: [f32; 2] = [0.85, 0.75];
-const CAUTIOUS: [f32; 2] = [0.7, 0.5];
+/// The shares of the denoisers' and of the ADCs' new messages that replace the old ones.
+const SHARES: [f32; 2] = [0.85, 0.75];
+/// Whenever the means move further than in the round before, those shrink by the first factor, down to
+/// the second in all.
+const BRAKE: (f32, f32) = (0.7, 0.3);
 /// A denoiser's variance counts as at most this share of its input's, so that it adds something.
 const MOST_SLOPE: f32 = 0.95;
 /// Rounds stop once the means' squared move is below this share of their variance. Without shortcuts
 /// they all run.
 const SETTLED: f32 = 0.0005;
-/// A round that foretells the cells worse than the best by so many nats a number has gone astray.
-const ASTRAY: f32 = 0.03;
+/// A smaller move is no reason to brake.
+const HARMLESS: f32 = 0.01;
+/// A row that still moves by more than this share in its last round keeps its first pass.
+const UNSETTLED: f32 = 0.5;
 
 pub(super) struct Row {
     adc: Adc,
@@ -30,11 +32,11 @@ pub(super) struct Row {
     latest: Message,
     moved: f32,
     round: usize,
-    best_score: f32,
-    shares: [f32; 2],
+    moved_before: f32,
+    /// The factor on the [`SHARES`].
+    pace: f32,
     pub(super) first: Found,
-    /// The last round that had not gone astray.
-    pub(super) kept: Found,
+    pub(super) last: Found,
 }
 
 impl Row {
@@ -54,10 +56,10 @@ impl Row {
             latest: Message::new(users, antennas),
             moved: 0.0,
             round: 0,
-            best_score: f32::MIN,
-            shares: FIRST,
+            moved_before: 0.0,
+            pace: 1.0,
             first: Found::default(),
-            kept: Found::default(),
+            last: Found::default(),
         }
     }
 
@@ -84,8 +86,7 @@ impl Row {
             &mut self.of_adc,
         );
         self.round = 0;
-        self.best_score = f32::MIN;
-        self.shares = FIRST;
+        self.pace = 1.0;
     }
 
     pub(super) fn least_squares(&mut self) -> Result<&Planes> {
@@ -95,7 +96,7 @@ impl Row {
     /// Begins a round, and leaves the denoisers' input in `to_users`.
     pub(super) fn ask_users(&mut self) -> Result<()> {
         self.round += 1;
-        self.moved = 0.0;
+        self.moved_before = std::mem::take(&mut self.moved);
         simd::run(
             #[inline(always)]
             || self.operator.towards_users(&self.of_adc, &self.of_users, &mut self.to_users),
@@ -117,7 +118,7 @@ impl Row {
         let is_first = self.round == 1;
         if is_first {
             record(&self.latest, setting.antennas, &mut self.first);
-            self.kept.clone_from(&self.first);
+            self.last.clone_from(&self.first);
         }
         let uses_cells =
             extent == Extent::Whole && !setting.link.receiver.quantizer().labels().is_empty();
@@ -125,34 +126,34 @@ impl Row {
         if extent == Extent::FirstPass || is_exact || !self.moved.is_finite() {
             return Ok(false);
         }
-        let score = simd::run(
+        let may_stop = !is_first && extent == Extent::Whole && setting.link.config.skip_below > 0.0;
+        // Short steps are no sign of having arrived.
+        let moved = self.moved / (self.pace * self.pace);
+        if self.round == MAX_ROUNDS || (may_stop && moved < SETTLED) {
+            if moved < UNSETTLED {
+                record(&self.latest, setting.antennas, &mut self.last);
+            }
+            return Ok(false);
+        }
+        if self.round > 2 && self.moved > self.moved_before.max(HARMLESS) {
+            self.pace = (self.pace * BRAKE.0).max(BRAKE.1);
+        }
+        simd::run(
             #[inline(always)]
             || {
-                self.pass_on(self.shares[0]);
-                if !uses_cells {
-                    return Ok(0.0);
+                self.pass_on(if is_first { 1.0 } else { self.pace * SHARES[0] });
+                if uses_cells {
+                    self.operator.towards_adc(&self.of_adc, &self.of_users, &mut self.to_adc)?;
+                    self.adc.answer(
+                        &self.to_adc,
+                        self.operator.is_simple,
+                        self.pace * SHARES[1],
+                        &mut self.of_adc,
+                    );
                 }
-                self.operator.towards_adc(&self.of_adc, &self.of_users, &mut self.to_adc)?;
-                Ok(self.adc.answer(
-                    &self.to_adc,
-                    self.operator.is_simple,
-                    self.shares[1],
-                    &mut self.of_adc,
-                ))
+                Ok(true)
             },
-        )?;
-        if is_first {
-            // Users whose pilots overlap push each other about.
-            self.shares = if setting.is_orthogonal { USUAL } else { [CAUTIOUS[0], USUAL[1]] };
-        }
-        self.best_score = self.best_score.max(score);
-        if score >= self.best_score - ASTRAY {
-            record(&self.latest, setting.antennas, &mut self.kept);
-        } else {
-            self.shares = CAUTIOUS;
-        }
-        let may_stop = !is_first && extent == Extent::Whole && setting.link.config.skip_below > 0.0;
-        Ok(score.is_finite() && self.round < MAX_ROUNDS && !(may_stop && self.moved < SETTLED))
+        )
     }
 
     /// Moves the users' message by `share` towards what the denoisers have added to their input.

@@ -6,6 +6,7 @@ use qchest_core::{
     internal::{Quiet, stream},
 };
 use qchest_io::ArrayWriter;
+use rayon::prelude::*;
 
 use super::Estimate;
 use crate::{
@@ -16,6 +17,9 @@ use crate::{
     },
 };
 
+/// Each block is estimated in parallel too. Having several hides their reading and writing.
+const BLOCKS_AT_ONCE: usize = 3;
+
 struct Outputs {
     estimates: ArrayWriter,
     variances: Option<ArrayWriter>,
@@ -23,15 +27,18 @@ struct Outputs {
 }
 
 impl Outputs {
-    fn write(&mut self, found: &StationEstimates) -> Result<()> {
-        self.variances.iter_mut().try_for_each(|writer| writer.write_real(&found.variances))?;
-        self.snrs.iter_mut().try_for_each(|writer| writer.write_real(&found.snrs_db))?;
-        Ok(self.estimates.write(&found.channels)?)
+    fn write(&mut self, blocks: &[StationEstimates]) -> Result<()> {
+        for found in blocks {
+            self.variances.iter_mut().try_for_each(|writer| writer.write_real(&found.variances))?;
+            self.snrs.iter_mut().try_for_each(|writer| writer.write_real(&found.snrs_db))?;
+            self.estimates.write(&found.channels)?;
+        }
+        Ok(())
     }
 
     fn finish(self) -> Result<()> {
-        let all = self.variances.into_iter().chain(self.snrs).chain([self.estimates]);
-        Ok(all.map(ArrayWriter::finish).collect::<Result<_, _>>()?)
+        let mut all = self.variances.into_iter().chain(self.snrs).chain([self.estimates]);
+        Ok(all.try_for_each(ArrayWriter::finish)?)
     }
 }
 
@@ -75,11 +82,21 @@ impl Estimate {
                 None => estimator.estimate(&rows.view(), conditions, &Quiet(&bar))?,
             })
         };
-        for first in (0..count).step_by(block) {
-            bar.update(first, count, "");
-            outputs
-                .write(&estimate(first).with_context(|| format!("in the rows from {first} on"))?)?;
+        let estimate = |&first: &usize| {
+            estimate(first).with_context(|| format!("in the rows from {first} on"))
+        };
+        // The first block goes alone, since it prepares what the others will need.
+        let firsts: Vec<usize> = (0..count).step_by(block).collect();
+        let (opening, others) = firsts.split_at(firsts.len().min(1));
+        let mut done = Vec::new();
+        for wave in [opening].into_iter().chain(others.chunks(BLOCKS_AT_ONCE)) {
+            bar.update(wave.first().copied().unwrap_or(0), count, "");
+            let next = || wave.par_iter().map(estimate).collect::<Result<Vec<_>>>();
+            let (written, next) = rayon::join(|| outputs.write(&done), next);
+            written?;
+            done = next?;
         }
+        outputs.write(&done)?;
         outputs.finish()?;
         drop(bar);
         console::say(format!(
