@@ -64,6 +64,11 @@ fn several_users_from_channels_to_scores() {
         "{table}"
     );
     assert!(nmse(&folder, "e.npy") < -11.0);
+    let said = folder.ends(1, "observe --channels h3.npy --users 2 --bits 2 --snr 10 --out r2.npy");
+    assert!(
+        said.contains("3 channels on the axis before the antennas, but there are 2 users"),
+        "{said}"
+    );
 }
 
 #[test]
@@ -132,6 +137,9 @@ fn snrs_come_from_a_file_or_are_inferred_also_from_adc_codes() {
         (score("c.npy", "--snr-file s.csv") - known).abs() < 1e-3
             && (score("c.npy", "--snr auto") - inferred).abs() < 1e-3
     );
+    let said = folder
+        .ends(1, "estimate --model m.qch --observations r.npy --bits 4 --snr auto --out x.npy");
+    assert!(said.contains("check the number of bits"), "{said}");
     let found = read_matrix(folder.path("o.csv")).unwrap();
     assert!(
         found.as_slice().iter().zip(&snrs).map(|(a, b)| (a.re - b).abs()).sum::<f64>()

@@ -82,6 +82,11 @@ impl Piece {
         extent(&self.sample_axes)
     }
 
+    /// The length of the fastest of several sample axes.
+    pub(crate) fn group(&self) -> Option<usize> {
+        self.sample_axes.get(1..)?.last().map(|axis| axis.0)
+    }
+
     pub(crate) fn width(&self) -> usize {
         self.entries.len()
     }

@@ -79,6 +79,11 @@ impl SampleReader {
         self.width
     }
 
+    /// If samples lie on several axes, the length of the last: so many consecutive rows belong together.
+    pub fn group(&self) -> Option<usize> {
+        self.pieces.first()?.1.group()
+    }
+
     /// What was inferred, for the user to read. Empty for a plain matrix with a sample per row.
     pub fn assumptions(&self) -> &[String] {
         &self.assumptions

@@ -239,6 +239,24 @@ fn with_more_users_than_pilots_it_beats_the_linear_estimator() {
 }
 
 #[test]
+fn antennas_of_unequal_power_do_not_put_the_first_pass_behind_the_linear_estimator() {
+    let uncalibrated = |channels: Samples| {
+        let gain = |at: usize| 10f32.powf(0.1 * (at % ANTENNAS * 5 % 11) as f32) / 5.0;
+        let values = channels.as_slice().iter().enumerate().map(|(at, h)| h * gain(at));
+        Samples::new(values.collect(), ANTENNAS).unwrap()
+    };
+    let model =
+        Trainer::new(Kind::Gmm).components(16).fit(&uncalibrated(cell(10_000, 0))).unwrap().model;
+    for (bits, snr_db) in [(1, 10.0), (3, 20.0)] {
+        let case = Case::new(&users(4, 4), bits, Some(snr_db), &uncalibrated(cell(1200, 11)));
+        let [first, whole] =
+            [Method::Bussgang, Method::Ep].map(|method| case.score(&[&model], method));
+        let linear = case.linear(&[&model]);
+        assert!(first < linear - 2.0 && whole < first, "{bits} bit(s): {linear}, {first}, {whole}");
+    }
+}
+
+#[test]
 fn rows_do_not_depend_on_their_neighbours_or_the_threads() {
     let case = Case::new(&users(3, 4), 2, Some(10.0), &cell(900, 6));
     let estimator = case.station.prepare(&[&MODEL], config(Method::Ep)).unwrap();

@@ -21,6 +21,8 @@ use crate::{
 
 /// So many users' channels go through the loop together.
 const CHANNELS: usize = 96;
+/// Antennas are about alike if none is further than this from their mean power.
+const UNEVEN: f64 = 0.25;
 
 /// Estimates of all users.
 #[derive(Debug, Clone, PartialEq)]
@@ -88,8 +90,10 @@ impl Uplink {
             if config.method == Method::Ep { Extent::Whole } else { Extent::FirstPass };
         let probes: Option<Vec<_>> = priors.iter().map(|prior| prior.probes.as_deref()).collect();
         if let Some(probes) = probes {
-            // Where pilots overlap, a user's prior may claim another's channel.
-            if config.guard_ep && !estimator.setting.is_orthogonal {
+            // Where pilots overlap, a user's prior may claim another's channel. And where antennas differ
+            // in power, their distortion is not white.
+            let Setting { is_orthogonal, profile, .. } = &estimator.setting;
+            if config.guard_ep && (!is_orthogonal || profile.len() > 1) {
                 estimator.linear = Linear::new(&estimator.setting, &priors, typical)?;
             }
             estimator.rehearse(&probes, typical, config.guard_ep)?;
@@ -130,8 +134,25 @@ impl Uplink {
             1e-6,
             1e6,
         )?;
-        Ok(UplinkEstimator::new(Setting::new(self, priors[0].denoiser.antennas(), powers, config)?))
+        let mut setting = Setting::new(self, priors[0].denoiser.antennas(), powers, config)?;
+        if let Some(profile) = uneven_profile(priors) {
+            setting.profile = profile;
+        }
+        Ok(UplinkEstimator::new(setting))
     }
+}
+
+/// Each antenna's share of the users' mean power, if it is known and they are not about alike.
+fn uneven_profile(priors: &[UserPrior]) -> Option<Vec<f64>> {
+    let mut profile = vec![0.0; priors[0].denoiser.antennas()];
+    for prior in priors {
+        let (gaussian, _) = prior.overall.as_ref()?;
+        for (n, share) in profile.iter_mut().enumerate() {
+            *share += gaussian.covariance()[(n, n)].re.max(0.0)
+                / (gaussian.power() * priors.len() as f64);
+        }
+    }
+    profile.iter().any(|share| (share - 1.0).abs() > UNEVEN).then_some(profile)
 }
 
 impl Linear {

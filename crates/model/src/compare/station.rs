@@ -11,7 +11,7 @@ use qchest_eval::{Score, UsersScorer};
 use rayon::prelude::*;
 
 use super::{Evaluation, Point, Results, contender::Contender, lineup, sets::Sets};
-use crate::{Advice, Error, Model, Result, Station, StationEstimator};
+use crate::{Advice, Error, Model, Result, Station, StationDesign, StationEstimator};
 
 pub(super) fn run(
     evaluation: &Evaluation,
@@ -37,6 +37,11 @@ pub(super) fn run(
             ));
         }
     }
+    // One Gaussian cannot tell weak channels from noise.
+    let told = StationDesign { infers_snr: false, ..design.clone() };
+    if design.infers_snr {
+        advice.push(Advice::Note("the models infer the SNR, and the baselines are told it".into()));
+    }
     let baselines = lineup::baselines(evaluation, sets, &mut advice)?;
     let trained = lineup::train(evaluation, sets, &mut advice)?;
     let lineup = lineup::entries(evaluation, &baselines, &trained);
@@ -46,6 +51,7 @@ pub(super) fn run(
 
     let mut points = Vec::new();
     for (bits, snr_db, station) in &stations {
+        let knowing = Station::new(&evaluation.design, &told, *bits, *snr_db, sets.power)?;
         let own_snr_db = 10.0 * (sets.power / station.uplink().noise_variance()).log10();
         let snr_db = snr_db.unwrap_or((100.0 * own_snr_db).round() / 100.0);
         evaluation.progress.update(
@@ -65,7 +71,7 @@ pub(super) fn run(
                 .and_then(|at| contenders.get(at));
             estimators.push(match own.or(contenders.first()) {
                 Some(&Contender::Baseline(baseline)) => {
-                    station.baseline(baseline, overall, config)?
+                    knowing.baseline(baseline, overall, config)?
                 }
                 Some(&Contender::Model(model)) => station.prepare(&[model], config)?,
                 _ => station.prepare(&evaluation.user_models, config)?,

@@ -133,6 +133,18 @@ impl ChannelFiles {
         Self { gaps: Gaps::default(), ..self }
     }
 
+    /// Checks that files with an axis for the users have so many.
+    pub fn check_users(&self, users: usize) -> Result<()> {
+        let Some((path, found)) = self.files.groups().find(|&(_, found)| found != users) else {
+            return Ok(());
+        };
+        let reason = format!(
+            "it has {found} channels on the axis before the antennas, but there are {users} users; save it as (rows, {users}, {0}), or as (channels, {0})",
+            self.width()
+        );
+        Err(Error::within(path)(qchest_core::Error::Unreadable(reason)))
+    }
+
     /// The mean power per antenna of the rows that are not all zero.
     pub fn power(&self) -> f64 {
         self.power

@@ -24,6 +24,8 @@ struct Part {
     path: PathBuf,
     /// Its rows among all.
     rows: Range<usize>,
+    /// See [`SampleReader::group`].
+    group: Option<usize>,
     selection: Selection,
     kept: Option<Arc<SampleReader>>,
     /// How it stores observations.
@@ -78,7 +80,14 @@ impl Files {
             Self::remember(self.parts.len(), &mut self.recent(), &reader);
         }
         let kept = stays.then(|| reader.clone());
-        self.parts.push(Part { path: path.into(), rows, selection, kept, levels: None });
+        self.parts.push(Part {
+            path: path.into(),
+            rows,
+            group: reader.group(),
+            selection,
+            kept,
+            levels: None,
+        });
         Ok(reader)
     }
 
@@ -99,6 +108,10 @@ impl Files {
 
     pub(super) fn paths(&self) -> impl Iterator<Item = &Path> {
         self.parts.iter().map(|part| part.path.as_path())
+    }
+
+    pub(super) fn groups(&self) -> impl Iterator<Item = (&Path, usize)> {
+        self.parts.iter().filter_map(|part| Some((part.path.as_path(), part.group?)))
     }
 
     pub(super) fn counts(&self) -> impl Iterator<Item = (&Path, usize)> {

@@ -184,19 +184,19 @@ impl Station {
         let varies = self.design.infers_snr || self.conditions() != Conditions::default();
         let are_codes =
             sample.as_slice().iter().all(|r| r.re.fract() == 0.0 && r.im.fract() == 0.0);
-        if varies && self.uplink.has_varying_levels() && !are_codes {
-            return Ok((None, None));
-        }
+        let has_own_gains = varies && self.uplink.has_varying_levels() && !are_codes;
         // One pilot stands for the mean input of all users.
         let signal = (0..self.users()).map(|u| self.uplink.pilots().user_power(u)).sum::<f64>();
         let (noise, quantizer) = (self.uplink.noise_variance(), self.uplink.quantizer().clone());
         let declared = Receiver::new(Pilots::new(vec![Complex64::ONE])?, noise, quantizer)?;
         let is_known = !varies || self.uplink.has_varying_levels();
-        let (levels, note) = self.receiver.detect(
-            sample,
-            &declared,
-            is_known.then_some(signal * self.uplink.power()),
-        )?;
+        let power = is_known.then_some(signal * self.uplink.power());
+        if has_own_gains {
+            // A quantizer of fewer bits fits at some gain too, and is caught here.
+            let labels = self.uplink.common_labels(&sample.view(), Conditions::default())?;
+            return Ok((None, self.receiver.detect(&labels, &declared, power)?.1));
+        }
+        let (levels, note) = self.receiver.detect(sample, &declared, power)?;
         self.set_quantizer(levels.quantizer());
         Ok((Some(levels), note))
     }

@@ -78,7 +78,7 @@ def evaluate(
             ``"genie"``) and kinds to train on the spot. By default BLS, Buss-Scov, the genie if it is
             possible, and a GMM if there is no model.
         bits: The resolutions; by default 1, 2 and 3, or those of the networks.
-        snr_db: The SNRs in dB; by default -10 to 20. With ``"auto"`` among them, the estimators are not told.
+        snr_db: The SNRs in dB; by default -10 to 20. With ``"auto"`` among them, the models are not told.
         method: ``"bussgang"``, ``"ep"`` or both.
         users: Their number, U. Consecutive channels are then the users of one row.
         user_models: A model for each user, which together are one more estimator.
@@ -136,6 +136,9 @@ def evaluate(
             train_channels = channels.generate(samples[0], _native.named_seed({"seed": seed}, "train"))
         options["origin"] = (channels._native, test_seed)
         channels = channels.generate(samples[1], test_seed)
+    shape, count = np.shape(channels), users or np.shape(station.get("pilot_matrix", [0]))[-1]
+    if count > 1 and len(shape) == 3 and shape[1] != count and shape[1:] != geometry:
+        raise ValueError(f"the channels have the shape {shape}, but {count} users need (rows, {count}, antennas)")
     # A channel's place may name its user and its conditions.
     in_place = bool(of_users) or row_snr_db is not None or user_powers_db is not None
     test = source(channel_rows(channels, geometry, normalize, in_place))

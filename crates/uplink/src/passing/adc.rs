@@ -6,7 +6,7 @@ use qchest_quant::{
     internal::{Cells, Linearization, Truncated},
 };
 
-use super::{message::Message, planes::Planes};
+use super::{Setting, message::Message, planes::Planes};
 
 /// Cells that say next to nothing are taken to shrink the variance by this share.
 const LEAST_SHRINKAGE: f32 = 0.02;
@@ -25,6 +25,9 @@ pub(super) struct Adc {
     noise: f32,
     /// The mean power of signal and noise.
     input: f32,
+    /// The quantizer under each power of the profile, and the signal and noise that those are for.
+    models: Vec<Linearization>,
+    linearised_at: [f32; 2],
     /// How far the cells move each value, in deviations.
     steps: Planes,
     shrinkages: Vec<f32>,
@@ -40,38 +43,58 @@ impl Adc {
             antennas,
             noise: 0.0,
             input: 0.0,
+            models: Vec::new(),
+            linearised_at: [0.0; 2],
             steps,
             shrinkages: vec![0.0; parts],
         }
     }
 
     /// Takes an observation, and writes Bussgang's message: r/b is z plus white noise. `signals` has the
-    /// power of z during each pilot.
+    /// mean power of z during each pilot.
     pub(super) fn start(
         &mut self,
         observation: &[Complex32],
-        quantizer: &Quantizer,
+        setting: &Setting,
         (signals, noise): (&[f64], f64),
         out: &mut Message,
     ) {
+        let quantizer = setting.link.receiver.quantizer();
         self.noise = noise as f32;
         self.input = (signals.iter().sum::<f64>() / signals.len() as f64 + noise) as f32;
         if let Some(cells) = &mut self.cells {
             cells.set(observation);
         }
-        let mut model = Linearization::default();
-        for (p, (block, signal)) in observation.chunks_exact(self.antennas).zip(signals).enumerate()
+        for (p, (block, &signal)) in
+            observation.chunks_exact(self.antennas).zip(signals).enumerate()
         {
-            if (signal + noise - model.input).abs() > 1e-6 * model.input {
-                model = Linearization::new(quantizer, signal + noise);
+            // Rounded alike, the pilots of most rows share their gains.
+            let powers = [signal as f32, noise as f32];
+            if powers != self.linearised_at {
+                let at = |share: &f64| {
+                    Linearization::new(
+                        quantizer,
+                        share * f64::from(powers[0]) + f64::from(powers[1]),
+                    )
+                };
+                self.models = setting.profile.iter().map(at).collect();
+                self.linearised_at = powers;
             }
             // Nothing of an input that never reaches a threshold comes through.
-            let gain = model.gain.max(1e-6);
-            let offset = Complex32::new(model.mean as f32, model.mean as f32);
-            out.means.set(p, block.iter().map(|r| (r - offset) * gain.recip() as f32));
-            let distortion =
-                (model.distortion() - 2.0 * model.mean.powi(2)).max(0.0) / (gain * gain);
-            out.variances[p] = (noise + if model.gain < gain { 1e12 } else { distortion }) as f32;
+            let gain = |model: &Linearization| model.gain.max(1e-6);
+            let undo = |(r, model): (&Complex32, &Linearization)| {
+                (r - Complex32::new(1.0, 1.0) * model.mean as f32) / gain(model) as f32
+            };
+            out.means.set(p, block.iter().zip(self.models.iter().cycle()).map(undo));
+            let distortion = |model: &Linearization| match model.gain < gain(model) {
+                true => 1e12,
+                false => {
+                    (model.distortion() - 2.0 * model.mean.powi(2)).max(0.0) / model.gain.powi(2)
+                }
+            };
+            out.variances[p] = (noise
+                + self.models.iter().map(distortion).sum::<f64>() / self.models.len() as f64)
+                as f32;
         }
     }
 

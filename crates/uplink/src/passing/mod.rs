@@ -27,6 +27,8 @@ pub(crate) struct Setting {
     pub(crate) antennas: usize,
     /// Each user's channel power.
     pub(crate) powers: Vec<f64>,
+    /// Each antenna's share of the mean power, or a single one if they are about alike.
+    pub(crate) profile: Vec<f64>,
     pub(crate) is_orthogonal: bool,
     is_steady: bool,
 }
@@ -48,6 +50,7 @@ impl Setting {
             pilots: Matrix::from_fn(given.rows(), given.columns(), entry),
             antennas,
             powers,
+            profile: vec![1.0],
             is_orthogonal: uplink.pilots.is_orthogonal(),
             is_steady: uplink.pilots.is_steady(),
         })

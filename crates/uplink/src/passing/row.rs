@@ -79,12 +79,7 @@ impl Row {
             message.means.values.fill(0.0);
             message.variances.fill(1.0);
         }
-        self.adc.start(
-            observation,
-            setting.link.receiver.quantizer(),
-            (&signals, noise),
-            &mut self.of_adc,
-        );
+        self.adc.start(observation, setting, (&signals, noise), &mut self.of_adc);
         self.round = 0;
         self.pace = 1.0;
     }

@@ -45,7 +45,7 @@ pub(crate) struct Evaluate {
     /// Resolutions, each 1 to 16 or inf [default: 1,2,3, or those of the given networks]
     #[arg(long, value_name = "LIST", value_delimiter = ',')]
     bits: Vec<Bits>,
-    /// SNRs in dB; with `auto` among them, the estimators are not told [default: -10,-5,0,5,10,15,20]
+    /// SNRs in dB; with `auto` among them, the models are not told [default: -10,-5,0,5,10,15,20]
     #[arg(long, value_name = "LIST", value_delimiter = ',', allow_hyphen_values = true)]
     snr: Vec<Snr>,
     /// Inference method, or both
@@ -96,6 +96,9 @@ impl Evaluate {
         self.generator.check_unused()?;
         let several = station.user_count() > 1;
         let mut test = self.input.channels_of_users(&self.channels, array, several)?;
+        if several {
+            test.check_users(station.user_count())?;
+        }
         if !self.user_models.is_empty() || station.conditions() != Default::default() {
             // A channel's place names its user and its conditions.
             test = test.with_zero_rows();

@@ -72,6 +72,9 @@ impl Observe {
         let files =
             self.input.channels_of_users(&self.channels, array, users > 1)?.with_zero_rows();
         check_output(&self.out, files.paths())?;
+        if users > 1 {
+            files.check_users(users)?;
+        }
         console::advise(&Advice::on_leftover(files.count(), users)?);
         let channels = Joined { source: &files, each: users };
         let power = self.power.or(model.as_ref().map(Model::power)).unwrap_or(files.power());
