@@ -171,7 +171,7 @@ fn shapes_that_do_not_agree_are_named() {
         (1, "--users 4 --snr-file s.csv", "should be 300 but is 2"),
         (1, "--users 4 --snr-file nan.csv", "row 1 holds NaN"),
         (2, "--users 4 --snr-file a.csv", "they are 3 × 2"),
-        (2, "--users 4 --snr auto", "one user only"),
+        (2, "--users 5 --pilots 4 --snr auto", "sums of the others"),
         (2, "--users 4 --snr 10 --model m.qch", "there are 2 for 4 user(s)"),
         (2, "--users 4 --snr 10 --snr-out o.npy", "--snr auto"),
         (1, "--noise-covariance a.csv", "columns should be 3 but is 2"),

@@ -332,6 +332,32 @@ fn an_unknown_snr_costs_little() {
 }
 
 #[test]
+fn an_unknown_snr_costs_several_users_little() {
+    let channels = cell(2400, 12);
+    let mut strong = users(3, 5);
+    strong.user_powers_db = Some([6.0, 0.0, -3.0].into());
+    for (mut design, bits) in [(users(4, 4), 1), (users(4, 4), 2), (strong, 3)] {
+        let known = design.clone();
+        design.infers_snr = true;
+        let blind = Station::new(
+            &ReceiverDesign::default(),
+            &design,
+            Bits::new(bits).unwrap(),
+            None,
+            MODEL.power(),
+        );
+        let estimator = blind.unwrap().prepare(&[&MODEL], config(Method::Ep)).unwrap();
+        for snr_db in [-5.0, 2.5, 10.0, 20.0] {
+            let case = Case::new(&known, bits, Some(snr_db), &channels);
+            let found = case.run(&estimator);
+            let loss = case.nmse(&found.channels) - case.score(&[&MODEL], Method::Ep);
+            // At one bit the distortion of few users is far from white, and passes for less noise.
+            assert!(loss < if bits == 1 { 0.8 } else { 0.3 }, "{bits} bit(s), {snr_db} dB: {loss}");
+        }
+    }
+}
+
+#[test]
 fn an_observation_matrix_of_pilots_is_the_plain_receiver() {
     let plain = ReceiverDesign::new(qchest_quant::Pilots::paper(2).unwrap(), Adc::Uniform);
     let symbol = |m: usize, n| plain.pilots.symbols()[m / ANTENNAS] * f64::from(m % ANTENNAS == n);

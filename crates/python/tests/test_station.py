@@ -83,3 +83,9 @@ def test_an_unknown_snr_from_adc_codes(model, truth):
     estimates, snrs = station.prepare(model).estimate_with_snr(labels)
     assert qchest.nmse(truth, estimates) < qchest.nmse(truth, model.prepare(receiver).estimate(r)) + 0.3
     assert snrs.shape == (1200,) and snrs.mean() == pytest.approx(2, abs=1)
+
+
+def test_an_unknown_snr_of_several_users(model, truth):
+    r = da.from_array(qchest.Station(3, 2, model.power, users=4).observe(truth.reshape(-1, 4, 16)), (150, 64))
+    estimates, snrs = qchest.Station(3, "auto", model.power, users=4).prepare(model).estimate_with_snr(r)
+    assert (estimates.shape, snrs.shape) == ((300, 4, 16), (300,)) and snrs.mean().compute() == pytest.approx(2, abs=1)

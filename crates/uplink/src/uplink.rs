@@ -164,18 +164,33 @@ impl Uplink {
         Samples::new(values, width)
     }
 
+    /// Bussgang's factor from the quantizer's labels to its input, under the first row's conditions.
+    #[doc(hidden)]
+    pub fn input_per_label(&self, conditions: Conditions) -> f64 {
+        let link = self.row(conditions, 0);
+        link.scale / self.linearised(&link).gain.max(1e-6)
+    }
+
+    /// The quantizer for a row's mean input, with the row's gain taken out of both.
+    fn linearised(&self, link: &RowLink) -> Linearization {
+        let input = self.signal(|u| link.gains[u]) + link.noise_variance;
+        Linearization::new(&self.quantizer, input / (link.scale * link.scale))
+    }
+
     /// For data that row `t`'s users send at their pilots' power: the amplitude of each, and the variance
     /// of noise and distortion as seen at the quantizer's input. `conditions` must have that row.
     #[doc(hidden)]
     pub fn data_link(&self, conditions: Conditions, t: usize) -> (Vec<f64>, f64) {
-        let RowLink { gains, noise_variance, scale } = self.row(conditions, t);
-        let square = scale * scale;
-        let input = Linearization::new(
-            &self.quantizer,
-            (self.signal(|u| gains[u]) + noise_variance) / square,
-        );
-        let amplitudes =
-            gains.iter().enumerate().map(|(u, gain)| (gain * self.pilots.user_power(u)).sqrt());
-        (amplitudes.collect(), square * input.effective_noise(noise_variance / square))
+        let link = self.row(conditions, t);
+        let square = link.scale * link.scale;
+        let amplitudes = link
+            .gains
+            .iter()
+            .enumerate()
+            .map(|(u, gain)| (gain * self.pilots.user_power(u)).sqrt());
+        (
+            amplitudes.collect(),
+            square * self.linearised(&link).effective_noise(link.noise_variance / square),
+        )
     }
 }

@@ -18,7 +18,7 @@ pub struct StationDesign {
     pub user_powers_db: Option<Arc<[f32]>>,
     /// (T) SNRs in dB, one for each row.
     pub snrs_db: Option<Arc<[f32]>>,
-    /// Whether estimators infer each row's SNR rather than being told. It is for one user.
+    /// Whether estimators infer each row's SNR rather than being told.
     pub infers_snr: bool,
     /// The (M, N) matrix that one user is seen through.
     pub observation_matrix: Option<Matrix>,
@@ -113,8 +113,8 @@ impl StationDesign {
             && (self.users.is_some() || self.snrs_db.is_some() || self.infers_snr)
         {
             "an observation matrix and a noise covariance are for one user at one known SNR"
-        } else if self.infers_snr && self.users.is_some() {
-            "the SNR is inferred for one user only; with several, give it for all rows or for each"
+        } else if self.infers_snr && conditions.powers_db.is_some() {
+            "the SNR is not inferred where the users' powers differ from row to row"
         } else if self.user_powers_db.is_some() && self.users.is_none() {
             "powers are for several users; give users=U"
         } else {

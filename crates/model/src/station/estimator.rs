@@ -12,6 +12,7 @@ use qchest_uplink::{Conditions, UplinkEstimator, UserEstimates, UserPrior, shuff
 use super::{
     Station,
     snr::{Build, SnrGrid},
+    users_snr::UsersSnr,
 };
 use crate::{Advice, Baseline, Error, Model, Result, check::Trial};
 
@@ -39,7 +40,8 @@ pub struct StationEstimator {
 }
 
 enum Form {
-    Users(Box<UplinkEstimator>),
+    /// With what infers the SNR, if it is unknown.
+    Users(Box<UplinkEstimator>, Option<Box<UsersSnr>>),
     OneUser(Box<SnrGrid>),
     Matrix(Prepared),
     /// Least squares behind a matrix, with the channels' covariance.
@@ -54,7 +56,11 @@ impl Station {
         let first = models[0].clone();
         let form = if self.design.users.is_some() {
             let priors = user_priors(&models, config)?;
-            Form::Users(Box::new(self.uplink.prepare(&priors, config, self.conditions())?))
+            self.for_users(
+                self.uplink.prepare(&priors, config, self.conditions())?,
+                &models,
+                config,
+            )?
         } else if let Some(receiver) = &self.matrix {
             Form::Matrix(
                 first
@@ -89,17 +95,17 @@ impl Station {
         let first = models[0].clone();
         let has_users = self.design.users.is_some();
         let form = match baseline {
-            Baseline::Scov if has_users && config.method == Method::Bussgang => {
-                Form::Users(Box::new(self.uplink.linear(
-                    &user_priors(&models, config)?,
-                    config,
-                    self.conditions(),
-                )?))
-            }
+            Baseline::Scov if has_users && config.method == Method::Bussgang => self.for_users(
+                self.uplink.linear(&user_priors(&models, config)?, config, self.conditions())?,
+                &models,
+                config,
+            )?,
             Baseline::Scov => return self.prepare(&gaussians, config),
-            Baseline::Bls if has_users => {
-                Form::Users(Box::new(self.uplink.least_squares(first.geometry().antennas())?))
-            }
+            Baseline::Bls if has_users => self.for_users(
+                self.uplink.least_squares(first.geometry().antennas())?,
+                &models,
+                config,
+            )?,
             Baseline::Bls if let Some(receiver) = &self.matrix => {
                 Form::Inverse(receiver.clone(), first.to_gaussian()?.covariance().clone())
             }
@@ -134,6 +140,19 @@ impl Station {
             shared.push(known.unwrap_or_else(|| Arc::new(model.clone())));
         }
         Ok(shared)
+    }
+
+    fn for_users(
+        &self,
+        estimator: UplinkEstimator,
+        models: &[Arc<Model>],
+        config: EstimatorConfig,
+    ) -> Result<Form> {
+        let inference = self
+            .design
+            .infers_snr
+            .then(|| UsersSnr::new(&self.uplink, models, config).map(Box::new));
+        Ok(Form::Users(Box::new(estimator), inference.transpose()?))
     }
 
     fn on_grid(&self, model: &Model, config: EstimatorConfig, build: Build) -> Result<Form> {
@@ -183,7 +202,7 @@ impl StationEstimator {
 
     /// A note if the guard has held the loop of several users back.
     pub fn advice(&self, config: EstimatorConfig) -> Option<Advice> {
-        let Form::Users(estimator) = &self.form else { return None };
+        let Form::Users(estimator, _) = &self.form else { return None };
         Advice::on_share(estimator.ep_share(), config)
     }
 
@@ -255,7 +274,17 @@ impl StationEstimator {
     ) -> Result<StationEstimates> {
         let labels = || self.station.uplink.common_labels(observations, conditions);
         let (channels, variances) = match &self.form {
-            Form::Users(estimator) => {
+            Form::Users(estimator, Some(inference)) => {
+                let labels = labels()?;
+                let snrs_db = inference.infer(&labels.view(), progress)?;
+                let UserEstimates { channels, variances, .. } = estimator.estimate(
+                    &labels.view(),
+                    Conditions::new(Some(&snrs_db), None),
+                    progress,
+                )?;
+                return Ok(StationEstimates { channels, variances, snrs_db });
+            }
+            Form::Users(estimator, None) => {
                 let UserEstimates { channels, variances, .. } =
                     estimator.estimate(observations, conditions, progress)?;
                 (channels, variances)

@@ -2,8 +2,10 @@
 
 mod design;
 mod estimator;
+mod grid;
 mod posterior;
 mod snr;
+mod users_snr;
 
 pub use design::StationDesign;
 pub use estimator::{StationEstimates, StationEstimator};
@@ -174,6 +176,12 @@ impl Station {
         }
         if self.design.users.is_none() && conditions.powers_db.is_some() {
             return Err(Error::invalid("user powers", "they are for several users; give users=U"));
+        }
+        if self.design.infers_snr && conditions.powers_db.is_some() {
+            return Err(Error::invalid(
+                "user powers",
+                "they cannot differ from row to row if the SNR is inferred",
+            ));
         }
         Ok(conditions.check(rows, self.users())?)
     }

@@ -3,7 +3,6 @@
 
 use std::{
     collections::BTreeMap,
-    ops::RangeInclusive,
     sync::{Arc, OnceLock},
 };
 
@@ -15,15 +14,12 @@ use qchest_quant::{EstimatorConfig, Pilots, Receiver, internal::Average};
 use qchest_uplink::Uplink;
 use rayon::prelude::*;
 
-use super::{StationEstimates, posterior};
+use super::{
+    StationEstimates,
+    grid::{self, CANDIDATES, POINTS, nearest_point, snr_db},
+    posterior,
+};
 use crate::Result;
-
-/// The grid has three points to every 5 dB, from −60 to 100 dB. Half a step costs under 0.05 dB.
-const STEP_DB: f32 = 5.0 / 3.0;
-const LOWEST_DB: f32 = -60.0;
-const POINTS: usize = 97;
-/// An unknown SNR is at one of these points: −15 to 31.7 dB.
-const CANDIDATES: RangeInclusive<usize> = 27..=55;
 
 pub(super) type Build = Box<dyn Fn(&Receiver) -> Result<Box<dyn Estimator>> + Send + Sync>;
 
@@ -40,14 +36,6 @@ pub(super) struct SnrGrid {
 /// For each point, the rows that it has a part in and their weights.
 type Picks = BTreeMap<usize, Vec<(usize, f32)>>;
 
-fn snr_db(point: usize) -> f32 {
-    LOWEST_DB + STEP_DB * point as f32
-}
-
-fn nearest_point(snr_db: f32) -> usize {
-    ((snr_db - LOWEST_DB) / STEP_DB).round() as usize
-}
-
 impl SnrGrid {
     /// `uplink` has one user.
     pub(super) fn new(uplink: &Uplink, antennas: usize, build: Build) -> Result<Self> {
@@ -61,7 +49,7 @@ impl SnrGrid {
 
     /// Has the SNR inferred under `mixture`.
     pub(super) fn inferring(mut self, mixture: &Mixture, config: EstimatorConfig) -> Result<Self> {
-        for point in CANDIDATES.step_by(2) {
+        for point in grid::scored() {
             self.densities
                 .push((point, mixture.observation_density(&self.receiver(point)?, config)?));
         }
@@ -195,9 +183,7 @@ impl SnrGrid {
         }
         let mut inferred = Vec::new();
         for (t, weights) in posterior::of_rows(&scores).iter().enumerate() {
-            inferred.push(
-                weights.iter().zip(CANDIDATES).map(|(weight, point)| weight * snr_db(point)).sum(),
-            );
+            inferred.push(grid::mean_db(weights));
             for (candidate, weight) in posterior::few_points(weights) {
                 picks.entry(CANDIDATES.start() + candidate).or_default().push((t, weight));
             }

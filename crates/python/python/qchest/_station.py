@@ -53,7 +53,7 @@ class Station:
     Args:
         bits: 1 to 16, or ``math.inf``.
         snr_db: That of one user on pilots of modulus one, in dB: a number, one for each row, or
-            ``"auto"`` to have it inferred for each row of one user.
+            ``"auto"`` to have it inferred for each row.
         power: One user's mean channel power per antenna, usually ``model.power``.
         users: Their number U, up to 256. Their channels are then (..., U, N).
         pilots: The users' (P, U) matrix, or a number of DFT pilots; by default U. For one user, as in
@@ -270,8 +270,9 @@ class StationEstimator:
         conditions = station._conditions(leading, snrs, powers)
         station._check_count(conditions, len(rows))
         width = station._users * antennas
+        extra_shape = station._user_axis if extra == "variances" else ()
         if _arrays.is_lazy(rows):
-            more = station._users if extra else 0
+            more = math.prod(extra_shape) if extra else 0
             both = _arrays.map_rows(StationEstimator._of_chunk, rows, width + more, self, conditions, extra)
             estimates, others = both[:, :width], both[:, width:].real
         else:
@@ -279,7 +280,7 @@ class StationEstimator:
         sample = station._user_axis + ((antennas,) if self._is_behind_matrix else channel)
         return (
             _arrays.unflatten(estimates, leading, sample),
-            _arrays.unflatten(others, leading, station._user_axis) if extra else None,
+            _arrays.unflatten(others, leading, extra_shape) if extra else None,
         )
 
     def _of_rows(self, conditions: Conditions, extra: str | None, rows: Rows, progress: Progress) -> tuple[Rows, Any]:
