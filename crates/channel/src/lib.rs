@@ -20,4 +20,4 @@ mod uma;
 
 pub use model::ChannelModel;
 pub use three_gpp::ThreeGpp;
-pub use uma::Uma;
+pub use uma::{Uma, WidebandUma};

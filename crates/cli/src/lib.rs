@@ -23,7 +23,7 @@
 //!
 //! | Feature | Adds | Default |
 //! |---|---|---|
-//! | `train-networks` | Training the VAE, the spectral network and the DNN, with burn | Yes |
+//! | `train-networks` | Training networks of all kinds, with burn | Yes |
 //! | `cli` | The `qchest` command, and `run` | Yes |
 //! | `flex` | Training on burn's `flex` back end | No |
 //!
@@ -44,9 +44,9 @@ pub use qchest_eval as eval;
 pub use qchest_io as io;
 pub use qchest_mixture as mixture;
 pub use qchest_model::{
-    Adc, AdcKind, Advice, ArrayFiles, Baseline, ChannelFiles, Choice, Entry, Error, Evaluation,
-    Generator, Kind, Margin, Model, Normalize, ObservationFiles, Point, ReceiverDesign, Result,
-    Results, Scenario, Station, StationDesign, StationEstimates, StationEstimator, Trained,
+    Adc, AdcKind, Advice, ArrayFiles, Band, Baseline, ChannelFiles, Choice, Entry, Error,
+    Evaluation, Generator, Kind, Margin, Model, Normalize, ObservationFiles, Point, ReceiverDesign,
+    Result, Results, Scenario, Station, StationDesign, StationEstimates, StationEstimator, Trained,
     Trainer, Verdict, infer_power,
 };
 pub use qchest_neural as neural;
@@ -55,7 +55,7 @@ pub use qchest_quant::{
     Bits, Codes, EstimatorConfig, Method, Moments, Pilots, Prepared, Quantizer, Receiver,
 };
 pub use qchest_uplink as uplink;
-pub use qchest_uplink::{Conditions, PilotMatrix};
+pub use qchest_uplink::{Conditions, PilotGrid, PilotMatrix};
 
 /// The manual's Rust examples run as tests.
 #[cfg(doctest)]
@@ -68,8 +68,8 @@ struct Manual;
 pub mod prelude {
     pub use crate::{
         Bits, ChannelFiles, Complex32, Complex64, Conditions, Denoiser, Estimator, EstimatorConfig,
-        Evaluation, Generator, Geometry, Kind, Method, Model, Moments, Normalize, PilotMatrix,
-        Pilots, Quantizer, Receiver, ReceiverDesign, SampleSource, SampleView, Samples, Seed,
-        Station, StationDesign, Trainer, eval::Nmse, io::Selection,
+        Evaluation, Generator, Geometry, Kind, Method, Model, Moments, Normalize, PilotGrid,
+        PilotMatrix, Pilots, Quantizer, Receiver, ReceiverDesign, SampleSource, SampleView,
+        Samples, Seed, Station, StationDesign, Trainer, eval::Nmse, io::Selection,
     };
 }

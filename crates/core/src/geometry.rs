@@ -59,6 +59,12 @@ impl Geometry {
         index % self.rows * self.columns + index / self.rows
     }
 
+    /// A line of any positive length, for a DFT that is not over antennas.
+    #[doc(hidden)]
+    pub fn signal(length: usize) -> Self {
+        Self { rows: 1, columns: length }
+    }
+
     /// The grid of twice the extent, on which every lag of this array has a place of its own.
     #[doc(hidden)]
     pub fn doubled(self) -> Self {

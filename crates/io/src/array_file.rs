@@ -67,6 +67,7 @@ impl ArrayFile {
             let pieces = pieces(&variables, &layout, &selection)?;
             let assumptions = self.assumptions(&variables, &layout, &selection);
             let mut reader = SampleReader::new(&self.path, pieces, assumptions);
+            reader.subcarriers = layout.subcarriers;
             if layout.parts.is_some() && selection.parts.is_none() && selection.parts_axis.is_none()
             {
                 refuse_polar(&reader, layout.parts.unwrap_or(0))?;
@@ -88,7 +89,11 @@ impl ArrayFile {
         let mut assumptions = self.contents.notes.clone();
         let reading = layout.describe(&first.shape);
         let picked = selection.variable.is_none() && self.variables().len() > 1;
-        let plain = first.shape.len() == 2 && layout.row.axes() == [1];
+        let axes = layout.row.axes();
+        let plain = match layout.subcarriers {
+            Some(_) => axes.into_iter().eq(first.shape.len().saturating_sub(2)..first.shape.len()),
+            None => first.shape.len() == 2 && axes == [1],
+        };
         if variables.len() > 1 {
             let family = names::family(&first.name).replace(char::is_control, "?");
             assumptions.push(format!(

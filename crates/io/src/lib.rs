@@ -36,7 +36,7 @@ pub use array_file::ArrayFile;
 pub use atomic::{check_writable, write_atomically};
 pub use container::{FORMAT_VERSION, ModelFile, model_bytes, save_model};
 pub use error::{Error, ErrorKind, Result};
-pub use matrix::read_matrix;
+pub use matrix::{read_array, read_matrix};
 pub use reader::SampleReader;
 pub use selection::{Parts, Selection};
 pub use variable::Variable;

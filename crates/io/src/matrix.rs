@@ -7,11 +7,21 @@ use qchest_core::{
     internal::{check, widen},
 };
 
-use crate::{ErrorKind, Result, error::at, formats, source::Source};
+use crate::{ErrorKind, Result, error::at, formats, piece::place, source::Source};
 
 /// Reads a file's one real or complex matrix, such as pilots or SNRs, in the shape that the program
 /// that saved it shows. A vector of one axis becomes a column. Every value is finite.
 pub fn read_matrix(path: impl AsRef<Path>) -> Result<Matrix> {
+    let (shape, values) = read_array(path.as_ref(), 2)?;
+    let columns = shape.get(1).copied().unwrap_or(1);
+    Ok(Matrix::from_fn(values.len() / columns, columns, |i, j| widen(values[i * columns + j])))
+}
+
+/// Like [`read_matrix`], for an array of at most so many axes: its shape, and its values with the last axis fastest.
+pub fn read_array(
+    path: impl AsRef<Path>,
+    most_axes: usize,
+) -> Result<(Vec<usize>, Vec<Complex32>)> {
     let path = path.as_ref();
     at(path, || {
         let contents = formats::list_plain(path, &Source::open(path)?)?;
@@ -24,24 +34,25 @@ pub fn read_matrix(path: impl AsRef<Path>) -> Result<Matrix> {
             );
             return Err(ErrorKind::Ambiguous(reason));
         };
-        if variable.shape.len() > 2 || variable.len() == 0 {
-            return Err(ErrorKind::Mismatch(format!(
-                "{variable} is not a vector or a matrix of numbers"
-            )));
+        if variable.shape.len() > most_axes || variable.len() == 0 {
+            let wanted = if most_axes == 2 {
+                "a vector or a matrix".into()
+            } else {
+                format!("up to {most_axes} axes")
+            };
+            return Err(ErrorKind::Mismatch(format!("{variable} is not {wanted} of numbers")));
         }
-        check::memory("reading the values", 24.0 * variable.len() as f64)?;
-        let mut values = vec![Complex32::ZERO; variable.len()];
-        variable.load()?.read(0, &mut values)?;
-        let strides = variable.strides();
-        let [(rows, down), (columns, across)] =
-            [0, 1].map(|axis| variable.shape.get(axis).map_or((1, 0), |&len| (len, strides[axis])));
-        let matrix = Matrix::from_fn(rows, columns, |i, j| widen(values[i * down + j * across]));
-        match matrix.as_slice().iter().position(|x| !x.is_finite()) {
+        check::memory("reading the values", 32.0 * variable.len() as f64)?;
+        let mut stored = vec![Complex32::ZERO; variable.len()];
+        variable.load()?.read(0, &mut stored)?;
+        let axes: Vec<_> = variable.shape.iter().copied().zip(variable.strides()).collect();
+        let values: Vec<_> = (0..stored.len()).map(|index| stored[place(&axes, index)]).collect();
+        match values.iter().position(|x| !x.is_finite()) {
             Some(at) => Err(ErrorKind::Mismatch(format!(
                 "row {} holds NaN or infinity (counting from 0)",
-                at / columns
+                at / variable.shape.iter().skip(1).product::<usize>()
             ))),
-            None => Ok(matrix),
+            None => Ok((variable.shape.clone(), values)),
         }
     })
 }

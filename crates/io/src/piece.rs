@@ -146,7 +146,7 @@ fn extent(axes: &[Axis]) -> usize {
 }
 
 /// The place in storage of the item with this index, counted with the last axis fastest.
-fn place(axes: &[Axis], index: usize) -> usize {
+pub(crate) fn place(axes: &[Axis], index: usize) -> usize {
     axes.iter()
         .rev()
         .fold((0, index), |(place, rest), &(len, stride)| (place + rest % len * stride, rest / len))

@@ -25,6 +25,7 @@ pub struct SampleReader {
     pieces: Vec<(Range<usize>, Piece)>,
     width: usize,
     skipped: Gaps,
+    pub(crate) subcarriers: Option<usize>,
     pub(crate) assumptions: Vec<String>,
 }
 
@@ -39,7 +40,14 @@ impl SampleReader {
             (start..end, piece)
         };
         let pieces = pieces.into_iter().map(placed).collect();
-        Self { path: path.into(), pieces, width, skipped: Gaps::default(), assumptions }
+        Self {
+            path: path.into(),
+            pieces,
+            width,
+            skipped: Gaps::default(),
+            subcarriers: None,
+            assumptions,
+        }
     }
 
     /// Finds the rows with NaN or infinity, and leaves them out from now on.
@@ -77,6 +85,11 @@ impl SampleReader {
     /// The number of entries in a sample.
     pub fn width(&self) -> usize {
         self.width
+    }
+
+    /// The number of subcarriers in a wideband sample.
+    pub fn subcarriers(&self) -> Option<usize> {
+        self.subcarriers
     }
 
     /// If samples lie on several axes, the length of the last: so many consecutive rows belong together.

@@ -26,6 +26,8 @@ pub struct Selection {
     pub(crate) variable: Option<String>,
     pub(crate) array: Option<Geometry>,
     pub(crate) pilots: Option<usize>,
+    /// If samples are wideband, their number of subcarriers where it is known.
+    pub(crate) subcarriers: Option<Option<usize>>,
     pub(crate) sample_axes: Vec<usize>,
     pub(crate) antenna_axis: Option<usize>,
     pub(crate) parts_axis: Option<usize>,
@@ -61,6 +63,17 @@ impl Selection {
     /// The number of pilots; one unless it is given.
     pub fn given_pilots(&self) -> usize {
         self.pilots.unwrap_or(1)
+    }
+
+    /// Samples are (F, N), in place of pilots and antennas. Unless their lengths say otherwise, the antennas are
+    /// the last axis and the subcarriers the one before. If F is given, both may also share one axis.
+    pub fn wideband(self, subcarriers: Option<usize>) -> Self {
+        Self { subcarriers: Some(subcarriers), ..self }
+    }
+
+    /// Whether samples are wideband.
+    pub fn is_wideband(&self) -> bool {
+        self.subcarriers.is_some()
     }
 
     /// An axis that counts samples. It may be given for several axes.

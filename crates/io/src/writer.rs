@@ -14,6 +14,7 @@ use crate::{
     atomic::Pending,
     error::{Outcome, at},
     formats::{mat5::Frame, npy},
+    piece::place,
 };
 
 /// Numbers turned into text at a time.
@@ -36,8 +37,8 @@ pub struct ArrayWriter {
     format: Format,
     rows: usize,
     written: usize,
-    /// A row is a matrix of this many rows and columns.
-    row: [usize; 2],
+    /// The shape of a row.
+    row: Vec<usize>,
     complex: bool,
     /// The array, if its antennas are written column by column.
     column_major: Option<Geometry>,
@@ -53,6 +54,16 @@ impl ArrayWriter {
     /// last fastest, and so does a line of a `.csv` file.
     pub fn complex_stack(path: impl AsRef<Path>, name: &str, shape: [usize; 3]) -> Result<Self> {
         at(path.as_ref(), || Self::new(path.as_ref(), name, &shape, true))
+    }
+
+    /// Starts a complex or a real array of any shape. A row holds all axes but the first, the last fastest.
+    pub fn with_shape(
+        path: impl AsRef<Path>,
+        name: &str,
+        shape: &[usize],
+        complex: bool,
+    ) -> Result<Self> {
+        at(path.as_ref(), || Self::new(path.as_ref(), name, shape, complex))
     }
 
     /// Starts a real vector.
@@ -71,9 +82,10 @@ impl ArrayWriter {
     }
 
     fn new(path: &Path, name: &str, shape: &[usize], complex: bool) -> Outcome<Self> {
-        let rows = shape[0];
-        let row = [1, 2].map(|axis| shape.get(axis).copied().unwrap_or(1));
-        check::count("length of a row", row[0].saturating_mul(row[1]), usize::MAX / 8)?;
+        check::count("number of axes", shape.len(), 32)?;
+        let (rows, row) = (shape[0], shape[1..].to_vec());
+        let width = row.iter().fold(1, |width: usize, &len| width.saturating_mul(len));
+        check::count("length of a row", width, usize::MAX / 8)?;
         let unsupported = |reason: &str| ErrorKind::Unsupported(reason.into());
         let extension = path.extension().unwrap_or_default().to_string_lossy().to_lowercase();
         let (format, pieces, len) = match extension.as_str() {
@@ -90,9 +102,7 @@ impl ArrayWriter {
         };
         let start = || {
             let mut pending = Pending::new(path)?;
-            pending.require_room(
-                rows as f64 * (row[0] * row[1] * if complex { 8 } else { 4 }) as f64,
-            )?;
+            pending.require_room(rows as f64 * (width * if complex { 8 } else { 4 }) as f64)?;
             pending.file().set_len(len)?;
             pieces.iter().try_for_each(|(at, bytes)| write_at(pending.file(), *at, bytes))?;
             Ok(pending)
@@ -141,14 +151,19 @@ impl ArrayWriter {
 
     /// Appends whole rows to a real vector or matrix.
     pub fn write_real(&mut self, values: &[f32]) -> Result<()> {
-        self.append(values, self.row[0] * self.row[1], false)
+        self.append(values, self.row.iter().product(), false)
     }
 
     fn append(&mut self, parts: &[f32], per_row: usize, complex: bool) -> Result<()> {
         at(&self.path, || {
-            let ([outer, inner], per_value) = (self.row, 1 + usize::from(self.complex));
+            let (width, per_value) =
+                (self.row.iter().product::<usize>(), 1 + usize::from(self.complex));
+            // MATLAB stores the first axis fastest.
+            let axes: Vec<_> = (0..self.row.len())
+                .map(|axis| (self.row[axis], self.row[..axis].iter().product()))
+                .collect();
             check::length("the real numbers in a value", per_value, 1 + usize::from(complex))?;
-            check::length("the real numbers in a row", outer * inner * per_value, per_row)?;
+            check::length("the real numbers in a row", width * per_value, per_row)?;
             check::length("the numbers after the last whole row", 0, parts.len() % per_row)?;
             let (first, file) = (self.written, self.pending.file());
             let end = first + parts.len() / per_row;
@@ -167,9 +182,7 @@ impl ArrayWriter {
                         .step_by(per_row)
                         .flat_map(|x| x.to_le_bytes())
                         .collect();
-                    // MATLAB stores the first axis fastest.
-                    let value = part / per_value;
-                    let place = (value % inner * outer + value / inner) * self.rows + first;
+                    let place = place(&axes, part / per_value) * self.rows + first;
                     write_at(file, planes[part % per_value] + 4 * place as u64, &column)
                 }),
             };

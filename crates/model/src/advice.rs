@@ -38,6 +38,10 @@ pub enum Advice {
     /// The observations' power is so many dB from what the model and the receiver imply.
     #[non_exhaustive]
     UnexpectedPower { gap_db: f64 },
+    /// This share of the pilots' energy lies where a wideband model expects next to none. Its delays run from the
+    /// `first` sample to the `last`.
+    #[non_exhaustive]
+    StrayDelays { share: f64, first: f64, last: f64 },
     /// EM ran out of iterations.
     #[non_exhaustive]
     NotConverged { iterations: usize },
@@ -92,7 +96,11 @@ impl Advice {
                 advice.push(Self::OutsideTrainedSnrs { kind, snr_db, lowest, highest });
             }
         }
-        if config.method == Method::Ep && config.guard_ep && model.probes() == 0 {
+        if config.method == Method::Ep
+            && config.guard_ep
+            && model.probes() == 0
+            && kind != Kind::Wideband
+        {
             advice.push(Self::Unguarded { kind });
         }
         advice
@@ -179,7 +187,7 @@ impl Advice {
     }
 }
 
-const ON_PATH_LOSS: &str = "a mixture covers that range of powers, and a network does not; if each \
+const ON_PATH_LOSS: &str = "a mixture or a wideband model covers that range of powers, and other networks do not; if each \
                             user's power is controlled, use normalize=per-sample";
 
 impl fmt::Display for Advice {
@@ -220,6 +228,13 @@ impl fmt::Display for Advice {
                 "the observations' power is {gap_db:+.1} dB from what the model and the receiver imply; \
                  give them in the training set's units, or for ADC counts give bits=B, and check the SNR"
             ),
+            Self::StrayDelays { share, first, last } => write!(
+                f,
+                "{:.0} % of the pilots' energy lies outside the model's delay range, {first:.0} to {last:.0} samples, or in \
+                 its faint tail; check the pilot grid, the symbol timing, the SNR, and that the observations are \
+                 samples in time, or train on channels like these",
+                100.0 * share
+            ),
             Self::NotConverged { iterations } => write!(
                 f,
                 "EM has not converged after {iterations} iterations; the model is kept, and a larger \
@@ -234,14 +249,16 @@ impl fmt::Display for Advice {
             Self::Behind { kind, margin } => {
                 write!(
                     f,
-                    "on held-out channels the {} is {:.1} dB behind Buss-Scov at {} and {:.0} dB; ",
+                    "on held-out channels the {} is {:.1} dB behind {} at {} and {:.0} dB; ",
                     kind.label(),
                     margin.loss_db(),
+                    if *kind == Kind::Wideband { "the Kronecker LMMSE" } else { "Buss-Scov" },
                     in_words(margin.bits),
                     margin.snr_db
                 )?;
                 f.write_str(match kind {
                     Kind::Gmm | Kind::Mfa => "use kind=gaussian, which is Buss-Scov, or more channels",
+                    Kind::Wideband => "give it more channels or epochs, or for a panel array=ROWSxCOLUMNS",
                     _ => "use kind=gmm, which falls back on Buss-Scov where the data shows no more",
                 })
             }

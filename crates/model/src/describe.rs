@@ -42,6 +42,17 @@ impl Model {
             add("pilots", &network.pilots().count());
             add("SNRs", &format!("{lowest:.1} to {highest:.1} dB"));
         }
+        if let Some(network) = self.wideband() {
+            let ([first, last], subcarriers) = (network.delay_range(), network.subcarriers());
+            add("subcarriers", &subcarriers);
+            let mut delays = format!("{first:.1} to {last:.1} samples");
+            if let Some(spacing) = network.spacing() {
+                add("spacing", &format!("{spacing} Hz"));
+                let micros = |samples: f64| 1e6 * samples / (spacing * subcarriers as f64);
+                delays += &format!(", or {:.2} to {:.2} µs", micros(first), micros(last));
+            }
+            add("delays", &delays);
+        }
         add("parameters", &self.parameters());
         add("channel power", &format!("{:.4e}", self.power()));
         add("probe channels", &self.probes());

@@ -5,7 +5,7 @@ use std::{fmt, ops::Range};
 use qchest_channel::{ChannelModel, ThreeGpp, Uma};
 use qchest_core::{Geometry, Progress, Samples, Seed, internal::stream, text_form};
 
-use crate::{Error, Result};
+use crate::{Band, Error, Result};
 
 /// A family of channels.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash)]
@@ -29,6 +29,11 @@ pub struct Generator {
     model: Box<dyn ChannelModel>,
     /// The same model, if it knows each channel's covariance.
     pub(crate) truth: Option<ThreeGpp>,
+    /// The same model, if it can be wideband.
+    cell: Option<Uma>,
+    /// The axes of a channel before the antennas.
+    band: Vec<usize>,
+    spacing: Option<f64>,
     description: String,
 }
 
@@ -60,7 +65,14 @@ impl Generator {
                 model = model.with_physical_signs();
             }
             let description = describe(format!("{clusters} cluster(s) of {spread}°"));
-            return Ok(Self { model: Box::new(model.clone()), truth: Some(model), description });
+            return Ok(Self {
+                model: Box::new(model.clone()),
+                truth: Some(model),
+                cell: None,
+                band: Vec::new(),
+                spacing: None,
+                description,
+            });
         }
         if clusters.is_some() || spread.is_some() {
             let reason = "they apply to 3gpp only; the standard sets those of the macrocell";
@@ -72,10 +84,48 @@ impl Generator {
             _ => Uma::mixed(array, carrier)?,
         };
         Ok(Self {
-            model: Box::new(model),
+            model: Box::new(model.clone()),
             truth: None,
+            cell: Some(model),
+            band: Vec::new(),
+            spacing: None,
             description: describe(format!("{carrier} GHz")),
         })
+    }
+
+    /// This macrocell on F subcarriers, so that a channel is (F, N). It needs the band's spacing. With a Doppler
+    /// shift, a channel is (S, F, N) for so many `symbols`.
+    pub fn wideband(self, subcarriers: usize, band: Band, symbols: usize) -> Result<Self> {
+        let lack = |reason| move || Error::invalid("subcarriers", reason);
+        let cell = self.cell.ok_or_else(lack("only uma-los and uma-mixed have delays"))?;
+        let spacing = band.spacing.ok_or_else(lack("give their spacing=HZ too"))?;
+        let mut model = cell.wideband(subcarriers, spacing)?;
+        let mut axes = vec![subcarriers];
+        let mut description =
+            format!("{} on {subcarriers} subcarriers of {spacing} Hz", self.description);
+        if let Some(doppler) = band.turns_per_symbol(subcarriers)? {
+            model = model.moving(symbols, doppler)?;
+            axes.insert(0, symbols);
+            description += &format!(", moving during {symbols} symbols");
+        }
+        Ok(Self {
+            model: Box::new(model),
+            truth: None,
+            cell: None,
+            band: axes,
+            spacing: Some(spacing),
+            description,
+        })
+    }
+
+    /// The shape of a channel: (N), (F, N) or (S, F, N).
+    pub fn shape(&self) -> Vec<usize> {
+        [&self.band[..], &[self.model.geometry().antennas()]].concat()
+    }
+
+    /// The spacing in Hz of a wideband model's subcarriers.
+    pub fn spacing(&self) -> Option<f64> {
+        self.spacing
     }
 
     /// The model, to draw any range of rows from.
@@ -83,7 +133,7 @@ impl Generator {
         &*self.model
     }
 
-    /// Draws (`count`, N) channels.
+    /// Draws `count` channels, one a row.
     pub fn generate(&self, count: usize, seed: Seed) -> Result<Samples> {
         self.generate_with(count, seed, &())
     }
@@ -105,9 +155,9 @@ impl Generator {
         seed: Seed,
         progress: &dyn Progress,
     ) -> Result<Samples> {
-        let antennas = self.model.geometry().antennas();
+        let width = self.shape().iter().product();
         let draw = |rows| self.model.generate_range(rows, seed);
-        Ok(stream::gather("generating the channels", rows, antennas, progress, draw)?)
+        Ok(stream::gather("generating the channels", rows, width, progress, draw)?)
     }
 }
 

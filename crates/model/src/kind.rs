@@ -25,6 +25,8 @@ pub enum Kind {
     Dnn,
     /// One Gaussian: the paper's Buss-Scov.
     Gaussian,
+    /// The network for channels over subcarriers and antennas. It serves every receiver.
+    Wideband,
 }
 
 text_form!(Kind, "kind of model", {
@@ -36,12 +38,18 @@ text_form!(Kind, "kind of model", {
     Spectral => "spectral",
     Dnn => "dnn",
     Gaussian => "gaussian",
+    Wideband => "wideband",
 });
 
 impl Kind {
     /// Whether it is tied to one quantizer and one pilot sequence.
     pub fn is_network(self) -> bool {
         matches!(self, Self::Vae | Self::Spectral | Self::Dnn)
+    }
+
+    /// Whether it is trained in epochs: the networks, and the wideband one.
+    pub fn has_epochs(self) -> bool {
+        self.is_network() || self == Self::Wideband
     }
 
     /// The name in tables and legends.
@@ -55,6 +63,7 @@ impl Kind {
             Self::Spectral => "Spectral",
             Self::Dnn => "DNN",
             Self::Gaussian => "Gaussian",
+            Self::Wideband => "Wideband",
         }
     }
 

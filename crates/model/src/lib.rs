@@ -3,6 +3,7 @@
 //! crate, and the package `qchest` exports all of it.
 
 mod advice;
+mod band;
 mod check;
 mod compare;
 mod data;
@@ -16,6 +17,7 @@ mod station;
 mod train;
 
 pub use advice::Advice;
+pub use band::Band;
 pub use compare::{Baseline, Choice, Entry, Evaluation, Point, Results};
 pub use data::{ArrayFiles, ChannelFiles, Normalize, ObservationFiles, infer_power};
 pub use error::{Error, Result};

@@ -5,7 +5,7 @@ use std::{borrow::Cow, path::Path, sync::Arc};
 use qchest_core::{Denoiser, Geometry, Storable};
 use qchest_io::{ModelFile, model_bytes, save_model};
 use qchest_mixture::Mixture;
-use qchest_neural::{Architecture, Network};
+use qchest_neural::{Architecture, Network, WidebandNetwork};
 use qchest_quant::{Bits, EstimatorConfig, Gaussian, Pilots, Prepared, Receiver};
 
 use crate::{Error, Kind, Result};
@@ -40,14 +40,20 @@ enum Prior {
     Mixture(Mixture),
     Network(Network),
     Gaussian(Gaussian),
+    Wideband(WidebandNetwork),
 }
 
+/// An expression of whichever prior the model has, or another one of a wideband network.
 macro_rules! any {
     ($model:expr, $inner:ident => $body:expr) => {
+        any!($model, $inner => $body, $inner => $body)
+    };
+    ($model:expr, $inner:ident => $body:expr, $wide:pat => $other:expr) => {
         match &$model.prior {
             Prior::Mixture($inner) => $body,
             Prior::Network($inner) => $body,
             Prior::Gaussian($inner) => $body,
+            Prior::Wideband($wide) => $other,
         }
     };
 }
@@ -63,6 +69,7 @@ impl Model {
         let prior = match file.family() {
             Network::FAMILY => Prior::Network(file.model()?),
             Gaussian::FAMILY => Prior::Gaussian(file.model()?),
+            WidebandNetwork::FAMILY => Prior::Wideband(file.model()?),
             _ => Prior::Mixture(file.model()?),
         };
         Ok(Self { prior, provenance: file.provenance().into() })
@@ -99,7 +106,7 @@ impl Model {
 
     /// Prepares the estimator for `receiver`, which is in the units of the training channels.
     pub fn prepare(&self, receiver: &Receiver, config: EstimatorConfig) -> Result<Prepared> {
-        Ok(any!(self, model => model.prepare(receiver, config))?)
+        Ok(any!(self, model => model.prepare(receiver, config), wide => Err(wide.refusal()))?)
     }
 
     /// This model as a denoiser of white noise. A network must be a VAE or a spectral one that was
@@ -109,6 +116,7 @@ impl Model {
             Prior::Mixture(mixture) => Arc::new(mixture.denoiser(config)?),
             Prior::Network(network) => Arc::new(network.denoiser()?),
             Prior::Gaussian(gaussian) => Arc::new(gaussian.denoiser()?),
+            Prior::Wideband(wide) => return Err(wide.refusal().into()),
         })
     }
 
@@ -118,6 +126,7 @@ impl Model {
             Prior::Mixture(mixture) => mixture.structure().into(),
             Prior::Network(network) => network.architecture().into(),
             Prior::Gaussian(_) => Kind::Gaussian,
+            Prior::Wideband(_) => Kind::Wideband,
         }
     }
 
@@ -146,11 +155,11 @@ impl Model {
 
     /// The number of channels kept to guard EP and to check error variances.
     pub fn probes(&self) -> usize {
-        any!(self, model => model.probes())
+        any!(self, model => model.probes(), _ => 0)
     }
 
     pub(crate) fn probe_channels(&self) -> Result<Option<qchest_core::Samples>> {
-        Ok(any!(self, model => model.probe_channels())?)
+        Ok(any!(self, model => model.probe_channels(), _ => Ok(None))?)
     }
 
     /// This model with nothing of its training set. EP then runs unguarded.
@@ -159,6 +168,7 @@ impl Model {
             Prior::Mixture(mixture) => Prior::Mixture(mixture.without_probes()),
             Prior::Network(network) => Prior::Network(network.without_probes()),
             Prior::Gaussian(gaussian) => Prior::Gaussian(gaussian.without_probes()),
+            wide @ Prior::Wideband(_) => wide,
         };
         Self { prior, ..self }
     }
@@ -169,6 +179,7 @@ impl Model {
             Prior::Mixture(mixture) => mixture.to_gaussian()?,
             Prior::Network(network) => network.to_gaussian()?,
             Prior::Gaussian(gaussian) => gaussian.clone(),
+            Prior::Wideband(wide) => return Err(wide.refusal().into()),
         })
     }
 
@@ -188,7 +199,7 @@ impl Model {
             Prior::Gaussian(gaussian) => {
                 Ok(Cow::Owned(Mixture::from_covariances(&[1.0], &[gaussian.covariance().clone()])?))
             }
-            Prior::Network(_) => Err(Error::unsupported(format!(
+            Prior::Network(_) | Prior::Wideband(_) => Err(Error::unsupported(format!(
                 "{purpose} needs a mixture, but the model is a {}",
                 self.kind()
             ))),
@@ -199,6 +210,14 @@ impl Model {
     pub fn network(&self) -> Option<&Network> {
         match &self.prior {
             Prior::Network(network) => Some(network),
+            _ => None,
+        }
+    }
+
+    /// The wideband network, if it is one.
+    pub fn wideband(&self) -> Option<&WidebandNetwork> {
+        match &self.prior {
+            Prior::Wideband(network) => Some(network),
             _ => None,
         }
     }
@@ -230,5 +249,11 @@ impl From<Network> for Model {
 impl From<Gaussian> for Model {
     fn from(gaussian: Gaussian) -> Self {
         Self { prior: Prior::Gaussian(gaussian), provenance: Vec::new() }
+    }
+}
+
+impl From<WidebandNetwork> for Model {
+    fn from(network: WidebandNetwork) -> Self {
+        Self { prior: Prior::Wideband(network), provenance: Vec::new() }
     }
 }

@@ -2,6 +2,8 @@
 
 use qchest_core::{Error, Geometry, Result, internal::check};
 
+use crate::lattice::Lattice;
+
 /// The spectral network's convolutions: their number, length and channels.
 pub(crate) const CONVOLUTIONS: usize = 5;
 pub(crate) const TAPS: usize = 9;
@@ -24,7 +26,7 @@ pub enum Architecture {
         input: EncoderInput,
     },
     /// Circular convolutions from the oversampled periodogram to the spectrum of a Toeplitz
-    /// covariance. For linear arrays.
+    /// covariance. On a panel they are residual blocks in two dimensions.
     Spectral,
     /// The paper's three-layer baseline, which maps an observation straight to an estimate.
     Dnn {
@@ -61,7 +63,7 @@ impl Shape {
 
 /// Each layer's shape, weights and biases.
 pub(crate) fn layers<'a>(
-    shapes: &'a [Shape],
+    shapes: &[Shape],
     mut parameters: &'a [f32],
 ) -> impl Iterator<Item = (Shape, &'a [f32], &'a [f32])> {
     shapes.iter().map(move |&shape| {
@@ -88,11 +90,18 @@ impl Architecture {
         Ok(self.shapes(array, pilots)?.iter().map(|shape| shape.parameters()).sum())
     }
 
+    /// The layers of a spectral network on a panel.
+    pub(crate) fn lattice(self, array: Geometry) -> Option<Lattice> {
+        (self == Self::Spectral && !array.is_linear())
+            .then(|| Lattice::of_panel(array, SPECTRAL_INPUTS))
+    }
+
     /// The layers, in the order of their parameters.
     ///
     /// - VAE: the 1 × 1 convolutions if there are any, the encoder, the decoder.
     /// - Spectral: the convolutions, with inputs ordered by tap and then channel; then for each
-    ///   inner convolution the map from its input's mean over frequency to its output.
+    ///   inner convolution the map from its input's mean over frequency to its output. On a panel, those
+    ///   of its lattice.
     pub(crate) fn shapes(self, array: Geometry, pilots: usize) -> Result<Vec<Shape>> {
         check::count("number of pilots", pilots, qchest_core::limits::MAX_PILOTS)?;
         let antennas = array.antennas();
@@ -111,10 +120,11 @@ impl Architecture {
                 ]
                 .concat()
             }
+            Self::Spectral if let Some(lattice) = self.lattice(array) => lattice.shapes(),
             Self::Spectral => {
-                if !array.is_linear() || antennas < TAPS / 2 {
+                if antennas < TAPS / 2 {
                     return Err(Error::Unsupported(format!(
-                        "the spectral network needs a linear array of at least {} antennas; \
+                        "the spectral network needs at least {} antennas; \
                          use the VAE or a Toeplitz mixture",
                         TAPS / 2
                     )));

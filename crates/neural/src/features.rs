@@ -11,7 +11,7 @@ use crate::{
     architecture::{CONVOLUTIONS, SPECTRAL_INPUTS, TAPS},
 };
 
-/// Each convolution looks only upwards in frequency, so the input is turned by their joint reach
+/// On a line each convolution looks only upwards in frequency, so the input is turned by their joint reach
 /// to centre it.
 const TURN: usize = CONVOLUTIONS * (TAPS / 2);
 
@@ -29,8 +29,17 @@ pub(crate) struct Features<'a> {
 impl<'a> Features<'a> {
     pub(crate) fn new(architecture: Architecture, array: Geometry, pilots: &'a Pilots) -> Self {
         let antennas = array.antennas();
-        let hann =
-            |n: usize| (std::f32::consts::PI * (n as f32 + 0.5) / antennas as f32).sin().powi(2);
+        let hann = |n: usize, length: usize| match length {
+            1 => 1.0,
+            // With a mean square of one.
+            _ => {
+                (std::f32::consts::PI * (n as f32 + 0.5) / length as f32).sin().powi(2)
+                    * (8.0f32 / 3.0).sqrt()
+            }
+        };
+        let window = |n: usize| {
+            hann(n / array.columns(), array.rows()) * hann(n % array.columns(), array.columns())
+        };
         Self {
             architecture,
             array,
@@ -39,8 +48,7 @@ impl<'a> Features<'a> {
             doubled_dft: Dft::new(array.doubled()),
             signal: vec![Complex32::ZERO; antennas],
             oversampled: vec![Complex32::ZERO; array.doubled().antennas()],
-            // A Hann window of mean square one.
-            window: (0..antennas).map(|n| hann(n) * (8.0f32 / 3.0).sqrt()).collect(),
+            window: (0..antennas).map(window).collect(),
         }
     }
 
@@ -113,7 +121,9 @@ impl<'a> Features<'a> {
         out.iter_mut()
             .zip(&self.oversampled)
             .for_each(|(out, x)| out[2] = log(scale * x.norm_sqr()));
-        out.rotate_right(TURN % self.oversampled.len());
+        if self.array.is_linear() {
+            out.rotate_right(TURN % self.oversampled.len());
+        }
     }
 
     fn oversample(&mut self) {

@@ -127,4 +127,8 @@ impl<'de> Deserialize<'de> for Network {
 
 impl qchest_core::Storable for Network {
     const FAMILY: &'static str = "network";
+
+    fn format_version(&self) -> u32 {
+        if self.architecture.lattice(self.geometry).is_some() { 2 } else { 1 }
+    }
 }

@@ -20,6 +20,7 @@ mod estimator;
 mod linear;
 mod moments;
 mod receiver;
+mod wideband;
 
 pub use adc::{
     bits::Bits,
@@ -52,9 +53,15 @@ pub mod internal {
             bussgang::LinearModel,
             circulant::CirculantModel,
             filter::{Average, Filter, FilterScratch},
-            levinson::Levinson,
+            stationary::Stationary,
         },
         moments::recovery::{Envelope, Recoverer, Sums},
         receiver::link::Link,
+        wideband::{
+            delays::Delays,
+            dictionary::{Dictionary, directions},
+            prior::{Kronecker, WidebandPrior},
+            solver::{Fit, Precision, Solver},
+        },
     };
 }

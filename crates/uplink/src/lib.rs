@@ -28,6 +28,7 @@ mod dense;
 mod estimator;
 mod guard;
 mod labels;
+mod ofdm;
 mod passing;
 mod pilots;
 mod prior;
@@ -37,6 +38,9 @@ pub use conditions::Conditions;
 pub use estimator::{UplinkEstimator, UserEstimates};
 #[doc(hidden)]
 pub use guard::shuffled;
+pub use ofdm::PilotGrid;
+#[doc(hidden)]
+pub use ofdm::{Misfit, OfdmEstimator};
 pub use pilots::PilotMatrix;
 pub use prior::UserPrior;
 pub use uplink::Uplink;

@@ -40,7 +40,7 @@ pub(super) fn sum_rays(
         let (horizontal, vertical) = (zenith.to_radians() as f32).sin_cos();
         let step = Complex32::cis(PI * horizontal * (azimuth.to_radians() as f32).sin());
         let amplitude = (gain * received_power(ray)).sqrt() as f32;
-        at_row.push(Complex32::from_polar(amplitude, TAU * rng.random::<f32>()));
+        at_row.push(Complex32::from_polar(amplitude, TAU * rng.random::<f32>() + ray.turn));
         up.extend((geometry.rows() > 1).then(|| Complex32::cis(PI * vertical)));
         step_re.push(step.re);
         step_im.push(step.im);
@@ -72,8 +72,9 @@ mod tests {
 
     #[test]
     fn element_has_a_65_degree_beam_and_a_30_db_floor() {
-        let db =
-            |azimuth, zenith| 10.0 * received_power(&Ray { power: 1.0, azimuth, zenith }).log10();
+        let db = |azimuth, zenith| {
+            10.0 * received_power(&Ray { power: 1.0, azimuth, zenith, ..Ray::default() }).log10()
+        };
         for (gain, expected) in [
             (db(0.0, 90.0), 0.0),
             (db(392.5, 90.0), -3.0),
@@ -86,7 +87,7 @@ mod tests {
 
     #[test]
     fn one_ray_is_a_plane_wave() {
-        let ray = Ray { power: 1.0, azimuth: 30.0, zenith: 120.0 };
+        let ray = Ray { power: 1.0, azimuth: 30.0, zenith: 120.0, ..Ray::default() };
         let mut h = [Complex32::ZERO; 6];
         sum_rays(&mut random::rng(Seed::new(0)), &[ray], "2x3".parse().unwrap(), 1.0, &mut h);
         assert!((h[2] / h[1] - Complex32::cis(PI * 0.75f32.sqrt() * 0.5)).norm() < 1e-5);

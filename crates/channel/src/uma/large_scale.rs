@@ -7,10 +7,12 @@ use super::{
     user::{STREET_HEIGHT, User},
 };
 
-/// The parameters that shape a narrowband channel at the base station. Angles are in degrees.
+/// The parameters that shape a channel at the base station. Delays are in seconds and angles in degrees.
 #[derive(Debug, Clone, Copy)]
 pub(super) struct LargeScale {
     pub(super) delay_spread: f64,
+    /// c_DS.
+    pub(super) cluster_delay_spread: f64,
     pub(super) azimuth_spread: f64,
     pub(super) zenith_spread: f64,
     /// The spread in zenith of one cluster's rays (equation 7.5-20).
@@ -39,7 +41,10 @@ impl LargeScale {
             - 0.07 * above_street;
         let offset = 7.66 * log_carrier - 5.96 - 10f64.powf(exponent);
 
+        let cluster_nanoseconds =
+            if user.indoor { 11.0 } else { (6.5622 - 3.4084 * log_carrier).max(0.25) };
         Self {
+            cluster_delay_spread: 1e-9 * cluster_nanoseconds,
             delay_spread: spread(&table.delay_spread, x[DS]),
             azimuth_spread: spread(&table.azimuth_spread, x[ASD]).min(104.0),
             zenith_spread: 10f64.powf(zenith_mean + deviation * x[ZSD]).min(52.0),

@@ -5,6 +5,7 @@ mod large_scale;
 mod rays;
 mod tables;
 mod user;
+mod wideband;
 
 use std::ops::Range;
 
@@ -13,6 +14,7 @@ use qchest_core::{
     internal::{check, random::Rng},
 };
 use rayon::prelude::*;
+pub use wideband::WidebandUma;
 
 use crate::{
     ChannelModel,
@@ -27,7 +29,8 @@ const CALIBRATION_USERS: usize = 30_000;
 ///
 /// The base station is 25 m high, untilted, with vertically polarised TR 38.901 elements.
 /// Omnidirectional users are uniform over the area 35 to 500 m away within ±60°. Path loss and
-/// shadowing are off, and all paths are summed at the carrier.
+/// shadowing are off, and all paths are summed at the carrier. [`wideband`](Self::wideband) gives
+/// frequency responses.
 #[derive(Debug, Clone)]
 pub struct Uma {
     geometry: Geometry,

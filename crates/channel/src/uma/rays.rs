@@ -10,22 +10,30 @@ use qchest_core::internal::{
 };
 use rand::{RngExt, seq::SliceRandom};
 
-use super::{large_scale::LargeScale, tables::RAY_OFFSETS, user::User};
+use super::{
+    large_scale::LargeScale,
+    tables::{RAY_OFFSETS, SUB_CLUSTER_DELAYS},
+    user::User,
+};
 
 /// Angles are in degrees.
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone, Copy, Default)]
 pub(super) struct Ray {
     pub(super) power: f64,
     pub(super) azimuth: f64,
     pub(super) zenith: f64,
+    /// In seconds after the first ray.
+    pub(super) delay: f64,
+    /// What the user's motion has added to its phase, in radians.
+    pub(super) turn: f32,
 }
 
 /// All rays of a user. Their powers sum to one, less the clusters that step 6 drops.
 pub(super) fn draw(rng: &mut Rng, user: &User, large: &LargeScale) -> Vec<Ray> {
     let table = user.propagation();
     let direct = large.k_factor.map_or(0.0, |db| 1.0 / (1.0 + 10f64.powf(-db / 10.0)));
-    let scattered: Vec<f64> =
-        cluster_powers(rng, user, large).iter().map(|power| power * (1.0 - direct)).collect();
+    let (delays, powers) = clusters(rng, user, large);
+    let scattered: Vec<f64> = powers.iter().map(|power| power * (1.0 - direct)).collect();
 
     // Step 7. The direct path joins the first cluster (7.5-8), and widens the angles (7.5-10, -15).
     let with_direct = |n: usize| scattered[n] + if n == 0 { direct } else { 0.0 };
@@ -54,24 +62,34 @@ pub(super) fn draw(rng: &mut Rng, user: &User, large: &LargeScale) -> Vec<Ray> {
     let threshold = scattered.iter().fold(0.0, |top: f64, &p| top.max(p)) * 10f64.powf(-2.5);
     let mut rays = Vec::with_capacity(scattered.len() * offsets.len() + 1);
     let user_zenith = user.zenith();
-    for (&power, centre) in scattered.iter().zip(&centres).filter(|(power, _)| **power >= threshold)
-    {
+    // A direct path would shorten the delay spread, so the delays are stretched (7.5-3, -4).
+    let shortening = correction([0.7705, -0.0433, 0.0002, 0.000_017]);
+    for (n, &power) in scattered.iter().enumerate().filter(|(_, power)| **power >= threshold) {
         // Step 8: azimuths and zeniths are paired at random.
         coupled.shuffle(rng);
-        rays.extend(offsets.iter().zip(&coupled).map(|(across, down)| Ray {
+        let is_split = scattered.iter().filter(|&&other| other > power).count() < 2;
+        let spread = if is_split { large.cluster_delay_spread } else { 0.0 };
+        rays.extend(offsets.iter().zip(&coupled).enumerate().map(|(m, (across, down))| Ray {
             power: power / offsets.len() as f64,
-            azimuth: user.azimuth + centre.0 - origin.0 + table.cluster_azimuth_spread * across,
-            zenith: user_zenith + centre.1 - origin.1 + large.cluster_zenith_spread * down,
+            azimuth: user.azimuth + centres[n].0 - origin.0 + table.cluster_azimuth_spread * across,
+            zenith: user_zenith + centres[n].1 - origin.1 + large.cluster_zenith_spread * down,
+            delay: delays[n] / shortening + spread * SUB_CLUSTER_DELAYS[m / 2],
+            turn: 0.0,
         }));
     }
     if direct > 0.0 {
-        rays.push(Ray { power: direct, azimuth: user.azimuth, zenith: user_zenith });
+        rays.push(Ray {
+            power: direct,
+            azimuth: user.azimuth,
+            zenith: user_zenith,
+            ..Ray::default()
+        });
     }
     rays
 }
 
-/// Steps 5 and 6: powers in the order of the clusters' delays, summing to one.
-fn cluster_powers(rng: &mut Rng, user: &User, large: &LargeScale) -> Vec<f64> {
+/// Steps 5 and 6: the delays from zero up, and their powers, which sum to one.
+fn clusters(rng: &mut Rng, user: &User, large: &LargeScale) -> (Vec<f64>, Vec<f64>) {
     let table = user.propagation();
     let scale = table.delay_scaling * large.delay_spread;
     let mut delays: Vec<f64> =
@@ -83,7 +101,8 @@ fn cluster_powers(rng: &mut Rng, user: &User, large: &LargeScale) -> Vec<f64> {
     };
     let powers: Vec<f64> = delays.iter().map(power).collect();
     let total: f64 = powers.iter().sum();
-    powers.iter().map(|power| power / total).collect()
+    let after_first = delays.iter().map(|delay| delay - delays[0]).collect();
+    (after_first, powers.iter().map(|power| power / total).collect())
 }
 
 #[cfg(test)]
@@ -118,6 +137,55 @@ mod tests {
                 .collect();
             ratios.sort_by(f64::total_cmp);
             assert!((0.8..1.2).contains(&ratios[1000]), "LOS {line_of_sight}: {}", ratios[1000]);
+        }
+    }
+
+    /// Table 7.5-6 at 6 GHz: the mean and deviation of log₁₀ of the delay spread in seconds.
+    #[test]
+    fn delay_spreads_follow_the_table() {
+        let mut rng = random::rng(Seed::new(4));
+        for (indoor, line_of_sight, mean, deviation) in
+            [(false, true, -7.03, 0.66), (false, false, -6.44, 0.39), (true, false, -6.62, 0.32)]
+        {
+            let user = User { distance: 200.0, azimuth: 0.0, height: 1.5, indoor, line_of_sight };
+            let log_spread = |_| {
+                let large = LargeScale::draw(&mut rng, &user, 6.0);
+                let rays = draw(&mut rng, &user, &large);
+                let moment = |n| rays.iter().map(|ray| ray.power * ray.delay.powi(n)).sum::<f64>();
+                (moment(2) / moment(0) - (moment(1) / moment(0)).powi(2)).sqrt().log10()
+            };
+            let logs: Vec<f64> = (0..4000).map(log_spread).collect();
+            let found = logs.iter().sum::<f64>() / 4000.0;
+            let spread =
+                (logs.iter().map(|log| (log - found).powi(2)).sum::<f64>() / 4000.0).sqrt();
+            // A dozen clusters realise a little less than the drawn spread.
+            assert!(
+                (found - mean).abs() < 0.08 && (spread - deviation).abs() < 0.05,
+                "{found} ± {spread}"
+            );
+        }
+    }
+
+    #[test]
+    fn the_two_strongest_clusters_have_three_delays_each() {
+        let mut rng = random::rng(Seed::new(5));
+        let user =
+            User { distance: 200.0, azimuth: 0.0, height: 1.5, indoor: true, line_of_sight: false };
+        let large = LargeScale::draw(&mut rng, &user, 6.0);
+        let rays = draw(&mut rng, &user, &large);
+        let mut clusters: Vec<&[Ray]> = rays.chunks(20).collect();
+        clusters.sort_by(|a, b| b[0].power.total_cmp(&a[0].power));
+        for (rank, cluster) in clusters.iter().enumerate() {
+            let late_by = |ns: f64| {
+                cluster
+                    .iter()
+                    .filter(|ray| (1e9 * (ray.delay - cluster[0].delay) - ns).abs() < 1e-3)
+                    .count()
+            };
+            assert_eq!(
+                [0.0, 14.08, 28.16].map(late_by),
+                if rank < 2 { [10, 6, 4] } else { [20, 0, 0] }
+            );
         }
     }
 }

@@ -4,6 +4,10 @@
 pub(super) const RAY_OFFSETS: [f64; 10] =
     [0.0447, 0.1413, 0.2492, 0.3715, 0.5129, 0.6797, 0.8844, 1.1481, 1.5195, 2.1551];
 
+/// The delay of each pair of those rays in the two strongest clusters, in units of c_DS (Table 7.5-5).
+pub(super) const SUB_CLUSTER_DELAYS: [f64; 10] =
+    [0.0, 0.0, 0.0, 0.0, 1.28, 1.28, 2.56, 2.56, 1.28, 0.0];
+
 /// The large-scale parameters, in the standard's order: shadow fading, Ricean K-factor, delay
 /// spread, and the azimuth and zenith spreads of departure and arrival.
 pub(super) const PARAMETERS: usize = 7;

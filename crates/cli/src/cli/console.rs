@@ -13,7 +13,7 @@ use super::interrupt;
 use crate::Advice;
 
 /// The library names a setting as `sample_axis=1`. These are the settings that have a flag.
-const SETTINGS: [&str; 21] = [
+const SETTINGS: [&str; 23] = [
     "antenna_axis",
     "antennas",
     "array",
@@ -31,7 +31,9 @@ const SETTINGS: [&str; 21] = [
     "raw",
     "sample_axis",
     "skip_nan",
+    "spacing",
     "step",
+    "subcarriers",
     "train_channels",
     "users",
     "variable",

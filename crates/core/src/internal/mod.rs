@@ -12,6 +12,7 @@ pub mod random;
 mod scatter;
 pub mod simd;
 pub mod stream;
+mod table;
 
 pub use buffer::{Buffer, LANES, padded};
 pub use dft::{Dft, Real};
@@ -19,6 +20,7 @@ pub use gaps::Gaps;
 pub use gemm::{Lhs, Product};
 pub use powers::Powers;
 pub use scatter::Scatter;
+pub use table::{Factor, Table};
 
 pub use crate::progress::Quiet;
 use crate::{Complex32, Complex64};

@@ -90,6 +90,9 @@ pub(super) fn train(
     sets: &Sets,
     advice: &mut Vec<Advice>,
 ) -> Result<Vec<Vec<Model>>> {
+    if evaluation.estimators.contains(&Choice::Kind(Kind::Wideband)) {
+        return Err(Error::invalid("estimator", "wideband needs channels with subcarriers=F"));
+    }
     let asked = |kind: &Kind| match evaluation.estimators.is_empty() {
         true => *kind == Kind::Gmm && evaluation.all_models().is_empty(),
         false => evaluation.estimators.contains(&Choice::Kind(*kind)),
@@ -148,7 +151,12 @@ pub(super) fn entries<'a>(
         }
     };
     for &baseline in baselines {
-        add(Choice::Baseline(baseline), baseline.label(), "", vec![Contender::Baseline(baseline)]);
+        let label = match (baseline, &evaluation.station.grid) {
+            (Baseline::Bls, Some(_)) => "Interpolated LS",
+            (Baseline::Scov, Some(_)) => "Kronecker LMMSE",
+            _ => baseline.label(),
+        };
+        add(Choice::Baseline(baseline), label, "", vec![Contender::Baseline(baseline)]);
     }
     for models in trained {
         let contenders = models.iter().map(Contender::Model).collect();

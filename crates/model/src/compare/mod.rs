@@ -4,6 +4,7 @@ pub(crate) mod contender;
 mod lineup;
 mod sets;
 pub(crate) mod station;
+mod wideband;
 
 pub use contender::Baseline;
 use contender::{Contender, Ready};
@@ -56,7 +57,8 @@ pub struct Evaluation<'a> {
     /// The pilots and the converter.
     pub design: ReceiverDesign,
     /// Several users and the like. Consecutive channels are then the users of one row. With an SNR for
-    /// each row, or a noise covariance and no `snrs_db`, there is one point for each resolution.
+    /// each row, or a noise covariance and no `snrs_db`, there is one point for each resolution. With a
+    /// pilot grid, channels are (F, N), and a moving user has one for each symbol.
     pub station: StationDesign,
     /// A model for each user, which together are one more estimator. The baselines then take each
     /// user's covariance from them.
@@ -150,6 +152,12 @@ impl<'a> Evaluation<'a> {
     pub fn run(&self) -> Result<Results> {
         let mut advice = Vec::new();
         let settled = self.settled()?;
+        if let Some(grid) = &self.station.grid {
+            return wideband::run(&settled, grid);
+        }
+        if let Some(network) = self.all_models().iter().find_map(|(_, model)| model.wideband()) {
+            return Err(network.refusal().into());
+        }
         let sets = sets::Sets::new(&settled, &mut advice)?;
         if !self.station.is_plain() || !self.user_models.is_empty() {
             return station::run(&settled, &sets, advice);

@@ -47,13 +47,7 @@ impl<'a> Sets<'a> {
                     format!("{name} has {array} antennas, but the test channels have {antennas}");
                 return Err(Error::unsupported(reason));
             }
-            let gap_db = 10.0 * (test_power / power).log10();
-            let gap = Advice::PowerGap { name: name.into(), gap_db };
-            if gap_db.abs() >= POWER_GAP_DB.1 {
-                return Err(Error::unsupported(gap.to_string()));
-            } else if gap_db.abs() > POWER_GAP_DB.0 {
-                advice.push(gap);
-            }
+            advice.extend(power_gap(name, test_power / power)?);
         }
         let power = sources.first().map_or(1.0, |source| source.2);
 
@@ -73,7 +67,17 @@ impl<'a> Sets<'a> {
     }
 }
 
-fn split<'a>(
+/// Judges the ratio of the test channels' power to that of a model or a training set.
+pub(super) fn power_gap(name: &str, ratio: f64) -> Result<Option<Advice>> {
+    let gap_db = 10.0 * ratio.log10();
+    let gap = Advice::PowerGap { name: name.into(), gap_db };
+    if gap_db.abs() >= POWER_GAP_DB.1 {
+        return Err(Error::unsupported(gap.to_string()));
+    }
+    Ok((gap_db.abs() > POWER_GAP_DB.0).then_some(gap))
+}
+
+pub(super) fn split<'a>(
     evaluation: &Evaluation<'a>,
     advice: &mut Vec<Advice>,
 ) -> Result<(Stretch<'a>, Option<Stretch<'a>>)> {
@@ -90,7 +94,11 @@ fn split<'a>(
     if !evaluation.all_models().is_empty() {
         return Ok((Stretch { source, rows: 0..count }, None));
     }
-    let tested = (count / HELD_OUT.0).min(HELD_OUT.1);
+    // Neither a slot nor a moving user may be cut in two.
+    let each =
+        if evaluation.station.grid.is_some() { evaluation.station.channels_per_row() } else { 1 };
+    let count = count / each * each;
+    let tested = (count / HELD_OUT.0).min(HELD_OUT.1) / each * each;
     if tested == 0 {
         let reason =
             format!("{count} channels are too few to split; give train_channels=FILE or a model");

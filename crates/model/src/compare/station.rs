@@ -8,9 +8,10 @@ use qchest_core::{
     },
 };
 use qchest_eval::{Score, UsersScorer};
+use qchest_quant::Bits;
 use rayon::prelude::*;
 
-use super::{Evaluation, Point, Results, contender::Contender, lineup, sets::Sets};
+use super::{Entry, Evaluation, Point, Results, contender::Contender, lineup, sets::Sets};
 use crate::{Advice, Error, Model, Result, Station, StationDesign, StationEstimator};
 
 pub(super) fn run(
@@ -18,11 +19,23 @@ pub(super) fn run(
     sets: &Sets,
     mut advice: Vec<Advice>,
 ) -> Result<Results> {
+    // A receiver is refused before anything is trained.
+    stations(evaluation, sets.power)?;
+    let baselines = lineup::baselines(evaluation, sets, &mut advice)?;
+    let trained = lineup::train(evaluation, sets, &mut advice)?;
+    let lineup = lineup::entries(evaluation, &baselines, &trained);
+    let gaussian = Model::from(sets.knowledge.gaussian.clone());
+    let overall =
+        if evaluation.user_models.is_empty() { &[&gaussian][..] } else { &evaluation.user_models };
+    score_all(evaluation, (&sets.test, sets.power), lineup, overall, advice)
+}
+
+/// Each resolution and SNR, with its station.
+pub(super) fn stations(
+    evaluation: &Evaluation,
+    power: f64,
+) -> Result<Vec<(Bits, Option<f64>, Station)>> {
     let design = &evaluation.station;
-    let users = design.user_count();
-    let test = Joined { source: &sets.test, each: users };
-    advice.extend(Advice::on_leftover(sets.test.count(), users)?);
-    design.conditions().check(test.count(), users)?;
     let mut snrs_db: Vec<_> = evaluation.snrs_db.iter().copied().map(Some).collect();
     if design.snrs_db.is_some() || snrs_db.is_empty() {
         snrs_db = vec![None];
@@ -33,26 +46,36 @@ pub(super) fn run(
             stations.push((
                 bits,
                 snr_db,
-                Station::new(&evaluation.design, design, bits, snr_db, sets.power)?,
+                Station::new(&evaluation.design, design, bits, snr_db, power)?,
             ));
         }
     }
+    Ok(stations)
+}
+
+/// Scores a lineup on single channels of this power. The baselines know what the `overall` models do.
+pub(super) fn score_all(
+    evaluation: &Evaluation,
+    (channels, power): (&dyn SampleSource, f64),
+    lineup: Vec<(Entry, Vec<Contender>)>,
+    overall: &[&Model],
+    mut advice: Vec<Advice>,
+) -> Result<Results> {
+    let design = &evaluation.station;
+    let (users, each) = (design.user_count(), design.channels_per_row());
+    let test = Joined { source: channels, each };
+    advice.extend(Advice::on_leftover(channels.count(), each)?);
+    design.conditions().check(test.count(), users)?;
+    let stations = stations(evaluation, power)?;
     // One Gaussian cannot tell weak channels from noise.
     let told = StationDesign { infers_snr: false, ..design.clone() };
     if design.infers_snr {
         advice.push(Advice::Note("the models infer the SNR, and the baselines are told it".into()));
     }
-    let baselines = lineup::baselines(evaluation, sets, &mut advice)?;
-    let trained = lineup::train(evaluation, sets, &mut advice)?;
-    let lineup = lineup::entries(evaluation, &baselines, &trained);
-    let gaussian = Model::from(sets.knowledge.gaussian.clone());
-    let overall =
-        if evaluation.user_models.is_empty() { &[&gaussian][..] } else { &evaluation.user_models };
-
     let mut points = Vec::new();
     for (bits, snr_db, station) in &stations {
-        let knowing = Station::new(&evaluation.design, &told, *bits, *snr_db, sets.power)?;
-        let own_snr_db = 10.0 * (sets.power / station.uplink().noise_variance()).log10();
+        let knowing = Station::new(&evaluation.design, &told, *bits, *snr_db, power)?;
+        let own_snr_db = 10.0 * (power / station.uplink().noise_variance()).log10();
         let snr_db = snr_db.unwrap_or((100.0 * own_snr_db).round() / 100.0);
         evaluation.progress.update(
             points.len(),
@@ -86,7 +109,7 @@ pub(super) fn run(
         entries,
         points,
         tested: test.count() * users,
-        users: design.users.as_ref().map(|_| users),
+        users: design.has_users().then_some(users),
         advice,
     })
 }
@@ -100,7 +123,7 @@ pub fn scores(
     progress: &dyn Progress,
 ) -> Result<(Score, Vec<Score>)> {
     let (users, progress) = (station.users(), &Quiet(progress));
-    let has_users = station.design().users.is_some();
+    let has_users = station.design().has_users();
     let mut perfect = if has_users { UsersScorer::new(users) } else { UsersScorer::of_one_user() };
     let mut scorers = vec![perfect.clone(); estimators.len()];
     for block in stream::blocks(test, progress) {

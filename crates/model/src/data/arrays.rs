@@ -44,6 +44,17 @@ impl ArrayFiles {
         self.files.counts()
     }
 
+    /// Checks that the rows make whole slots of so many symbols.
+    pub fn check_symbols(&self, symbols: usize) -> Result<()> {
+        self.files.check_groups(symbols, "symbols in the pilot grid")?;
+        let what = "the number of OFDM symbols in the observations, which make whole slots,";
+        Ok(qchest_core::internal::check::length(
+            what,
+            self.count().next_multiple_of(symbols),
+            self.count(),
+        )?)
+    }
+
     /// What was assumed in reading.
     pub fn advice(&self) -> &[Advice] {
         &self.advice

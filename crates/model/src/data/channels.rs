@@ -13,7 +13,7 @@ use super::{
     files::{self, Files},
     paths,
 };
-use crate::{Advice, Error, Result};
+use crate::{Advice, Error, Result, StationDesign};
 
 /// A set of up to this many values, which is 64 MB, is read only once.
 const HELD: usize = 1 << 23;
@@ -135,14 +135,23 @@ impl ChannelFiles {
 
     /// Checks that files with an axis for the users have so many.
     pub fn check_users(&self, users: usize) -> Result<()> {
-        let Some((path, found)) = self.files.groups().find(|&(_, found)| found != users) else {
-            return Ok(());
-        };
-        let reason = format!(
-            "it has {found} channels on the axis before the antennas, but there are {users} users; save it as (rows, {users}, {0}), or as (channels, {0})",
-            self.width()
-        );
-        Err(Error::within(path)(qchest_core::Error::Unreadable(reason)))
+        self.files.check_groups(users, "users")
+    }
+
+    /// Checks that files with an axis for a station's users, or for the symbols of moving ones, have so many.
+    pub fn check_station(&self, design: &StationDesign) -> Result<()> {
+        match &design.grid {
+            Some(grid) if grid.snapshots() > 1 => {
+                self.files.check_groups(grid.snapshots(), "symbols in the pilot grid")
+            }
+            _ if design.user_count() > 1 => self.check_users(design.user_count()),
+            _ => Ok(()),
+        }
+    }
+
+    /// The number of subcarriers, F, if the selection is wideband. A row is then (F, N).
+    pub fn subcarriers(&self) -> Option<usize> {
+        self.files.subcarriers()
     }
 
     /// The mean power per antenna of the rows that are not all zero.

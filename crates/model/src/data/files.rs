@@ -36,6 +36,7 @@ struct Part {
 pub(super) struct Files {
     /// For the next file.
     selection: Selection,
+    /// The pilots or subcarriers in a row.
     pilots: usize,
     width: usize,
     parts: Vec<Part>,
@@ -68,6 +69,10 @@ impl Files {
         let notes =
             reader.assumptions().iter().filter(|note| self.parts.len() < 3 || note.contains("NaN"));
         advice.extend(notes.map(|note| Advice::Note(note.clone()).about(path)));
+        if let Some(subcarriers) = reader.subcarriers() {
+            self.pilots = subcarriers;
+            selection = selection.wideband(Some(subcarriers));
+        }
         let line = Geometry::linear(reader.width() / self.pilots).map_err(|error| {
             let reason = format!("{error}; check sample_axis=I");
             Error::within(path)(qchest_core::Error::Unreadable(reason))
@@ -106,12 +111,33 @@ impl Files {
         self.width
     }
 
+    pub(super) fn subcarriers(&self) -> Option<usize> {
+        self.selection.is_wideband().then_some(self.pilots)
+    }
+
     pub(super) fn paths(&self) -> impl Iterator<Item = &Path> {
         self.parts.iter().map(|part| part.path.as_path())
     }
 
-    pub(super) fn groups(&self) -> impl Iterator<Item = (&Path, usize)> {
-        self.parts.iter().filter_map(|part| Some((part.path.as_path(), part.group?)))
+    /// Checks that where rows lie on several axes, the last has so many of `what`.
+    pub(super) fn check_groups(&self, count: usize, what: &str) -> Result<()> {
+        let Some((part, found)) = self
+            .parts
+            .iter()
+            .find_map(|part| Some((part, part.group.filter(|&found| found != count)?)))
+        else {
+            return Ok(());
+        };
+        let (row, first) = match self.subcarriers() {
+            Some(subcarriers) => {
+                (format!("{subcarriers}, {}", self.width / subcarriers), "subcarriers")
+            }
+            None => (self.width.to_string(), "antennas"),
+        };
+        let reason = format!(
+            "it has {found} entries on the axis before the {first}, but there are {count} {what}; save it as (rows, {count}, {row}), or as (channels, {row})"
+        );
+        Err(Error::within(&part.path)(qchest_core::Error::Unreadable(reason)))
     }
 
     pub(super) fn counts(&self) -> impl Iterator<Item = (&Path, usize)> {

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use qchest_core::Matrix;
-use qchest_uplink::{Conditions, PilotMatrix};
+use qchest_uplink::{Conditions, PilotGrid, PilotMatrix};
 
 use crate::{Error, Result};
 
@@ -14,6 +14,8 @@ use crate::{Error, Result};
 pub struct StationDesign {
     /// The pilots of several users, in place of the receiver design's.
     pub users: Option<PilotMatrix>,
+    /// The pilots of OFDM, for one user or several. The models are then wideband ones.
+    pub grid: Option<PilotGrid>,
     /// Gains in dB on the users' pilots: (U) for all rows, or (T, U).
     pub user_powers_db: Option<Arc<[f32]>>,
     /// (T) SNRs in dB, one for each row.
@@ -34,7 +36,31 @@ impl StationDesign {
 
     /// The number of users, U.
     pub fn user_count(&self) -> usize {
-        self.users.as_ref().map_or(1, PilotMatrix::users)
+        let of_grid = self.grid.as_ref().map(PilotGrid::users);
+        of_grid.or(self.users.as_ref().map(PilotMatrix::users)).unwrap_or(1)
+    }
+
+    /// The number of channels in a row: one for each user, or for each of a moving user's symbols.
+    pub fn channels_per_row(&self) -> usize {
+        self.user_count() * self.grid.as_ref().map_or(1, PilotGrid::snapshots)
+    }
+
+    /// The axes of a row of channels before the antennas: the users if there are several or a pilot matrix, the
+    /// symbols if they move, and the subcarriers.
+    pub fn channel_axes(&self) -> Vec<usize> {
+        let Some(grid) = &self.grid else {
+            return Vec::from_iter(self.users.as_ref().map(PilotMatrix::users));
+        };
+        let users = (grid.users() > 1).then_some(grid.users());
+        users
+            .into_iter()
+            .chain(grid.doppler().map(|_| grid.symbols()))
+            .chain([grid.subcarriers()])
+            .collect()
+    }
+
+    pub(crate) fn has_users(&self) -> bool {
+        self.users.is_some() || self.grid.is_some()
     }
 
     /// Sets [`users`](Self::users) from what is given of it. Without a (P, U) `matrix` the pilots are
@@ -109,13 +135,17 @@ impl StationDesign {
     pub(super) fn check(&self) -> Result<()> {
         let (conditions, users) = (self.conditions(), self.user_count());
         conditions.check(conditions.rows(users).unwrap_or(0), users)?;
-        let clash = if self.has_matrix()
+        let clash = if self.grid.is_some()
+            && (self.users.is_some() || self.has_matrix() || self.infers_snr)
+        {
+            "a pilot grid takes no pilot matrix, observation matrix or noise covariance, and needs a known SNR"
+        } else if self.has_matrix()
             && (self.users.is_some() || self.snrs_db.is_some() || self.infers_snr)
         {
             "an observation matrix and a noise covariance are for one user at one known SNR"
         } else if self.infers_snr && conditions.powers_db.is_some() {
             "the SNR is not inferred where the users' powers differ from row to row"
-        } else if self.user_powers_db.is_some() && self.users.is_none() {
+        } else if self.user_powers_db.is_some() && !self.has_users() {
             "powers are for several users; give users=U"
         } else {
             return Ok(());

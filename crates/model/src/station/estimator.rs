@@ -7,10 +7,12 @@ use qchest_core::{
     internal::{Quiet, stream},
 };
 use qchest_quant::{EstimatorConfig, MatrixReceiver, Method, Prepared, internal::Probes};
-use qchest_uplink::{Conditions, UplinkEstimator, UserEstimates, UserPrior, shuffled};
+use qchest_uplink::{
+    Conditions, OfdmEstimator, UplinkEstimator, UserEstimates, UserPrior, shuffled,
+};
 
 use super::{
-    Station,
+    Station, ofdm,
     snr::{Build, SnrGrid},
     users_snr::UsersSnr,
 };
@@ -23,9 +25,10 @@ const CHECKED: usize = 128;
 #[derive(Debug, Clone, PartialEq)]
 #[non_exhaustive]
 pub struct StationEstimates {
-    /// (T, U·N), each user in the units of its model.
+    /// (T, U·N), each user in the units of its model. With a pilot grid, rows are as [`Station`] says.
     pub channels: Samples,
-    /// (T, U) expected squared errors per antenna, if they were asked for and there is a prior.
+    /// (T, U) expected squared errors per antenna, if they were asked for and there is a prior. With a pilot
+    /// grid there is one for each N entries of the channels.
     pub variances: Vec<f32>,
     /// (T) SNRs in dB, if they were inferred.
     pub snrs_db: Vec<f32>,
@@ -42,6 +45,7 @@ pub struct StationEstimator {
 enum Form {
     /// With what infers the SNR, if it is unknown.
     Users(Box<UplinkEstimator>, Option<Box<UsersSnr>>),
+    Ofdm(Box<OfdmEstimator>),
     OneUser(Box<SnrGrid>),
     Matrix(Prepared),
     /// Least squares behind a matrix, with the channels' covariance.
@@ -54,7 +58,11 @@ impl Station {
     pub fn prepare(&self, models: &[&Model], config: EstimatorConfig) -> Result<StationEstimator> {
         let models = self.shared(models)?;
         let first = models[0].clone();
-        let form = if self.design.users.is_some() {
+        let form = if let Some(grid) = &self.grid {
+            Form::Ofdm(Box::new(self.on_ofdm(grid, None, &models, config)?))
+        } else if let Some(network) = first.wideband() {
+            return Err(network.refusal().into());
+        } else if self.design.users.is_some() {
             let priors = user_priors(&models, config)?;
             self.for_users(
                 self.uplink.prepare(&priors, config, self.conditions())?,
@@ -78,14 +86,19 @@ impl Station {
     }
 
     /// Least squares or Buss-Scov, with what the models know of their training sets. For several users,
-    /// Buss-Scov is the Bussgang LMMSE of Li et al. (2017), and with EP the loop under one Gaussian each.
+    /// Buss-Scov is the Bussgang LMMSE of Li et al. (2017), and with EP the loop under one Gaussian each. With
+    /// a pilot grid they are interpolated least squares and the Kronecker LMMSE.
     pub fn baseline(
         &self,
         baseline: Baseline,
         models: &[&Model],
         config: EstimatorConfig,
     ) -> Result<StationEstimator> {
-        self.shared(models)?;
+        let shared = self.shared(models)?;
+        if let Some(grid) = &self.grid {
+            let form = Form::Ofdm(Box::new(self.on_ofdm(grid, Some(baseline), &shared, config)?));
+            return Ok(StationEstimator { station: self.clone(), models: shared, form });
+        }
         let gaussians = models
             .iter()
             .map(|model| Ok(model.to_gaussian()?.into()))
@@ -243,6 +256,11 @@ impl StationEstimator {
         let (station, count) = (&self.station, observations.count());
         let (users, pilots, outputs) =
             (station.users(), station.pilots(), station.outputs(self.antennas()));
+        station.check_conditions(conditions, count)?;
+        // A slot is a block by itself.
+        if let Form::Ofdm(_) = self.form {
+            return self.of_block(observations, conditions, with_variances, progress);
+        }
         if observations.width() != pilots * outputs {
             let reason = format!(
                 "a row has {} entries, but {pilots} pilot(s) on {outputs} ADCs make {}",
@@ -251,7 +269,6 @@ impl StationEstimator {
             );
             return Err(Error::invalid("observations", reason));
         }
-        station.check_conditions(conditions, count)?;
         let (mut variances, mut snrs_db) = (Vec::new(), Vec::new());
         let width = users * self.antennas();
         let channels = stream::gather("the estimates", 0..count, width, progress, |rows| {
@@ -289,6 +306,11 @@ impl StationEstimator {
                     estimator.estimate(observations, conditions, progress)?;
                 (channels, variances)
             }
+            Form::Ofdm(estimator) => {
+                let UserEstimates { channels, variances, .. } =
+                    estimator.estimate(observations, conditions, with_variances, progress)?;
+                (channels, variances)
+            }
             Form::OneUser(grid) => {
                 return grid.estimate(
                     &labels()?.view(),
@@ -315,13 +337,17 @@ impl StationEstimator {
         Ok(StationEstimates { channels, variances, snrs_db: Vec::new() })
     }
 
-    /// Checks the first of these observations as [`Model::check`] does.
+    /// Checks the first of these observations as [`Model::check`] does. With a pilot grid, it refuses those
+    /// that do not fit the model's delays.
     pub fn check(
         &self,
         observations: &SampleView,
         conditions: Conditions,
     ) -> Result<Option<Advice>> {
         let (station, users) = (&self.station, self.station.users());
+        if let Form::Ofdm(estimator) = &self.form {
+            return ofdm::check((estimator, &self.models[0]), observations, conditions, users);
+        }
         let (given, conditions) =
             (observations.read(0..CHECKED)?, conditions.of_rows(0..CHECKED, users));
         let count = given.count();

@@ -3,6 +3,7 @@
 mod design;
 mod estimator;
 mod grid;
+mod ofdm;
 mod posterior;
 mod snr;
 mod users_snr;
@@ -14,7 +15,7 @@ use qchest_core::{
     internal::{check, linalg, stream},
 };
 use qchest_quant::{Bits, Levels, MatrixReceiver, Pilots, Quantizer, Receiver};
-use qchest_uplink::{Conditions, PilotMatrix, Uplink};
+use qchest_uplink::{Conditions, PilotGrid, PilotMatrix, Uplink};
 
 use crate::{Advice, Error, ReceiverDesign, Result};
 
@@ -22,7 +23,8 @@ use crate::{Advice, Error, ReceiverDesign, Result};
 const NOMINAL_SNR_DB: f64 = 10.0;
 
 /// A receiver with a [`StationDesign`]. A row of its channels holds all antennas of the first user,
-/// then of the second.
+/// then of the second. With a pilot grid it is (U, F, N), or (U, S, F, N) if the users move, and a row of
+/// observations is (S, F, N) in time.
 ///
 /// ```
 /// use qchest_core::{Geometry, Samples, Seed};
@@ -49,6 +51,8 @@ pub struct Station {
     /// One user counts as an uplink too. Behind a matrix, it has one pilot of the matrix's mean gain.
     uplink: Uplink,
     matrix: Option<MatrixReceiver>,
+    /// With the powers that all rows share. The uplink then has one pilot, of the grid's mean powers.
+    grid: Option<PilotGrid>,
     /// Whether observations can be simulated.
     knows_snr: bool,
 }
@@ -80,7 +84,18 @@ impl Station {
         let white = |size: usize| linalg::zeros(size, size).shifted(1.0);
         let identity = design.noise_covariance.as_ref().map(|noise| white(noise.rows()));
         let matrix = design.observation_matrix.clone().or(identity);
+        let grid = design
+            .grid
+            .as_ref()
+            .map(|grid| {
+                design.common_powers().map_or(Ok(grid.clone()), |db| grid.with_powers_db(db))
+            })
+            .transpose()?;
         let pilots = match (&design.users, &matrix) {
+            _ if grid.is_some() && receiver.pilots != Pilots::default() => {
+                return Err(Error::invalid("pilots", "make them part of the pilot grid"));
+            }
+            _ if let Some(grid) = &grid => grid.mean_powers()?,
             (Some(users), _) => {
                 design.common_powers().map_or(Ok(users.clone()), |db| users.with_powers_db(db))?
             }
@@ -107,6 +122,7 @@ impl Station {
         Ok(Self {
             receiver: receiver.clone(),
             design: design.clone(),
+            grid,
             matrix: matrix.map(behind).transpose()?,
             uplink: uplink.with_quantizer(quantizer, !receiver.adc.is_fixed()),
             knows_snr: known.is_some(),
@@ -128,9 +144,11 @@ impl Station {
         self.uplink.pilots().users()
     }
 
-    /// The number of pilots, P.
+    /// The number of pilots, P. With a pilot grid, that of the samples in a slot: S·F.
     pub fn pilots(&self) -> usize {
-        self.uplink.pilots().pilots()
+        self.grid
+            .as_ref()
+            .map_or(self.uplink.pilots().pilots(), |grid| grid.symbols() * grid.subcarriers())
     }
 
     /// The number of ADC outputs during one pilot, on an array of so many antennas.
@@ -157,15 +175,18 @@ impl Station {
             return Err(Error::invalid("SNR", "observations cannot be simulated without one"));
         }
         self.check_conditions(conditions, channels.count())?;
-        let width = self.pilots() * self.outputs(channels.width().div_ceil(self.users()));
+        let antennas = channels.width().div_ceil(self.design.channel_axes().iter().product());
+        let width = self.pilots() * self.outputs(antennas);
         Ok(stream::gather("the observations", 0..channels.count(), width, progress, |rows| {
             let (block, first) =
                 (stream::read(channels, rows.clone())?, first.wrapping_add(rows.start));
-            match &self.matrix {
-                Some(receiver) => receiver.observe_chunk(&block, first, seed),
-                None => {
-                    self.uplink.observe(&block, conditions.of_rows(rows, self.users()), first, seed)
+            let conditions = conditions.of_rows(rows, self.users());
+            match (&self.matrix, &self.grid) {
+                (Some(receiver), _) => receiver.observe_chunk(&block, first, seed),
+                (None, Some(grid)) => {
+                    self.uplink.observe_grid(grid, &block, conditions, (first, seed))
                 }
+                (None, None) => self.uplink.observe(&block, conditions, first, seed),
             }
         })?)
     }
@@ -174,7 +195,7 @@ impl Station {
         if self.matrix.is_some() && conditions != Conditions::default() {
             return Err(Error::invalid("SNRs", "behind an observation matrix all rows have one"));
         }
-        if self.design.users.is_none() && conditions.powers_db.is_some() {
+        if !self.design.has_users() && conditions.powers_db.is_some() {
             return Err(Error::invalid("user powers", "they are for several users; give users=U"));
         }
         if self.design.infers_snr && conditions.powers_db.is_some() {
@@ -232,6 +253,12 @@ impl Station {
     ) -> Result<()> {
         scorer.add_errors(channels, estimates)?;
         let link = |t| self.uplink.data_link(conditions, t);
+        if let Some(grid) = &self.grid {
+            let [channels, estimates] =
+                [channels, estimates].map(|rows| ofdm::some_elements(grid, rows));
+            return Ok(scorer
+                .add_rates(&channels?.view(), &estimates?.view(), |t| link(t / ofdm::RATED))?);
+        }
         let Some(receiver) = &self.matrix else {
             return Ok(scorer.add_rates(channels, estimates, link)?);
         };

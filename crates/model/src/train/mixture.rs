@@ -97,7 +97,7 @@ impl Trainer<'_> {
 
     fn mixture_trainer(&self, antennas: usize) -> Result<MixtureTrainer<'_>> {
         self.check_warm_start()?;
-        if self.kind.is_network() {
+        if self.kind.has_epochs() {
             let reason = format!("only mixtures are fitted in steps, and a {} is none", self.kind);
             return Err(Error::unsupported(reason));
         }

@@ -5,6 +5,8 @@ mod mixture;
 mod network;
 mod suitability;
 mod verdict;
+#[cfg(feature = "train-networks")]
+mod wideband;
 
 use std::ops::RangeInclusive;
 
@@ -40,6 +42,10 @@ pub struct Trainer<'a> {
     pub kind: Kind,
     /// The array; by default a line.
     pub array: Option<Geometry>,
+    /// The subcarriers F of wideband channels, whose rows are (F, N). A wideband model needs this or the array.
+    pub subcarriers: Option<usize>,
+    /// Their spacing in Hz, which the model keeps.
+    pub spacing: Option<f64>,
     /// The seed of everything random.
     pub seed: Seed,
     /// Whether the model keeps held-out channels and the training covariance. It does by default.
@@ -70,7 +76,8 @@ pub struct Trainer<'a> {
     pub bits: Option<Bits>,
     /// The pilots and the converter that a network is trained for.
     pub design: ReceiverDesign,
-    /// The SNRs in dB that a network is trained for; −10 to 20.
+    /// The SNRs in dB that a network is trained for; −10 to 20. For a wideband one they are −15 to 30, relative to
+    /// each channel's own power.
     pub snr_db: Option<RangeInclusive<f64>>,
     /// A network's most passes over the data.
     pub epochs: Option<usize>,
@@ -158,6 +165,8 @@ impl<'a> Trainer<'a> {
         Self {
             kind,
             array: None,
+            subcarriers: None,
+            spacing: None,
             seed: Seed::default(),
             probes: true,
             description: None,
@@ -236,11 +245,13 @@ impl<'a> Trainer<'a> {
 
     fn run(&self, examples: Examples) -> Result<Trained> {
         self.check_warm_start()?;
-        let mut trained = match self.kind.is_network() {
+        let mut trained = match self.kind.has_epochs() {
             true => self.fit_network(examples)?,
             false => self.fit_mixture(examples)?,
         };
-        if let Examples::Channels(channels) = examples {
+        if let Examples::Channels(channels) = examples
+            && self.kind != Kind::Wideband
+        {
             trained.advice.extend(suitability::advice(self, &trained, channels)?);
         }
         // A model explains its own observations, unless they are not what they are said to be.

@@ -1,10 +1,10 @@
 //! Training a network.
 
 use qchest_core::{SampleSource, internal::stream};
-use qchest_neural::{Architecture, Network, NetworkTrainer, Training, TrainingObserver};
+use qchest_neural::{Architecture, Losses, Network, NetworkTrainer, Training, TrainingObserver};
 
 use super::{Examples, Trained, Trainer, Verdict};
-use crate::{Error, Kind, Result};
+use crate::{Error, Kind, Model, Result};
 
 /// Hands each best network to the caller's checkpoint.
 struct Checkpoints<'a> {
@@ -14,31 +14,41 @@ struct Checkpoints<'a> {
 
 impl TrainingObserver for Checkpoints<'_> {
     fn improved(&self, network: &Network) {
-        if let Some(checkpoint) = self.trainer.checkpoint {
-            let summary = "checkpoint of an unfinished run";
-            checkpoint(self.trainer.labelled(
-                network.clone().into(),
-                &self.examples.describe(),
-                summary,
-            ));
-        }
+        self.trainer.keep_checkpoint(network.clone().into(), self.examples);
     }
 }
 
+pub(super) fn summary(losses: &[Losses], best_epoch: usize, interrupted: bool) -> String {
+    format!(
+        "best of {} epochs: epoch {best_epoch}, validation loss {:.4}{}",
+        losses.len(),
+        losses[best_epoch - 1].validation,
+        if interrupted { " (interrupted)" } else { "" }
+    )
+}
+
 impl Trainer<'_> {
+    pub(super) fn keep_checkpoint(&self, model: Model, examples: Examples) {
+        if let Some(checkpoint) = self.checkpoint {
+            checkpoint(self.labelled(
+                model,
+                &examples.describe(),
+                "checkpoint of an unfinished run",
+            ));
+        }
+    }
+
     pub(super) fn fit_network(&self, examples: Examples) -> Result<Trained> {
+        if self.kind == Kind::Wideband {
+            return self.fit_wideband(examples);
+        }
         let checkpoints = Checkpoints { trainer: self, examples };
         let trainer = self.network_trainer(examples).observer(&checkpoints);
         let Training { network, losses, best_epoch, interrupted, held_out, .. } = match examples {
             Examples::Channels(channels) => self.fit_channels(&trainer, channels)?,
             Examples::Observations(sets, power) => trainer.fit_observation_sources(sets, power)?,
         };
-        let summary = format!(
-            "best of {} epochs: epoch {best_epoch}, validation loss {:.4}{}",
-            losses.len(),
-            losses[best_epoch - 1].validation,
-            if interrupted { " (interrupted)" } else { "" }
-        );
+        let summary = summary(&losses, best_epoch, interrupted);
         let (lowest, highest) = network.snr_db().into_inner();
         let mut snrs = [0.0, 10.0, 20.0].map(|snr: f64| snr.clamp(lowest, highest)).to_vec();
         snrs.dedup();

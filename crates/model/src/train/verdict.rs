@@ -27,6 +27,14 @@ pub enum Verdict {
         /// The errors with a few receivers.
         margins: Vec<Margin>,
     },
+    /// On clean wideband channels, beside the Kronecker LMMSE.
+    #[non_exhaustive]
+    Wideband {
+        /// Their number.
+        rows: usize,
+        /// The errors of the first pass with a few receivers.
+        margins: Vec<Margin>,
+    },
     /// On observations, where no error can be measured.
     #[non_exhaustive]
     Observations {
@@ -49,7 +57,7 @@ pub struct Margin {
     pub snr_db: f64,
     /// Under the model.
     pub model_db: f64,
-    /// Under Buss-Scov.
+    /// Under Buss-Scov, or the Kronecker LMMSE.
     pub baseline_db: f64,
 }
 
@@ -97,7 +105,7 @@ impl Verdict {
 
     pub(super) fn advice(&self, kind: Kind) -> Option<Advice> {
         match self {
-            Self::Channels { margins, .. } => {
+            Self::Channels { margins, .. } | Self::Wideband { margins, .. } => {
                 let margin = *margins.iter().max_by(|a, b| a.loss_db().total_cmp(&b.loss_db()))?;
                 (margin.loss_db() > TIE_DB).then_some(Advice::Behind { kind, margin })
             }
@@ -117,7 +125,12 @@ impl Verdict {
 impl fmt::Display for Verdict {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
-            Self::Channels { rows, margins } => {
+            Self::Channels { rows, margins } | Self::Wideband { rows, margins } => {
+                let baseline = if matches!(self, Self::Wideband { .. }) {
+                    "the Kronecker LMMSE"
+                } else {
+                    "Buss-Scov"
+                };
                 let point = |m: &Margin| {
                     format!(
                         "{:.1} against {:.1} at {}, {} dB",
@@ -130,7 +143,7 @@ impl fmt::Display for Verdict {
                 let points: Vec<_> = margins.iter().map(point).collect();
                 write!(
                     f,
-                    "NMSE in dB on {rows} held-out channels, against Buss-Scov: {}",
+                    "NMSE in dB on {rows} held-out channels, against {baseline}: {}",
                     points.join("; ")
                 )
             }

@@ -1,17 +1,16 @@
 //! A network as a denoiser: it names a spectrum for each row, and that gives a Wiener filter.
 
 use qchest_core::{
-    Complex32, Complex64, Denoiser, DenoiserKernel, Error, Result,
+    Complex32, Complex64, Denoiser, DenoiserKernel, Error, Geometry, Result,
     internal::{Buffer, Dft, check, narrow, widen},
 };
-use qchest_quant::{Bits, internal::Levinson};
+use qchest_quant::{Bits, internal::Stationary};
 
 use super::{
-    forward::{BATCH, Forward},
-    layer::Layer,
+    forward::{BATCH, Forward, Weights},
     spectrum_of,
 };
-use crate::{Architecture, Network, architecture::layers, features::Features};
+use crate::{Architecture, Network, features::Features};
 
 impl Network {
     /// A VAE or a spectral network as a denoiser. It must have been trained with one pilot and no
@@ -25,15 +24,13 @@ impl Network {
             let reason = "for several users a network must denoise white noise; train it with one pilot and bits=inf, or use a mixture";
             return Err(Error::Unsupported(reason.into()));
         }
-        let shapes = self.architecture.shapes(self.geometry, 1)?;
-        let layers = layers(&shapes, &self.parameters).map(Layer::new).collect();
-        Ok(NetworkDenoiser { network: self.clone(), layers })
+        Ok(NetworkDenoiser { network: self.clone(), weights: Weights::new(self)? })
     }
 }
 
 struct NetworkDenoiser {
     network: Network,
-    layers: Vec<Layer>,
+    weights: Weights,
 }
 
 impl Denoiser for NetworkDenoiser {
@@ -54,11 +51,13 @@ impl Denoiser for NetworkDenoiser {
             network: &self.network,
             observation: vec![Complex32::ZERO; geometry.antennas()],
             inputs: Buffer::zeros(BATCH * features.len()),
-            forward: Forward::new(architecture, &self.layers, features.len()),
+            forward: Forward::new(&self.weights, features.len()),
             features,
             filter: Wiener {
+                array: geometry,
+                grid,
                 dft: Dft::new(grid),
-                levinson: is_toeplitz.then(|| Levinson::new(geometry)),
+                inverse: is_toeplitz.then(|| Stationary::new(geometry)),
                 spectrum: vec![0.0; grid.antennas()],
                 work: vec![Complex64::ZERO; grid.antennas()],
             },
@@ -110,9 +109,12 @@ impl DenoiserKernel for NetworkKernel<'_> {
 
 /// m = x − v·(C + vI)⁻¹x, for the stationary C with this spectrum.
 struct Wiener {
+    array: Geometry,
+    /// That of the spectrum.
+    grid: Geometry,
     dft: Dft<f64>,
     /// Without it, C is circulant.
-    levinson: Option<Levinson>,
+    inverse: Option<Stationary>,
     spectrum: Vec<f64>,
     work: Vec<Complex64>,
 }
@@ -120,21 +122,22 @@ struct Wiener {
 impl Wiener {
     /// Returns the error variance.
     fn apply(&mut self, x: &[Complex32], noise: f64, mean: &mut [Complex32]) -> Result<f32> {
-        let Self { dft, levinson, spectrum, work } = self;
-        if let Some(levinson) = levinson {
+        let Self { array, grid, dft, inverse, spectrum, work } = self;
+        let place = |n: usize| array.lag(*grid, n, 0);
+        if let Some(inverse) = inverse {
             dft.lags_of(spectrum, work);
             work[0] += noise;
-            if !levinson.factor(work) {
+            if !inverse.factor(work) {
                 return Err(check::overflow());
             }
         }
         work.fill(Complex64::ZERO);
-        work.iter_mut().zip(x).for_each(|(to, &from)| *to = widen(from));
+        x.iter().enumerate().for_each(|(n, &x)| work[place(n)] = widen(x));
         dft.forward(work);
-        let inverse_trace = match levinson {
-            Some(levinson) => {
-                levinson.solve(work);
-                levinson.inverse_trace()
+        let inverse_trace = match inverse {
+            Some(inverse) => {
+                inverse.solve(work);
+                inverse.inverse_trace()
             }
             None => {
                 work.iter_mut().zip(&*spectrum).for_each(|(z, power)| *z /= power + noise);
@@ -143,8 +146,8 @@ impl Wiener {
         };
         dft.inverse(work);
         let scale = noise / work.len() as f64;
-        for ((mean, &x), solved) in mean.iter_mut().zip(x).zip(&*work) {
-            *mean = narrow(widen(x) - solved * scale);
+        for (n, (mean, &x)) in mean.iter_mut().zip(x).enumerate() {
+            *mean = narrow(widen(x) - work[place(n)] * scale);
         }
         Ok((noise * (1.0 - noise * inverse_trace / x.len() as f64)).max(0.0) as f32)
     }

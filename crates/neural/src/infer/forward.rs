@@ -1,20 +1,51 @@
 //! The networks' forward passes, without burn.
 
-use qchest_core::internal::{Buffer, LANES, simd};
+use qchest_core::{
+    Result,
+    internal::{Buffer, LANES, simd},
+};
 
-use super::layer::{Layer, rectify};
+use super::{
+    lattice::LatticeForward,
+    layer::{Layer, rectify},
+};
 use crate::{
-    Architecture,
-    architecture::{CHANNELS, CONVOLUTIONS, SPECTRAL_INPUTS, TAPS, VAE_DEPTH},
+    Architecture, Network,
+    architecture::{CHANNELS, CONVOLUTIONS, SPECTRAL_INPUTS, TAPS, VAE_DEPTH, layers},
+    lattice::Lattice,
 };
 
 /// Observations that go through a dense network together.
 pub(super) const BATCH: usize = 24;
 
+/// A network's parameters, in the form that its forward pass wants.
+pub(super) struct Weights {
+    architecture: Architecture,
+    layers: Vec<Layer>,
+    /// In place of the layers.
+    lattice: Option<(Lattice, Vec<f32>)>,
+}
+
+impl Weights {
+    pub(super) fn new(network: &Network) -> Result<Self> {
+        let Network { architecture, geometry, ref parameters, .. } = *network;
+        let mut weights = Self { architecture, layers: Vec::new(), lattice: None };
+        match architecture.lattice(geometry) {
+            Some(lattice) => weights.lattice = Some((lattice, parameters.clone())),
+            None => {
+                let shapes = architecture.shapes(geometry, network.pilots.count())?;
+                weights.layers.extend(layers(&shapes, parameters).map(Layer::new));
+            }
+        }
+        Ok(weights)
+    }
+}
+
 /// Runs a network on up to [`BATCH`] rows of features. It allocates only when made.
 pub(super) struct Forward<'a> {
     architecture: Architecture,
     layers: &'a [Layer],
+    lattice: Option<LatticeForward<'a>>,
     features: usize,
     now: Buffer,
     next: Buffer,
@@ -22,7 +53,8 @@ pub(super) struct Forward<'a> {
 }
 
 impl<'a> Forward<'a> {
-    pub(super) fn new(architecture: Architecture, layers: &'a [Layer], features: usize) -> Self {
+    pub(super) fn new(weights: &'a Weights, features: usize) -> Self {
+        let Weights { architecture, ref layers, ref lattice } = *weights;
         let widest = layers.iter().map(|layer| layer.stride).fold(features, usize::max);
         // The 1 × 1 convolutions pad each of their few channels to a whole vector.
         let room = (BATCH * widest).max(2 * LANES * features) + TAPS * CHANNELS;
@@ -30,6 +62,9 @@ impl<'a> Forward<'a> {
         Self {
             architecture,
             layers,
+            lattice: lattice
+                .as_ref()
+                .map(|(lattice, parameters)| LatticeForward::new(*lattice, parameters)),
             features,
             now: Buffer::zeros(room),
             next: Buffer::zeros(room),
@@ -87,6 +122,9 @@ impl<'a> Forward<'a> {
     /// Writes row `t` of `spectra`.
     fn convolve(&mut self, input: &[f32], t: usize) {
         let bins = input.len() / SPECTRAL_INPUTS;
+        if let Some(lattice) = &mut self.lattice {
+            return lattice.run(input, &mut self.spectra[t * bins..][..bins]);
+        }
         let (convolutions, pools) = self.layers.split_at(CONVOLUTIONS);
         self.now[..input.len()].copy_from_slice(input);
         for (i, layer) in convolutions.iter().enumerate() {

@@ -2,10 +2,10 @@
 
 mod denoiser;
 mod forward;
+pub(crate) mod lattice;
 mod layer;
 
-use forward::{BATCH, Forward};
-use layer::Layer;
+use forward::{BATCH, Forward, Weights};
 use qchest_core::{
     Complex32, Complex64, Error, Estimator, Geometry, Kernel, Result,
     internal::{Buffer, Dft, simd},
@@ -15,11 +15,7 @@ use qchest_quant::{
     internal::{AdaptiveInference, Link},
 };
 
-use crate::{
-    Architecture, Network,
-    architecture::{LOG_VARIANCE_RANGE, layers},
-    features::Features,
-};
+use crate::{Architecture, Network, architecture::LOG_VARIANCE_RANGE, features::Features};
 
 impl Network {
     /// Prepares the estimator for `receiver`, which must have the trained pilots and quantizer.
@@ -43,7 +39,7 @@ struct NetworkEstimator {
     link: Link,
     architecture: Architecture,
     geometry: Geometry,
-    layers: Vec<Layer>,
+    weights: Weights,
     /// Takes an observation from the link's units to those of training.
     gain: f32,
     /// The noise variance that the network is told.
@@ -61,13 +57,11 @@ impl NetworkEstimator {
         let link = Link::new(receiver, network.power, config)?;
         let noise = link.receiver.noise_variance();
         let gain = network.gain_control(&link);
-        let shapes = architecture.shapes(geometry, link.pilots())?;
-        let layers = layers(&shapes, &network.parameters).map(Layer::new).collect();
         Ok(Self {
             link,
             architecture,
             geometry,
-            layers,
+            weights: Weights::new(network)?,
             gain,
             told_noise: network.told_noise(noise),
         })
@@ -82,9 +76,8 @@ pub(crate) fn plain_forward(
     rows: usize,
     outputs: usize,
 ) -> Vec<f32> {
-    let shapes = network.architecture.shapes(network.geometry, network.pilots.count()).unwrap();
-    let layers: Vec<_> = layers(&shapes, &network.parameters).map(Layer::new).collect();
-    let mut forward = Forward::new(network.architecture, &layers, features.len() / rows);
+    let weights = Weights::new(network).unwrap();
+    let mut forward = Forward::new(&weights, features.len() / rows);
     let (values, stride) = forward.run(&mut features.to_vec());
     values.chunks(stride).take(rows).flat_map(|row| &row[..outputs]).copied().collect()
 }
@@ -112,7 +105,7 @@ impl Estimator for NetworkEstimator {
         let kernel = NetworkKernel {
             estimator: self,
             inputs: Buffer::zeros(BATCH * features.len()),
-            forward: Forward::new(self.architecture, &self.layers, features.len()),
+            forward: Forward::new(&self.weights, features.len()),
             features,
             inference: AdaptiveInference::new(&self.link, self.geometry),
             dft: Dft::new(grid),

@@ -1,64 +1,140 @@
 //! The training loop.
 
 use qchest_core::{
-    Error, Result, Seed,
-    internal::{random, simd},
+    Error, Progress, Result, Seed,
+    internal::{check, random, simd},
 };
 use rand::seq::SliceRandom;
 use rayon::prelude::*;
 
 use super::{
-    Losses, NetworkTrainer, Training,
-    data::Batch,
-    objective,
+    Losses,
     source::{Buffer, Source},
     stepper::Stepper,
 };
-use crate::Network;
 
-const VALIDATION_SHARD: usize = 128;
+const LEAST_SAMPLES: usize = 20;
+/// One in so many samples is held out for validation.
+const HELD_OUT: usize = 10;
 
-/// Examples for one thread, and the seed of their latent noise.
-type Shard<'a> = (Batch<'a>, Seed);
+/// The settings of a descent.
+#[derive(Clone, Copy)]
+#[allow(missing_docs, reason = "they are those of `NetworkTrainer`")]
+pub struct Schedule<'a> {
+    pub epochs: usize,
+    pub batch_size: usize,
+    pub learning_rate: f64,
+    pub seed: Seed,
+    pub progress: &'a dyn Progress,
+}
+
+/// What is learnt: how rows become examples, and their loss.
+pub(super) trait Lesson<'s>: Sync {
+    /// The examples that one thread works on at a time.
+    type Shard: Send + Sync;
+
+    fn shard_rows(&self, with_gradient: bool) -> usize;
+
+    /// From these places in the buffer.
+    fn shard(&self, buffer: &Buffer<'s>, rows: &[usize], seed: Seed) -> Result<Self::Shard>;
+
+    /// The loss summed over the shard and, if it is asked for, its gradient.
+    fn loss(
+        &self,
+        parameters: &[f32],
+        shard: &Self::Shard,
+        with_gradient: bool,
+    ) -> Result<(f64, Vec<f32>)>;
+
+    /// Hears of the best parameters so far.
+    fn improved(&self, parameters: &[f32]);
+
+    fn should_stop(&self) -> bool {
+        false
+    }
+}
+
+/// The best parameters, and how they were found.
+pub(super) struct Course {
+    pub(super) parameters: Vec<f32>,
+    pub(super) losses: Vec<Losses>,
+    pub(super) best_epoch: usize,
+    pub(super) interrupted: bool,
+}
+
+impl Schedule<'_> {
+    /// Checks the settings, and picks at most so many rows for validation.
+    pub(super) fn hold_out<'s>(&self, source: &'s Source, most: usize) -> Result<Buffer<'s>> {
+        check::count("number of epochs", self.epochs, 1_000_000)?;
+        check::count("batch size", self.batch_size, 1 << 14)?;
+        check::positive("learning rate", self.learning_rate)?;
+        if source.len() < LEAST_SAMPLES {
+            let purpose = "training and validating a network".into();
+            return Err(Error::TooFewSamples {
+                purpose,
+                needed: LEAST_SAMPLES,
+                found: source.len(),
+            });
+        }
+        let mut rng = random::rng(self.seed.named("held out"));
+        let rows =
+            rand::seq::index::sample(&mut rng, source.len(), most.min(source.len() / HELD_OUT));
+        let mut held_out = Buffer::default();
+        source.load(
+            &rows.iter().map(|row| row..row + 1).collect::<Vec<_>>(),
+            |_| true,
+            &mut held_out,
+        )?;
+        Ok(held_out)
+    }
+
+    fn diverged(&self, how: &str) -> Error {
+        let rate = self.learning_rate;
+        Error::Numerical(format!(
+            "training diverged: {how}; try a learning rate below {rate}, or normalise each sample"
+        ))
+    }
+}
 
 /// Trains on the rows of `source` that are not in `held_out`, whose rows are in order.
-pub(super) fn run(
-    trainer: &NetworkTrainer,
-    epochs: usize,
-    (source, held_out): (&Source, &Buffer),
-    network: Network,
-) -> Result<Training> {
+pub(super) fn run<'s, L: Lesson<'s>>(
+    schedule: &Schedule,
+    (source, held_out): (&'s Source, &Buffer<'s>),
+    lesson: &L,
+    parameters: Vec<f32>,
+) -> Result<Course> {
+    let Schedule { epochs, batch_size, progress, .. } = *schedule;
     let places: Vec<usize> = (0..held_out.origins.len()).collect();
-    let untrained = network.clone();
-    let validate = |network: &Network| -> Result<f64> {
-        let seed = trainer.seed.named("validation");
+    let validate = |parameters: &[f32]| -> Result<f64> {
+        let seed = schedule.seed.named("validation");
         let of_rows = |rows: &[usize]| {
-            let (batch, seed) = shard(held_out, network, rows, seed)?;
-            Ok(objective::evaluate(network, &batch, seed, false)?.0)
+            Ok(lesson.loss(parameters, &lesson.shard(held_out, rows, seed)?, false)?.0)
         };
-        let losses =
-            places.par_chunks(VALIDATION_SHARD).map(of_rows).collect::<Result<Vec<f64>>>()?;
+        let losses = places
+            .par_chunks(lesson.shard_rows(false))
+            .map(of_rows)
+            .collect::<Result<Vec<f64>>>()?;
         Ok(losses.iter().sum::<f64>() / places.len() as f64)
     };
-    let mut best = validate(&network)?;
-    let mut training = Training {
-        network: network.clone(),
+    let mut best = validate(&parameters)?;
+    let mut course = Course {
+        parameters: parameters.clone(),
         losses: Vec::new(),
         best_epoch: 0,
         interrupted: false,
-        held_out: None,
     };
+
     let rows = source.len() - places.len();
     let mut descent =
-        Descent { trainer, network, stepper: Stepper::default(), seen: 0, all: epochs * rows };
-    let mut rng = random::rng(trainer.seed.named("order"));
+        Descent { schedule, parameters, stepper: Stepper::default(), seen: 0, all: epochs * rows };
+    let mut rng = random::rng(schedule.seed.named("order"));
     let (mut stretches, per_buffer) = source.stretches();
     let trains = |row| held_out.origins.binary_search_by_key(&row, |origin| origin.0).is_err();
     let mut buffer = Buffer::default();
+
     'epochs: for epoch in 1..=epochs {
-        let shown =
-            training.losses.last().map(|last| format!(", validation {:.4}", last.validation));
-        let seed = trainer.seed.named("epoch").child(epoch as u64);
+        let shown = course.losses.last().map(|last| format!(", validation {:.4}", last.validation));
+        let seed = schedule.seed.named("epoch").child(epoch as u64);
         let mut total = 0.0;
         stretches.shuffle(&mut rng);
         // Buffers of equal size, so that the last is as well mixed as the others.
@@ -69,53 +145,52 @@ pub(super) fn run(
             }
             let mut order: Vec<usize> = (0..buffer.origins.len()).collect();
             order.shuffle(&mut rng);
-            let mut batches = order.chunks(trainer.batch_size);
+            let mut batches = order.chunks(batch_size);
             let mut prepare = || {
-                let rows = batches.next().unwrap_or_default();
-                let shards = rows.par_chunks(objective::shard_rows(untrained.architecture));
+                let shards = batches.next().unwrap_or_default().par_chunks(lesson.shard_rows(true));
                 shards
-                    .map(|rows| shard(&buffer, &untrained, rows, seed))
+                    .map(|rows| Ok((lesson.shard(&buffer, rows, seed)?, rows.len())))
                     .collect::<Result<Vec<_>>>()
             };
             let mut shards = prepare()?;
             while !shards.is_empty() {
-                if trainer.observer.should_stop() || trainer.progress.cancelled() {
-                    training.interrupted = true;
+                if lesson.should_stop() || progress.cancelled() {
+                    course.interrupted = true;
                     break 'epochs;
                 }
                 // Examples do not depend on the weights, so the next are made during this step.
-                let (loss, next) = rayon::join(|| descent.step(&shards, epoch), &mut prepare);
+                let (loss, next) =
+                    rayon::join(|| descent.step(lesson, &shards, epoch), &mut prepare);
                 total += loss?;
                 shards = next?;
                 let mean = total / (descent.seen - (epoch - 1) * rows) as f64;
                 let status =
                     format!("epoch {epoch}, loss {mean:.4}{}", shown.as_deref().unwrap_or(""));
-                let [done, all] =
-                    [descent.seen, descent.all].map(|n| n.div_ceil(trainer.batch_size));
-                trainer.progress.update(done, all, &status);
+                let [done, all] = [descent.seen, descent.all].map(|n| n.div_ceil(batch_size));
+                progress.update(done, all, &status);
             }
         }
-        let validation = validate(&descent.network)?;
-        training.losses.push(Losses { training: total / rows as f64, validation });
+        let validation = validate(&descent.parameters)?;
+        course.losses.push(Losses { training: total / rows as f64, validation });
         if validation < best {
             best = validation;
-            training.best_epoch = epoch;
-            training.network = descent.network.clone();
-            trainer.observer.improved(&descent.network);
-        } else if epoch - training.best_epoch >= (epochs / 3).max(5) {
+            course.best_epoch = epoch;
+            course.parameters.clone_from(&descent.parameters);
+            lesson.improved(&descent.parameters);
+        } else if epoch - course.best_epoch >= (epochs / 3).max(5) {
             break;
         }
     }
-    match (training.best_epoch, training.interrupted) {
+    match (course.best_epoch, course.interrupted) {
         (0, true) => Err(Error::Interrupted),
-        (0, false) => Err(diverged(trainer, "no epoch did better than the untrained network")),
-        _ => Ok(training),
+        (0, false) => Err(schedule.diverged("no epoch did better than the untrained network")),
+        _ => Ok(course),
     }
 }
 
 struct Descent<'a> {
-    trainer: &'a NetworkTrainer<'a>,
-    network: Network,
+    schedule: &'a Schedule<'a>,
+    parameters: Vec<f32>,
     stepper: Stepper,
     /// The examples used so far, and in all epochs.
     seen: usize,
@@ -123,48 +198,36 @@ struct Descent<'a> {
 }
 
 impl Descent<'_> {
-    /// One step on a batch. Returns the sum of its losses.
-    fn step(&mut self, shards: &[Shard], epoch: usize) -> Result<f64> {
-        let rows: usize = shards.iter().map(|(batch, _)| batch.len()).sum();
-        let evaluate =
-            |(batch, seed): &Shard| objective::evaluate(&self.network, batch, *seed, true);
-        let mut gradient = vec![0.0; self.network.parameters.len()];
+    /// One step on a batch of shards, each with its number of rows. Returns the sum of the losses.
+    fn step<'s, L: Lesson<'s>>(
+        &mut self,
+        lesson: &L,
+        shards: &[(L::Shard, usize)],
+        epoch: usize,
+    ) -> Result<f64> {
+        let rows: usize = shards.iter().map(|(_, rows)| rows).sum();
+        let evaluate = |(shard, _): &(L::Shard, usize)| lesson.loss(&self.parameters, shard, true);
+        let mut gradient = vec![0.0; self.parameters.len()];
         let mut total = 0.0;
         // Shards are summed in order, so the result does not depend on the number of threads.
-        for wave in shards.chunks(2 * rayon::current_num_threads()) {
+        for wave in shards.chunks(4 * rayon::current_num_threads()) {
             for (loss, part) in wave.par_iter().map(evaluate).collect::<Result<Vec<_>>>()? {
                 total += loss;
                 simd::add_scaled(&mut gradient, (rows as f32).recip(), &part);
             }
         }
         if !(total.is_finite() && simd::dot(&gradient, &gradient).is_finite()) {
-            return Err(diverged(self.trainer, &format!("the loss overflowed in epoch {epoch}")));
+            return Err(self.schedule.diverged(&format!("the loss overflowed in epoch {epoch}")));
         }
         let progress = (self.seen as f64 + 0.5 * rows as f64) / self.all as f64;
         self.seen += rows;
-        let rate = self.trainer.learning_rate * schedule(progress);
-        self.stepper.step(&mut self.network.parameters, &gradient, rate)?;
+        let rate = self.schedule.learning_rate * rate_share(progress);
+        self.stepper.step(&mut self.parameters, &gradient, rate)?;
         Ok(total)
     }
 }
 
-fn shard<'a>(
-    buffer: &Buffer<'a>,
-    network: &Network,
-    rows: &[usize],
-    seed: Seed,
-) -> Result<Shard<'a>> {
-    Ok((buffer.batch(network, rows, seed)?, seed.child(buffer.origins[rows[0]].0 as u64)))
-}
-
-fn diverged(trainer: &NetworkTrainer, how: &str) -> Error {
-    let rate = trainer.learning_rate;
-    Error::Numerical(format!(
-        "training diverged: {how}; try a learning rate below {rate}, or normalise each sample"
-    ))
-}
-
 /// The share of the peak learning rate: a short ramp up, then half a cosine down.
-fn schedule(progress: f64) -> f64 {
+fn rate_share(progress: f64) -> f64 {
     (progress / 0.02).min(1.0) * 0.5 * (1.0 + (std::f64::consts::PI * progress).cos())
 }

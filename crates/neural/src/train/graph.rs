@@ -24,9 +24,9 @@ pub(super) fn values<const D: usize>(tensor: Tensor<D>) -> Result<Vec<f32>> {
     Ok(values.to_vec())
 }
 
-struct Affine {
-    weights: Tensor<2>,
-    biases: Tensor<2>,
+pub(super) struct Affine {
+    pub(super) weights: Tensor<2>,
+    pub(super) biases: Tensor<2>,
 }
 
 impl Affine {
@@ -37,7 +37,7 @@ impl Affine {
 
 /// A network's parameters as the leaves of one graph.
 pub(super) struct Graph {
-    layers: Vec<Affine>,
+    pub(super) layers: Vec<Affine>,
     device: Device,
 }
 

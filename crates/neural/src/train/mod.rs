@@ -5,6 +5,7 @@ mod descent;
 mod elbo;
 mod graph;
 mod initial;
+mod lattice;
 mod objective;
 mod probes;
 mod source;
@@ -12,21 +13,23 @@ mod spectral_loss;
 mod stepper;
 #[cfg(test)]
 mod tests;
+mod wideband;
 
 use std::ops::RangeInclusive;
 
+pub use descent::Schedule;
 use qchest_core::{
     Error, Geometry, Progress, Result, SampleSource, Samples, Seed,
-    internal::{check, random, stream},
+    internal::{check, stream},
 };
 use qchest_quant::{EstimatorConfig, Levels, Pilots, Quantizer, Receiver, internal::Link};
 use source::{Buffer, Source};
+pub use wideband::{WidebandTraining, fit_wideband};
 
 use crate::{Architecture, Network};
 
-const LEAST_SAMPLES: usize = 20;
-/// The share of samples held out for validation, and their most.
-const HELD_OUT: (f64, usize) = (0.1, 4096);
+/// The most samples that are held out for validation.
+const MOST_HELD_OUT: usize = 4096;
 /// The size of training set that the default epochs are chosen for.
 const USUAL_SAMPLES: usize = 100_000;
 
@@ -186,15 +189,15 @@ impl<'a> NetworkTrainer<'a> {
         quantizer: &Quantizer,
         pilots: &Pilots,
     ) -> Result<Training> {
-        check::within("highest SNR in dB", *self.snr_db.end(), -60.0, 100.0)?;
-        check::within("lowest SNR in dB", *self.snr_db.start(), -60.0, *self.snr_db.end())?;
+        check_snrs(&self.snr_db)?;
         let power = stream::power(channels, self.progress)?;
         let mut network = self.untrained(channels.width(), power, quantizer.clone(), pilots)?;
         let source = Source { sets: vec![(channels, None)] };
-        let (epochs, buffer) = self.plan(&source)?;
+        let schedule = self.schedule(source.len());
+        let buffer = schedule.hold_out(&source, MOST_HELD_OUT)?;
         let held_out = Samples::new(buffer.values.clone(), channels.width())?;
         network.probes = probes::of_channels(channels, &held_out, power, self.progress)?;
-        let training = descent::run(self, epochs, (&source, &buffer), network)?;
+        let training = self.descend(&schedule, (&source, &buffer), network)?;
         Ok(Training { held_out: Some(held_out), ..training })
     }
 
@@ -251,8 +254,9 @@ impl<'a> NetworkTrainer<'a> {
         let snrs =
             || sets.iter().map(|set| 10.0 * (channel_power / set.1.noise_variance()).log10());
         network.snr_db = snrs().fold(f64::MAX, f64::min)..=snrs().fold(f64::MIN, f64::max);
-        let (epochs, buffer) = self.plan(&source)?;
-        let mut training = descent::run(self, epochs, (&source, &buffer), network)?;
+        let schedule = self.schedule(source.len());
+        let buffer = schedule.hold_out(&source, MOST_HELD_OUT)?;
+        let mut training = self.descend(&schedule, (&source, &buffer), network)?;
         let mut held_out = Vec::new();
         let all = Samples::new(buffer.values.clone(), source.width())?;
         let mut first = 0;
@@ -279,11 +283,14 @@ impl<'a> NetworkTrainer<'a> {
             "training the network",
             80.0 * architecture.parameters(geometry, pilots.count())? as f64,
         )?;
-        let parameters = initial::parameters(
-            architecture,
-            &architecture.shapes(geometry, pilots.count())?,
-            self.seed,
-        );
+        let parameters = match architecture.lattice(geometry) {
+            Some(lattice) => lattice::initial(lattice, self.seed),
+            None => initial::parameters(
+                architecture,
+                &architecture.shapes(geometry, pilots.count())?,
+                self.seed,
+            ),
+        };
         Ok(Network {
             architecture,
             geometry,
@@ -296,37 +303,46 @@ impl<'a> NetworkTrainer<'a> {
         })
     }
 
-    /// Checks the settings. Returns the number of epochs, and the held-out rows.
-    fn plan<'s>(&self, source: &'s Source) -> Result<(usize, Buffer<'s>)> {
+    /// For so many samples.
+    fn schedule(&self, samples: usize) -> Schedule<'a> {
         let usual = match self.architecture {
             Architecture::Vae { .. } => 30,
             Architecture::Spectral => 2,
             Architecture::Dnn { .. } => 12,
         };
-        let scaled = usual * USUAL_SAMPLES / source.len().clamp(USUAL_SAMPLES / 10, USUAL_SAMPLES);
-        let epochs = self.epochs.unwrap_or(scaled);
-        check::count("number of epochs", epochs, 1_000_000)?;
-        check::count("batch size", self.batch_size, 1 << 14)?;
-        check::positive("learning rate", self.learning_rate)?;
-        if source.len() < LEAST_SAMPLES {
-            let purpose = "training and validating a network".into();
-            return Err(Error::TooFewSamples {
-                purpose,
-                needed: LEAST_SAMPLES,
-                found: source.len(),
-            });
+        let scaled = usual * USUAL_SAMPLES / samples.clamp(USUAL_SAMPLES / 10, USUAL_SAMPLES);
+        let Self { batch_size, learning_rate, seed, progress, .. } = *self;
+        Schedule {
+            epochs: self.epochs.unwrap_or(scaled),
+            batch_size,
+            learning_rate,
+            seed,
+            progress,
         }
-        let count = ((source.len() as f64 * HELD_OUT.0) as usize).min(HELD_OUT.1);
-        let mut rng = random::rng(self.seed.named("held out"));
-        let rows = rand::seq::index::sample(&mut rng, source.len(), count);
-        let mut held_out = Buffer::default();
-        source.load(
-            &rows.iter().map(|row| row..row + 1).collect::<Vec<_>>(),
-            |_| true,
-            &mut held_out,
-        )?;
-        Ok((epochs, held_out))
     }
+
+    fn descend<'s>(
+        &self,
+        schedule: &Schedule,
+        rows: (&'s Source, &Buffer<'s>),
+        untrained: Network,
+    ) -> Result<Training> {
+        let lesson = objective::Estimating { untrained: &untrained, observer: self.observer };
+        let descent::Course { parameters, losses, best_epoch, interrupted } =
+            descent::run(schedule, rows, &lesson, untrained.parameters.clone())?;
+        Ok(Training {
+            network: Network { parameters, ..untrained },
+            losses,
+            best_epoch,
+            interrupted,
+            held_out: None,
+        })
+    }
+}
+
+fn check_snrs(snr_db: &RangeInclusive<f64>) -> Result<()> {
+    check::within("highest SNR in dB", *snr_db.end(), -60.0, 100.0)?;
+    check::within("lowest SNR in dB", *snr_db.start(), -60.0, *snr_db.end())
 }
 
 /// The values of two smooth functions of a positive `x`, each with its derivative by central

@@ -3,25 +3,66 @@
 use qchest_core::{Result, Seed};
 
 use super::{
+    TrainingObserver,
     data::Batch,
+    descent::Lesson,
     elbo,
     graph::{Graph, values},
+    source::Buffer,
     spectral_loss::SpectralLoss,
 };
 use crate::{Architecture, Network};
 
-/// The rows of a batch that one thread works on at a time. Each shard has a graph of its own, so
-/// smaller ones would cost more than they gain.
-pub(super) fn shard_rows(architecture: Architecture) -> usize {
-    match architecture {
-        Architecture::Spectral => 16,
-        _ => 64,
+const VALIDATION_SHARD: usize = 128;
+
+/// Learning to estimate behind a network's own receiver.
+pub(super) struct Estimating<'a> {
+    pub(super) untrained: &'a Network,
+    pub(super) observer: &'a dyn TrainingObserver,
+}
+
+impl<'s> Lesson<'s> for Estimating<'_> {
+    /// With the seed of its latent noise.
+    type Shard = (Batch<'s>, Seed);
+
+    /// Each shard has a graph of its own, so smaller ones would cost more than they gain.
+    fn shard_rows(&self, with_gradient: bool) -> usize {
+        match self.untrained.architecture {
+            _ if !with_gradient => VALIDATION_SHARD,
+            Architecture::Spectral => 16,
+            _ => 64,
+        }
+    }
+
+    fn shard(&self, buffer: &Buffer<'s>, rows: &[usize], seed: Seed) -> Result<Self::Shard> {
+        Ok((
+            buffer.batch(self.untrained, rows, seed)?,
+            seed.child(buffer.origins[rows[0]].0 as u64),
+        ))
+    }
+
+    fn loss(
+        &self,
+        parameters: &[f32],
+        (batch, seed): &Self::Shard,
+        with_gradient: bool,
+    ) -> Result<(f64, Vec<f32>)> {
+        evaluate((self.untrained, parameters), batch, *seed, with_gradient)
+    }
+
+    fn improved(&self, parameters: &[f32]) {
+        self.observer
+            .improved(&Network { parameters: parameters.into(), ..self.untrained.clone() });
+    }
+
+    fn should_stop(&self) -> bool {
+        self.observer.should_stop()
     }
 }
 
 /// The loss summed over the batch and, if it is asked for, its gradient by the parameters.
 pub(super) fn evaluate(
-    network: &Network,
+    (network, parameters): (&Network, &[f32]),
     batch: &Batch,
     seed: Seed,
     with_gradient: bool,
@@ -29,7 +70,7 @@ pub(super) fn evaluate(
     let (antennas, pilots) = (network.geometry.antennas(), network.pilots.count());
     let graph = Graph::new(
         &network.architecture.shapes(network.geometry, pilots)?,
-        &network.parameters,
+        parameters,
         with_gradient,
     );
     let features = graph.constant(batch.features.clone(), batch.features.len() / batch.len());
@@ -41,7 +82,11 @@ pub(super) fn evaluate(
             ((error.clone() * error).sum() / antennas as f32, None)
         }
         Architecture::Spectral => {
-            let (output, bins) = (graph.spectral(features), 2 * antennas);
+            let output = match network.architecture.lattice(network.geometry) {
+                Some(lattice) => graph.lattice(lattice, features),
+                None => graph.spectral(features),
+            };
+            let bins = network.geometry.doubled().antennas();
             let (outputs, mut loss) = (values(output.clone())?, SpectralLoss::new(network));
             let mut slopes = vec![0.0; outputs.len()];
             let mut total = 0.0;

@@ -23,6 +23,12 @@ pub(super) struct Buffer<'a> {
     pub(super) origins: Vec<(usize, Option<&'a Link>)>,
 }
 
+impl Buffer<'_> {
+    pub(super) fn rows(&self) -> std::slice::ChunksExact<'_, Complex32> {
+        self.values.chunks_exact((self.values.len() / self.origins.len().max(1)).max(1))
+    }
+}
+
 impl Source<'_> {
     pub(super) fn len(&self) -> usize {
         self.sets.iter().map(|(set, _)| set.count()).sum()
@@ -36,7 +42,9 @@ impl Source<'_> {
     pub(super) fn stretches(&self) -> (Vec<Range<usize>>, usize) {
         let len = self.len();
         let size = (BUFFER / PLACES).div_ceil(self.width());
-        ((0..len).step_by(size).map(|first| first..len.min(first + size)).collect(), PLACES)
+        // Very long rows are taken from fewer places.
+        let places = PLACES.min((2 * BUFFER).div_ceil(self.width()));
+        ((0..len).step_by(size).map(|first| first..len.min(first + size)).collect(), places)
     }
 
     /// Replaces the buffer's rows by those in `stretches` that `keep` accepts.

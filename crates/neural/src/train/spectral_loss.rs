@@ -12,7 +12,7 @@ use qchest_core::{
     Complex32, Complex64,
     internal::{Dft, widen},
 };
-use qchest_quant::internal::{Levinson, Linearization};
+use qchest_quant::internal::{Linearization, Stationary};
 
 use super::with_slopes;
 use crate::{Network, architecture::LOG_VARIANCE_RANGE, infer::spectrum_of};
@@ -25,7 +25,7 @@ const LIKELIHOOD_FLOOR: f64 = 0.02;
 pub(super) struct SpectralLoss<'a> {
     network: &'a Network,
     dft: Dft<f64>,
-    levinson: Levinson,
+    inverse: Stationary,
 }
 
 impl<'a> SpectralLoss<'a> {
@@ -33,7 +33,7 @@ impl<'a> SpectralLoss<'a> {
         Self {
             network,
             dft: Dft::new(network.geometry.doubled()),
-            levinson: Levinson::new(network.geometry),
+            inverse: Stationary::new(network.geometry),
         }
     }
 
@@ -61,7 +61,7 @@ impl<'a> SpectralLoss<'a> {
 
         // With G = (C + νI)⁻¹, y = gain·A⁺r and u = G y, the estimate is y − ν u.
         lags[0].re = power + noise;
-        self.levinson.factor(&lags);
+        self.inverse.factor(&lags);
         let y: Vec<_> = combined.iter().map(|x| x * gain).collect();
         let u = self.solved(&y);
         let estimate: Vec<_> = y.iter().zip(&u).map(|(y, u)| y - u * noise).collect();
@@ -72,9 +72,9 @@ impl<'a> SpectralLoss<'a> {
         let error_weight = (1.0 + typical_noise) / (typical_noise * antennas);
 
         lags[0].re = power + LIKELIHOOD_FLOOR * typical_noise;
-        self.levinson.factor(&lags);
+        self.inverse.factor(&lags);
         let (v, mut expected) = (self.solved(&h), vec![0.0; bins]);
-        self.levinson.steered_inverse(&mut expected);
+        self.inverse.steered_inverse(&mut expected);
         let likelihood_weight = LIKELIHOOD_WEIGHT / ((1.0 + typical_noise) * antennas);
 
         for (f, gradient) in gradient.iter_mut().enumerate() {
@@ -85,7 +85,7 @@ impl<'a> SpectralLoss<'a> {
             *gradient = if clamped { 0.0 } else { (slope * spectrum[f]) as f32 };
         }
         error_weight * inner(&error, &error)
-            + likelihood_weight * (self.levinson.log_determinant() + inner(&h, &v))
+            + likelihood_weight * (self.inverse.log_determinant() + inner(&h, &v))
     }
 
     /// The factor that takes combined observations to channel plus white noise, and that noise's
@@ -102,15 +102,16 @@ impl<'a> SpectralLoss<'a> {
 
     /// The DFT of the zero-padded values.
     fn transformed(&mut self, values: &[Complex32]) -> Vec<Complex64> {
-        let mut out: Vec<_> = values.iter().map(|&x| widen(x)).collect();
-        out.resize(2 * values.len(), Complex64::ZERO);
+        let (array, grid) = (self.network.geometry, self.network.geometry.doubled());
+        let mut out = vec![Complex64::ZERO; grid.antennas()];
+        values.iter().enumerate().for_each(|(n, &x)| out[array.lag(grid, n, 0)] = widen(x));
         self.dft.forward(&mut out);
         out
     }
 
     fn solved(&mut self, transformed: &[Complex64]) -> Vec<Complex64> {
         let mut out = transformed.to_vec();
-        self.levinson.solve(&mut out);
+        self.inverse.solve(&mut out);
         out
     }
 }

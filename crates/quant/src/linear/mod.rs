@@ -4,3 +4,4 @@ pub(crate) mod bussgang;
 pub(crate) mod circulant;
 pub(crate) mod filter;
 pub(crate) mod levinson;
+pub(crate) mod stationary;

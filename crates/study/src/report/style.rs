@@ -31,7 +31,7 @@ impl Style {
             Kind::Vae => 1,
             Kind::GmmToeplitz => 2,
             Kind::Mfa => 3,
-            Kind::Spectral => 4,
+            Kind::Spectral | Kind::Wideband => 4,
             Kind::Dnn => 5,
             Kind::GmmCirculant => 7,
             _ => 8,

@@ -18,7 +18,7 @@ const DOUBTS: (usize, f32) = (3, 16.0);
 const MOST_DOUBTED: f32 = 0.35;
 
 /// One row's observation.
-pub(super) struct Adc {
+pub(crate) struct Adc {
     /// Unless it is unquantized.
     cells: Option<Cells>,
     antennas: usize,
@@ -34,7 +34,7 @@ pub(super) struct Adc {
 }
 
 impl Adc {
-    pub(super) fn new(quantizer: &Quantizer, pilots: usize, antennas: usize) -> Self {
+    pub(crate) fn new(quantizer: &Quantizer, pilots: usize, antennas: usize) -> Self {
         let steps = Planes::zeros(pilots, antennas);
         let parts = steps.row(0).len();
         Self {
@@ -52,7 +52,7 @@ impl Adc {
 
     /// Takes an observation, and writes Bussgang's message: r/b is z plus white noise. `signals` has the
     /// mean power of z during each pilot.
-    pub(super) fn start(
+    pub(crate) fn start(
         &mut self,
         observation: &[Complex32],
         setting: &Setting,
@@ -101,7 +101,7 @@ impl Adc {
     /// Moves `out` by `share` towards what the cells add to the message `given`. Pilots that are `alike`
     /// get one variance.
     #[inline(always)]
-    pub(super) fn answer(&mut self, given: &Message, alike: bool, share: f32, out: &mut Message) {
+    pub(crate) fn answer(&mut self, given: &Message, alike: bool, share: f32, out: &mut Message) {
         // A prior that misses part of the channel is too sure of z. Unchecked, the loop would shrink
         // its estimate until noise explained the cells.
         let foretold =

@@ -3,20 +3,20 @@
 use super::planes::Planes;
 
 /// For each pilot or user, a mean for every antenna and one variance for all.
-pub(super) struct Message {
-    pub(super) means: Planes,
-    pub(super) variances: Vec<f32>,
+pub(crate) struct Message {
+    pub(crate) means: Planes,
+    pub(crate) variances: Vec<f32>,
 }
 
 impl Message {
     /// With means of zero and variances of one.
-    pub(super) fn new(rows: usize, antennas: usize) -> Self {
+    pub(crate) fn new(rows: usize, antennas: usize) -> Self {
         Self { means: Planes::zeros(rows, antennas), variances: vec![1.0; rows] }
     }
 
     /// Moves a row's means and its deviation by `share` towards new ones.
     #[inline(always)]
-    pub(super) fn move_towards(
+    pub(crate) fn move_towards(
         &mut self,
         row: usize,
         share: f32,

@@ -3,10 +3,10 @@
 //! A round takes the ADCs' message through the pilots to each user's denoiser, and the denoisers'
 //! answers back. Each part passes on only what it has added.
 
-mod adc;
-mod message;
+pub(crate) mod adc;
+pub(crate) mod message;
 mod operator;
-mod planes;
+pub(crate) mod planes;
 mod row;
 
 use std::sync::Arc;

@@ -3,17 +3,17 @@
 use std::path::PathBuf;
 
 use anyhow::Result;
-use qchest_core::{Geometry, SampleSource, Seed};
+use qchest_core::{Geometry, SampleSource, Samples, Seed};
 use qchest_quant::{Bits, Method};
 use qchest_study::report::{FILES, Report};
 
 use crate::{
-    Choice, Evaluation, Model, PilotMatrix, StationDesign,
+    Choice, Evaluation, Generator, Kind, Model, PilotMatrix, StationDesign,
     cli::{
         console::{self, Bar},
         options::{
             ArrayOptions, EstimationOptions, GeneratorOptions, InputOptions, ReceiverOptions, Snr,
-            StationOptions, check_output, method, prepare_folder,
+            StationOptions, check_output, method, prepare_folder, usage,
         },
     },
 };
@@ -25,6 +25,7 @@ Examples:
   qchest evaluate --clusters 3 --estimators scov,gmm,mfa,genie --method bussgang,ep --bits 2
   qchest evaluate --channels h.mat
   qchest evaluate --users 8 --method bussgang,ep --snr 0,10
+  qchest evaluate --model wide.qch --channels wide-test.npy --method bussgang,ep --snr 0,10
   qchest evaluate --model gmm.qch --model vae.qch --channels test.npy --bits 2 --snr -10,0,10")]
 pub(crate) struct Evaluate {
     /// Saved model; give it again for more
@@ -54,12 +55,12 @@ pub(crate) struct Evaluate {
     /// Components of a mixture that is trained on the spot
     #[arg(long, value_name = "K", default_value_t = 64)]
     components: usize,
-    /// Number of generated training channels
-    #[arg(long, value_name = "T", default_value_t = 100_000, conflicts_with = "channels")]
-    train_samples: usize,
-    /// Number of generated test channels
-    #[arg(long, value_name = "T", default_value_t = 10_000, conflicts_with = "channels")]
-    test_samples: usize,
+    /// Number of generated training channels [default: 100000, or 6000 wideband ones]
+    #[arg(long, value_name = "T", conflicts_with = "channels")]
+    train_samples: Option<usize>,
+    /// Number of generated test channels [default: 10000, or 500 wideband ones]
+    #[arg(long, value_name = "T", conflicts_with = "channels")]
+    test_samples: Option<usize>,
     /// Seed
     #[arg(long, default_value_t = 0)]
     seed: u64,
@@ -89,27 +90,36 @@ impl Evaluate {
             .map(Model::load)
             .collect::<Result<Vec<_>, _>>()?;
         let array = self.array.or_of_model(models.first().map(Model::geometry))?;
-        let station = self.station.design(&self.receiver, &self.snr)?;
+        let band = self.station.grid.subcarriers(models.first())?;
+        let design = |subcarriers| {
+            self.station.design(&self.receiver, &self.snr, (subcarriers, models.first()))
+        };
         if self.channels.is_empty() {
-            return self.on_generated(&models, station, array);
+            return self.on_generated(&models, design(band.flatten())?, array);
         }
+
         self.generator.check_unused()?;
-        let several = station.user_count() > 1;
-        let mut test = self.input.channels_of_users(&self.channels, array, several)?;
-        if several {
-            test.check_users(station.user_count())?;
-        }
-        if !self.user_models.is_empty() || station.conditions() != Default::default() {
-            // A channel's place names its user and its conditions.
+        let open = |paths: &[PathBuf], array, band| match band {
+            Some(subcarriers) => self.input.wideband_channels(paths, array, subcarriers),
+            None => self.input.channels_of_users(paths, array, design(None)?.user_count() > 1),
+        };
+        let mut test = open(&self.channels, array, band)?;
+        let station = design(test.subcarriers())?;
+        test.check_station(&station)?;
+        if !self.user_models.is_empty()
+            || station.conditions() != Default::default()
+            || station.channels_per_row() > station.user_count()
+        {
+            // A channel's place names its user, its symbol and its conditions.
             test = test.with_zero_rows();
         }
-        let line = Geometry::linear(test.width())?;
+        let line = Geometry::linear(test.width() / test.subcarriers().unwrap_or(1))?;
         let training = match self.train_channels.is_empty() {
             true => None,
-            false => Some(self.input.channels_of_users(
+            false => Some(open(
                 &self.train_channels,
                 array.or(Some(line)),
-                several,
+                test.subcarriers().map(Some),
             )?),
         };
         prepare_folder(&self.out, &FILES)?;
@@ -139,24 +149,40 @@ impl Evaluate {
         station: StationDesign,
         array: Option<Geometry>,
     ) -> Result<()> {
-        let generator = self.generator.build(array)?;
+        let (mut for_training, mut for_test) =
+            (self.generator.build(array)?, self.generator.build(array)?);
+        let mut counts = (100_000, 10_000);
+        if let Some(grid) = &station.grid {
+            let mut band = self.station.grid.slot.band(models.first())?;
+            for_test = for_test.wideband(grid.subcarriers(), band, grid.symbols())?;
+            band.doppler = None;
+            for_training = for_training.wideband(grid.subcarriers(), band, 1)?;
+            let trains =
+                models.is_empty() || self.estimators.contains(&Choice::Kind(Kind::Wideband));
+            counts = (if trains { 6000 } else { 0 }, 500usize.next_multiple_of(grid.users()));
+        } else if self.station.grid.subcarriers(None)?.is_some() {
+            return Err(usage("generated wideband channels need --subcarriers"));
+        }
         prepare_folder(&self.out, &FILES)?;
         let users = station.user_count();
-        let tested =
-            station.conditions().rows(users).map_or(self.test_samples, |rows| rows * users);
+        let trained = self.train_samples.unwrap_or(counts.0);
+        let tested = station
+            .conditions()
+            .rows(users)
+            .map_or(self.test_samples.unwrap_or(counts.1), |rows| rows * users);
         console::note(format!(
-            "no --channels given: using generated {generator}, {} to train and {} to test",
-            self.train_samples, tested
+            "no --channels given: using generated {for_test}, {trained} to train and {tested} to test"
         ));
         let seed = Seed::new(self.seed);
-        let generate = |count, purpose| {
+        let generate = |generator: &Generator, count, purpose| {
             generator.generate_with(count, seed.named(purpose), &Bar::new("generating"))
         };
-        let training = generate(self.train_samples, "train")?;
-        let test = generate(tested, "test")?;
+        let training = generate(&for_training, trained, "train")?;
+        // A moving user's symbols are channels of their own.
+        let test = Samples::new(generate(&for_test, tested, "test")?.into_vec(), training.width())?;
         let mut evaluation = Evaluation::new(&test);
         evaluation.training = Some(&training);
-        evaluation.origin = Some((&generator, seed.named("test")));
+        evaluation.origin = Some((&for_test, seed.named("test")));
         evaluation.array = array;
         evaluation.station = station;
         self.report(evaluation, models)

@@ -8,14 +8,15 @@ use qchest_io::ArrayWriter;
 
 use crate::cli::{
     console::{self, Bar},
-    options::{ArrayOptions, GeneratorOptions},
+    options::{ArrayOptions, GeneratorOptions, SlotOptions},
 };
 
 #[derive(clap::Args)]
 #[command(after_help = "\
 Examples:
   qchest generate --channel 3gpp --clusters 3 --samples 100000 --out h.npy
-  qchest generate --channel uma-los --array 8x8 --samples 10000 --seed 1 --out test.mat")]
+  qchest generate --channel uma-los --array 8x8 --samples 10000 --seed 1 --out test.mat
+  qchest generate --channel uma-mixed --subcarriers 64 --spacing 120e3 --samples 6000 --out wide.npy")]
 pub(crate) struct Generate {
     /// Number of channels
     #[arg(long, value_name = "T")]
@@ -26,6 +27,11 @@ pub(crate) struct Generate {
     /// File to write: .npy, .mat or .csv
     #[arg(long, value_name = "FILE")]
     out: PathBuf,
+    /// Symbols during which moving users are followed
+    #[arg(long, value_name = "S", default_value_t = 14, requires = "doppler")]
+    symbols: usize,
+    #[command(flatten)]
+    slot: SlotOptions,
     #[command(flatten)]
     generator: GeneratorOptions,
     #[command(flatten)]
@@ -34,12 +40,14 @@ pub(crate) struct Generate {
 
 impl Generate {
     pub(super) fn run(self) -> Result<()> {
-        let generator = self.generator.build(self.array.given()?)?;
+        let generator =
+            self.slot.widen(self.generator.build(self.array.given()?)?, self.symbols)?;
         let count = self.samples.get();
-        let width = generator.model().geometry().antennas();
-        let block = stream::block_rows(width);
+        let shape = [vec![count], generator.shape()].concat();
+        let block =
+            stream::block_rows(shape[1..].iter().product()).max(rayon::current_num_threads());
         let bar = Bar::new("generating");
-        let mut writer = ArrayWriter::complex(&self.out, "h", count, width)?;
+        let mut writer = ArrayWriter::with_shape(&self.out, "h", &shape, true)?;
         for first in (0..count).step_by(block) {
             bar.proceed()?;
             bar.update(first, count, "");

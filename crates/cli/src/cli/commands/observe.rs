@@ -23,7 +23,8 @@ use crate::{
 Examples:
   qchest observe --channels h.npy --bits 2 --snr 10 --out r.npy
   qchest observe --channels h.mat --bits 1 --snr -5 --pilots 4 --out r.mat
-  qchest observe --channels h.npy --users 8 --bits 2 --snr 10 --out r.npy")]
+  qchest observe --channels h.npy --users 8 --bits 2 --snr 10 --out r.npy
+  qchest observe --channels wide.npy --subcarriers 64 --pilot-grid grid.npy --bits 2 --snr 10 --out r.npy")]
 pub(crate) struct Observe {
     /// Files of channels, or a folder of them
     #[arg(long, value_name = "FILE", num_args = 1.., required = true)]
@@ -67,16 +68,26 @@ impl Observe {
         let array = self.array.or_of_model(model.as_ref().map(Model::geometry))?;
         let bits = self.receiver.bits(self.bits)?;
         let design = self.receiver.design(model.as_ref())?;
-        let extras = self.station.design(&self.receiver, self.snr.map(Snr::Db).as_slice())?;
-        let users = extras.user_count();
-        let files =
-            self.input.channels_of_users(&self.channels, array, users > 1)?.with_zero_rows();
+        let snrs = self.snr.map(Snr::Db);
+        let extras = |subcarriers| {
+            self.station.design(&self.receiver, snrs.as_slice(), (subcarriers, model.as_ref()))
+        };
+        let files = match self.station.grid.subcarriers(model.as_ref())? {
+            Some(subcarriers) => {
+                self.input.wideband_channels(&self.channels, array, subcarriers)?
+            }
+            None => self.input.channels_of_users(
+                &self.channels,
+                array,
+                extras(None)?.user_count() > 1,
+            )?,
+        };
+        let (extras, files) = (extras(files.subcarriers())?, files.with_zero_rows());
         check_output(&self.out, files.paths())?;
-        if users > 1 {
-            files.check_users(users)?;
-        }
-        console::advise(&Advice::on_leftover(files.count(), users)?);
-        let channels = Joined { source: &files, each: users };
+        files.check_station(&extras)?;
+        let users = extras.user_count();
+        console::advise(&Advice::on_leftover(files.count(), extras.channels_per_row())?);
+        let channels = Joined { source: &files, each: extras.channels_per_row() };
         let power = self.power.or(model.as_ref().map(Model::power)).unwrap_or(files.power());
         let station = Station::new(&design, &extras, bits, self.snr, power)?;
         station.conditions().check(channels.count(), users)?;
@@ -95,9 +106,16 @@ impl Observe {
                 )?,
             })
         };
-        let (count, antennas, pilots) =
-            (channels.count(), station.outputs(files.width()), station.pilots());
-        let mut writer = ArrayWriter::complex(&self.out, "r", count, antennas * pilots)?
+        let (count, pilots) = (channels.count(), station.pilots());
+        let antennas = station.outputs(files.width() / files.subcarriers().unwrap_or(1));
+        let (shape, sent) = match &extras.grid {
+            Some(grid) => (
+                vec![count, grid.symbols(), grid.subcarriers(), antennas],
+                format!("{} symbol(s) of {} samples", grid.symbols(), grid.subcarriers()),
+            ),
+            None => (vec![count, antennas * pilots], format!("{pilots} pilot(s)")),
+        };
+        let mut writer = ArrayWriter::with_shape(&self.out, "r", &shape, true)?
             .column_major(self.input.output_order(array, &extras)?);
         let bar = Bar::new("observing");
         let block = stream::block_rows(channels.width().max(antennas * pilots));
@@ -122,7 +140,7 @@ impl Observe {
         };
         let users = if users > 1 { format!("{users} users, ") } else { String::new() };
         console::say(format!(
-            "wrote {count} observations ({users}{antennas} antennas, {pilots} pilot(s), {bits} bit(s), {snr} at a channel power of {power:.4e}) to {}",
+            "wrote {count} observations ({users}{antennas} antennas, {sent}, {bits} bit(s), {snr} at a channel power of {power:.4e}) to {}",
             self.out.display()
         ))
     }

@@ -10,7 +10,8 @@ use qchest_quant::Bits;
 
 use super::{one_of, usage};
 use crate::{
-    ArrayFiles, ChannelFiles, Error, Normalize, ObservationFiles, ReceiverDesign, StationDesign,
+    ArrayFiles, ChannelFiles, Error, Normalize, ObservationFiles, PilotGrid, ReceiverDesign,
+    StationDesign,
     cli::console::{self, Bar},
 };
 
@@ -145,6 +146,34 @@ impl InputOptions {
         array: Option<Geometry>,
     ) -> Result<ChannelFiles> {
         self.channels_of_users(paths, array, false)
+    }
+
+    /// Wideband channels, with their number of subcarriers if it is known.
+    pub(crate) fn wideband_channels(
+        &self,
+        paths: &[PathBuf],
+        array: Option<Geometry>,
+        subcarriers: Option<usize>,
+    ) -> Result<ChannelFiles> {
+        let selection = self.selection(array).wideband(subcarriers);
+        let channels = ChannelFiles::open(paths, &selection, self.normalize, &Bar::new("reading"))?;
+        console::advise(channels.advice());
+        Ok(channels)
+    }
+
+    /// OFDM symbols in time, as they are stored: one a row.
+    pub(crate) fn stored_symbols(
+        &self,
+        paths: &[PathBuf],
+        array: Geometry,
+        grid: &PilotGrid,
+    ) -> Result<ArrayFiles> {
+        self.check_not_normalised()?;
+        let selection = self.selection(Some(array)).wideband(Some(grid.subcarriers()));
+        let files = ArrayFiles::open(paths, &selection, &Bar::new("reading"))?;
+        files.check_symbols(grid.symbols())?;
+        console::advise(files.advice());
+        Ok(files)
     }
 
     /// With several users, an array of three axes is (T, U, N) unless it must be something else.

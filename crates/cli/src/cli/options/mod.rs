@@ -1,5 +1,6 @@
 //! Groups of options that several commands share.
 
+mod band;
 mod estimation;
 mod generator;
 mod input;
@@ -8,6 +9,7 @@ mod station;
 
 use std::{fmt, path::Path, str::FromStr};
 
+pub(crate) use band::{BandOptions, SlotOptions};
 use clap::builder::{PossibleValue, PossibleValuesParser, TypedValueParser};
 pub(crate) use estimation::{EstimationOptions, method};
 pub(crate) use generator::GeneratorOptions;

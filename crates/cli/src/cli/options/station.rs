@@ -7,8 +7,8 @@ use clap::Args;
 use qchest_core::Matrix;
 use qchest_io::read_matrix;
 
-use super::{ReceiverOptions, usage};
-use crate::StationDesign;
+use super::{ReceiverOptions, band::GridOptions, usage};
+use crate::{Model, StationDesign};
 
 /// An SNR in dB, or `auto`.
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -61,6 +61,8 @@ pub(crate) struct StationOptions {
     /// File of one user's M x M noise covariance; with --snr it is scaled to that SNR
     #[arg(long, value_name = "FILE")]
     noise_covariance: Option<PathBuf>,
+    #[command(flatten)]
+    pub(crate) grid: GridOptions,
 }
 
 impl StationOptions {
@@ -72,15 +74,25 @@ impl StationOptions {
             &self.snr_file,
             &self.observation_matrix,
             &self.noise_covariance,
+            &self.grid.pilot_grid,
+            &self.grid.data_grid,
         ];
         files.into_iter().flatten()
     }
 
-    /// `snrs` are the values of `--snr`.
-    pub(crate) fn design(&self, receiver: &ReceiverOptions, snrs: &[Snr]) -> Result<StationDesign> {
+    /// `snrs` are the values of `--snr`. With `subcarriers`, it has a pilot grid.
+    pub(crate) fn design(
+        &self,
+        receiver: &ReceiverOptions,
+        snrs: &[Snr],
+        (subcarriers, model): (Option<usize>, Option<&Model>),
+    ) -> Result<StationDesign> {
         let read = |path: &Option<PathBuf>| path.as_ref().map(read_matrix).transpose();
         let mut design = StationDesign::default();
-        design.set_users(self.users, receiver.pilots, read(&self.pilot_matrix)?)?;
+        design.grid =
+            subcarriers.map(|count| self.grid.grid(self.users, count, model)).transpose()?;
+        let users = self.users.filter(|_| design.grid.is_none());
+        design.set_users(users, receiver.pilots, read(&self.pilot_matrix)?)?;
         if design.users.is_some() && !receiver.pilot_symbols.is_empty() {
             return Err(usage("--pilot-symbols is for one user; give --pilot-matrix"));
         }

@@ -82,7 +82,12 @@ impl Estimate {
             return Err(usage("--snr-out needs --snr auto"));
         }
         let models = self.model.iter().map(Model::load).collect::<Result<Vec<_>, _>>()?;
-        let design = self.station.design(&self.receiver, self.snr.as_slice())?;
+        let subcarriers = self.station.grid.subcarriers(models.first())?.flatten();
+        let design = self.station.design(
+            &self.receiver,
+            self.snr.as_slice(),
+            (subcarriers, models.first()),
+        )?;
         match (&models[..], self.snr) {
             ([model], Some(Snr::Db(snr_db))) if design.is_plain() => self.run_plain(model, snr_db),
             _ => self.run_at_station(&models, &design),

@@ -3,14 +3,17 @@
 use anyhow::{Context, Result};
 use qchest_core::{
     Geometry, Progress, SampleSource,
-    internal::{Quiet, stream},
+    internal::{
+        Quiet,
+        stream::{self, Joined},
+    },
 };
 use qchest_io::ArrayWriter;
 use rayon::prelude::*;
 
 use super::Estimate;
 use crate::{
-    Model, Station, StationDesign, StationEstimates,
+    Model, PilotGrid, Station, StationDesign, StationEstimates,
     cli::{
         console::{self, Bar},
         options::Snr,
@@ -54,12 +57,20 @@ impl Estimate {
             Some(_) => Geometry::linear(station.outputs(antennas))?,
             None => model.geometry(),
         };
-        let files = self.input.stored_observations(&self.observations, adcs, station.pilots())?;
-        self.check_outputs(|| files.counts().map(|(path, _)| path))?;
+        let stored = match &design.grid {
+            Some(grid) => self.input.stored_symbols(&self.observations, adcs, grid)?,
+            None => self.input.stored_observations(&self.observations, adcs, station.pilots())?,
+        };
+        self.check_outputs(|| stored.counts().map(|(path, _)| path))?;
+        let files =
+            Joined { source: &stored, each: design.grid.as_ref().map_or(1, PilotGrid::symbols) };
+        let load = |rows| -> Result<_> { Ok(files.read(rows)?.into_samples()) };
         let count = files.count();
         station.conditions().check(count, users)?;
-        let block = stream::block_rows(files.width().max(users * antennas));
-        let (levels, note) = station.detect(&files.load(0..block.div_ceil(4), &())?)?;
+        let block = stream::block_rows(
+            files.width().max(antennas * design.channel_axes().iter().product::<usize>()),
+        );
+        let (levels, note) = station.detect(&load(0..block.div_ceil(4))?)?;
         console::advise(&note);
         let estimator = station.prepare(&models.iter().collect::<Vec<_>>(), config)?;
         console::advise(&estimator.advice(config));
@@ -67,7 +78,7 @@ impl Estimate {
         let mut outputs = self.open_outputs(design, count, model.geometry())?;
         let bar = Bar::new("estimating");
         let estimate = |first: usize| -> Result<_> {
-            let mut rows = files.load(first..first + block, &())?;
+            let mut rows = load(first..first + block)?;
             if let Some(levels) = &levels {
                 rows = levels.decode(rows)?;
             }
@@ -107,24 +118,23 @@ impl Estimate {
         ))
     }
 
-    /// Several users' outputs have an axis for the users.
     fn open_outputs(
         &self,
         design: &StationDesign,
         count: usize,
         array: Geometry,
     ) -> Result<Outputs> {
-        let users = design.users.as_ref().map(|pilots| pilots.users());
-        let estimates = match users {
-            Some(users) => {
-                ArrayWriter::complex_stack(&self.out, "hhat", [count, users, array.antennas()])?
-            }
-            None => ArrayWriter::complex(&self.out, "hhat", count, array.antennas())?,
-        };
-        let variances = self.variance_out.as_ref().map(|path| match users {
-            Some(users) => ArrayWriter::real_matrix(path, "variance", count, users),
-            None => ArrayWriter::real(path, "variance", count),
-        });
+        let axes = [vec![count], design.channel_axes()].concat();
+        let estimates = ArrayWriter::with_shape(
+            &self.out,
+            "hhat",
+            &[&axes[..], &[array.antennas()]].concat(),
+            true,
+        )?;
+        let variances = self
+            .variance_out
+            .as_ref()
+            .map(|path| ArrayWriter::with_shape(path, "variance", &axes, false));
         Ok(Outputs {
             estimates: estimates.column_major(self.input.output_order(Some(array), design)?),
             variances: variances.transpose()?,

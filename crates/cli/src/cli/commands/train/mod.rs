@@ -9,11 +9,12 @@ use qchest_core::{SampleSource, Seed};
 use qchest_quant::Bits;
 
 use crate::{
-    ComputeError, Error, Kind, Model, Trained, Trainer,
+    Band, ComputeError, Error, Kind, Model, Trained, Trainer,
     cli::{
         console::{self, Bar},
         options::{
-            ArrayOptions, GeneratorOptions, InputOptions, ReceiverOptions, check_output, usage,
+            ArrayOptions, BandOptions, GeneratorOptions, InputOptions, ReceiverOptions,
+            check_output, usage,
         },
     },
 };
@@ -26,6 +27,7 @@ Examples:
   qchest train --model gmm --observations r.npy --bits 2 --snr 10 --out cell.qch
   qchest train --model gmm --channels monday.npy tuesday.npy archive/ --out all.qch
   qchest train --model vae --channels h.npy --bits 2 --out vae.qch
+  qchest train --model wideband --channels wide.npy --array 4x4 --out wide.qch
   qchest train --model vae --observations r0.npy --snr 0 --observations r10.npy --snr 10 --bits 2")]
 pub(crate) struct Train {
     /// Kind of model [default: gmm]
@@ -49,7 +51,7 @@ pub(crate) struct Train {
     /// Latent size of the MFA or the VAE [default: a quarter of the antennas]
     #[arg(long, value_name = "L")]
     latent: Option<usize>,
-    /// Number of generated channels, if no file is given [default: 100000]
+    /// Number of generated channels, if no file is given [default: 100000, or 6000 wideband ones]
     #[arg(long, value_name = "T")]
     samples: Option<usize>,
     /// Keep nothing of the training set in the model; EP then runs without its guard
@@ -72,6 +74,8 @@ pub(crate) struct Train {
     #[command(flatten)]
     input: InputOptions,
     #[command(flatten)]
+    band: BandOptions,
+    #[command(flatten)]
     generator: GeneratorOptions,
 }
 
@@ -82,7 +86,7 @@ impl Train {
         let kind = self.model.or(start.as_ref().map(Model::kind)).unwrap_or_default();
         self.check_options(kind)?;
         let plot = self.out.with_extension("loss.svg");
-        if kind.is_network() {
+        if kind.has_epochs() {
             qchest_io::check_writable(&plot)?;
         }
         // The best network so far is kept in a file of its own, which outlives a kill.
@@ -94,7 +98,7 @@ impl Train {
         };
         // Only a model that is safe in its own file, or worthless, takes its checkpoint with it.
         let discard = || {
-            if kind.is_network() {
+            if kind.has_epochs() {
                 drop(std::fs::remove_file(&checkpoint));
             }
         };
@@ -108,7 +112,7 @@ impl Train {
         trained.model.save(&self.out)?;
         discard();
         self.report(&trained)?;
-        if kind.is_network() {
+        if kind.has_epochs() {
             qchest_study::report::write_losses(&trained.losses, &plot)?;
             console::say(format!("wrote {}", plot.display()))?;
         }
@@ -123,6 +127,8 @@ impl Train {
     fn trainer<'a>(&self, kind: Kind, start: Option<&'a Model>) -> Result<Trainer<'a>> {
         let mut trainer = Trainer::new(kind).seed(Seed::new(self.seed));
         trainer.array = self.array.or_of_model(start.map(Model::geometry))?;
+        trainer.subcarriers = self.band.subcarriers;
+        trainer.spacing = self.band.spacing;
         trainer.warm_start = start;
         trainer.latent = self.latent.filter(|_| matches!(kind, Kind::Mfa | Kind::Vae));
         trainer.probes = !self.no_probes;
@@ -130,7 +136,7 @@ impl Train {
         trainer.design = self.receiver.design(None)?;
         self.mixture.apply(&mut trainer);
         self.network.apply(&mut trainer);
-        if kind.is_network() && self.observations.is_empty() {
+        if kind.has_epochs() && self.observations.is_empty() {
             trainer.snr_db = match self.snr[..] {
                 [] => None,
                 [only] => Some(only..=only),
@@ -151,8 +157,19 @@ impl Train {
             return self.fit_observations(trainer);
         }
         if self.channels.is_empty() {
-            let generator = self.generator.build(trainer.array)?;
-            let count = self.samples.unwrap_or(100_000);
+            let mut generator = self.generator.build(trainer.array)?;
+            let mut count = self.samples.unwrap_or(100_000);
+            if trainer.kind == Kind::Wideband {
+                let lack = || {
+                    usage(
+                        "give --channels, or --channel uma-mixed with --subcarriers and --spacing",
+                    )
+                };
+                let mut band = Band::default();
+                band.spacing = self.band.spacing;
+                generator = generator.wideband(self.band.subcarriers.ok_or_else(lack)?, band, 1)?;
+                count = self.samples.unwrap_or(6000);
+            }
             let description = format!("{count} generated {generator}");
             console::note(format!(
                 "no --channels or --observations given: training on {description}"
@@ -166,7 +183,15 @@ impl Train {
             return Ok(trainer.progress(&Bar::new("training")).fit(&channels)?);
         }
         self.generator.check_unused()?;
-        let channels = self.input.channels(&self.channels, trainer.array)?;
+        let channels = match trainer.kind {
+            Kind::Wideband => self.input.wideband_channels(
+                &self.channels,
+                trainer.array,
+                self.band.subcarriers,
+            )?,
+            _ => self.input.channels(&self.channels, trainer.array)?,
+        };
+        trainer.subcarriers = channels.subcarriers();
         check_output(&self.out, channels.paths())?;
         trainer.description = Some(channels.description());
         Ok(trainer.progress(&Bar::new("training")).fit(&channels)?)
@@ -203,11 +228,17 @@ impl Train {
     }
 
     fn check_options(&self, kind: Kind) -> Result<()> {
-        let (network, observed) = (kind.is_network(), !self.observations.is_empty());
+        let (network, observed) = (kind.has_epochs(), !self.observations.is_empty());
         if network && self.mixture.warm_start.is_some() {
             return Err(usage("--warm-start refits mixtures only"));
         }
-        if network || observed {
+        if kind != Kind::Wideband && self.band != Default::default() {
+            return Err(usage("--subcarriers and --spacing are for --model wideband"));
+        }
+        if kind == Kind::Wideband && observed {
+            return Err(usage("a wideband model learns from clean channels only"));
+        }
+        if kind.is_network() || observed {
             self.receiver.bits(self.bits)?;
         }
         let ignored = [
@@ -217,6 +248,7 @@ impl Train {
                 !network && !observed && (self.bits.is_some() || !self.snr.is_empty()),
                 "--bits and --snr: it serves every receiver",
             ),
+            (kind == Kind::Wideband && self.bits.is_some(), "--bits: it serves every receiver"),
             (self.latent.is_some() && !matches!(kind, Kind::Mfa | Kind::Vae), "--latent"),
             (network && self.network.width.is_some() && kind != Kind::Dnn, "--width"),
             (

@@ -18,6 +18,10 @@ pub(super) fn kind() -> impl TypedValueParser<Value = Kind> {
         (Kind::Spectral, "Shift-equivariant spectral network"),
         (Kind::Dnn, "The paper's three-layer baseline"),
         (Kind::Gaussian, "One Gaussian: the paper's Buss-Scov"),
+        (
+            Kind::Wideband,
+            "Network for channels over subcarriers and antennas, for any OFDM receiver",
+        ),
     ])
 }
 
@@ -75,7 +79,7 @@ impl MixtureOptions {
 #[derive(Args, Default, PartialEq)]
 #[command(next_help_heading = "Networks")]
 pub(super) struct NetworkOptions {
-    /// Most passes over the data [default: vae 30, spectral 2, dnn 12; more below 100,000 samples]
+    /// Most passes over the data [default: vae 30, spectral 2, dnn 12, more below 100,000 samples; wideband 3 for 6,000]
     #[arg(long)]
     epochs: Option<usize>,
     /// Samples per step; a larger batch keeps more cores busy [default: by kind]

@@ -1,0 +1,99 @@
+//! Wideband channels, and the OFDM slot.
+
+use std::path::PathBuf;
+
+use anyhow::Result;
+use clap::Args;
+use qchest_io::read_array;
+
+use super::usage;
+use crate::{Band, Generator, Model, PilotGrid};
+
+#[derive(Args, Clone, Copy, Default, PartialEq)]
+#[command(next_help_heading = "Wideband")]
+pub(crate) struct BandOptions {
+    /// Channels are (T, F, N), from the lowest frequency to the highest [default: from the model or the file]
+    #[arg(long, value_name = "F")]
+    pub(crate) subcarriers: Option<usize>,
+    /// Spacing of the subcarriers [default: the model's]
+    #[arg(long, value_name = "HZ")]
+    pub(crate) spacing: Option<f64>,
+}
+
+#[derive(Args, Default, PartialEq)]
+#[command(next_help_heading = "Wideband")]
+pub(crate) struct SlotOptions {
+    #[command(flatten)]
+    pub(crate) band: BandOptions,
+    /// Largest Doppler shift of moving users; each then has a channel in every symbol, (S, F, N)
+    #[arg(long, value_name = "HZ")]
+    doppler: Option<f64>,
+    /// Cyclic prefix, which counts in the time between symbols [default: a fourteenth of a symbol]
+    #[arg(long, value_name = "SAMPLES", requires = "doppler")]
+    prefix: Option<usize>,
+}
+
+#[derive(Args, Default, PartialEq)]
+#[command(next_help_heading = "Wideband")]
+pub(crate) struct GridOptions {
+    #[command(flatten)]
+    pub(crate) slot: SlotOptions,
+    /// File of (U, S, F) pilots, zero off a user's own; observations are then (T, S, F, N) in time [default: one Zadoff-Chu symbol]
+    #[arg(long, value_name = "FILE")]
+    pub(super) pilot_grid: Option<PathBuf>,
+    /// File of the (U, S, F) powers of data that is sent beside the pilots
+    #[arg(long, value_name = "FILE")]
+    pub(super) data_grid: Option<PathBuf>,
+}
+
+impl SlotOptions {
+    pub(crate) fn band(&self, model: Option<&Model>) -> Result<Band> {
+        let mut band = Band::default();
+        band.spacing = self.band.spacing;
+        band.doppler = self.doppler;
+        band.prefix = self.prefix;
+        Ok(model.map_or(Ok(band), |model| band.of_model(model))?)
+    }
+
+    /// The generator on the given subcarriers, if there are any, for slots of so many symbols.
+    pub(crate) fn widen(&self, generator: Generator, symbols: usize) -> Result<Generator> {
+        match self.band.subcarriers {
+            Some(subcarriers) => Ok(generator.wideband(subcarriers, self.band(None)?, symbols)?),
+            None if *self == Self::default() => Ok(generator),
+            None => Err(usage("--spacing and --doppler need --subcarriers")),
+        }
+    }
+}
+
+impl GridOptions {
+    /// None unless the flags or the model are wideband. Otherwise the number of subcarriers, if they state it.
+    pub(crate) fn subcarriers(&self, model: Option<&Model>) -> Result<Option<Option<usize>>> {
+        let own = model.and_then(Model::wideband).map(|network| network.subcarriers());
+        match (self.slot.band.subcarriers, own, model) {
+            (_, None, _) if *self == Self::default() => Ok(None),
+            (_, None, Some(model)) => Err(usage(format!(
+                "the wideband options need a model of that kind, not a {}",
+                model.kind()
+            ))),
+            (Some(given), Some(own), _) if given != own => {
+                Err(usage(format!("the model has {own} subcarriers, not {given}")))
+            }
+            (given, own, _) => Ok(Some(given.or(own))),
+        }
+    }
+
+    pub(super) fn grid(
+        &self,
+        users: Option<usize>,
+        subcarriers: usize,
+        model: Option<&Model>,
+    ) -> Result<PilotGrid> {
+        let read =
+            |path: &Option<PathBuf>| path.as_ref().map(|path| read_array(path, 3)).transpose();
+        Ok(self.slot.band(model)?.grid(
+            (users, subcarriers),
+            read(&self.pilot_grid)?,
+            read(&self.data_grid)?,
+        )?)
+    }
+}

@@ -1,0 +1,220 @@
+//! Single-precision complex matrices, whose products are real ones.
+
+use super::{Buffer, Lhs, Product, narrow, padded, simd, widen};
+use crate::{Complex32, Matrix};
+
+/// A row-major complex matrix. Each row is padded with zeros to whole vectors.
+#[derive(Debug)]
+pub struct Table {
+    values: Buffer,
+    rows: usize,
+    columns: usize,
+}
+
+/// A [`Table`] as the right factor of a product: each row, and then i times that row.
+#[derive(Debug)]
+pub struct Factor(Table);
+
+impl Table {
+    /// The zero matrix.
+    pub fn zeros(rows: usize, columns: usize) -> Self {
+        Self { values: Buffer::zeros(rows * padded(2 * columns)), rows, columns }
+    }
+
+    /// The matrix with the entries `entry(row, column)`.
+    pub fn from_fn(
+        rows: usize,
+        columns: usize,
+        mut entry: impl FnMut(usize, usize) -> Complex32,
+    ) -> Self {
+        let mut table = Self::zeros(rows, columns);
+        for i in 0..rows {
+            table.row_mut(i).iter_mut().enumerate().for_each(|(j, value)| *value = entry(i, j));
+        }
+        table
+    }
+
+    /// `matrix`, rounded.
+    pub fn of(matrix: &Matrix) -> Self {
+        Self::from_fn(matrix.rows(), matrix.columns(), |i, j| narrow(matrix[(i, j)]))
+    }
+
+    /// In double precision.
+    pub fn to_matrix(&self) -> Matrix {
+        Matrix::from_fn(self.rows, self.columns, |i, j| widen(self.row(i)[j]))
+    }
+
+    /// The number of rows.
+    pub fn rows(&self) -> usize {
+        self.rows
+    }
+
+    /// The number of columns.
+    pub fn columns(&self) -> usize {
+        self.columns
+    }
+
+    #[inline(always)]
+    fn stride(&self) -> usize {
+        padded(2 * self.columns)
+    }
+
+    /// One row.
+    #[inline(always)]
+    pub fn row(&self, index: usize) -> &[Complex32] {
+        bytemuck::cast_slice(&self.values[index * self.stride()..][..2 * self.columns])
+    }
+
+    /// One row.
+    #[inline(always)]
+    pub fn row_mut(&mut self, index: usize) -> &mut [Complex32] {
+        let start = index * self.stride();
+        bytemuck::cast_slice_mut(&mut self.values[start..][..2 * self.columns])
+    }
+
+    /// The transpose.
+    pub fn transposed(&self) -> Self {
+        let (values, stride) =
+            (bytemuck::cast_slice::<_, Complex32>(&self.values), self.stride() / 2);
+        Self::from_fn(self.columns, self.rows, |i, j| values[j * stride + i])
+    }
+
+    /// The complex conjugate.
+    pub fn conjugated(mut self) -> Self {
+        self.values.as_chunks_mut::<2>().0.iter_mut().for_each(|[_, im]| *im = -*im);
+        self
+    }
+
+    /// The conjugate transpose.
+    pub fn adjoint(&self) -> Self {
+        self.transposed().conjugated()
+    }
+
+    /// Each entry's squared modulus, row after row.
+    pub fn powers(&self) -> Vec<f32> {
+        let mut powers = Vec::with_capacity(self.rows * self.columns);
+        for i in 0..self.rows {
+            powers.extend(self.row(i).iter().map(Complex32::norm_sqr));
+        }
+        powers
+    }
+
+    /// The real part of the inner product with a table of the same shape.
+    pub fn dot(&self, other: &Self) -> f32 {
+        simd::run(
+            #[inline(always)]
+            || simd::dot(&self.values, &other.values),
+        )
+    }
+
+    /// self ← keep·self + factor·other, for a table of the same shape.
+    pub fn combine(&mut self, keep: f32, factor: f32, other: &Self) {
+        simd::run(
+            #[inline(always)]
+            || {
+                self.values
+                    .iter_mut()
+                    .zip(&*other.values)
+                    .for_each(|(y, x)| *y = keep * *y + factor * x)
+            },
+        );
+    }
+
+    /// Multiplies each entry by its weight. They come row after row, and start again if they run out.
+    pub fn weigh(&mut self, weights: &[f32]) {
+        simd::run(
+            #[inline(always)]
+            || {
+                for (i, weights) in
+                    weights.chunks_exact(self.columns).cycle().take(self.rows).enumerate()
+                {
+                    self.row_mut(i).iter_mut().zip(weights).for_each(|(x, weight)| *x *= weight);
+                }
+            },
+        );
+    }
+
+    /// self ← left·right.
+    pub fn set_product(&mut self, left: &Self, Factor(right): &Factor) {
+        let (lhs, rhs) = (Lhs::Rows(&left.values, left.stride()), (&*right.values, right.stride()));
+        Product { rows: left.rows, columns: right.stride(), depth: right.rows, lhs, rhs }
+            .write(&mut self.values);
+    }
+
+    /// self·right.
+    pub fn times(&self, right: &Factor) -> Self {
+        let mut product = Self::zeros(self.rows, right.0.columns);
+        product.set_product(self, right);
+        product
+    }
+
+    /// This matrix as a right factor.
+    pub fn factor(&self) -> Factor {
+        let mut factor = Factor(Self::zeros(2 * self.rows, self.columns));
+        factor.set(self);
+        factor
+    }
+}
+
+impl Clone for Table {
+    fn clone(&self) -> Self {
+        let mut copy = Self::zeros(self.rows, self.columns);
+        copy.clone_from(self);
+        copy
+    }
+
+    fn clone_from(&mut self, source: &Self) {
+        if (self.rows, self.columns) != (source.rows, source.columns) {
+            *self = Self::zeros(source.rows, source.columns);
+        }
+        self.values.copy_from_slice(&source.values);
+    }
+}
+
+impl Factor {
+    /// Takes the values of a table of its own shape.
+    pub fn set(&mut self, table: &Table) {
+        let stride = table.stride();
+        simd::run(
+            #[inline(always)]
+            || {
+                for (pair, row) in self
+                    .0
+                    .values
+                    .chunks_exact_mut(2 * stride)
+                    .zip(table.values.chunks_exact(stride))
+                {
+                    let (same, turned) = pair.split_at_mut(stride);
+                    same.copy_from_slice(row);
+                    for (to, &[re, im]) in
+                        turned.as_chunks_mut::<2>().0.iter_mut().zip(row.as_chunks::<2>().0)
+                    {
+                        *to = [-im, re];
+                    }
+                }
+            },
+        );
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{
+        Seed,
+        internal::{linalg, random},
+    };
+
+    #[test]
+    fn products_equal_those_in_double_precision() {
+        let mut rng = random::rng(Seed::new(0));
+        for (rows, depth, columns) in [(1, 1, 1), (7, 9, 5), (13, 70, 33)] {
+            let [a, b] = [(rows, depth), (columns, depth)].map(|(rows, columns)| {
+                Matrix::from_fn(rows, columns, |_, _| random::complex_normal(&mut rng))
+            });
+            let mut gap = Table::of(&a).times(&Table::of(&b).adjoint().factor());
+            gap.combine(1.0, -1.0, &Table::of(&linalg::product(&a, &linalg::adjoint(&b))));
+            assert!(gap.dot(&gap) < 1e-7);
+        }
+    }
+}

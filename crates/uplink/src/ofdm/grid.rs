@@ -1,0 +1,188 @@
+//! What the users send during an OFDM slot.
+
+use std::{f64::consts::PI, sync::Arc};
+
+use qchest_core::{
+    Complex32, Complex64, Error, Matrix, Result,
+    internal::{check, narrow},
+    limits::{MAX_SUBCARRIERS, MAX_SYMBOLS, MAX_USERS},
+};
+
+use crate::PilotMatrix;
+
+/// The (U, S, F) pilots of U users in S symbols of F subcarriers, from the lowest frequency to the highest.
+/// They are zero off a user's pilots. Users may share resource elements, and symbols may have no pilot.
+///
+/// ```
+/// use qchest_core::Complex32;
+/// use qchest_uplink::PilotGrid;
+///
+/// // Two users on alternate subcarriers of the first and the last of four symbols.
+/// let pilot = |i: usize| Complex32::from(f32::from(i / 12 % 4 % 3 == 0 && i % 2 == i / 48));
+/// let grid = PilotGrid::new([2, 4, 12], (0..96).map(pilot).collect())?.moving(0.01)?;
+/// assert_eq!((grid.users(), grid.snapshots()), (2, 4));
+/// # Ok::<(), qchest_core::Error>(())
+/// ```
+#[derive(Debug, Clone, PartialEq)]
+pub struct PilotGrid {
+    shape: [usize; 3],
+    pilots: Arc<[Complex32]>,
+    data: Option<Arc<[f32]>>,
+    doppler: Option<f64>,
+}
+
+impl PilotGrid {
+    /// Takes the values with the subcarrier fastest. SNRs refer to pilots of modulus one.
+    pub fn new(shape: [usize; 3], pilots: Vec<Complex32>) -> Result<Self> {
+        Self::check_shape(shape)?;
+        check::length(
+            "the number of values in the pilot grid",
+            shape.iter().product(),
+            pilots.len(),
+        )?;
+        let grid = Self { shape, pilots: pilots.into(), data: None, doppler: None };
+        let energy = |user: usize| grid.of_user(user).iter().map(Complex32::norm_sqr).sum::<f32>();
+        match (0..grid.users()).find(|&user| !(1e-10..1e12).contains(&energy(user))) {
+            None => Ok(grid),
+            Some(user) => {
+                let reason = format!(
+                    "the pilots of user {user} (counting from 0) are all zero, or not finite"
+                );
+                Err(Error::invalid("pilot grid", reason))
+            }
+        }
+    }
+
+    /// One symbol with the Zadoff–Chu sequence of root one. Several users take its subcarriers in turn.
+    pub fn zadoff_chu(users: usize, subcarriers: usize) -> Result<Self> {
+        Self::check_shape([users, 1, subcarriers])?;
+        let pilot = |at: usize| {
+            let f = at % subcarriers;
+            let phase = -PI * (f * (f + subcarriers % 2)) as f64 / subcarriers as f64;
+            if f % users == at / subcarriers {
+                narrow(Complex64::cis(phase))
+            } else {
+                Complex32::ZERO
+            }
+        };
+        Self::new([users, 1, subcarriers], (0..users * subcarriers).map(pilot).collect())
+    }
+
+    fn check_shape([users, symbols, subcarriers]: [usize; 3]) -> Result<()> {
+        check::count("number of users", users, MAX_USERS)?;
+        check::count("number of symbols", symbols, MAX_SYMBOLS)?;
+        check::count("number of subcarriers", subcarriers, MAX_SUBCARRIERS)
+    }
+
+    /// With the (U, S, F) mean powers of the users' data. It counts as Gaussian interference.
+    pub fn with_data(self, powers: Vec<f32>) -> Result<Self> {
+        check::length("the number of values in the data grid", self.pilots.len(), powers.len())?;
+        powers
+            .iter()
+            .try_for_each(|&power| check::within("power of data", power.into(), 0.0, 1e6))?;
+        Ok(Self { data: Some(powers.into()), ..self })
+    }
+
+    /// For users whose channels change from symbol to symbol, by Clarke's spectrum. `doppler` is the largest
+    /// Doppler shift times the duration of a symbol with its prefix. Channels are then (U, S, F, N).
+    pub fn moving(self, doppler: f64) -> Result<Self> {
+        check::within("Doppler shift in turns per symbol", doppler, 0.0, 0.5)?;
+        Ok(Self { doppler: Some(doppler), ..self })
+    }
+
+    /// This grid with each user so many dB stronger.
+    pub fn with_powers_db(&self, powers_db: &[f32]) -> Result<Self> {
+        check::length("the number of user powers", self.users(), powers_db.len())?;
+        let gain =
+            |at: usize| 10f32.powf(0.1 * powers_db[at / (self.symbols() * self.subcarriers())]);
+        let pilots = self.pilots.iter().enumerate().map(|(at, x)| x * gain(at).sqrt()).collect();
+        let data = self
+            .data
+            .as_ref()
+            .map(|data| data.iter().enumerate().map(|(at, power)| power * gain(at)).collect());
+        Ok(Self { data, doppler: self.doppler, ..Self::new(self.shape, pilots)? })
+    }
+
+    /// U.
+    pub fn users(&self) -> usize {
+        self.shape[0]
+    }
+
+    /// S.
+    pub fn symbols(&self) -> usize {
+        self.shape[1]
+    }
+
+    /// F.
+    pub fn subcarriers(&self) -> usize {
+        self.shape[2]
+    }
+
+    /// The Doppler shift of [`moving`](Self::moving) users.
+    pub fn doppler(&self) -> Option<f64> {
+        self.doppler
+    }
+
+    /// The number of (F, N) channels that a user has in a slot: S if it moves, and otherwise one.
+    pub fn snapshots(&self) -> usize {
+        if self.doppler.is_some() { self.symbols() } else { 1 }
+    }
+
+    /// The (U, S, F) pilots.
+    pub fn pilots(&self) -> &[Complex32] {
+        &self.pilots
+    }
+
+    /// One pilot for each user, of its mean power during the symbols that have pilots.
+    #[doc(hidden)]
+    pub fn mean_powers(&self) -> Result<PilotMatrix> {
+        let symbols = self.pilot_symbols();
+        let amplitude = |user: usize| {
+            let elements =
+                symbols.iter().flat_map(|&s| (0..self.subcarriers()).map(move |f| (s, f)));
+            let energy: f64 = elements
+                .map(|(s, f)| f64::from(self.pilot(user, s, f).norm_sqr() + self.data(user, s, f)))
+                .sum();
+            (energy / (symbols.len() * self.subcarriers()) as f64).sqrt()
+        };
+        PilotMatrix::new(Matrix::from_fn(1, self.users(), |_, user| amplitude(user).into()))
+    }
+
+    fn of_user(&self, user: usize) -> &[Complex32] {
+        let size = self.symbols() * self.subcarriers();
+        &self.pilots[user * size..][..size]
+    }
+
+    pub(super) fn pilot(&self, user: usize, symbol: usize, subcarrier: usize) -> Complex32 {
+        self.of_user(user)[symbol * self.subcarriers() + subcarrier]
+    }
+
+    pub(super) fn data(&self, user: usize, symbol: usize, subcarrier: usize) -> f32 {
+        self.data.as_ref().map_or(0.0, |data| {
+            data[(user * self.symbols() + symbol) * self.subcarriers() + subcarrier]
+        })
+    }
+
+    /// The symbols in which this user has pilots.
+    pub(super) fn symbols_of(&self, user: usize) -> Vec<usize> {
+        let symbols = self.of_user(user).chunks_exact(self.subcarriers()).enumerate();
+        symbols
+            .filter(|(_, pilots)| pilots.iter().any(|x| *x != Complex32::ZERO))
+            .map(|(s, _)| s)
+            .collect()
+    }
+
+    /// The symbols in which any user has pilots. Estimators look at no others.
+    pub(super) fn pilot_symbols(&self) -> Vec<usize> {
+        let mut symbols: Vec<usize> =
+            (0..self.users()).flat_map(|user| self.symbols_of(user)).collect();
+        symbols.sort_unstable();
+        symbols.dedup();
+        symbols
+    }
+
+    /// A subcarrier's place in an FFT's output.
+    pub(super) fn bin(&self, subcarrier: usize) -> usize {
+        (subcarrier + self.subcarriers().div_ceil(2)) % self.subcarriers()
+    }
+}
