@@ -3,9 +3,10 @@
 use std::{cell::LazyCell, time::Duration};
 
 use criterion::{Criterion, SamplingMode, Throughput};
-use qchest::{Bits, Method, Model, PilotMatrix, Station, StationDesign};
+use qchest::{Bits, Method, Model, PilotGrid, PilotMatrix, Station, StationDesign};
 use qchest_benches::{
-    ESTIMATORS, SIZE, STRUCTURES, channels, estimator, mixture, observations, receiver,
+    ESTIMATORS, SIZE, STRUCTURES, SUBCARRIERS, channels, estimator, mixture, observations,
+    receiver, wideband_channels, wideband_model,
 };
 use qchest_channel::{ChannelModel, ThreeGpp, Uma};
 use qchest_core::{Complex32, Estimator, Geometry, Result, Samples, Seed};
@@ -209,6 +210,41 @@ fn several_users(criterion: &mut Criterion) {
     }
 }
 
+/// An element is one user's channel of 64 subcarriers and 32 antennas.
+fn wideband(criterion: &mut Criterion) {
+    let model = LazyCell::new(|| wideband_model().unwrap());
+    for (users, method) in [(1, Method::Bussgang), (1, Method::Ep), (2, Method::Ep)] {
+        let set_up = || {
+            let mut design = StationDesign::default();
+            design.grid = Some(PilotGrid::zadoff_chu(users, SUBCARRIERS)?);
+            let station =
+                Station::new(&Default::default(), &design, Bits::new(2)?, Some(10.0), 1.0)?;
+            let channels = wideband_channels(32, 1)?;
+            let width = users * channels.width();
+            let batch = station.observe(
+                &Samples::new(channels.into_vec(), width)?,
+                station.conditions(),
+                0,
+                Seed::new(2),
+                &(),
+            )?;
+            Ok::<_, qchest::Error>((
+                station.prepare(&[&model], EstimatorConfig::default().with_method(method))?,
+                batch,
+            ))
+        };
+        bench(
+            criterion,
+            ("wideband", &format!("{method}/u{users}")),
+            32,
+            || Ok(set_up().unwrap()),
+            |(estimator, batch)| {
+                Ok(estimator.estimate(&batch.view(), Default::default(), &()).unwrap())
+            },
+        );
+    }
+}
+
 fn main() -> Result<()> {
     let brief = Criterion::default().sample_size(10).warm_up_time(Duration::from_millis(300));
     let mut criterion =
@@ -218,6 +254,7 @@ fn main() -> Result<()> {
     estimation(&mut criterion)?;
     scaling(&mut criterion);
     several_users(&mut criterion);
+    wideband(&mut criterion);
     criterion.final_summary();
     Ok(())
 }

@@ -48,3 +48,13 @@ def drops(grid: ofdm.ResourceGrid, count: int, kmh: float, seed: int, symbols: i
         gains, delays = cell(symbols, 1 / grid.ofdm_symbol_duration)
         parts.append(channel.cir_to_ofdm_channel(frequencies, gains, delays))
     return torch.cat(parts)[:count]
+
+
+def lmmse(grid: ofdm.ResourceGrid, channels: torch.Tensor) -> ofdm.LMMSEChannelEstimator:
+    """Sionna's estimator over time, frequency and space, with the covariances of these drops."""
+
+    def covariance(axis: int) -> torch.Tensor:
+        parts = (part.movedim(axis, 0).flatten(1) for part in channels.split(BATCH))
+        return torch.stack([(h @ h.mH / h.shape[1]).to(torch.complex128) for h in parts]).mean(0).to(channels.dtype)
+
+    return ofdm.LMMSEChannelEstimator(grid, covariance(5), covariance(6), covariance(2), order="t-f-s")

@@ -1,7 +1,8 @@
 //! The problem that the benchmarks share: one cluster, 2 bits, and 64 antennas and components
 //! unless one of those is varied.
 
-use qchest_channel::{ChannelModel, ThreeGpp};
+use qchest::{Kind, Model, Trainer};
+use qchest_channel::{ChannelModel, ThreeGpp, Uma};
 use qchest_core::{Estimator, Geometry, Result, Samples, Seed};
 use qchest_eval::{Gamp, LeastSquares};
 use qchest_mixture::{Mixture, MixtureTrainer, Structure};
@@ -38,6 +39,24 @@ pub fn observations(antennas: usize, count: usize, receiver: &Receiver) -> Resul
 pub fn mixture(structure: Structure, antennas: usize, components: usize) -> Result<Mixture> {
     let trainer = MixtureTrainer::new(structure).components(components).max_iterations(5);
     Ok(trainer.fit(&channels(antennas, 30_000, 0)?)?.mixture)
+}
+
+/// Those of the wideband problem, which has 32 antennas.
+pub const SUBCARRIERS: usize = 64;
+
+/// Macrocell channels on subcarriers of 120 kHz.
+pub fn wideband_channels(count: usize, seed: u64) -> Result<Samples> {
+    Uma::mixed(Geometry::linear(32)?, Uma::DEFAULT_CARRIER_GHZ)?
+        .wideband(SUBCARRIERS, 120e3)?
+        .generate(count, Seed::new(seed))
+}
+
+/// A wideband network, trained briefly.
+pub fn wideband_model() -> qchest::Result<Model> {
+    let mut trainer = Trainer::new(Kind::Wideband);
+    trainer.epochs = Some(1);
+    trainer.subcarriers = Some(SUBCARRIERS);
+    Ok(trainer.fit(&wideband_channels(1200, 0)?)?.model)
 }
 
 /// The names that [`estimator`] knows.

@@ -22,6 +22,9 @@ pub(crate) struct Bench {
     /// Time the wheel beside Rust, and EM on one and two Dask workers; needs Python 3 and PyPI
     #[arg(long, conflicts_with_all = ["latency", "peer", "filter", "threads"])]
     python: bool,
+    /// Rebuild Sionna Bench's scenario, and run our wideband estimator beside Sionna's; needs Python 3, PyPI and 16 GB
+    #[arg(long, conflicts_with_all = ["latency", "peer", "python", "filter", "threads"])]
+    sionna: bool,
     /// Only the percentiles of a single estimate's time
     #[arg(long)]
     latency: bool,
@@ -38,6 +41,9 @@ impl Bench {
         }
         if self.python {
             return python();
+        }
+        if self.sionna {
+            return execute(python_with_wheel()?.args(["-B", "benches/sionna/leaderboard.py"]));
         }
         let bench = |name: &str| {
             // With the whole workspace's features, what is built already can be used again.

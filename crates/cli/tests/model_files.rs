@@ -1,7 +1,7 @@
 //! Model files: those of each released format version, and damaged ones.
 //!
 //! Each folder of `fixtures` has a model of each kind that is saved in that version, and its estimates
-//! from the observations `v1/r.npy` (2 bits, 10 dB). These files never change.
+//! from the observations `v1/r.npy` or `v2/slots.npy` (2 bits, 10 dB). These files never change.
 
 mod common;
 
@@ -9,8 +9,8 @@ use std::{fs, path::Path};
 
 use common::Folder;
 use proptest::{prelude::*, test_runner::RngSeed};
-use qchest::Model;
-use qchest_core::Estimator;
+use qchest::{Model, PilotGrid, Station, StationDesign};
+use qchest_core::{Estimator, Samples};
 use qchest_eval::Nmse;
 use qchest_io::{ErrorKind, ModelFile, save_model};
 use qchest_mixture::Mixture;
@@ -19,8 +19,9 @@ use qchest_quant::{Bits, EstimatorConfig, Method, Pilots, Receiver};
 
 const VERSION_ONE: [&str; 7] =
     ["gmm", "gmm-toeplitz", "gmm-circulant", "mfa", "vae", "spectral", "dnn"];
-/// The mixtures have power levels, the GMM a background, and the MFA a shared covariance.
-const VERSION_TWO: [&str; 5] = ["gmm", "gmm-toeplitz", "gmm-circulant", "mfa", "gaussian"];
+/// The mixtures have power levels, the GMM a background, and the MFA a shared covariance. The networks are for a panel.
+const VERSION_TWO: [&str; 7] =
+    ["gmm", "gmm-toeplitz", "gmm-circulant", "mfa", "gaussian", "spectral", "wideband"];
 const HEADER: usize = 24;
 
 fn fixture(name: &str) -> Vec<u8> {
@@ -32,6 +33,10 @@ fn released() -> Vec<(u8, &'static str)> {
     VERSION_ONE.map(|kind| (1, kind)).into_iter().chain(VERSION_TWO.map(|kind| (2, kind))).collect()
 }
 
+fn observations_of(kind: &str) -> &'static str {
+    if kind == "wideband" { "v2/slots.npy" } else { "v1/r.npy" }
+}
+
 fn open(folder: &Folder, bytes: &[u8]) -> qchest_io::Result<ModelFile> {
     fs::write(folder.path("m.qch"), bytes).unwrap();
     ModelFile::open(folder.path("m.qch"))
@@ -40,8 +45,8 @@ fn open(folder: &Folder, bytes: &[u8]) -> qchest_io::Result<ModelFile> {
 #[test]
 fn every_version_opens_whole_and_estimates_as_it_did() {
     let folder = Folder::new();
-    fs::write(folder.path("r.npy"), fixture("v1/r.npy")).unwrap();
     for (version, kind) in released() {
+        fs::write(folder.path("r.npy"), fixture(observations_of(kind))).unwrap();
         let bytes = fixture(&format!("v{version}/{kind}.qch"));
         let file = open(&folder, &bytes).unwrap();
         let described = folder.run("inspect m.qch");
@@ -86,25 +91,52 @@ proptest! {
     }
 
     #[test]
-    fn a_change_under_a_right_checksum_gives_an_error_or_finite_estimates(
+    fn a_change_under_a_right_checksum_gives_an_error_or_a_model_that_works(
         changes in prop::collection::vec((prop_oneof![0..400usize, 0..6000usize], any::<u8>()), 1..4),
     ) {
         let folder = Folder::new();
-        fs::write(folder.path("r.npy"), fixture("v1/r.npy")).unwrap();
-        let observations = folder.samples("r.npy");
-        let receiver = Receiver::at_snr(Bits::new(2).unwrap(), 10.0, Pilots::paper(1).unwrap(), 1.0).unwrap();
         for (version, kind) in released() {
+            fs::write(folder.path("r.npy"), fixture(observations_of(kind))).unwrap();
+            let observations = folder.samples("r.npy");
             let mut bytes = fixture(&format!("v{version}/{kind}.qch"));
             let body = bytes.len() - HEADER;
             changes.iter().for_each(|(at, byte)| bytes[HEADER + at % body] = *byte);
             let checksum = crc32fast::hash(&bytes[HEADER..]);
             bytes[HEADER - 4..HEADER].copy_from_slice(&checksum.to_le_bytes());
             let Ok(Ok(model)) = open(&folder, &bytes).map(|file| Model::from_file(&file)) else { continue };
-            for config in [Method::Bussgang, Method::Ep].map(|method| EstimatorConfig::default().with_method(method).with_guard_ep(false)) {
-                if let Ok(Ok(estimates)) = model.prepare(&receiver, config).map(|prepared| prepared.estimate(&observations)) {
-                    prop_assert!(estimates.as_slice().iter().all(|h| h.is_finite()));
+            for method in [Method::Bussgang, Method::Ep] {
+                if let Ok((estimates, variances)) = estimate(&model, method, &observations) {
+                    prop_assert_eq!(estimates.len(), observations.len());
+                    prop_assert!(variances.iter().all(|variance| (0.0..=f32::MAX).contains(variance)), "{}", kind);
                 }
             }
         }
     }
+}
+
+/// The estimates of any kind of model, and their variances if it has any.
+fn estimate(
+    model: &Model,
+    method: Method,
+    observations: &Samples,
+) -> qchest::Result<(Samples, Vec<f32>)> {
+    let config = EstimatorConfig::default().with_method(method).with_guard_ep(false);
+    if let Some(network) = model.wideband() {
+        let mut design = StationDesign::default();
+        design.grid = Some(PilotGrid::zadoff_chu(1, network.subcarriers())?);
+        let station = Station::new(&Default::default(), &design, Bits::new(2)?, Some(10.0), 1.0)?;
+        let found = station.prepare(&[model], config)?.estimate_with_variance(
+            &observations.view(),
+            Default::default(),
+            &(),
+        )?;
+        return Ok((found.channels, found.variances));
+    }
+    let prepared =
+        model.prepare(&Receiver::at_snr(Bits::new(2)?, 10.0, Pilots::paper(1)?, 1.0)?, config)?;
+    if !prepared.reports_variance() {
+        return Ok((prepared.estimate(observations)?, Vec::new()));
+    }
+    let found = prepared.estimate_with_variance(observations)?;
+    Ok((found.channels, found.variances))
 }

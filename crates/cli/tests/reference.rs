@@ -219,3 +219,50 @@ fn networks_reach_their_marks() {
         three.meets(&options, &three.evaluate(&options), ("spectral", "gmm"), -gain);
     }
 }
+
+#[test]
+#[ignore = "needs QCHEST_REFERENCE_DIR"]
+fn a_wideband_model_from_our_generator_serves_sionnas_channels() {
+    let folder = Folder::new();
+    std::fs::copy(reference().join("channels/uma-wideband-test.npy"), folder.path("test.npy"))
+        .unwrap();
+    folder.run("generate --channel uma-mixed --antennas 32 --subcarriers 64 --spacing 120e3 --samples 6000 --out h.npy");
+
+    // Each channel's correlation between subcarriers, averaged over the set.
+    let correlation = |channels: &qchest::Samples, lag: usize| {
+        let of_row = |row: &[qchest::Complex32]| {
+            let products = row[32 * lag..].iter().zip(row).map(|(a, b)| a * b.conj());
+            products.sum::<qchest::Complex32>() / row.iter().map(|h| h.norm_sqr()).sum::<f32>()
+                * 64.0
+                / (64 - lag) as f32
+        };
+        channels.rows().map(of_row).sum::<qchest::Complex32>() / channels.len() as f32
+    };
+    let (ours, theirs) = (folder.samples("h.npy"), folder.samples("test.npy"));
+    for lag in [1, 2, 4, 8, 16, 32] {
+        let (ours, theirs) = (correlation(&ours, lag), correlation(&theirs, lag));
+        println!("correlation over {lag} subcarriers: {ours:.3} against Sionna's {theirs:.3}");
+        assert!((ours - theirs).norm() < 0.05);
+    }
+
+    folder.run(
+        "train --model wideband --channels h.npy --normalize per-sample --epochs 1 --out m.qch",
+    );
+    for (bits, snr, limit) in
+        [(1, 0, -11.3), (1, 10, -12.9), (2, 0, -13.2), (2, 10, -18.1), (3, 20, -22.5)]
+    {
+        let link = format!("--model m.qch --bits {bits} --snr {snr}");
+        folder.run(&format!("observe --channels test.npy {link} --out r.npy"));
+        folder.run(&format!(
+            "estimate --observations r.npy {link} --method ep --out e.npy --variance-out v.npy"
+        ));
+        let nmse = Nmse::new(&theirs, &folder.samples("e.npy")).unwrap().db;
+        let variances = qchest::io::read_matrix(folder.path("v.npy")).unwrap();
+        let reported = 10.0
+            * (variances.as_slice().iter().map(|v| v.re).sum::<f64>() / (500.0 * 64.0)).log10();
+        println!(
+            "wideband at {bits} bit(s) and {snr} dB: {nmse:.2} dB, reported {reported:.2}, limit {limit}"
+        );
+        assert!(nmse <= limit && (reported - nmse).abs() < 1.5);
+    }
+}

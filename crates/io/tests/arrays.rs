@@ -458,7 +458,7 @@ proptest! {
     #![proptest_config(ProptestConfig { cases: 400, rng_seed: RngSeed::Fixed(0), failure_persistence: None, ..Default::default() })]
 
     #[test]
-    fn an_altered_file_gives_an_error_or_finite_samples(
+    fn an_altered_file_gives_an_error_or_the_same_samples_in_any_stretch(
         changes in prop::collection::vec((any::<prop::sample::Index>(), prop_oneof![any::<u8>(), Just(0), Just(255)]), 1..6),
         cut in prop::option::weighted(0.2, any::<prop::sample::Index>()),
     ) {
@@ -468,8 +468,13 @@ proptest! {
             let telling: Vec<usize> = (0..bytes.len()).filter(|&at| bytes[at.saturating_sub(3)..=at].iter().any(|&byte| byte != 0)).collect();
             changes.iter().for_each(|(at, byte)| bytes[*at.get(&telling)] = *byte);
             bytes.truncate(cut.map_or(bytes.len(), |cut| cut.index(bytes.len())));
-            match read_bytes(&bytes, &Selection::default()) {
-                Ok(samples) => prop_assert!(samples.as_slice().iter().all(|x| x.is_finite())),
+            let file = tempfile::NamedTempFile::new().unwrap();
+            std::fs::write(&file, bytes).unwrap();
+            match read(file.path(), &Selection::default()) {
+                Ok(samples) => {
+                    let (reader, half) = (ArrayFile::open(file.path()).unwrap().samples(&Selection::default()).unwrap(), samples.len() / 2);
+                    prop_assert_eq!(reader.read(half..samples.len()).unwrap(), samples.select(|row| row >= half));
+                }
                 Err(error) => prop_assert!(!error.kind().to_string().is_empty()),
             }
         }

@@ -42,6 +42,8 @@ pub enum Advice {
     /// `first` sample to the `last`.
     #[non_exhaustive]
     StrayDelays { share: f64, first: f64, last: f64 },
+    /// The pilots of OFDM are a few pulses in time, which coarse ADCs clip.
+    PeakyPilots,
     /// EM ran out of iterations.
     #[non_exhaustive]
     NotConverged { iterations: usize },
@@ -234,6 +236,10 @@ impl fmt::Display for Advice {
                  its faint tail; check the pilot grid, the symbol timing, the SNR, and that the observations are \
                  samples in time, or train on channels like these",
                 100.0 * share
+            ),
+            Self::PeakyPilots => f.write_str(
+                "in time these pilots are a few pulses, which the ADCs clip, so estimates will be poor and their \
+                 variances too low; give the pilots random phases, or those of a Zadoff-Chu sequence",
             ),
             Self::NotConverged { iterations } => write!(
                 f,

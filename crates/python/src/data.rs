@@ -10,7 +10,7 @@ use qchest::{
 };
 
 use crate::{
-    error::{Messages, Result, messages},
+    error::{Messages, Result, invalid, messages},
     job::{self, Report},
     options::Options,
     rows::{self, NewRows, Rows},
@@ -23,13 +23,24 @@ pub(crate) struct Generator(pub(crate) qchest::Generator);
 impl Generator {
     #[new]
     fn new(options: Options) -> Result<Self> {
-        Ok(Self(qchest::Generator::new(
+        let generator = qchest::Generator::new(
             options.parsed("scenario")?.unwrap_or_default(),
             options.array()?.map_or_else(|| Geometry::linear(64), Ok)?,
             options.get("clusters")?,
             options.get("spread")?,
             options.get("carrier")?,
-        )?))
+        )?;
+        let (band, symbols) = (options.band()?, options.get("symbols")?.unwrap_or(14));
+        match options.get("subcarriers")? {
+            Some(subcarriers) => Ok(Self(generator.wideband(subcarriers, band, symbols)?)),
+            None if band == Default::default() => Ok(Self(generator)),
+            None => Err(invalid("spacing and doppler need subcarriers")),
+        }
+    }
+
+    #[getter]
+    fn shape(&self) -> Vec<usize> {
+        self.0.shape()
     }
 
     #[getter]
@@ -66,6 +77,9 @@ fn selection(options: &Options) -> Result<Selection> {
         .skip_nan(flag("skip_nan")?);
     if let Some(name) = options.get::<String>("variable")? {
         selection = selection.variable(name);
+    }
+    if let Some(subcarriers) = options.get("subcarriers")? {
+        selection = selection.wideband(Some(subcarriers));
     }
     if let Some(array) = options.array()? {
         selection = selection.array(array);

@@ -73,6 +73,8 @@ pub(crate) fn evaluate(
     let snrs_db = options.required("snr_db")?;
     let design = receiver::design(&options)?;
     let station = station::design(&options)?;
+    let band = options.band()?;
+    models.iter().try_for_each(|(_, model)| band.of_model(&model.get().0).map(drop))?;
     let user_models: Vec<Py<Model>> = options.get("user_models")?.unwrap_or_default();
     let config = options.config()?;
     let array = options.array()?;

@@ -71,6 +71,16 @@ impl Model {
     }
 
     #[getter]
+    fn subcarriers(&self) -> Option<usize> {
+        self.0.wideband().map(|network| network.subcarriers())
+    }
+
+    #[getter]
+    fn spacing(&self) -> Option<f64> {
+        self.0.wideband()?.spacing()
+    }
+
+    #[getter]
     fn power(&self) -> f64 {
         self.0.power()
     }

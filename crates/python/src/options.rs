@@ -7,7 +7,7 @@ use pyo3::{
     prelude::*,
     types::PyDict,
 };
-use qchest::{ComputeError, EstimatorConfig, Geometry, Seed};
+use qchest::{Band, ComputeError, EstimatorConfig, Geometry, Seed};
 
 use crate::error::{Result, invalid};
 
@@ -55,6 +55,14 @@ impl<'py> Options<'py> {
             },
             _ => self.parsed("array"),
         }
+    }
+
+    pub(crate) fn band(&self) -> Result<Band> {
+        let mut band = Band::default();
+        band.spacing = self.get("spacing")?;
+        band.doppler = self.get("doppler")?;
+        band.prefix = self.get("prefix")?;
+        Ok(band)
     }
 
     pub(crate) fn config(&self) -> Result<EstimatorConfig> {

@@ -2,6 +2,7 @@
 
 use numpy::PyReadonlyArray2;
 use pyo3::prelude::*;
+use qchest::quant::internal::Linearization;
 use qchest::{
     Adc, Bits, Complex32, Complex64, Pilots, Quantizer, ReceiverDesign, SampleView,
     quant::{self, RecoveryConfig},
@@ -82,6 +83,12 @@ impl Receiver {
     #[getter]
     fn levels(&self) -> Table {
         levels(self.inner.quantizer())
+    }
+
+    /// Bussgang's gain and the output's power, for a Gaussian input of this power.
+    fn linearised(&self, input: f64) -> (f64, f64) {
+        let Linearization { gain, output, .. } = Linearization::new(self.inner.quantizer(), input);
+        (gain, output)
     }
 
     fn quantize<'py>(

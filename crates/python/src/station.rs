@@ -1,8 +1,11 @@
 //! Stations and their estimators.
 
-use numpy::{PyReadonlyArray1, PyReadonlyArray2};
+use numpy::{PyReadonlyArray1, PyReadonlyArray2, PyReadonlyArrayDyn, PyUntypedArrayMethods};
 use pyo3::prelude::*;
-use qchest::{Complex64, Conditions, EstimatorConfig, SampleView, StationDesign, quant::Levels};
+use qchest::{
+    Band, Complex32, Complex64, Conditions, EstimatorConfig, SampleView, StationDesign,
+    quant::Levels,
+};
 
 use crate::{
     error::{Messages, Result, invalid, messages},
@@ -18,7 +21,21 @@ pub(crate) fn design(options: &Options) -> Result<StationDesign> {
         options.get::<PyReadonlyArray2<Complex64>>(name)?.as_ref().map(rows::matrix).transpose()
     };
     let mut design = StationDesign::default();
-    design.set_users(options.get("users")?, options.get("pilots")?, matrix("pilot_matrix")?)?;
+    let mut users = options.get("users")?;
+    if let Some(subcarriers) = options.get("subcarriers")? {
+        let array = |name| -> Result<_> {
+            let Some(array) = options.get::<PyReadonlyArrayDyn<Complex32>>(name)? else {
+                return Ok(None);
+            };
+            Ok(Some((array.shape().to_vec(), rows::borrow(&array)?.0.to_vec())))
+        };
+        design.grid = Some(options.band()?.grid(
+            (users.take(), subcarriers),
+            array("pilot_grid")?,
+            array("data_grid")?,
+        )?);
+    }
+    design.set_users(users, options.get("pilots")?, matrix("pilot_matrix")?)?;
     if let Some(powers) = matrix("user_powers_db")? {
         design.set_user_powers(&powers)?;
     }
@@ -49,6 +66,7 @@ impl RowConditions<'_> {
 #[pyclass(frozen, module = "qchest._native")]
 pub(crate) struct Station {
     inner: qchest::Station,
+    band: Band,
     /// How the argument `sample` is stored, if it needs decoding.
     coding: Option<Levels>,
     #[pyo3(get)]
@@ -64,19 +82,32 @@ impl Station {
         let bits = receiver::bits(&options, &receiver)?
             .ok_or_else(|| invalid("give bits, 1 to 16 or inf"))?;
         let (snr_db, power) = (options.get("snr_db")?, options.required("power")?);
+        let band = options.band()?;
         let sample: Option<Rows> = options.get("sample")?;
         let sample = sample.as_ref().map(rows::view).transpose()?;
         job::run(py, &None, |_| {
             let mut inner = qchest::Station::new(&receiver, &design, bits, snr_db, power)?;
             let found = sample.map(|sample| inner.detect(&sample.into_samples())).transpose()?;
             let (coding, note) = found.unwrap_or_default();
-            Ok(Self { inner, coding, advice: messages(&note) })
+            Ok(Self { inner, band, coding, advice: messages(&note) })
         })
     }
 
     /// The (P, U) matrix, with the powers that all rows share.
     fn pilots<'py>(&self, py: Python<'py>) -> Result<NewRows<'py, Complex64>> {
         rows::table(py, self.inner.uplink().pilots().matrix().as_slice().into(), self.inner.users())
+    }
+
+    /// The axes of a row of channels before the antennas.
+    #[getter]
+    fn channel_axes(&self) -> Vec<usize> {
+        self.inner.design().channel_axes()
+    }
+
+    /// The pilot grid's shape and values.
+    fn grid(&self) -> Option<([usize; 3], Vec<Complex32>)> {
+        let grid = self.inner.design().grid.as_ref()?;
+        Some(([grid.users(), grid.symbols(), grid.subcarriers()], grid.pilots().into()))
     }
 
     #[getter]
@@ -137,6 +168,7 @@ impl StationEstimator {
     ) -> Result<Self> {
         let (config, baseline) = (options.config()?, options.parsed("baseline")?);
         let models: Vec<_> = models.iter().map(|model| &model.get().0).collect();
+        models.iter().try_for_each(|model| station.band.of_model(model).map(drop))?;
         job::run(py, &None, |_| {
             let inner = match baseline {
                 Some(baseline) => station.inner.baseline(baseline, &models, config)?,
@@ -173,7 +205,11 @@ impl StationEstimator {
                 false => self.inner.estimate(&observations, conditions, progress)?,
             })
         })?;
-        let variances = rows::table(py, found.variances, self.inner.station().users())?;
+        let variances = rows::table(
+            py,
+            found.variances,
+            self.inner.station().design().channel_axes().iter().product(),
+        )?;
         Ok((rows::new_rows(py, found.channels)?, variances, rows::table(py, found.snrs_db, 1)?))
     }
 }

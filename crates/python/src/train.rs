@@ -28,6 +28,8 @@ impl Settings {
         let kind: Kind = options.parsed("kind")?.or(of_start).unwrap_or_default();
         let mut trainer = Trainer::new(kind).seed(options.seed()?);
         trainer.array = options.array()?;
+        trainer.subcarriers = options.get("subcarriers")?;
+        trainer.spacing = options.get("spacing")?;
         trainer.probes = options.get("probes")?.unwrap_or(true);
         trainer.latent = options.get("latent")?;
 

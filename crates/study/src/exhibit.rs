@@ -22,6 +22,7 @@ pub enum Exhibit {
     Quantized,
     Beyond,
     Users,
+    Wideband,
     Table,
 }
 
@@ -36,6 +37,7 @@ text_form!(Exhibit, "figure", {
     Quantized => "quantized",
     Beyond => "beyond",
     Users => "users",
+    Wideband => "wideband",
     Table => "table",
 });
 
@@ -55,6 +57,9 @@ impl Exhibit {
             Self::Quantized => "Training from quantized observations alone",
             Self::Beyond => "Past the genie: expectation propagation and the spectral network",
             Self::Users => "NMSE and sum rate by the number of users, on one cluster",
+            Self::Wideband => {
+                "NMSE by SNR of OFDM behind ADCs in the time domain, on the urban macrocell"
+            }
             Self::Table => "Table I: parameter counts at 64 antennas, 64 components and 4 pilots",
         }
     }
@@ -62,7 +67,7 @@ impl Exhibit {
     /// The cases of a figure that compares estimators.
     pub(crate) fn plan(self, settings: &Settings) -> Result<Option<Plan>> {
         let plan = match self {
-            Self::Recovery | Self::Users | Self::Table => return Ok(None),
+            Self::Recovery | Self::Users | Self::Wideband | Self::Table => return Ok(None),
             Self::Snr => plans::snr,
             Self::Rate => plans::rate,
             Self::Bits => plans::bits,

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use anyhow::Result;
 
-use crate::{Cache, Exhibit, Settings, case::Case, parameters, recovery, users};
+use crate::{Cache, Exhibit, Settings, case::Case, parameters, recovery, users, wideband};
 
 pub(crate) struct Job {
     name: String,
@@ -14,6 +14,7 @@ pub(crate) struct Job {
 pub(crate) enum Work {
     Recovery,
     Users,
+    Wideband,
     Parameters,
     /// Cases that share channels and a model.
     Cases(Vec<Case>),
@@ -47,6 +48,9 @@ pub(crate) fn jobs(exhibits: &[Exhibit], settings: &Settings) -> Result<Vec<Job>
             }
             None if exhibit == Exhibit::Users => {
                 jobs.push(Job { name: users::KEY.into(), work: Work::Users })
+            }
+            None if exhibit == Exhibit::Wideband => {
+                jobs.push(Job { name: wideband::KEY.into(), work: Work::Wideband })
             }
             None => jobs.push(Job { name: parameters::KEY.into(), work: Work::Parameters }),
         }

@@ -6,6 +6,7 @@
 
 mod cache;
 mod case;
+mod curve;
 mod exhibit;
 mod job;
 mod parameters;
@@ -18,6 +19,7 @@ mod runner;
 mod settings;
 mod study;
 mod users;
+mod wideband;
 
 #[doc(hidden)]
 pub use {cache::LIBRARY, exhibit::Exhibit, publish::REPORT, settings::Settings, study::Study};

@@ -10,7 +10,7 @@ use crate::{
     case::Prior,
     parameters,
     plans::{Plan, Sweep},
-    recovery, users,
+    recovery, users, wideband,
 };
 
 /// The report's name in the output folder.
@@ -45,6 +45,7 @@ pub(crate) fn publish(
                 let (table, figure) = match plan {
                     Some(plan) => draw(&plan, cache)?,
                     None if exhibit == Exhibit::Users => users::draw(settings, cache)?,
+                    None if exhibit == Exhibit::Wideband => wideband::draw(settings, cache)?,
                     None => recovery::draw(settings, cache)?,
                 };
                 (table, Some(figure))

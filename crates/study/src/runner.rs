@@ -12,7 +12,7 @@ use crate::{
     Cache, Settings,
     case::{Case, Prior, Scenario},
     job::{Job, Work},
-    parameters, recovery, users,
+    parameters, recovery, users, wideband,
 };
 
 pub(crate) struct Runner<'a> {
@@ -65,6 +65,7 @@ impl<'a> Runner<'a> {
         match &job.work {
             Work::Recovery => recovery::measure(self.settings, self.cache, self.progress),
             Work::Users => users::measure(self.settings, self.cache, self.progress),
+            Work::Wideband => wideband::measure(self.settings, self.cache, self.progress),
             Work::Parameters => parameters::measure(self.settings, self.cache, self.progress),
             Work::Cases(cases) => self.score(cases),
         }

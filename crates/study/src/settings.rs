@@ -2,7 +2,7 @@
 
 use qchest_core::Seed;
 
-use crate::report::Table;
+use crate::{report::Table, wideband::Sizes};
 
 /// The sizes and the seed.
 #[derive(Debug)]
@@ -21,6 +21,7 @@ pub struct Settings {
     pub(crate) component_counts: &'static [usize],
     pub(crate) sample_counts: &'static [usize],
     pub(crate) user_counts: &'static [usize],
+    pub(crate) wideband: Sizes,
     pub(crate) recovery_trials: usize,
     pub(crate) recovery_samples: &'static [usize],
 }
@@ -42,6 +43,12 @@ impl Settings {
             component_counts: &[1, 2, 4, 8, 16, 32, 64, 128],
             sample_counts: &[100, 300, 1000, 3000, 10_000, 30_000, 100_000],
             user_counts: &[1, 2, 4, 8, 16, 32],
+            wideband: Sizes {
+                subcarriers: 64,
+                antennas: 32,
+                train_samples: 6000,
+                test_samples: 300,
+            },
             recovery_trials: 100,
             recovery_samples: &[10, 100, 1000, 10_000, 100_000],
         }
@@ -63,6 +70,7 @@ impl Settings {
             component_counts: &[1, 4, 16],
             sample_counts: &[100, 1000, 8000],
             user_counts: &[1, 2, 4],
+            wideband: Sizes { subcarriers: 16, antennas: 8, train_samples: 200, test_samples: 40 },
             recovery_trials: 10,
             recovery_samples: &[10, 100, 1000, 10_000],
         }

@@ -3,13 +3,14 @@
 use anyhow::Result;
 use qchest_core::{Progress, internal::stream::Joined};
 use qchest_model::{
-    Baseline, Kind, ReceiverDesign, Station, StationDesign, Trainer, internal::station_scores,
+    Kind, ReceiverDesign, Station, StationDesign, Trainer, internal::station_scores,
 };
-use qchest_quant::{Bits, EstimatorConfig, Method};
+use qchest_quant::Bits;
 
 use crate::{
     Cache, Settings,
     case::Scenario,
+    curve::Curve,
     report::{Figure, MR_AXIS, NMSE_AXIS, PERFECT, Panel, Style, Table, ZF_AXIS, bits_title},
     runner::finished,
 };
@@ -17,13 +18,7 @@ use crate::{
 pub(crate) const KEY: &str = "users";
 const SNR_DB: f64 = 10.0;
 
-/// Each curve's baseline, which the GMM has none of, its method and its label.
-const CURVES: [(Option<Baseline>, Method, &str); 4] = [
-    (Some(Baseline::Bls), Method::Bussgang, "BLS"),
-    (Some(Baseline::Scov), Method::Bussgang, "Buss-Scov"),
-    (None, Method::Bussgang, "GMM first pass"),
-    (None, Method::Ep, "GMM loop"),
-];
+const CURVES: [Curve; 4] = Curve::usual(["BLS", "Buss-Scov", "GMM first pass", "GMM loop"]);
 
 /// Each point's resolution and number of users.
 fn points(settings: &Settings) -> Result<Vec<(Bits, usize)>> {
@@ -51,14 +46,10 @@ pub(crate) fn measure(settings: &Settings, cache: &Cache, progress: &dyn Progres
         design.set_users(Some(users), None, None)?;
         let station =
             Station::new(&ReceiverDesign::default(), &design, bits, Some(SNR_DB), model.power())?;
-        let prepare = |&(baseline, method, _): &(Option<Baseline>, Method, &str)| {
-            let config = EstimatorConfig::default().with_method(method);
-            match baseline {
-                Some(baseline) => station.baseline(baseline, &[&model], config),
-                None => station.prepare(&[&model], config),
-            }
-        };
-        let estimators = CURVES.iter().map(prepare).collect::<Result<Vec<_>, _>>()?;
+        let estimators = CURVES
+            .iter()
+            .map(|curve| curve.prepare(&station, &model))
+            .collect::<Result<Vec<_>, _>>()?;
         let rows = Joined { source: &test, each: users };
         let (perfect, scores) =
             station_scores(&station, &estimators, &rows, settings.seed("test noise"), progress)?;
@@ -83,10 +74,7 @@ pub(crate) fn draw(settings: &Settings, cache: &Cache) -> Result<(Table, Figure)
                     .map(|axis| Panel::new(&title, "users and pilots", axis)),
             );
         }
-        let looks = CURVES.iter().map(|&(baseline, method, label)| {
-            let style = baseline.map_or(Style::of_kind(Kind::Gmm), Style::of_baseline);
-            (label, if method == Method::Ep { style.refined() } else { style })
-        });
+        let looks = CURVES.iter().map(|curve| (curve.label, curve.style(Kind::Gmm)));
         for ((label, style), values) in looks.chain([(PERFECT, Style::PERFECT)]).zip(scores) {
             let mut cells = values.map(|value| format!("{value:.3}"));
             // The true channels have no error to show.

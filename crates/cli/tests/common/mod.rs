@@ -76,12 +76,15 @@ impl Folder {
         self.ends(0, arguments)
     }
 
+    /// A row for each place on the file's first axis.
     pub(crate) fn samples(&self, name: &str) -> Samples {
-        ArrayFile::open(self.path(name))
-            .unwrap()
-            .samples(&Selection::default().sample_axis(0))
-            .unwrap()
-            .read_all()
-            .unwrap()
+        let file = ArrayFile::open(self.path(name)).unwrap();
+        let (shape, selection) = (file.variables()[0].shape(), Selection::default());
+        if shape.len() <= 2 {
+            return file.samples(&selection.sample_axis(0)).unwrap().read_all().unwrap();
+        }
+        let lines =
+            file.samples(&selection.antenna_axis(shape.len() - 1)).unwrap().read_all().unwrap();
+        Samples::new(lines.into_vec(), shape[1..].iter().product()).unwrap()
     }
 }

@@ -213,9 +213,9 @@ impl StationEstimator {
         self.models[0].geometry().antennas()
     }
 
-    /// A note if the guard has held the loop of several users back.
+    /// A note if the guard has held the loop of several users back, or a warning on a pilot grid.
     pub fn advice(&self, config: EstimatorConfig) -> Option<Advice> {
-        let Form::Users(estimator, _) = &self.form else { return None };
+        let Form::Users(estimator, _) = &self.form else { return self.station.advice_on_grid() };
         Advice::on_share(estimator.ep_share(), config)
     }
 

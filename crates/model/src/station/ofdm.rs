@@ -15,8 +15,17 @@ pub(super) const RATED: usize = 8;
 const CHECKED: usize = 32;
 /// From so many channels on, a misfit is no chance.
 const CERTAIN: usize = 8;
+/// Pilots that are more peaky than this draw a warning, with ADCs of up to so many bits.
+const PEAKY: (f64, u8) = (8.0, 8);
 
 impl Station {
+    /// A warning if the ADCs cannot follow the pilots.
+    pub(crate) fn advice_on_grid(&self) -> Option<Advice> {
+        let is_coarse = self.uplink.quantizer().bits().finite().is_some_and(|bits| bits <= PEAKY.1);
+        (is_coarse && self.design().grid.as_ref()?.peakiness() > PEAKY.0)
+            .then_some(Advice::PeakyPilots)
+    }
+
     /// A model's estimator, or a baseline with what the model knows of its training set.
     pub(super) fn on_ofdm(
         &self,

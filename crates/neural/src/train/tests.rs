@@ -2,15 +2,23 @@
 
 use std::f64::consts::{SQRT_2, TAU};
 
-use qchest_channel::{ChannelModel, ThreeGpp};
+use qchest_channel::{ChannelModel, ThreeGpp, Uma};
 use qchest_core::{
     Complex32, Complex64,
     internal::{random, widen},
 };
-use qchest_quant::Bits;
+use qchest_quant::{
+    Bits,
+    internal::{Kronecker, Precision},
+};
 
 use super::{data::Batch, graph::Graph, *};
-use crate::{EncoderInput, architecture::VAE_DEPTH, infer::plain_forward};
+use crate::{
+    EncoderInput, WidebandNetwork,
+    architecture::VAE_DEPTH,
+    infer::{lattice::LatticeForward, plain_forward},
+    lattice::Lattice,
+};
 
 const ANTENNAS: usize = 8;
 const ROWS: [usize; 5] = [0, 1, 2, 3, 4];
@@ -156,7 +164,8 @@ fn both_elbos_and_their_gradients_match_a_plain_computation() {
         for (source, observed) in sources {
             let batch = buffer(&source).batch(&network, &ROWS, Seed::new(2)).unwrap();
             let (loss, gradient) =
-                objective::evaluate(&network, &batch, Seed::new(3), true).unwrap();
+                objective::evaluate((&network, &network.parameters), &batch, Seed::new(3), true)
+                    .unwrap();
             let moved = |index: usize, step: f64| {
                 let mut parameters: Vec<f64> =
                     network.parameters.iter().map(|&p| p.into()).collect();
@@ -232,6 +241,65 @@ fn estimation_runs_the_same_networks_as_training() {
             own.len() == trained.len()
                 && own.iter().zip(&trained).all(|(a, b)| (a - b).abs() < 1e-4),
             "{architecture:?}"
+        );
+    }
+}
+
+#[test]
+fn a_lattice_runs_as_it_is_trained() {
+    for axes in [[1, 6, 32], [4, 6, 10], [1, 4, 8], [1, 1, 5]] {
+        let shape = Lattice { axes, inputs: 3 };
+        let mut rng = random::rng(Seed::new(1));
+        let mut parameters = lattice::initial(shape, Seed::new(0));
+        parameters.iter_mut().for_each(|p| *p += 0.05 * random::normal(&mut rng) as f32);
+        let size = 3 * shape.cells();
+        let features: Vec<f32> = (0..2 * size).map(|_| random::normal(&mut rng) as f32).collect();
+        let graph = Graph::new(&shape.shapes(), &parameters, false);
+        let trained =
+            graph::values(graph.lattice(shape, graph.constant(features.clone(), size))).unwrap();
+        let (mut forward, mut own) =
+            (LatticeForward::new(shape, &parameters), vec![0.0; shape.cells()]);
+        for (features, trained) in features.chunks(size).zip(trained.chunks(own.len())) {
+            forward.run(features, &mut own);
+            assert!(own.iter().zip(trained).all(|(a, b)| (a - b).abs() < 1e-3), "{axes:?}");
+        }
+    }
+}
+
+#[test]
+fn the_hand_made_wideband_gradient_matches_finite_differences() {
+    let array = Geometry::linear(4).unwrap();
+    let channels = Uma::mixed(array, 6.0)
+        .unwrap()
+        .wideband(12, 120e3)
+        .unwrap()
+        .generate(30, Seed::new(0))
+        .unwrap();
+    let network =
+        WidebandNetwork::new(array, Kronecker::fit(&channels, 4, 1.0, &()).unwrap(), None, 10.0)
+            .unwrap();
+    let cells = network.lattice().cells();
+    let lesson = wideband::Denoising::new(network, 5.0..=5.0, &|_| ()).unwrap();
+    let example = lesson.example(&channels.as_slice()[..48], Seed::new(1));
+    let features = vec![0.5; cells * crate::wideband::INPUTS];
+    let judge = |outputs: &[f32]| {
+        lesson.judge(&example, (outputs, &features), Precision::FULL, true).unwrap()
+    };
+    let outputs: Vec<f32> = (0..cells).map(|cell| (cell as f32).sin()).collect();
+    let gradient = judge(&outputs).1;
+    for turn in 1..6 {
+        let direction = |cell: usize| ((turn * cell * cell) as f32).cos();
+        let [below, above] = [-0.1, 0.1].map(|step| {
+            judge(
+                &(0..cells).map(|cell| outputs[cell] + step * direction(cell)).collect::<Vec<_>>(),
+            )
+            .0
+        });
+        let expected: f32 = (0..cells).map(|cell| gradient[cell] * direction(cell)).sum();
+        let size = gradient.iter().map(|g| g * g).sum::<f32>().sqrt();
+        assert!(
+            (5.0 * (above - below) as f32 - expected).abs() < 0.05 * size,
+            "{expected} of {size}"
         );
     }
 }

@@ -54,7 +54,7 @@ for _name in __all__:
 
 def __getattr__(name: str) -> object:
     """Imports a module that needs an extra only when it is asked for."""
-    if name == "sklearn":
+    if name in ("sklearn", "sionna"):
         import importlib
 
         return importlib.import_module(f"{__name__}.{name}")

@@ -77,6 +77,14 @@ class Layout:
             for channel in [line, array] if array[0] > 1 else [line]:
                 self._shapes.setdefault((pilots, *channel) if pilots > 1 else channel, channel)
 
+    @classmethod
+    def wideband(cls, what: str, axes: Shape, array: tuple[int, int]) -> "Layout":
+        """Samples that have these axes before the antennas."""
+        layout = cls(what, pilots=math.prod(axes))
+        line = (math.prod(array),)
+        layout._shapes = {(*axes, *channel): channel for channel in ([line, array] if array[0] > 1 else [line])}
+        return layout
+
     def split(self, shape: Shape) -> tuple[Shape, Shape]:
         """The leading axes, and the shape of one channel."""
         for sample, channel in self._shapes.items():
@@ -123,3 +131,16 @@ def map_rows(function: Callable[..., Any], rows: Any, width: int, *arguments: ob
 def unflatten(rows: Any, leading: Shape, sample: Shape) -> Result:
     """Gives rows their leading axes back. A Dask array with one such axis need not know its length."""
     return rows if (len(leading), rows.shape[1:]) == (1, sample) else rows.reshape(leading + sample)
+
+
+def band_of(shape: Shape, array: tuple[int, int] | None) -> tuple[int, tuple[int, int]]:
+    """The subcarriers and the array of (..., F, N) channels, or of a panel's (..., F, rows, columns)."""
+    if array is not None and array[0] > 1 and len(shape) > 3 and shape[-2:] == array:
+        return shape[-3], array
+    if len(shape) < 3 or not all(shape[-2:]) or (array is not None and shape[-1] != math.prod(array)):
+        antennas = "antennas" if array is None else math.prod(array)
+        raise ValueError(
+            f"the channels have the shape {shape}, but wideband ones must have (samples, subcarriers, {antennas}); "
+            "qchest.sionna.channels takes Sionna's there"
+        )
+    return shape[-2], array or (1, shape[-1])

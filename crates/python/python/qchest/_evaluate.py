@@ -60,10 +60,16 @@ def evaluate(
     row_snr_db: ArrayLike | None = None,
     observation_matrix: ArrayLike | None = None,
     noise_covariance: ArrayLike | None = None,
+    subcarriers: int | None = None,
+    pilot_grid: ArrayLike | None = None,
+    data_grid: ArrayLike | None = None,
+    doppler: float | None = None,
+    spacing: float | None = None,
+    prefix: int | None = None,
     moments: str = "exact",
     skip_below: float | None = None,
     guard: bool = True,
-    samples: tuple[int, int] = (100_000, 10_000),
+    samples: tuple[int, int] | None = None,
     seed: int = 0,
     progress: Progress = None,
 ) -> Table:
@@ -83,7 +89,10 @@ def evaluate(
         users: Their number, U. Consecutive channels are then the users of one row.
         user_models: A model for each user, which together are one more estimator.
         row_snr_db: One SNR for each row, in place of ``snr_db``.
-        samples: How many training and test channels a ``Generator`` draws.
+        samples: How many training and test channels a ``Generator`` draws; 100,000 and 10,000, or 6,000
+            and 500 wideband ones.
+        subcarriers: F, for (..., F, N) channels. A wideband model or generator implies it. BLS is then
+            interpolated, and ``"scov"`` is the Kronecker LMMSE.
 
     The other arguments are those of ``fit``, ``Receiver``, ``Station`` and ``Model.prepare``.
     """
@@ -99,6 +108,14 @@ def evaluate(
         array = channels.array
     elif array is None and (natives := of_users + [model for _, model in named]):
         array = natives[0].array
+    wideband = [model for model in models.values() if model.subcarriers]
+    if isinstance(channels, Generator) and (band := channels._options)["subcarriers"]:
+        subcarriers, spacing = subcarriers or band["subcarriers"], spacing or band["spacing"]
+        doppler, prefix = band["doppler"], band["prefix"]
+    elif wideband:
+        subcarriers, spacing = subcarriers or wideband[0].subcarriers, spacing or wideband[0].spacing
+    elif "wideband" in (estimators := _listed(estimators)) and not isinstance(channels, Generator):
+        subcarriers = subcarriers or _arrays.band_of(np.shape(channels), _native.geometry({"array": array}))[0]
     known_snrs = [snr for snr in snr_db if not (isinstance(snr, str) and snr == "auto")]
     if row_snr_db is not None and known_snrs:
         raise ValueError("give snr_db or row_snr_db, not both")
@@ -112,8 +129,16 @@ def evaluate(
         infers_snr=len(known_snrs) < len(snr_db),
         observation_matrix=observation_matrix,
         noise_covariance=noise_covariance,
+        subcarriers=subcarriers,
+        pilot_grid=pilot_grid,
+        data_grid=data_grid,
+        doppler=doppler,
+        spacing=spacing,
+        prefix=prefix,
     )
-    geometry = _native.geometry({"array": array})
+    geometry, subcarriers = _native.geometry({"array": array}), station["subcarriers"]
+    if subcarriers and not isinstance(channels, Generator):
+        geometry = _arrays.band_of(np.shape(channels), geometry)[1]
     options = station | {
         "user_models": of_users,
         "models": named,
@@ -131,18 +156,24 @@ def evaluate(
     if not options["methods"]:
         raise ValueError("give at least one method")
     if isinstance(channels, Generator):
+        samples = samples or ((6000, 500) if subcarriers else (100_000, 10_000))
         test_seed = _native.named_seed({"seed": seed}, "test")
         if train_channels is None:
-            train_channels = channels.generate(samples[0], _native.named_seed({"seed": seed}, "train"))
+            standing = Generator(**channels._options | {"doppler": None})
+            train_channels = standing.generate(samples[0], _native.named_seed({"seed": seed}, "train"))
         options["origin"] = (channels._native, test_seed)
         channels = channels.generate(samples[1], test_seed)
     shape, count = np.shape(channels), users or np.shape(station.get("pilot_matrix", [0]))[-1]
-    if count > 1 and len(shape) == 3 and shape[1] != count and shape[1:] != geometry:
+    if not subcarriers and count > 1 and len(shape) == 3 and shape[1] != count and shape[1:] != geometry:
         raise ValueError(f"the channels have the shape {shape}, but {count} users need (rows, {count}, antennas)")
     # A channel's place may name its user and its conditions.
-    in_place = bool(of_users) or row_snr_db is not None or user_powers_db is not None
-    test = source(channel_rows(channels, geometry, normalize, in_place))
-    training = None if train_channels is None else source(channel_rows(train_channels, geometry, normalize))
+    in_place = bool(of_users) or row_snr_db is not None or user_powers_db is not None or doppler is not None
+    test = source(channel_rows(channels, geometry, normalize, in_place, subcarriers))
+    training = (
+        None
+        if train_channels is None
+        else source(channel_rows(train_channels, geometry, normalize, subcarriers=subcarriers))
+    )
     with Bar("evaluating", progress) as bar:
         records, text, messages = _native.evaluate(test, training, options, bar)
     advise(messages)

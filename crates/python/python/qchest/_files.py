@@ -17,6 +17,7 @@ def read(
     *,
     array: Array | None = None,
     pilots: int = 1,
+    subcarriers: int | None = None,
     sample_axis: int | Sequence[int] = (),
     antenna_axis: int | None = None,
     parts_axis: int | None = None,
@@ -36,6 +37,7 @@ def read(
         variable: The variable or data set; a pattern such as ``"ue*/H"`` stacks all that match.
         array: The antennas in a line, or a panel's ``(rows, columns)``.
         pilots: The pilots in a sample, P.
+        subcarriers: Those of wideband samples, F. The result is then (T, F, N).
         sample_axis: The axis or axes that count samples.
         antenna_axis: The axis that counts antennas.
         parts_axis: The axis of a real array that holds real and imaginary parts.
@@ -51,6 +53,7 @@ def read(
         "variable": variable,
         "array": array,
         "pilots": pilots,
+        "subcarriers": subcarriers,
         "sample_axis": sample_axis if isinstance(sample_axis, Sequence) else [sample_axis],
         "antenna_axis": antenna_axis,
         "parts_axis": parts_axis,
@@ -64,17 +67,21 @@ def read(
         with Bar("reading") as bar:
             rows, messages = _native.read(paths, options, bar)
         advise(messages)
-        return rows
+        return _by_subcarrier(rows, subcarriers)
     from . import _dask
 
     files, width, messages = _native.file_rows(paths, options)
     advise(messages)
     # The first file settles the antennas for the others.
-    options["array"] = array or width // pilots
+    options["array"] = array or width // (subcarriers or pilots)
     pieces = [
         _dask.make_rows(_read_rows, count, width, chunks, os.path.abspath(file), options) for file, count in files
     ]
-    return _dask.concatenate(pieces)
+    return _by_subcarrier(_dask.concatenate(pieces), subcarriers)
+
+
+def _by_subcarrier(rows: Any, subcarriers: int | None) -> Result:
+    return rows if subcarriers is None else rows.reshape(rows.shape[0], subcarriers, rows.shape[1] // subcarriers)
 
 
 def _read_rows(path: str, options: dict[str, Any], first: int, end: int) -> Rows:

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any, TypedDict, Unpack, cast
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from . import _arrays, _native, _steps
@@ -11,7 +12,7 @@ from ._model import Model, Report, native_model
 from ._receiver import Quantizer, Receiver, design_options, native_receiver
 from ._runtime import Bar, Progress, advise
 
-_NETWORKS = ("vae", "spectral", "dnn")
+_NETWORKS = ("vae", "spectral", "dnn", "wideband")
 
 
 class _MixtureOptions(TypedDict, total=False):
@@ -38,6 +39,7 @@ class _NetworkOptions(TypedDict, total=False):
 
 class Options(_MixtureOptions, _NetworkOptions, total=False):
     latent: int | None
+    spacing: float | None
     probes: bool
 
 
@@ -58,7 +60,7 @@ def fit(
     Args:
         channels: (..., N) complex, in any unit. With a Dask array, a mixture's EM runs on the workers.
         kind: ``"gmm"`` (the default), ``"gmm-toeplitz"``, ``"gmm-circulant"``, ``"mfa"``, ``"gaussian"``,
-            or a network: ``"vae"``, ``"spectral"`` or ``"dnn"``.
+            or a network: ``"vae"``, ``"spectral"``, ``"dnn"``, or ``"wideband"`` for (..., F, N) channels.
         components: A mixture's number of components; 64.
         array: ``(rows, columns)`` of a panel, numbered row by row. The channels may then have both axes.
         seed: Of everything random.
@@ -83,9 +85,14 @@ def fit(
         epochs, batch_size, learning_rate: By default the kind's own.
         encoder_input: What a VAE sees: ``"magnitudes"``, or the paper's ``"parts"``.
         width: The neurons in each hidden layer of a DNN; 512.
+        spacing: That of a wideband model's subcarriers in Hz, which it keeps. This kind serves every
+            receiver, and its ``snr_db`` are (-15, 30), relative to each channel's own power.
     """
     settings = _settings(kind, components, array, seed, options)
-    return _fit([channel_rows(channels, settings["array"], normalize)], [], settings, checkpoint, progress)
+    if settings["kind"] == "wideband":
+        settings["subcarriers"], settings["array"] = _arrays.band_of(np.shape(channels), settings["array"])
+    rows = channel_rows(channels, settings["array"], normalize, subcarriers=settings.get("subcarriers"))
+    return _fit([rows], [], settings, checkpoint, progress)
 
 
 def fit_observations(
@@ -150,6 +157,7 @@ def _settings(
     )
     if kind not in ("mfa", "vae"):
         foreign.add("latent")
+    foreign |= {"bits", "pilots", "quantizer", "step", "width"} if kind == "wideband" else {"spacing"}
     if ignored := sorted(name for name in foreign - {"warm_start"} if settings.pop(name, None) is not None):
         advise([(True, f"a {kind} model ignores {', '.join(ignored)}")])
     if isinstance(settings.get("snr_db"), int | float):
@@ -158,9 +166,16 @@ def _settings(
     return settings | design | {"array": _native.geometry({"array": array})}
 
 
-def channel_rows(channels: ArrayLike, array: tuple[int, int] | None, normalize: str, in_place: bool = False) -> Any:
+def channel_rows(
+    channels: ArrayLike,
+    array: tuple[int, int] | None,
+    normalize: str,
+    in_place: bool = False,
+    subcarriers: int | None = None,
+) -> Any:
     """(T, N) channels, normalised. In memory, unless they stay ``in_place``, they draw advice and lose zero rows."""
-    rows, _, _ = _arrays.any_rows(channels, Layout("channels", array))
+    layout = Layout.wideband("channels", (subcarriers,), array) if subcarriers and array else Layout("channels", array)
+    rows, _, _ = _arrays.any_rows(channels, layout)
     if _arrays.is_lazy(rows):
         return rows if normalize == "global" else _arrays.map_rows(_normalized, rows, rows.shape[1], normalize)
     changed, messages = _native.tidy(rows, {"normalize": normalize, "keep_zero_rows": in_place})

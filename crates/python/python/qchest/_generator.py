@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 from . import _native
-from ._arrays import Array, Result, Rows
+from ._arrays import Array, Result, Rows, unflatten
 from ._runtime import Bar
 
 
@@ -17,6 +17,9 @@ class Generator:
         clusters: The clusters of ``3gpp``; 1.
         spread: Their angular spread in degrees; 2.
         carrier: The carrier of ``uma`` in GHz; 6.
+        subcarriers, spacing: For ``uma`` on F subcarriers, so many Hz apart. A channel is then (F, N).
+        doppler, prefix: For moving users, as in ``Station``. A channel is then (S, F, N).
+        symbols: S; 14.
     """
 
     def __init__(
@@ -27,9 +30,21 @@ class Generator:
         clusters: int | None = None,
         spread: float | None = None,
         carrier: float | None = None,
+        subcarriers: int | None = None,
+        spacing: float | None = None,
+        doppler: float | None = None,
+        prefix: int | None = None,
+        symbols: int | None = None,
     ) -> None:
         options = {"scenario": scenario, "array": array, "clusters": clusters, "spread": spread, "carrier": carrier}
-        self.__setstate__(options)
+        band = {
+            "subcarriers": subcarriers,
+            "spacing": spacing,
+            "doppler": doppler,
+            "prefix": prefix,
+            "symbols": symbols,
+        }
+        self.__setstate__(options | band)
 
     def __getstate__(self) -> dict[str, Any]:
         return self._options
@@ -44,12 +59,16 @@ class Generator:
         return self._native.array
 
     def generate(self, count: int, seed: int = 0, *, chunks: int | None = None) -> Result:
-        """Draws (count, N) channels as complex64. With ``chunks`` rows a chunk, they are a lazy Dask array."""
+        """Draws (count, N) channels as complex64, or wideband ones.
+
+        With ``chunks`` rows a chunk, they are a lazy Dask array.
+        """
+        shape = tuple(self._native.shape)
         if chunks is None:
-            return self._draw(seed, 0, count)
+            return unflatten(self._draw(seed, 0, count), (count,), shape)
         from . import _dask
 
-        return _dask.make_rows(Generator._draw, count, math.prod(self.array), chunks, self, seed)
+        return unflatten(_dask.make_rows(Generator._draw, count, math.prod(shape), chunks, self, seed), (count,), shape)
 
     def _draw(self, seed: int, first: int, end: int) -> Rows:
         with Bar("generating") as bar:
@@ -67,9 +86,25 @@ def generate(
     clusters: int | None = None,
     spread: float | None = None,
     carrier: float | None = None,
+    subcarriers: int | None = None,
+    spacing: float | None = None,
+    doppler: float | None = None,
+    prefix: int | None = None,
+    symbols: int | None = None,
     seed: int = 0,
     chunks: int | None = None,
 ) -> Result:
-    """Draws (count, N) channels with a mean power of one. See ``Generator`` for the arguments."""
-    generator = Generator(scenario, array, clusters=clusters, spread=spread, carrier=carrier)
+    """Draws (count, N) or (count, F, N) channels with a mean power of one. See ``Generator`` for the arguments."""
+    generator = Generator(
+        scenario,
+        array,
+        clusters=clusters,
+        spread=spread,
+        carrier=carrier,
+        subcarriers=subcarriers,
+        spacing=spacing,
+        doppler=doppler,
+        prefix=prefix,
+        symbols=symbols,
+    )
     return generator.generate(count, seed, chunks=chunks)

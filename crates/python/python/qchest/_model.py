@@ -92,6 +92,16 @@ class Model:
         return math.prod(self.array)
 
     @property
+    def subcarriers(self) -> int | None:
+        """A wideband model's number of subcarriers, F."""
+        return self._native.subcarriers
+
+    @property
+    def spacing(self) -> float | None:
+        """Their spacing in Hz, if ``fit`` was told it."""
+        return self._native.spacing
+
+    @property
     def power(self) -> float:
         """The training set's mean power per antenna, to which SNRs refer."""
         return self._native.power
@@ -174,7 +184,8 @@ class Model:
 
     def __repr__(self) -> str:
         facts = self.describe()
-        sizes = "".join(f", {topic}={facts[topic]}" for topic in ("antennas", "components", "bits") if topic in facts)
+        shown = ("antennas", "subcarriers", "components", "bits")
+        sizes = "".join(f", {topic}={facts[topic]}" for topic in shown if topic in facts)
         return f"Model(kind={self.kind!r}{sizes}, power={self.power:.4g})"
 
     def __str__(self) -> str:

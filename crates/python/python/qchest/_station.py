@@ -17,6 +17,7 @@ from ._runtime import Bar, Progress, advise
 Conditions: TypeAlias = tuple[NDArray[np.float32] | None, NDArray[np.float32] | None]
 
 _MATRICES = ("pilot_matrix", "user_powers_db", "row_snr_db", "observation_matrix", "noise_covariance")
+_GRIDS = ("pilot_grid", "data_grid")
 #: Conventions are told from about so many values.
 _SAMPLE = 1 << 17
 
@@ -33,6 +34,10 @@ def station_options(
         others["row_snr_db"] = np.reshape(snrs, (-1, 1))
     if (powers := others.get("user_powers_db")) is not None:
         others["user_powers_db"] = np.reshape(powers, (-1, np.shape(powers)[-1] if np.ndim(powers) else 1))
+    if others["subcarriers"] is None and others["pilot_grid"] is not None:
+        others["subcarriers"] = (np.shape(others["pilot_grid"]) or [1])[-1]
+    if others["subcarriers"] is None and any(others[name] is not None for name in ("data_grid", "spacing", "doppler")):
+        raise ValueError("data_grid, spacing and doppler are for OFDM; give subcarriers or a pilot_grid too")
     return _with_matrices(design_options(pilots, quantizer, step) | others)
 
 
@@ -41,11 +46,12 @@ def _with_matrices(options: dict[str, Any]) -> dict[str, Any]:
     for name, matrix in matrices.items():
         if matrix.ndim != 2:
             raise ValueError(f"{name} has the shape {matrix.shape}, but must be a matrix")
-    return options | matrices
+    grids = {name: _arrays.as_double(options[name], name) for name in _GRIDS if options.get(name) is not None}
+    return options | matrices | {name: _arrays.as_complex(grid, name) for name, grid in grids.items()}
 
 
 class Station:
-    """A receiver with several users, an SNR that varies or is unknown, or a front end.
+    """A receiver with several users, an SNR that varies or is unknown, a front end, or OFDM.
 
     Several users are seen as R = Q(A H + N), and one behind a front end as r = Q(A h + n). Gain control
     acts on the total input.
@@ -62,6 +68,13 @@ class Station:
         observation_matrix: The (M, N) matrix that one user is seen through.
         noise_covariance: One user's (M, M) noise covariance. With ``snr_db``, it is scaled to that.
         quantizer, step: As in ``Receiver``.
+        subcarriers: F, for OFDM with a wideband model. Channels are then (..., F, N), or (..., U, F, N)
+            for several users, and observations (..., S, F, N) samples in time.
+        pilot_grid: (U, S, F) pilots, zero off a user's own; by default one Zadoff-Chu symbol.
+        data_grid: The (U, S, F) powers of data that is sent beside them.
+        doppler: The largest Doppler shift in Hz. Each user's channel is then (S, F, N).
+        spacing: That of the subcarriers in Hz, which ``doppler`` needs.
+        prefix: The cyclic prefix in samples; by default a fourteenth of a symbol.
     """
 
     def __init__(
@@ -77,6 +90,12 @@ class Station:
         noise_covariance: ArrayLike | None = None,
         quantizer: str | Quantizer = "uniform",
         step: float | None = None,
+        subcarriers: int | None = None,
+        pilot_grid: ArrayLike | None = None,
+        data_grid: ArrayLike | None = None,
+        doppler: float | None = None,
+        spacing: float | None = None,
+        prefix: int | None = None,
     ) -> None:
         infers, varies = isinstance(snr_db, str) and snr_db == "auto", snr_db is not None and np.ndim(snr_db) > 0
         options = station_options(
@@ -92,6 +111,12 @@ class Station:
             user_powers_db=user_powers_db,
             observation_matrix=observation_matrix,
             noise_covariance=noise_covariance,
+            subcarriers=subcarriers,
+            pilot_grid=pilot_grid,
+            data_grid=data_grid,
+            doppler=doppler,
+            spacing=spacing,
+            prefix=prefix,
         )
         self.__setstate__(options)
 
@@ -104,9 +129,17 @@ class Station:
             self._options["sample"] = _arrays.as_complex(options["sample"], "observations")
         self._native = _native.Station(self._options)
         self._pilots, self._users = self.pilots.shape
-        has_axis = options["users"] is not None or "pilot_matrix" in options
         #: What stands before the antennas in one row's channels.
-        self._user_axis: Shape = (self._users,) if has_axis else ()
+        self._axes: Shape = tuple(self._native.channel_axes)
+        #: The symbols and subcarriers of an OFDM slot.
+        self._slot: Shape = () if (grid := self.pilot_grid) is None else grid.shape[1:]
+        self._pilots = math.prod(self._slot) if self._slot else self._pilots
+
+    @property
+    def pilot_grid(self) -> Rows | None:
+        """The (U, S, F) pilots of OFDM."""
+        grid = self._native.grid()
+        return None if grid is None else np.array(grid[1], np.complex64).reshape(grid[0])
 
     @property
     def pilots(self) -> NDArray[np.complex128]:
@@ -147,19 +180,21 @@ class Station:
     def observe(self, channels: ArrayLike, seed: int = 0) -> Result:
         """Simulates the (..., P·N) observations of (..., U, N) channels, or of one user's (..., N).
 
-        Behind an observation matrix they are (..., M). It is lazy for a Dask array.
+        Behind an observation matrix they are (..., M), and with OFDM (..., S, F, N). It is lazy for a Dask array.
         """
         shape = np.shape(channels)
-        if not shape or shape[-1 - len(self._user_axis) : -1] != self._user_axis:
-            wanted = ", ".join(["...", *map(str, self._user_axis), "antennas"])
+        if not shape or shape[-1 - len(self._axes) : -1] != self._axes:
+            wanted = ", ".join(["...", *map(str, self._axes), "antennas"])
             raise ValueError(f"the channels have the shape {shape}, but must have ({wanted})")
-        layout = Layout("channels", sample=shape[-1 - len(self._user_axis) :])
+        layout = Layout("channels", sample=shape[-1 - len(self._axes) :])
         width = self._pilots * self._native.outputs(shape[-1])
         rows, leading, _ = _arrays.any_rows(channels, layout)
         conditions = self._conditions(leading, None, None)
         self._check_count(conditions, len(rows))
         return _arrays.unflatten(
-            _arrays.map_rows(Station._observe, rows, width, self, conditions, seed), leading, (width,)
+            _arrays.map_rows(Station._observe, rows, width, self, conditions, seed),
+            leading,
+            (*self._slot, shape[-1]) if self._slot else (width,),
         )
 
     def _observe(self, conditions: Conditions, seed: int, first: int, channels: Rows) -> Rows:
@@ -169,11 +204,12 @@ class Station:
 
     def decode(self, values: ArrayLike, codes: str | None = None) -> tuple[Result, Self]:
         """Like ``Receiver.decode``: the observations in ADC codes, and the station that made them."""
-        rows, leading, line = _arrays.any_rows(values, Layout("observations"))
+        sample = (*self._slot, *np.shape(values)[-1:]) if self._slot else ()
+        rows, leading, line = _arrays.any_rows(values, Layout("observations", sample=sample))
         found = object.__new__(type(self))
-        found.__setstate__(self._options | {"sample": np.array(rows[: 1 + _SAMPLE // line[0]]), "codes": codes})
+        found.__setstate__(self._options | {"sample": np.array(rows[: 1 + _SAMPLE // rows.shape[1]]), "codes": codes})
         advise(found._native.advice)
-        return _arrays.unflatten(_arrays.map_rows(Station._decode, rows, line[0], found), leading, line), found
+        return _arrays.unflatten(_arrays.map_rows(Station._decode, rows, rows.shape[1], found), leading, line), found
 
     def _decode(self, _first: int, values: Rows) -> Rows:
         return self._native.decode(values)
@@ -197,13 +233,17 @@ class Station:
         return StationEstimator(models, self, options)
 
     def baseline(self, name: str, models: Model | Sequence[Model], *, check: bool = True) -> "StationEstimator":
-        """``"bls"``, or ``"scov"``: the Bussgang LMMSE under the models' overall covariances."""
+        """``"bls"``, or ``"scov"``: the Bussgang LMMSE under the models' overall covariances.
+
+        With OFDM they are interpolated least squares and the Kronecker LMMSE.
+        """
         return StationEstimator(models, self, {"baseline": str(name), "check": check})
 
     def __repr__(self) -> str:
         options = self._options
         snr = "auto" if options["infers_snr"] else "varies" if options["row_snr_db"] is not None else options["snr_db"]
-        return f"Station(bits={self.quantizer.bits}, snr_db={snr}, users={self._users}, pilots={self._pilots})"
+        pilots = f"slot={self._slot}" if self._slot else f"pilots={self._pilots}"
+        return f"Station(bits={self.quantizer.bits}, snr_db={snr}, users={self._users}, {pilots})"
 
 
 class StationEstimator:
@@ -224,6 +264,8 @@ class StationEstimator:
         self._is_behind_matrix = station._options["observation_matrix"] is not None
         adcs = (1, station._native.outputs(math.prod(array))) if self._is_behind_matrix else array
         self._layout = Layout("observations", adcs, station._pilots)
+        if station._slot:
+            self._layout = Layout.wideband("observations", station._slot, array)
         self._must_check = self._options["check"]
 
     def estimate(
@@ -253,7 +295,10 @@ class StationEstimator:
         user_powers_db: ArrayLike | None = None,
         progress: Progress = None,
     ) -> tuple[Result, Result]:
-        """Like ``estimate``, with the (..., U) or (...) expected squared errors per antenna."""
+        """Like ``estimate``, with the (..., U) or (...) expected squared errors per antenna.
+
+        With OFDM there is one for each subcarrier.
+        """
         return self._estimate(observations, snr_db, user_powers_db, "variances", progress)
 
     def estimate_with_snr(self, observations: ArrayLike, *, progress: Progress = None) -> tuple[Result, Result]:
@@ -269,15 +314,15 @@ class StationEstimator:
         rows, leading, channel = _arrays.any_rows(values, self._layout)
         conditions = station._conditions(leading, snrs, powers)
         station._check_count(conditions, len(rows))
-        width = station._users * antennas
-        extra_shape = station._user_axis if extra == "variances" else ()
+        width = math.prod(station._axes) * antennas
+        extra_shape = station._axes if extra == "variances" else ()
         if _arrays.is_lazy(rows):
             more = math.prod(extra_shape) if extra else 0
             both = _arrays.map_rows(StationEstimator._of_chunk, rows, width + more, self, conditions, extra)
             estimates, others = both[:, :width], both[:, width:].real
         else:
             estimates, others = self._of_rows(conditions, extra, rows, progress)
-        sample = station._user_axis + ((antennas,) if self._is_behind_matrix else channel)
+        sample = station._axes + ((antennas,) if self._is_behind_matrix else channel)
         return (
             _arrays.unflatten(estimates, leading, sample),
             _arrays.unflatten(others, leading, extra_shape) if extra else None,

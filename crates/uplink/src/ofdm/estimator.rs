@@ -85,6 +85,7 @@ impl OfdmEstimator {
                 Precision::FULL
             },
             powers: link.gains.iter().map(|gain| (gain * power) as f32).collect(),
+            unseen: self.prior.outside(),
         }
     }
 
@@ -153,8 +154,11 @@ impl OfdmEstimator {
         means: &mut [Complex32],
         variances: &mut [f32],
     ) -> Result<()> {
-        let (grid, inference) = (&self.grid, self.inference(link));
-        slot.start(observation, link, &inference.powers);
+        let (grid, mut inference) = (&self.grid, self.inference(link));
+        let hidden = slot.start(observation, link, &inference.powers);
+        if self.prior.adapts() {
+            inference.unseen += hidden;
+        }
         let mut posteriors = Vec::new();
         match &self.windows {
             Some(windows) => {

@@ -3,8 +3,8 @@
 use std::{f64::consts::PI, sync::Arc};
 
 use qchest_core::{
-    Complex32, Complex64, Error, Matrix, Result,
-    internal::{check, narrow},
+    Complex32, Complex64, Error, Geometry, Matrix, Result,
+    internal::{Dft, check, narrow},
     limits::{MAX_SUBCARRIERS, MAX_SYMBOLS, MAX_USERS},
 };
 
@@ -138,14 +138,41 @@ impl PilotGrid {
     pub fn mean_powers(&self) -> Result<PilotMatrix> {
         let symbols = self.pilot_symbols();
         let amplitude = |user: usize| {
-            let elements =
-                symbols.iter().flat_map(|&s| (0..self.subcarriers()).map(move |f| (s, f)));
-            let energy: f64 = elements
-                .map(|(s, f)| f64::from(self.pilot(user, s, f).norm_sqr() + self.data(user, s, f)))
-                .sum();
-            (energy / (symbols.len() * self.subcarriers()) as f64).sqrt()
+            (symbols.iter().map(|&s| self.power(user, s)).sum::<f64>() / symbols.len() as f64)
+                .sqrt()
         };
         PilotMatrix::new(Matrix::from_fn(1, self.users(), |_, user| amplitude(user).into()))
+    }
+
+    /// How unevenly the pilot symbols' power lies in time, at worst: the mean of its square over the square of its
+    /// mean. That is one for a Zadoff–Chu sequence, two for random pilots, and F for pilots that are all alike.
+    #[doc(hidden)]
+    pub fn peakiness(&self) -> f64 {
+        let size = self.subcarriers();
+        let mut dft = Dft::<f32>::new(Geometry::signal(size));
+        let of_symbol = |s: usize| {
+            let mut powers = vec![0.0; size];
+            for user in 0..self.users() {
+                let mut signal = self.of_user(user)[s * size..][..size].to_vec();
+                dft.inverse(&mut signal);
+                let data: f32 = (0..size).map(|f| self.data(user, s, f)).sum();
+                powers
+                    .iter_mut()
+                    .zip(&signal)
+                    .for_each(|(power, x)| *power += f64::from(x.norm_sqr() + data));
+            }
+            size as f64 * powers.iter().map(|power| power * power).sum::<f64>()
+                / powers.iter().sum::<f64>().powi(2)
+        };
+        self.pilot_symbols().into_iter().map(of_symbol).fold(1.0, f64::max)
+    }
+
+    /// The mean power of a user's pilots and data in one symbol.
+    pub(super) fn power(&self, user: usize, symbol: usize) -> f64 {
+        let at = |f: usize| {
+            f64::from(self.pilot(user, symbol, f).norm_sqr() + self.data(user, symbol, f))
+        };
+        (0..self.subcarriers()).map(at).sum::<f64>() / self.subcarriers() as f64
     }
 
     fn of_user(&self, user: usize) -> &[Complex32] {

@@ -89,6 +89,8 @@ pub(super) struct Inference<'a> {
     pub(super) prior: &'a dyn WidebandPrior,
     pub(super) precision: Precision,
     pub(super) powers: Vec<f32>,
+    /// The share of each user's power that no estimate can hold.
+    pub(super) unseen: f32,
 }
 
 impl Inference<'_> {
@@ -262,7 +264,7 @@ impl Inference<'_> {
         for (s, variances) in variances.chunks_exact_mut(subcarriers).enumerate() {
             let decided: f32 = parts.iter().map(|(stream, ..)| stream.course[s].powi(2)).sum();
             let variances = &mut variances[window.band.clone()];
-            variances.fill(power * ((1.0 - decided).max(0.0) + self.prior.outside()));
+            variances.fill(power * ((1.0 - decided).max(0.0) + self.unseen));
             parts.iter().for_each(|(stream, _, errors)| {
                 simd::add_scaled(variances, stream.course[s].powi(2), errors)
             });

@@ -2,9 +2,9 @@
 
 use qchest_core::{
     Complex32, Geometry, Result,
-    internal::{Dft, row_power, simd},
+    internal::{Dft, simd},
 };
-use qchest_quant::{Quantizer, internal::Linearization};
+use qchest_quant::internal::Linearization;
 
 use super::{
     PilotGrid,
@@ -16,10 +16,6 @@ use crate::{
     uplink::RowLink,
 };
 
-fn env(name: &str, default: f32) -> f32 {
-    std::env::var(name).map_or(default, |x| x.parse().unwrap())
-}
-
 const MAX_ROUNDS: usize = 10;
 /// The shares of the prior's and of the ADCs' new messages that replace the old ones.
 const SHARES: [f32; 2] = [0.85, 0.75];
@@ -29,6 +25,12 @@ const SETTLED: f32 = 0.003;
 const MOST_SLOPE: f32 = 0.95;
 /// An element with no declared data is taken to carry some if its power is so many standard errors above the noise.
 const CHANCE: f32 = 3.0;
+/// The distortion of signs mimics paths, which the loop would then hold on to. So the noise starts out larger by
+/// the first number times itself, and that excess shrinks by the second in each round.
+const ANNEALING: (f32, f32) = (3.0, 0.55);
+/// Signs hide the input's envelope, unless noise dithers them. Estimates then miss up to the first share of the
+/// power, and half of that at the second signal-to-noise ratio. Both were measured on the macrocell.
+const HIDDEN_BY_SIGNS: (f64, f64) = (0.04, 20.0);
 
 /// The loop with one thread's scratch memory.
 pub(super) struct Slot<'a> {
@@ -80,35 +82,45 @@ impl<'a> Slot<'a> {
     }
 
     /// Takes (S, F, N) labels, and leaves Bussgang's message in `elements`. `powers` are the users' expected ones.
-    pub(super) fn start(&mut self, observation: &[Complex32], link: &RowLink, powers: &[f32]) {
-        let (setting, grid) = (self.setting, self.grid);
-        let size = grid.subcarriers() * setting.antennas;
+    /// Returns the share of their power that the ADCs hide from an adaptive prior.
+    pub(super) fn start(
+        &mut self,
+        observation: &[Complex32],
+        link: &RowLink,
+        powers: &[f32],
+    ) -> f32 {
+        let (setting, quantizer) = (self.setting, self.setting.link.receiver.quantizer());
+        let size = self.grid.subcarriers() * setting.antennas;
         let noise = link.noise_variance / (setting.uplink.power * link.scale * link.scale);
         let mut labels = Vec::with_capacity(self.symbols.len() * size);
-        let mut signals = Vec::new();
+        let mut models = Vec::new();
+        let mut signal = 0.0;
         for &s in &self.symbols {
             labels.extend(
                 observation[s * size..][..size].iter().map(|r| r * setting.link.input_scale),
             );
-            let sent = |user| {
-                (0..grid.subcarriers())
-                    .map(|f| grid.pilot(user, s, f).norm_sqr() + grid.data(user, s, f))
-                    .sum::<f32>()
-            };
-            let expected = || {
-                powers.iter().enumerate().map(|(user, power)| power * sent(user)).sum::<f32>()
-                    / grid.subcarriers() as f32
-            };
-            signals.push(
-                match input_power(setting.link.receiver.quantizer(), &labels[labels.len() - size..])
-                {
-                    Some(input) => (input - noise).max(0.0),
-                    None => expected().into(),
+            let expected: f64 = powers
+                .iter()
+                .enumerate()
+                .map(|(user, &power)| f64::from(power) * self.grid.power(user, s))
+                .sum();
+            models.push(
+                match Linearization::of_outputs(quantizer, &labels[labels.len() - size..]) {
+                    Some(model) if model.input > noise => model,
+                    Some(_) => Linearization::new(quantizer, noise),
+                    None => Linearization::new(quantizer, expected + noise),
                 },
             );
+            signal += expected / self.symbols.len() as f64;
         }
-        self.adc.start(&labels, setting, (&signals, noise), &mut self.of_adc);
+        self.adc.start_from(&labels, (&models, noise), &mut self.of_adc);
         self.transform();
+        let (most, half) = HIDDEN_BY_SIGNS;
+        if quantizer.keeps_only_signs() {
+            (most * signal / (signal + half * noise)) as f32
+        } else {
+            0.0
+        }
     }
 
     /// Takes the ADCs' message to the resource elements.
@@ -127,6 +139,19 @@ impl<'a> Slot<'a> {
         }
         self.dft.forward(values);
         *noise = (self.of_adc.variances.iter().sum::<f32>() / self.symbols.len() as f32).max(1e-12);
+
+        // A comb repeats in time, and so does its distortion. What the empty elements lack of it lies on the others.
+        let empty = || {
+            self.free
+                .iter()
+                .filter(|(_, has_data)| !has_data)
+                .flat_map(|&(element, _)| self.elements.at(element))
+        };
+        let count = empty().count() as f32;
+        let lacking = count
+            - CHANCE * count.sqrt()
+            - empty().map(Complex32::norm_sqr).sum::<f32>() / self.elements.noise;
+        self.elements.noise *= 1.0 + lacking.max(0.0) / (self.elements.values.len() as f32 - count);
     }
 
     /// Each window's posteriors, after the first pass or the `whole` loop.
@@ -136,17 +161,18 @@ impl<'a> Slot<'a> {
         windows: &[Window],
         whole: bool,
     ) -> Result<Vec<Vec<Posterior>>> {
-        let may_stop = self.setting.link.config.skip_below > 0.0;
+        let link = &self.setting.link;
+        let mut excess =
+            if whole && link.receiver.quantizer().keeps_only_signs() { ANNEALING.0 } else { 0.0 };
+        let mut infer = |elements: &mut Elements| {
+            elements.noise *= 1.0 + excess;
+            excess *= ANNEALING.1;
+            windows.iter().map(|window| inference.run(window, elements)).collect::<Result<Vec<_>>>()
+        };
+        let mut posteriors = infer(&mut self.elements)?;
         let mut before: Vec<Complex32> = Vec::new();
         self.to_adc.means.values.fill(0.0);
-        for round in 1.. {
-            let posteriors = windows
-                .iter()
-                .map(|window| inference.run(window, &self.elements))
-                .collect::<Result<Vec<_>>>()?;
-            if !whole || round == env("ROUNDS", MAX_ROUNDS as f32) as usize {
-                return Ok(posteriors);
-            }
+        for round in 1..if whole { MAX_ROUNDS } else { 1 } {
             let (mean, freedom) = self.explain(windows, &posteriors);
             let moved: f32 = mean
                 .values
@@ -154,16 +180,17 @@ impl<'a> Slot<'a> {
                 .zip(&before)
                 .map(|(now, before)| (now - before).norm_sqr())
                 .sum();
-            if may_stop
+            if link.config.skip_below > 0.0
                 && round > 1
-                && moved < env("SETTLED", SETTLED) * freedom * self.elements.noise
+                && moved < SETTLED * freedom * self.elements.noise
             {
-                return Ok(posteriors);
+                break;
             }
             before.clone_from(&mean.values);
-            self.ask_adc(mean, freedom, if round == 1 { 1.0 } else { env("S0", SHARES[0]) });
+            self.ask_adc(mean, freedom, if round == 1 { 1.0 } else { SHARES[0] });
+            posteriors = infer(&mut self.elements)?;
         }
-        Ok(Vec::new())
+        Ok(posteriors)
     }
 
     /// The posterior mean of the noiseless elements, and its error over the noise variance.
@@ -207,8 +234,7 @@ impl<'a> Slot<'a> {
     /// Tells the ADCs, by this `share`, what the posterior has added to their message, and takes their answer.
     fn ask_adc(&mut self, mut mean: Elements, freedom: f32, share: f32) {
         let Elements { antennas, bins, noise, .. } = self.elements;
-        let slope =
-            (env("KAPPA", 1.0) * freedom / mean.values.len() as f32).clamp(1e-6, MOST_SLOPE);
+        let slope = (freedom / mean.values.len() as f32).clamp(1e-6, MOST_SLOPE);
         let (odds, scale) = (slope / (1.0 - slope), (bins as f32).sqrt().recip());
         mean.values
             .iter_mut()
@@ -223,23 +249,8 @@ impl<'a> Slot<'a> {
         }
         simd::run(
             #[inline(always)]
-            || self.adc.answer(&self.to_adc, true, env("S1", SHARES[1]), &mut self.of_adc),
+            || self.adc.answer(&self.to_adc, true, SHARES[1], &mut self.of_adc),
         );
         self.transform();
     }
-}
-
-/// The power at the quantizer's input that these outputs imply, unless they are only signs.
-fn input_power(quantizer: &Quantizer, outputs: &[Complex32]) -> Option<f64> {
-    let Some(step) = quantizer.step() else { return Some(row_power(outputs)) };
-    if quantizer.labels().len() == 2 {
-        return None;
-    }
-    // Outputs that all lie in the innermost or the outermost cells count as if one did not.
-    let powers = || quantizer.labels().iter().map(|label| 2.0 * label * label);
-    let one = step * step / outputs.len() as f64;
-    let output = row_power(outputs)
-        .max(powers().fold(f64::MAX, f64::min) + one)
-        .min(powers().fold(0.0, f64::max) - one);
-    Some(Linearization::with_output(quantizer, output).input)
 }

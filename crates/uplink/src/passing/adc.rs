@@ -60,11 +60,7 @@ impl Adc {
         out: &mut Message,
     ) {
         let quantizer = setting.link.receiver.quantizer();
-        self.noise = noise as f32;
-        self.input = (signals.iter().sum::<f64>() / signals.len() as f64 + noise) as f32;
-        if let Some(cells) = &mut self.cells {
-            cells.set(observation);
-        }
+        self.take(observation, signals.iter().sum::<f64>() / signals.len() as f64 + noise, noise);
         for (p, (block, &signal)) in
             observation.chunks_exact(self.antennas).zip(signals).enumerate()
         {
@@ -80,21 +76,31 @@ impl Adc {
                 self.models = setting.profile.iter().map(at).collect();
                 self.linearised_at = powers;
             }
-            // Nothing of an input that never reaches a threshold comes through.
-            let gain = |model: &Linearization| model.gain.max(1e-6);
-            let undo = |(r, model): (&Complex32, &Linearization)| {
-                (r - Complex32::new(1.0, 1.0) * model.mean as f32) / gain(model) as f32
-            };
-            out.means.set(p, block.iter().zip(self.models.iter().cycle()).map(undo));
-            let distortion = |model: &Linearization| match model.gain < gain(model) {
-                true => 1e12,
-                false => {
-                    (model.distortion() - 2.0 * model.mean.powi(2)).max(0.0) / model.gain.powi(2)
-                }
-            };
-            out.variances[p] = (noise
-                + self.models.iter().map(distortion).sum::<f64>() / self.models.len() as f64)
-                as f32;
+            linearised(block, &self.models, noise, (p, out));
+        }
+    }
+
+    /// Like [`start`](Self::start), where the quantizer's model during each pilot is known.
+    pub(crate) fn start_from(
+        &mut self,
+        observation: &[Complex32],
+        (models, noise): (&[Linearization], f64),
+        out: &mut Message,
+    ) {
+        self.take(
+            observation,
+            models.iter().map(|model| model.input).sum::<f64>() / models.len() as f64,
+            noise,
+        );
+        for (p, block) in observation.chunks_exact(self.antennas).enumerate() {
+            linearised(block, &models[p..=p], noise, (p, out));
+        }
+    }
+
+    fn take(&mut self, observation: &[Complex32], input: f64, noise: f64) {
+        (self.input, self.noise) = (input as f32, noise as f32);
+        if let Some(cells) = &mut self.cells {
+            cells.set(observation);
         }
     }
 
@@ -162,6 +168,27 @@ impl Adc {
         let expected = fit.shrinkages.iter().sum::<f32>() / per_part;
         Fit { surprise: squares / expected, standard_error: expected.sqrt().recip(), ..fit }
     }
+}
+
+/// Writes Bussgang's message on pilot `p`. The `models` are taken in turn.
+fn linearised(
+    block: &[Complex32],
+    models: &[Linearization],
+    noise: f64,
+    (p, out): (usize, &mut Message),
+) {
+    // Nothing of an input that never reaches a threshold comes through.
+    let gain = |model: &Linearization| model.gain.max(1e-6);
+    let undo = |(r, model): (&Complex32, &Linearization)| {
+        (r - Complex32::new(1.0, 1.0) * model.mean as f32) / gain(model) as f32
+    };
+    out.means.set(p, block.iter().zip(models.iter().cycle()).map(undo));
+    let distortion = |model: &Linearization| match model.gain < gain(model) {
+        true => 1e12,
+        false => (model.distortion() - 2.0 * model.mean.powi(2)).max(0.0) / model.gain.powi(2),
+    };
+    out.variances[p] =
+        (noise + models.iter().map(distortion).sum::<f64>() / models.len() as f64) as f32;
 }
 
 /// How a message fits the cells.

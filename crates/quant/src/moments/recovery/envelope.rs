@@ -6,19 +6,17 @@
 //! variances together have the mean that gain control implies. If even the steadiest envelope leaves
 //! too much, the excess lies in the inputs that overload the quantizer, and those are capped.
 
-use std::f64::consts::PI;
-
 use crate::{
     Quantizer,
-    adc::{marginal::Linearization, normal::tail, quantizer::Step},
+    adc::{
+        envelope::{MOST_STEADY, bisect},
+        marginal::Linearization,
+    },
 };
 
 /// The table has this many variances, a factor of [`SPACING`] apart, around the top label's square.
 const POINTS: i32 = 330;
 const SPACING: f64 = 1.1;
-/// Phases of the steady wave, over half a turn.
-const PHASES: u32 = 24;
-const MOST_STEADY: f64 = 0.98;
 
 /// A quantizer's output power by its input's variance, for one kind of envelope.
 #[derive(Debug, Clone)]
@@ -52,7 +50,9 @@ impl<'a> Envelope<'a> {
             // A fine quantizer shows the variance whatever the envelope.
             match quantizer.is_fine() || wave == 0.0 {
                 true => (variance, Linearization::new(quantizer, variance).output),
-                false => (variance, output_power(quantizer, wave, variance - wave)),
+                false => {
+                    (variance, Linearization::with_wave(quantizer, wave, variance - wave).output)
+                }
             }
         };
         Self { quantizer, table: (0..POINTS).map(point).collect(), cap: f64::INFINITY }
@@ -103,32 +103,6 @@ impl<'a> Envelope<'a> {
     pub fn reread(&self, variance: f64) -> f64 {
         self.variance(Linearization::new(self.quantizer, variance).output)
     }
-}
-
-/// Where `is_below` turns false.
-fn bisect(mut low: f64, mut high: f64, is_below: impl Fn(f64) -> bool) -> f64 {
-    for _ in 0..9 {
-        let middle = 0.5 * (low + high);
-        if is_below(middle) {
-            low = middle;
-        } else {
-            high = middle;
-        }
-    }
-    0.5 * (low + high)
-}
-
-/// E|Q(x)|² for a wave of this power and any phase, plus a Gaussian of this variance.
-fn output_power(quantizer: &Quantizer, wave: f64, fading: f64) -> f64 {
-    let deviation = (0.5 * fading).sqrt();
-    let phases = (0..PHASES).map(|i| PI * (f64::from(i) + 0.5) / f64::from(PHASES));
-    let means: Vec<f64> = phases.map(|phase| wave.sqrt() * phase.cos()).collect();
-    let mut power = quantizer.centre().powi(2);
-    for Step { at, below, above, count } in quantizer.steps(wave.sqrt() + 9.0 * deviation) {
-        let past: f64 = means.iter().map(|mean| tail((at.abs() - mean) / deviation)).sum();
-        power += (above * above - below * below) * count * (past / f64::from(PHASES)).copysign(at);
-    }
-    2.0 * power
 }
 
 #[cfg(test)]

@@ -1,0 +1,73 @@
+import pickle
+
+import numpy as np
+import pytest
+
+import qchest
+
+BAND = {"scenario": "uma-mixed", "array": 8, "subcarriers": 32, "spacing": 60e3}
+
+
+@pytest.fixture(scope="module")
+def wideband():
+    return qchest.fit(qchest.generate(1000, **BAND), "wideband", spacing=60e3, epochs=2)
+
+
+@pytest.fixture(scope="module")
+def responses():
+    return qchest.generate(120, seed=5, **BAND)
+
+
+def gap_db(truth, estimates, variances):
+    return 10 * np.log10(variances.mean() / np.mean(np.abs(estimates - truth) ** 2))
+
+
+def test_observations_are_the_quantized_inverse_fft(responses):
+    station = qchest.Station(bits=3, snr_db=90, subcarriers=32)
+    sent = station.pilot_grid[0, :, :, None] * responses[:, None]
+    inputs = np.fft.ifft(np.fft.ifftshift(sent, axes=2), axis=2, norm="ortho")
+    assert np.mean(station.observe(responses) == station.quantizer(inputs)) > 0.999
+
+
+def test_it_beats_the_baselines_and_knows_its_error(wideband, responses):
+    station = qchest.Station(bits=2, snr_db=10, power=wideband.power, subcarriers=32)
+    r = station.observe(responses)
+    estimator = pickle.loads(pickle.dumps(station.prepare(wideband, "ep")))
+    estimates, variances = estimator.estimate_with_variance(r)
+    assert (r.shape, estimates.shape, variances.shape) == ((120, 1, 32, 8), (120, 32, 8), (120, 32))
+    least_squares, linear = (qchest.nmse(responses, station.baseline(b, wideband).estimate(r)) for b in ("bls", "scov"))
+    assert qchest.nmse(responses, estimates) + 2 < linear < least_squares - 3
+    assert abs(gap_db(responses, estimates, variances)) < 1.5
+    np.testing.assert_array_equal(estimator.estimate(r[7]), estimates[7])
+
+    table = qchest.evaluate(responses, wideband, bits=2, snr_db=10, method="ep")
+    assert min(row["nmse_db"] for row in table) == pytest.approx(qchest.nmse(responses, estimates), abs=0.5)
+
+
+def test_units_and_path_loss_do_not_matter(wideband, responses):
+    loss = 10 ** np.linspace(-1.5, 0.5, 120, dtype=np.float32)[:, None, None]
+    scaled = qchest.fit(1e-5 * qchest.generate(1000, **BAND), "wideband", epochs=2)
+    errors = []
+    for model, truth in [(wideband, responses * loss), (scaled, 1e-5 * responses * loss)]:
+        station = qchest.Station(bits="inf", snr_db=10, power=model.power, subcarriers=32)
+        r = station.observe(truth)
+        estimates, variances = station.prepare(model).estimate_with_variance(r)
+        errors.append(qchest.nmse(truth, estimates))
+        assert errors[-1] < qchest.nmse(truth, station.baseline("scov", model).estimate(r)) - 1
+        assert abs(gap_db(truth, estimates, variances)) < 1.5
+    assert errors[0] == pytest.approx(errors[1], abs=0.3)
+
+
+def test_what_does_not_fit_is_refused(wideband, responses):
+    station = qchest.Station(bits=3, snr_db=10, subcarriers=32)
+    late = responses * np.exp(-2j * np.pi * 0.7 * np.arange(32))[:, None]
+    with pytest.raises(ValueError, match="delay range"):
+        station.prepare(wideband).estimate(station.observe(late))
+    with pytest.raises(ValueError, match="trained on 32"):
+        qchest.Station(bits=3, snr_db=10, subcarriers=48).prepare(wideband)
+    with pytest.raises(ValueError, match="pilot grid"):
+        wideband.prepare(qchest.Receiver(2, 10))
+    with pytest.raises(ValueError, match="subcarriers"):
+        qchest.fit(responses[:, 0], "wideband")
+    with pytest.raises(ValueError, match="all zero"):
+        qchest.Station(bits=3, snr_db=10, pilot_grid=np.zeros((1, 1, 32), complex))
