@@ -1,15 +1,19 @@
 //! Criterion benchmarks. An element is a sample, except in `prepare`.
 
-use std::{cell::LazyCell, time::Duration};
+use std::{cell::LazyCell, hint::black_box, time::Duration};
 
 use criterion::{Criterion, SamplingMode, Throughput};
+use faer::{Accum, MatMut, MatRef, Par, linalg::matmul::matmul};
 use qchest::{Bits, Method, Model, PilotGrid, PilotMatrix, Station, StationDesign};
 use qchest_benches::{
     ESTIMATORS, SIZE, STRUCTURES, SUBCARRIERS, channels, estimator, mixture, observations,
     receiver, wideband_channels, wideband_model,
 };
 use qchest_channel::{ChannelModel, ThreeGpp, Uma};
-use qchest_core::{Complex32, Estimator, Geometry, Result, Samples, Seed};
+use qchest_core::{
+    Complex32, Estimator, Geometry, Result, Samples, Seed,
+    internal::{Buffer, Lhs, Product},
+};
 use qchest_eval::genie_estimates;
 use qchest_mixture::{EmPlan, MixtureTrainer, Structure};
 use qchest_neural::{Architecture, NetworkTrainer};
@@ -245,6 +249,53 @@ fn wideband(criterion: &mut Criterion) {
     }
 }
 
+/// Our f32 product beside faer's, on one thread, at the shapes of the hot loops. An element is a flop.
+fn products(criterion: &mut Criterion) {
+    let shapes = [
+        ("single-filter", [2, 64, 128]),
+        ("convolution", [43, 48, 16]),
+        ("filter", [48, 64, 128]),
+        ("scores", [96, 64, 64]),
+        ("subspaces", [96, 128, 896]),
+        ("large", [512, 512, 512]),
+    ];
+    for (name, [rows, depth, columns]) in shapes {
+        let [left, right, mut out] = [rows * depth, depth * columns, rows * columns].map(|len| {
+            let mut values = Buffer::zeros(len);
+            values.fill(0.5);
+            values
+        });
+        let mut group = criterion.benchmark_group("product");
+        group.throughput(Throughput::Elements((2 * rows * depth * columns) as u64));
+        group.bench_function(format!("{name}/qchest"), |bencher| {
+            let product = Product {
+                rows,
+                columns,
+                depth,
+                lhs: Lhs::Rows(&left, depth),
+                rhs: (&right, columns),
+            };
+            bencher.iter(|| product.write(black_box(&mut out)));
+        });
+        group.bench_function(format!("{name}/faer"), |bencher| {
+            let (left, right) = (
+                MatRef::from_row_major_slice(&left, rows, depth),
+                MatRef::from_row_major_slice(&right, depth, columns),
+            );
+            bencher.iter(|| {
+                matmul(
+                    MatMut::from_row_major_slice_mut(black_box(&mut out), rows, columns),
+                    Accum::Replace,
+                    left,
+                    right,
+                    1.0,
+                    Par::Seq,
+                )
+            });
+        });
+    }
+}
+
 fn main() -> Result<()> {
     let brief = Criterion::default().sample_size(10).warm_up_time(Duration::from_millis(300));
     let mut criterion =
@@ -255,6 +306,7 @@ fn main() -> Result<()> {
     scaling(&mut criterion);
     several_users(&mut criterion);
     wideband(&mut criterion);
+    products(&mut criterion);
     criterion.final_summary();
     Ok(())
 }

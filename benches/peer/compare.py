@@ -1,167 +1,150 @@
 """Times qchest beside qce and NumPy on the same data and threads. `cargo xtask bench --peer` runs it.
 
-The problem has 64 antennas, 64 components, one cluster, one pilot, 2 bits and 10 dB. qchest is timed as a whole
-process, from file to file; the others in memory.
+The problem has 64 antennas, 64 components, one cluster, one pilot, 2 bits and 10 dB. All run in this process, with
+qce's model of the moments, and an estimator's time includes preparing it.
 """
 
 import argparse
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
-from pathlib import Path
-from typing import Any
 
 import numpy as np
 import rivals
-from harness import BITS, RECEIVER, Qchest, fastest, nmse_db, read_full_mixture, timed
+from harness import BITS, COMPONENTS, SNR_DB, Array, fastest, nmse_db, timed
 from threadpoolctl import threadpool_info, threadpool_limits
 
-ANTENNAS = 64
-TRAIN, TEST, FEW = 100_000, 500_000, 10_000
-# qchest may be this much worse than a rival on the same observations.
-AGREEMENT_DB = 0.1
+import qchest
+
+TRAIN, TEST = 100_000, 10_000
+#: Estimators this close in dB count as equally accurate, and fits this close.
+SAME_ESTIMATES, SAME_FITS = 0.02, 0.05
+#: The numbers of EM iterations that each side tries, until a fit takes so many seconds.
+LADDER, PATIENCE = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64), 30
+RECEIVER = qchest.Receiver(BITS, SNR_DB)
+
+#: From observations and a setting for pruning to estimates.
+Estimator = Callable[[Array, float], Array]
 
 
-def prepare(qchest: Qchest) -> None:
-    """Writes the data and the models that every part uses."""
-    qchest.run(f"generate --samples {TRAIN} --seed 1 --out train.npy")
-    qchest.run(f"generate --samples {TEST} --seed 2 --out test.npy")
-    qchest.run(f"observe --channels test.npy {RECEIVER} --power 1 --out r.npy")
-    np.save(qchest.folder / "r-few.npy", qchest.load("r.npy")[:FEW])
-    for kind in ("gmm", "gmm-circulant"):
-        qchest.run(f"train --model {kind} --channels train.npy --out {kind}.qch")
+def observed(count: int, seed: int) -> tuple[Array, Array]:
+    channels = qchest.generate(count, seed=seed)
+    return channels, RECEIVER.observe(channels, seed=seed)
 
 
-def check(what: str, ours: float, theirs: float) -> None:
-    """Prints two NMSEs, and stops if qchest's is worse."""
-    print(f"  NMSE, {what}: qchest {ours:.2f} dB, qce {theirs:.2f} dB")
-    if ours > theirs + AGREEMENT_DB:
-        raise SystemExit("qchest is less accurate, so the times do not compare")
+def ours(model: qchest.Model, observations: Array, skip_below: float | None = None) -> Array:
+    estimator = model.prepare(RECEIVER, moments="variance", skip_below=skip_below)
+    estimates: Array = estimator.estimate(observations)
+    return estimates
 
 
-def fit(qchest: Qchest, kind: str, iterations: int, samples: int) -> tuple[float, Any]:
-    """qce's fit, with its seconds."""
-    channels = np.array(qchest.load("train.npy")[:samples], dtype=complex)
-    prior = rivals.unfitted(kind, iterations)
-    return timed(lambda: prior.fit(channels))[0], prior
+def most_pruned(estimator: Estimator, settings: tuple[float, ...]) -> float:
+    """The last setting that is as accurate as the first, on other channels than the timed ones."""
+    channels, observations = observed(TEST // 5, 3)
+    errors = [nmse_db(channels, estimator(observations, setting)) for setting in settings]
+    return [setting for setting, error in zip(settings, errors, strict=True) if error <= errors[0] + SAME_ESTIMATES][-1]
 
 
-def qce_score(qchest: Qchest, prior: Any) -> float:
-    """qce's NMSE with a prior."""
-    return nmse_db(qchest.load("test.npy"), rivals.qce_estimates(prior, qchest.load("r-few.npy")))
-
-
-def qce_rate(qchest: Qchest, prior: Any, share: float = 1.0) -> float:
-    """qce's estimates a second."""
-    return FEW / fastest(lambda: rivals.qce_estimates(prior, qchest.load("r-few.npy"), share), runs=2)
-
-
-def training(qchest: Qchest) -> None:
-    """Fitting the full GMM, and generating its channels."""
-    their_fit, prior = fit(qchest, "gmm", 15, TRAIN)
-    arguments = "train --channels train.npy --out fit.qch"
-    our_fit = qchest.time(arguments)
-    print(f"Fit: qce's 15 iterations {their_fit:.1f} s, qchest's default {our_fit:.2f} s: {their_fit / our_fit:.0f} x")
-    check("full GMM", qchest.score("fit.qch", FEW), qce_score(qchest, prior))
-    start = fit(qchest, "gmm", 1, TRAIN)[0]
-    one, fifteen = (qchest.run(f"{arguments} --tolerance 0 --max-iterations {count}") for count in (1, 15))
-    theirs, ours = (their_fit - start) / 14, (fifteen - one) / 14
-    print(f"EM iteration: qce {theirs:.2f} s, qchest {ours:.3f} s: {theirs / ours:.0f} x")
-    print(f"Generating the channels: {qchest.time(f'generate --samples {TRAIN} --out made.npy'):.2f} s")
-
-
-def estimation(qchest: Qchest) -> None:
-    """Estimation with one full GMM, which qchest fits and the rivals are given."""
-    prior = rivals.with_prior(*read_full_mixture(qchest.folder / "gmm.qch"))
-    batched, observations = rivals.Batched(prior, ANTENNAS), np.array(qchest.load("r.npy")[:TRAIN])
-    qchest.run(qchest.estimating("gmm.qch", "r-few.npy") + " --moments variance")
-    theirs = rivals.qce_estimates(prior, observations[:FEW])
-    for name, estimates in (("qchest", qchest.load("hhat.npy")), ("NumPy", batched.estimates(observations[:FEW]))):
-        ours, nmse = nmse_db(qchest.load("test.npy"), estimates), nmse_db(qchest.load("test.npy"), theirs)
-        print(f"NMSE with qce's moments: {name} {ours:.3f} dB, qce {nmse:.3f} dB")
-        if abs(ours - nmse) > 0.01:
-            raise SystemExit(f"{name} disagrees with qce, so the times do not compare")
-    rate, ceiling = TEST / qchest.time(qchest.estimating("gmm.qch")), rivals.matrix_rate()
-    default, pruned = qce_rate(qchest, prior), qce_rate(qchest, prior, 0.999)
-    numpy = TRAIN / fastest(lambda: batched.estimates(observations), runs=2)
-    print(f"Estimates a second: qchest {rate:,.0f}")
-    for name, other in (("qce's default", default), ("qce at 0.999", pruned), ("batched NumPy", numpy)):
-        print(f"  {name} {other:,.0f}: {rate / other:.1f} x")
-    kept = float(np.mean(np.sum(batched.chunk(observations[: 4 * rivals.CHUNK])[1] >= 1e-4, axis=1)))
-    flops = rate * ANTENNAS**2 * (2 * rivals.COMPONENTS + 8 * kept)
-    print(f"Arithmetic, with {kept:.1f} filters an estimate: {flops / 1e9:.0f} GFLOP/s", end="")
-    print(f", {flops / ceiling:.0%} of the matrix product's {ceiling / 1e9:.0f}")
-    refined = TEST / qchest.run(qchest.estimating("gmm.qch") + " --method ep")
-    print(f"With EP: {refined:,.0f} a second, {refined / default:.1f} x qce's default")
-    # qce expands any structure to full matrices, so it has this one speed.
-    circulant = TEST / qchest.time(qchest.estimating("gmm-circulant.qch"))
-    print(f"Circulant GMM: {circulant:,.0f} a second, {circulant / default:.0f} x qce's default")
-
-
-def structured(qchest: Qchest, kind: str, iterations: int) -> None:
-    """A structured fit on 20,000 channels. qce stops early, and qchest must be as accurate."""
-    samples = TRAIN // 5
-    np.save(qchest.folder / "some.npy", qchest.load("train.npy")[:samples])
-    seconds, prior = fit(qchest, kind, iterations, samples)
-    ours = qchest.time(f"train --model {kind} --channels some.npy --out fit.qch")
-    print(f"Fit of {kind}: qce's {iterations} iterations {seconds:.1f} s", end="")
-    print(f", qchest's default {ours:.2f} s: {seconds / ours:.0f} x")
-    check(kind, qchest.score("fit.qch", FEW), qce_score(qchest, prior))
-
-
-def scaling(qchest: Qchest) -> None:
-    """qchest against itself: other models, low SNR, threads and sample counts."""
-    base = qchest.time(qchest.estimating("gmm.qch"))
-    print(f"Full GMM: {TEST / base:,.0f} estimates a second")
-    # A network's speed does not depend on how well it is trained.
-    qchest.run(f"train --model vae --channels train.npy --bits {BITS} --epochs 2 --out vae.qch")
-    vae = qchest.time(qchest.estimating("vae.qch"))
-    print(f"VAE: {TEST / vae:,.0f} a second, {base / vae:.2f} x the full GMM")
-    noisy = f"--bits {BITS} --snr -10"
-    qchest.run(f"observe --channels test.npy {noisy} --power 1 --out r-noisy.npy")
-    print(f"Full GMM at -10 dB: {TEST / qchest.run(qchest.estimating('gmm.qch', 'r-noisy.npy', noisy)):,.0f} a second")
-    np.save(qchest.folder / "r-tenth.npy", qchest.load("r.npy")[: TEST // 10])
-    np.save(qchest.folder / "some.npy", qchest.load("train.npy")[: TRAIN // 10])
-    training = "train --tolerance 0 --max-iterations 5 --out fit.qch --channels"
-    jobs = {
-        "estimate": (qchest.estimating("gmm.qch"), qchest.estimating("gmm.qch", "r-tenth.npy")),
-        "train": (f"{training} train.npy", f"{training} some.npy"),
+def estimation() -> None:
+    """One full GMM, which qchest fits and the rivals are given."""
+    model = qchest.fit(qchest.generate(TRAIN, seed=1), components=COMPONENTS)
+    prior = rivals.with_prior(np.array(model.weights), np.array(model.covariances))
+    channels, observations = observed(TEST, 2)
+    thresholds = (0, 1e-4, 1e-3, 1e-2, 0.03, 0.1, 0.2, 0.3, 0.5)
+    # Each with its settings from none to the most pruned, and its default.
+    sides: dict[str, tuple[Estimator, tuple[float, ...], float]] = {
+        "qchest": (partial(ours, model), thresholds, 1e-4),
+        "qce": (partial(rivals.qce_estimates, prior), (1.0, 0.999, 0.99, 0.97, 0.9, 0.8, 0.7, 0.5), 1.0),
+        "NumPy": (partial(rivals.numpy_estimates, prior), thresholds, 0),
     }
-    for name, (whole, tenth) in jobs.items():
-        seconds = qchest.time(whole)
-        print(f"{name}: {qchest.threads} threads against one {qchest.time(whole, 1) / seconds:.2f} x", end="")
-        print(f"; ten times the samples take {seconds / qchest.time(tenth):.1f} x the time")
+    seconds, errors = {}, []
+    for name, (estimator, settings, default) in sides.items():
+        done = {}
+        for row, setting in {
+            "default": default,
+            "best": most_pruned(estimator, settings),
+            "unpruned": settings[0],
+        }.items():
+            if setting not in done:
+                done[setting] = fastest(partial(estimator, observations, setting))
+            seconds[name, row], estimates = done[setting]
+            errors.append(nmse_db(channels, estimates))
+            rate, ratio = TEST / seconds[name, row], seconds[name, row] / seconds["qchest", row]
+            print(f"{name:7}{row:9}({setting:g}): {rate:9,.0f} a second at {errors[-1]:.3f} dB; qchest {ratio:.1f} x")
+    if max(errors) - min(errors) > 2 * SAME_ESTIMATES:
+        raise SystemExit("the estimators differ in accuracy, so the times do not compare")
+    print(f"NumPy's float32 matrix product: {rivals.matrix_rate() / 1e9:.0f} GFLOP/s")
+
+
+def training(kind: str, samples: int) -> None:
+    """Each side's time to the best held-out accuracy that both reach. Every fit runs once, from the start."""
+    channels, (truth, observations) = qchest.generate(samples, seed=1), observed(TEST, 2)
+    wide = channels.astype(complex)
+
+    def theirs(iterations: int) -> tuple[float, qchest.Model]:
+        prior = rivals.unfitted(kind, iterations)
+        return timed(lambda: prior.fit(wide))[0], qchest.Model.from_covariances(prior.weights_, prior.covariances_)
+
+    def own(iterations: int) -> tuple[float, qchest.Model]:
+        return timed(lambda: qchest.fit(channels, kind, COMPONENTS, max_iterations=iterations, tolerance=0))
+
+    def climb(fit: Callable[[int], tuple[float, qchest.Model]]) -> Iterator[tuple[int, float, float]]:
+        for iterations in LADDER:
+            seconds, model = fit(iterations)
+            yield iterations, seconds, nmse_db(truth, ours(model, observations))
+            if seconds > PATIENCE:
+                return
+
+    runs = {"qce": list(climb(theirs))}
+    runs["qchest"] = [run for run, _ in zip(climb(own), runs["qce"], strict=False)]
+    target = max(min(error for *_, error in steps) for steps in runs.values()) + SAME_FITS
+    first = {name: next(run for run in steps if run[2] <= target) for name, steps in runs.items()}
+    print(f"{kind} on {samples:,} channels, to {target:.2f} dB: qchest {first['qce'][1] / first['qchest'][1]:.1f} x")
+    for name, (iterations, seconds, error) in first.items():
+        ladder = ", ".join(f"{count}: {time:.2f} s, {nmse:.2f} dB" for count, time, nmse in runs[name])
+        print(f"  {name}: {seconds:.2f} s for {iterations} iteration(s), at {error:.2f} dB ({ladder})")
+    seconds, model = timed(lambda: qchest.fit(channels, kind, COMPONENTS))
+    print(f"  qchest's default: {seconds:.2f} s, at {nmse_db(truth, ours(model, observations)):.2f} dB")
+
+
+def scaling() -> None:
+    """qchest against itself, by threads and by samples."""
+    channels, observations = observed(5 * TRAIN, 1)
+    estimator = qchest.fit(channels[:TRAIN], components=COMPONENTS).prepare(RECEIVER)
+    jobs: dict[str, Callable[[int], object]] = {
+        "estimate": lambda share: estimator.estimate(observations[: len(observations) // share]),
+        "train": lambda share: qchest.fit(channels[: TRAIN // share], max_iterations=5, tolerance=0),
+    }
+    for name, job in jobs.items():
+        whole, tenth = (fastest(partial(job, share))[0] for share in (1, 10))
+        with qchest.threads(1):
+            alone = fastest(partial(job, 1))[0]
+        print(f"{name}: {alone / whole:.2f} x one thread; ten times the samples take {whole / tenth:.1f} x the time")
 
 
 def main() -> None:
     """Runs the parts that are named, or all."""
-    parts: dict[str, Callable[[Qchest], None]] = {
+    parts: dict[str, Callable[[], None]] = {
         "estimation": estimation,
-        "training": training,
-        "toeplitz": partial(structured, kind="gmm-toeplitz", iterations=50),
-        "mfa": partial(structured, kind="mfa", iterations=6),
+        "training": partial(training, "gmm", TRAIN),
+        "circulant": partial(training, "gmm-circulant", TRAIN),
+        "toeplitz": partial(training, "gmm-toeplitz", TRAIN // 5),
+        "mfa": partial(training, "mfa", TRAIN // 5),
         "scaling": scaling,
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}")
-    parser.add_argument("--qchest", type=Path, required=True)
-    parser.add_argument("--folder", type=Path, required=True)
     parser.add_argument("--threads", type=int, required=True)
     options = parser.parse_args()
     if unknown := set(options.parts) - set(parts):
         parser.error(f"there is no part {unknown.pop()}; choose from {', '.join(parts)}")
-    options.folder.mkdir(parents=True, exist_ok=True)
-    # qce's fits are stopped on purpose.
+    # Fits are stopped early on purpose.
     warnings.filterwarnings("ignore", message=".*converge.*")
-    qchest = Qchest(options.qchest, options.folder, options.threads)
-    with threadpool_limits(options.threads):
+    with threadpool_limits(options.threads), qchest.threads(options.threads):
         kernels = {pool.get("architecture") for pool in threadpool_info()} - {None}
         print(f"{options.threads} threads; NumPy {np.__version__} with the BLAS kernel {', '.join(kernels)}")
-        prepare(qchest)
         for name in options.parts or parts:
-            parts[name](qchest)
-    for file in options.folder.glob("*.npy"):
-        file.unlink()
+            parts[name]()
 
 
 if __name__ == "__main__":

@@ -3,11 +3,11 @@
 from typing import Any
 
 import numpy as np
-from harness import BITS, SNR_DB, Array, fastest
+from harness import BITS, COMPONENTS, SNR_DB, Array, fastest
 from qce.estimators import BussgangGmmEstimator, BussgangMfaEstimator
 from qce.quantizers import uniform_midrise_quantizer, uniform_quantization_step
 
-COMPONENTS = 64
+#: Rows that NumPy scores at a time.
 CHUNK = 512
 
 
@@ -34,38 +34,38 @@ def receiver(antennas: int) -> tuple[Array, dict[str, Any]]:
     return noise, {"n_bits": BITS, "quantizer": quantizer, "snr_db": SNR_DB}
 
 
-def qce_estimates(prior: Any, observations: Array, share: float = 1.0) -> Array:
+def qce_estimates(prior: Any, observations: Array, share: float) -> Array:
     """qce's estimates, from the components that hold this share of the responsibility."""
     noise, arguments = receiver(observations.shape[1])
-    selection = "n_summands_or_proba" if isinstance(prior, BussgangMfaEstimator) else "n_components_or_probability"
-    estimates: Array = prior.estimate_quantized(observations.astype(complex), noise, **arguments, **{selection: share})
+    wide = observations.astype(complex)
+    estimates: Array = prior.estimate_quantized(wide, noise, **arguments, n_components_or_probability=share)
     return estimates
 
 
-class Batched:
-    """The same estimator as one complex64 product with every whitening matrix and filter."""
+def numpy_estimates(prior: Any, observations: Array, skip_below: float) -> Array:
+    """The same estimator in complex64: one product scores all components, and each filters the rows that need it."""
+    antennas = observations.shape[1]
+    noise, arguments = receiver(antennas)
+    parts = prior.quantized_observation_parameters(noise, **arguments)
+    whitening = np.linalg.inv(np.linalg.cholesky(parts.covariances))
+    filters = (parts.cross_covariances @ np.linalg.inv(parts.covariances)).swapaxes(1, 2).astype(np.complex64)
+    stacked = np.ascontiguousarray(whitening.reshape(-1, antennas).T, dtype=np.complex64)
 
-    def __init__(self, prior: Any, antennas: int) -> None:
-        noise, arguments = receiver(antennas)
-        parts = prior.quantized_observation_parameters(noise, **arguments)
-        whitening = np.linalg.inv(np.linalg.cholesky(parts.covariances))
-        filters = parts.cross_covariances @ np.linalg.inv(parts.covariances)
-        stacked = np.concatenate([whitening, filters]).reshape(-1, antennas)
-        self.stacked = np.ascontiguousarray(stacked.T, dtype=np.complex64)
-        self.offsets = (np.log(prior.weights_) - np.linalg.slogdet(parts.covariances)[1]).astype(np.float32)
+    def forms(chunk: Array) -> Array:
+        white = (chunk @ stacked).view(np.float32).reshape(len(chunk), COMPONENTS, 2 * antennas)
+        energies: Array = np.einsum("tkn,tkn->tk", white, white)
+        return energies
 
-    def chunk(self, observations: Array) -> tuple[Array, Array]:
-        """The estimates and the responsibilities of a few observations."""
-        count, antennas = observations.shape
-        products = (observations @ self.stacked).view(np.float32).reshape(count, 2, COMPONENTS, 2 * antennas)
-        scores = self.offsets - np.einsum("tkn,tkn->tk", products[:, 0], products[:, 0])
-        weights = np.exp(np.maximum(scores - scores.max(axis=1, keepdims=True), -50))
-        weights /= weights.sum(axis=1, keepdims=True)
-        return (weights[:, None] @ products[:, 1])[:, 0].view(np.complex64), weights
-
-    def estimates(self, observations: Array) -> Array:
-        """The estimates of all observations."""
-        return np.concatenate([self.chunk(observations[i : i + CHUNK])[0] for i in range(0, len(observations), CHUNK)])
+    offsets = (np.log(prior.weights_) - np.linalg.slogdet(parts.covariances)[1]).astype(np.float32)
+    scores = offsets - np.concatenate([forms(observations[i : i + CHUNK]) for i in range(0, len(observations), CHUNK)])
+    weights = np.exp(np.maximum(scores - scores.max(axis=1, keepdims=True), -50))
+    weights[weights < skip_below * weights.sum(axis=1, keepdims=True)] = 0
+    weights /= weights.sum(axis=1, keepdims=True)
+    estimates = np.zeros_like(observations)
+    for own, matrix in zip(weights.T, filters, strict=True):
+        rows = np.flatnonzero(own) if skip_below else slice(None)
+        estimates[rows] += (observations[rows] * own[rows, None]) @ matrix
+    return estimates
 
 
 def matrix_rate() -> float:
@@ -73,4 +73,4 @@ def matrix_rate() -> float:
     size = 3072
     matrix = np.random.default_rng(0).standard_normal((size, size), dtype=np.float32)
     other = matrix.copy()
-    return 2 * size**3 / fastest(lambda: matrix @ other, runs=5)
+    return 2 * size**3 / fastest(lambda: matrix @ other)[0]

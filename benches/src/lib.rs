@@ -80,7 +80,7 @@ pub const ESTIMATORS: [&str; 13] = [
 pub fn estimator(name: &str, receiver: &Receiver) -> Result<Box<dyn Estimator>> {
     let (kind, method) =
         name.strip_suffix("+ep").map_or((name, Method::Bussgang), |kind| (kind, Method::Ep));
-    let config = EstimatorConfig::default().with_method(method).with_guard_ep(false);
+    let config = EstimatorConfig::default().with_method(method);
     if let Some((_, structure)) = STRUCTURES.into_iter().find(|known| known.0 == kind) {
         return Ok(Box::new(mixture(structure, SIZE, SIZE)?.prepare(receiver, config)?));
     }

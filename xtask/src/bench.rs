@@ -14,7 +14,7 @@ Examples:
   cargo xtask bench --peer
   cargo xtask bench --peer scaling")]
 pub(crate) struct Bench {
-    /// Only the criterion benchmarks that match, or with --peer only these parts (estimation, training, toeplitz, mfa, scaling)
+    /// Only the criterion benchmarks that match, or with --peer only these parts (estimation, training, circulant, toeplitz, mfa, scaling)
     filter: Vec<String>,
     /// Time the Python package qce, NumPy and qchest on the same data; needs Python 3 and PyPI
     #[arg(long, conflicts_with = "latency")]
@@ -64,28 +64,8 @@ impl Bench {
     }
 
     fn peer(&self, threads: &str) -> Result<()> {
-        let folder = target().join("peer");
-        let (system, own) = if cfg!(windows) {
-            ("python", "venv/Scripts/python.exe")
-        } else {
-            ("python3", "venv/bin/python")
-        };
-        let python = folder.join(own);
-        if !python.exists() {
-            execute(Command::new(system).args(["-m", "venv"]).arg(folder.join("venv")))?;
-        }
-        execute(Command::new(&python).args([
-            "-m",
-            "pip",
-            "install",
-            "--quiet",
-            "--disable-pip-version-check",
-            "-r",
-            "benches/peer/requirements.txt",
-        ]))?;
-        let mut script = Command::new(&python);
+        let mut script = python_with_wheel()?;
         script.args(["-B", "benches/peer/compare.py", "--threads", threads]).args(&self.filter);
-        script.arg("--qchest").arg(std::env::current_exe()?).arg("--folder").arg(folder);
         // These would hold OpenBLAS to a slower kernel than the processor's own.
         execute(script.env_remove("OPENBLAS_CORETYPE").env_remove("OPENBLAS_L2_SIZE"))
     }

@@ -66,7 +66,7 @@ fn several_users_from_channels_to_scores() {
     assert!(nmse(&folder, "e.npy") < -11.0);
     let said = folder.ends(1, "observe --channels h3.npy --users 2 --bits 2 --snr 10 --out r2.npy");
     assert!(
-        said.contains("3 channels on the axis before the antennas, but there are 2 users"),
+        said.contains("3 entries on the axis before the antennas, but there are 2 users"),
         "{said}"
     );
 }

@@ -6,6 +6,8 @@ use crate::{Complex32, Error, Progress, Result, SampleView, Samples, internal::c
 
 /// Rows that a [`Kernel`] gets at a time.
 pub(crate) const TILE: usize = 768;
+/// Fewer rows are not worth a thread of their own.
+const LEAST_SHARE: usize = 32;
 
 /// Turns observations into channel estimates. An estimator is prepared for one receiver, is
 /// immutable, and can be shared between threads.
@@ -68,20 +70,22 @@ pub trait Estimator: Send + Sync {
             observations.width,
         )?;
         check_buffers(rows, antennas, estimates, variances.as_deref())?;
-        let mut variances = variances.map(|v| v.chunks_mut(TILE));
-        let tiles = (observations.as_slice().chunks(TILE * width))
-            .zip(estimates.chunks_mut(TILE * antennas))
+        let threads = rayon::current_num_threads().min(rows.div_ceil(LEAST_SHARE));
+        let tiles = rows.div_ceil(TILE).max(1).next_multiple_of(threads.max(1));
+        let size = rows.div_ceil(tiles).max(1);
+        let mut variances = variances.map(|v| v.chunks_mut(size));
+        let tiles = (observations.as_slice().chunks(size * width))
+            .zip(estimates.chunks_mut(size * antennas))
             .map(|(input, output)| (input, output, variances.as_mut().and_then(Iterator::next)));
         // One worker per thread draws tiles from a shared queue: scratch is set up once a thread.
         let queue = std::sync::Mutex::new(tiles.enumerate());
         let next = || queue.lock().ok().and_then(|mut tiles| tiles.next());
-        let threads = rayon::current_num_threads().min(rows.div_ceil(TILE));
         (0..threads).into_par_iter().try_for_each(|_| {
             let mut worker = self.worker();
             while let Some((tile, (input, output, variances))) = next() {
                 progress.proceed()?;
                 worker.run(input, output, variances)?;
-                progress.update(rows.min((tile + 1) * TILE), rows, "");
+                progress.update(rows.min((tile + 1) * size), rows, "");
             }
             Ok(())
         })

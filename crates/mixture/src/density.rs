@@ -33,7 +33,7 @@ impl Mixture {
         config: EstimatorConfig,
     ) -> Result<Vec<Vec<f32>>> {
         let link = Link::new(receiver, self.power, config)?;
-        self.map_rows(observations, (&link, Purpose::Estimating), &(), |terms, _| {
+        self.map_rows(observations, (&link, Purpose::Responsibilities), &(), |terms, _| {
             self.shares(terms)
         })
     }

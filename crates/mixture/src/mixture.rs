@@ -185,13 +185,38 @@ impl Mixture {
         matrix
     }
 
+    /// A term's covariance or, of none, the whole mixture's.
+    pub(crate) fn matrix_of(&self, term: Option<&Term>) -> Matrix {
+        term.map_or_else(
+            || self.overall_covariance(),
+            |term| self.matrix(term.component).scaled(term.gain),
+        )
+    }
+
     /// Σ πₖCₖ, in units of the power.
     pub(crate) fn overall_covariance(&self) -> Matrix {
+        if let Some(sum) = self.compact_overall() {
+            return sum.to_matrix(self.geometry);
+        }
         let mut sum = linalg::zeros(self.geometry.antennas(), self.geometry.antennas());
         for (component, &weight) in self.weights.iter().enumerate() {
             linalg::add_scaled(&mut sum, weight, &self.matrix(component));
         }
         sum
+    }
+
+    /// The same in the components' own form, if it has that.
+    pub(crate) fn compact_overall(&self) -> Option<Covariance> {
+        let mut terms = self.covariances.iter().zip(&self.weights);
+        terms.try_fold(self.covariances[0].scaled(0.0), |sum, (covariance, &weight)| {
+            sum.plus(weight, covariance)
+        })
+    }
+
+    /// The last terms if they are the background's, and otherwise none.
+    pub(crate) fn background_terms(&self) -> std::ops::Range<usize> {
+        let count = self.weights.len() * self.levels.len();
+        count - usize::from(self.has_background) * self.levels.len()..count
     }
 
     /// Component after component, each at all levels.

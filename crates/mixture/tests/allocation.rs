@@ -37,22 +37,32 @@ static ALLOCATOR: Counting = Counting;
 
 #[test]
 fn single_estimates_equal_the_batch_and_allocate_nothing() {
-    let (train, test) = (channels("16", 2000, 0), channels("16", 40, 1));
-    for structure in STRUCTURES {
+    // The last is large enough for the screen and the subspaces.
+    for (structure, array, components) in STRUCTURES
+        .map(|structure| (structure, "16", 6))
+        .into_iter()
+        .chain([(STRUCTURES[0], "64", 48)])
+    {
+        let (train, test) = (channels(array, 300 * components, 0), channels(array, 40, 1));
         let mixture = MixtureTrainer::new(structure)
-            .components(6)
+            .components(components)
             .max_iterations(3)
             .fit(&train)
             .unwrap()
             .mixture;
-        for (method, pilots) in [(Method::Bussgang, 1), (Method::Bussgang, 2), (Method::Ep, 1)] {
-            let receiver = receiver("2", 10.0, pilots, mixture.power());
+        for (method, pilots, snr_db) in [
+            (Method::Bussgang, 1, 10.0),
+            (Method::Bussgang, 1, -10.0),
+            (Method::Bussgang, 2, 10.0),
+            (Method::Ep, 1, 10.0),
+        ] {
+            let receiver = receiver("2", snr_db, pilots, mixture.power());
             let observations = receiver.observe(&test, Seed::new(2)).unwrap();
             let estimator =
                 mixture.prepare(&receiver, EstimatorConfig::default().with_method(method)).unwrap();
             let batch = estimator.estimate(&observations).unwrap();
             let (mut worker, mut estimate, mut variance) =
-                (estimator.worker(), [Complex32::ZERO; 16], [0.0]);
+                (estimator.worker(), vec![Complex32::ZERO; test.width()], [0.0]);
             let before = ALLOCATIONS.get();
             assert!(before > 0);
             for (observation, expected) in observations.rows().zip(batch.rows()) {

@@ -53,6 +53,7 @@ pub mod internal {
             bussgang::LinearModel,
             circulant::CirculantModel,
             filter::{Average, Filter, FilterScratch},
+            solved::{Solved, ToeplitzSolver},
             stationary::Stationary,
         },
         moments::recovery::{Envelope, Recoverer, Sums},

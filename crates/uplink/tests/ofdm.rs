@@ -42,8 +42,11 @@ fn grid(shape: [usize; 3], has_pilot: impl Fn(usize, usize, usize) -> bool) -> P
 impl Case {
     fn new(grid: PilotGrid) -> Self {
         let (subcarriers, snapshots) = (grid.subcarriers(), grid.snapshots());
+        let decay = |d: usize| 0.7f64.powf(8.0 * d as f64 / (subcarriers / 2).max(8) as f64);
+        let profile: Vec<f64> = (0..(subcarriers / 2).max(8)).map(decay).collect();
+        let total: f64 = profile.iter().sum();
         let delays =
-            Delays::new(subcarriers, 1, -1, vec![0.05, 0.4, 0.2, 0.15, 0.1, 0.05, 0.03, 0.02])
+            Delays::new(subcarriers, 1, -1, profile.iter().map(|power| power / total).collect())
                 .unwrap();
         let spatial =
             linalg::hermitian(
@@ -211,8 +214,8 @@ fn without_a_quantizer_it_is_the_dense_linear_estimator() {
 
 #[test]
 fn the_loop_gains_on_its_first_pass_and_data_counts_as_interference() {
-    let comb = grid([1, 2, 64], |_, _, f| f % 2 == 0);
-    let data = (0..128u8).map(|f| f32::from(f % 2)).collect();
+    let comb = grid([1, 2, 128], |_, _, f| f % 2 == 0);
+    let data = (0..=255u8).map(|f| f32::from(f % 2)).collect();
     let mut errors = Vec::new();
     for grid in [comb.clone(), comb.with_data(data).unwrap()] {
         let case = Case::new(grid);

@@ -36,7 +36,7 @@ pub struct Product<'a> {
 impl Product<'_> {
     /// Adds the product to the row-major `out`, whose rows are `stride` apart.
     pub fn add_to(self, out: &mut [f32], stride: usize) {
-        pulp::Arch::new().dispatch(Job { product: self, out, stride });
+        super::simd::instruction_set().dispatch(Job { product: self, out, stride });
     }
 
     /// Writes the product to the start of `out`, row after row.
@@ -86,6 +86,8 @@ impl Job<'_> {
     fn panel<S: Simd, const VECTORS: usize>(&mut self, simd: S, mut at: Corner) -> usize {
         while at.row < self.product.rows {
             at.row += match self.product.rows - at.row {
+                // Two multipliers need eight sums to keep busy.
+                8.. if VECTORS == 1 => self.block::<S, 8, VECTORS>(simd, at),
                 6.. => self.block::<S, 6, VECTORS>(simd, at),
                 4.. => self.block::<S, 4, VECTORS>(simd, at),
                 2.. => self.block::<S, 2, VECTORS>(simd, at),

@@ -1,12 +1,29 @@
 //! Run-time SIMD dispatch, and branch-free functions that the compiler can vectorise under it.
 
+use std::sync::LazyLock;
+
 use super::LANES;
 
 /// Runs `body` compiled for the best instruction set of this machine. Only code inlined into it
 /// gains, so mark the closure and what it calls `#[inline(always)]`.
 #[inline(always)]
 pub fn run<R>(body: impl FnOnce() -> R) -> R {
-    pulp::Arch::new().dispatch(body)
+    instruction_set().dispatch(body)
+}
+
+/// The best that this machine has. The environment's `QCHEST_SIMD=avx2` holds it to that, to see a laptop's speed.
+#[inline]
+pub fn instruction_set() -> pulp::Arch {
+    static CHOSEN: LazyLock<pulp::Arch> = LazyLock::new(|| {
+        #[cfg(target_arch = "x86_64")]
+        if std::env::var_os("QCHEST_SIMD").is_some_and(|name| name == "avx2")
+            && let Some(set) = pulp::x86::V3::try_new()
+        {
+            return pulp::Arch::V3(set);
+        }
+        pulp::Arch::new()
+    });
+    *CHOSEN
 }
 
 /// eˣ to a relative error of 3·10⁻⁷, with `x` clamped to ±80, clear of subnormal numbers.
@@ -79,10 +96,9 @@ pub fn add_scaled(y: &mut [f32], factor: f32, x: &[f32]) {
     }
 }
 
-/// Turns log-weights into probabilities, and returns the log of the weights' sum. A weight below
-/// e⁻⁴⁰ of the largest becomes zero. The length must be a multiple of [`LANES`].
+/// The largest value. The length must be a multiple of [`LANES`].
 #[inline(always)]
-pub fn softmax(values: &mut [f32]) -> f32 {
+pub fn largest(values: &[f32]) -> f32 {
     let larger = |a: f32, b: f32| if a > b { a } else { b };
     let mut tops = [f32::MIN; LANES];
     for lanes in values.as_chunks::<LANES>().0 {
@@ -90,7 +106,34 @@ pub fn softmax(values: &mut [f32]) -> f32 {
             tops[i] = larger(tops[i], lanes[i]);
         }
     }
-    let top = across_lanes(tops, larger);
+    across_lanes(tops, larger)
+}
+
+/// Hands `visit` the index of each value that is at least `least`. It is fast if those are few. The length must be a
+/// multiple of [`LANES`].
+#[inline(always)]
+pub fn for_each_at_least(values: &[f32], least: f32, mut visit: impl FnMut(usize)) {
+    for (group, values) in values.chunks(64).enumerate() {
+        let mut found = 0u64;
+        for (vector, lanes) in values.as_chunks::<LANES>().0.iter().enumerate() {
+            let mut mask = 0u16;
+            for (i, &value) in lanes.iter().enumerate() {
+                mask |= u16::from(value >= least) << i;
+            }
+            found |= u64::from(mask) << (vector * LANES);
+        }
+        while found != 0 {
+            visit(64 * group + found.trailing_zeros() as usize);
+            found &= found - 1;
+        }
+    }
+}
+
+/// Turns log-weights into probabilities, and returns the log of the weights' sum. A weight below
+/// e⁻⁴⁰ of the largest becomes zero. The length must be a multiple of [`LANES`].
+#[inline(always)]
+pub fn softmax(values: &mut [f32]) -> f32 {
+    let top = largest(values);
     for x in values.iter_mut() {
         *x = if *x - top < -40.0 { 0.0 } else { exp(*x - top) };
     }

@@ -5,7 +5,7 @@
 
 use qchest_core::{
     Complex32, Complex64, Result,
-    internal::{Buffer, Dft, Lhs, Product, TILE, check, narrow, padded, simd},
+    internal::{Buffer, Dft, Lhs, Product, check, narrow, padded, simd},
 };
 use qchest_quant::internal::{Average, CirculantModel, Link};
 
@@ -96,12 +96,16 @@ fn weights(
 }
 
 impl Forms for Circulant {
+    fn tile(&self) -> usize {
+        SAMPLES
+    }
+
     fn worker(&self) -> Box<dyn FormsWorker + '_> {
         let size = self.pilots * self.bins;
         Box::new(CirculantWorker {
             bank: self,
             dft: self.dft.clone(),
-            transformed: bytemuck::zeroed_vec(TILE * size),
+            transformed: bytemuck::zeroed_vec(SAMPLES * size),
             features: Buffer::zeros(SAMPLES * self.pilots * size),
             mixed_filters: Buffer::zeros(SAMPLES * padded(2 * size)),
             distances: Buffer::zeros(SAMPLES * padded(self.components)),
@@ -163,16 +167,14 @@ struct CirculantWorker<'a> {
 
 impl FormsWorker for CirculantWorker<'_> {
     fn score(&mut self, observations: &[Complex32], scores: &mut [f32]) {
-        let bank = self.bank;
-        let (group, stride) = (SAMPLES * bank.pilots * bank.bins, padded(bank.components));
-        let groups = observations.chunks(group).zip(self.transformed.chunks_mut(group));
-        for ((observations, transformed), scores) in groups.zip(scores.chunks_mut(SAMPLES * stride))
-        {
-            let transformed = &mut transformed[..observations.len()];
-            transformed.copy_from_slice(observations);
-            self.dft.forward(transformed);
-            bank.apply(&bank.scores, transformed, &mut self.features, scores);
-        }
+        let transformed = &mut self.transformed[..observations.len()];
+        transformed.copy_from_slice(observations);
+        self.dft.forward(transformed);
+        self.bank.apply(&self.bank.scores, transformed, &mut self.features, scores);
+    }
+
+    fn periodograms(&self) -> &[f32] {
+        &self.features
     }
 
     fn combine(
@@ -186,50 +188,42 @@ impl FormsWorker for CirculantWorker<'_> {
         let bank = self.bank;
         let (bins, size, stride) = (bank.bins, bank.pilots * bank.bins, padded(bank.components));
         let columns = padded(2 * size);
-        for (g, transformed) in
-            self.transformed[..observations.len()].chunks(SAMPLES * size).enumerate()
-        {
-            let rows = transformed.len() / size;
-            let weights = &weights[g * SAMPLES * stride..];
-            let (lhs, rhs) = (Lhs::Rows(weights, stride), (&*bank.filters, columns));
-            Product { rows, columns, depth: bank.components, lhs, rhs }
-                .write(&mut self.mixed_filters);
-            if wanted {
-                self.distances[..rows * stride].fill(0.0);
-                bank.apply(&bank.distances, transformed, &mut self.features, &mut self.distances);
-            }
-            simd::run(
-                #[inline(always)]
-                || {
-                    for (t, x) in transformed.chunks_exact(size).enumerate() {
-                        let weights = &weights[t * stride..][..stride];
-                        let weight = simd::sum(weights);
-                        if weight < 1e-20 {
-                            continue;
-                        }
-                        let filter =
-                            bytemuck::cast_slice(&self.mixed_filters[t * columns..][..2 * size]);
-                        self.estimate.fill(Complex32::ZERO);
-                        add_filtered(&mut self.estimate, weight.recip(), filter, x);
-                        let mut variance = 0.0;
-                        if wanted {
-                            self.apart.copy_from_slice(&self.estimate);
-                            add_filtered(&mut self.apart, -1.0, &bank.reference, x);
-                            let apart: &[f32] = bytemuck::cast_slice(&self.apart);
-                            let distance =
-                                simd::dot(weights, &self.distances[t * stride..][..stride]);
-                            variance = (distance / weight - simd::dot(apart, apart)).max(0.0)
-                                + simd::dot(weights, &bank.error_variances) / weight;
-                        }
-                        self.dft.inverse(&mut self.estimate);
-                        let row = g * SAMPLES + t;
-                        let mean = bytemuck::cast_slice_mut(&mut estimates[row * bins..][..bins]);
-                        let estimate = bytemuck::cast_slice_mut(&mut self.estimate);
-                        averages[row].add(mean, estimate, weight, variance);
-                    }
-                },
-            );
+        let (transformed, rows) = (&self.transformed[..observations.len()], averages.len());
+        let (lhs, rhs) = (Lhs::Rows(weights, stride), (&*bank.filters, columns));
+        Product { rows, columns, depth: bank.components, lhs, rhs }.write(&mut self.mixed_filters);
+        if wanted {
+            self.distances[..rows * stride].fill(0.0);
+            bank.apply(&bank.distances, transformed, &mut self.features, &mut self.distances);
         }
+        simd::run(
+            #[inline(always)]
+            || {
+                for (t, x) in transformed.chunks_exact(size).enumerate() {
+                    let weights = &weights[t * stride..][..stride];
+                    let weight = simd::sum(weights);
+                    if weight < 1e-20 {
+                        continue;
+                    }
+                    let filter =
+                        bytemuck::cast_slice(&self.mixed_filters[t * columns..][..2 * size]);
+                    self.estimate.fill(Complex32::ZERO);
+                    add_filtered(&mut self.estimate, weight.recip(), filter, x);
+                    let mut variance = 0.0;
+                    if wanted {
+                        self.apart.copy_from_slice(&self.estimate);
+                        add_filtered(&mut self.apart, -1.0, &bank.reference, x);
+                        let apart: &[f32] = bytemuck::cast_slice(&self.apart);
+                        let distance = simd::dot(weights, &self.distances[t * stride..][..stride]);
+                        variance = (distance / weight - simd::dot(apart, apart)).max(0.0)
+                            + simd::dot(weights, &bank.error_variances) / weight;
+                    }
+                    self.dft.inverse(&mut self.estimate);
+                    let mean = bytemuck::cast_slice_mut(&mut estimates[t * bins..][..bins]);
+                    let estimate = bytemuck::cast_slice_mut(&mut self.estimate);
+                    averages[t].add(mean, estimate, weight, variance);
+                }
+            },
+        );
     }
 }
 

@@ -5,12 +5,15 @@
 
 mod circulant;
 mod dense;
+mod form;
 mod quadratic;
+mod screen;
+mod subspace;
 
 use std::{f64::consts::PI, ops::Range};
 
 use qchest_core::{
-    Complex32, Error, Result,
+    Complex32, Error, Result, Samples,
     internal::{Buffer, TILE, padded, simd},
 };
 use qchest_quant::{
@@ -21,12 +24,15 @@ use qchest_quant::{
 use crate::{Mixture, Structure};
 
 /// What a bank is built for.
-#[derive(Clone, Copy, PartialEq)]
-pub(crate) enum Purpose {
-    /// True log-likelihoods, and no filters.
+#[derive(Clone, Copy)]
+pub(crate) enum Purpose<'a> {
+    /// True log-likelihoods.
     Training,
-    /// Filters, and log-likelihoods up to a term that all components share.
-    Estimating,
+    /// Log-likelihoods up to a term that all components share.
+    Responsibilities,
+    /// Those and the filters, with the shortcuts that the link allows. The screen needs observed `probes`, and keeps
+    /// terms so many nats beyond its own `reach`.
+    Estimating { probes: Option<&'a Samples>, reach: f32 },
 }
 
 pub(crate) struct Bank {
@@ -39,6 +45,11 @@ pub(crate) struct Bank {
 
 /// A structure's quadratic forms and filters.
 trait Forms: Send + Sync {
+    /// The most rows that a worker takes at a time.
+    fn tile(&self) -> usize {
+        TILE
+    }
+
     fn worker(&self) -> Box<dyn FormsWorker + '_>;
 }
 
@@ -46,6 +57,11 @@ trait Forms: Send + Sync {
 pub(crate) trait FormsWorker: Send {
     /// Adds −rᴴC⁻¹r to `scores`.
     fn score(&mut self, observations: &[Complex32], scores: &mut [f32]);
+
+    /// Under circulant forms and one pilot, the periodograms of the observations last scored.
+    fn periodograms(&self) -> &[f32] {
+        &[]
+    }
 
     /// For the observations last scored, takes the terms' estimates into the running means in
     /// `estimates`. The spreads in `averages` are right only if they are `wanted`.
@@ -98,6 +114,11 @@ impl Bank {
         self.offsets.len()
     }
 
+    /// The most rows that a worker takes at a time.
+    pub(crate) fn tile(&self) -> usize {
+        self.forms.tile()
+    }
+
     pub(crate) fn worker(&self) -> Box<dyn FormsWorker + '_> {
         self.forms.worker()
     }
@@ -124,7 +145,7 @@ impl Bank {
                         row[terms.clone()].iter_mut().for_each(|score| *score = score.min(most));
                     }
                     *value = simd::softmax(row);
-                    finite &= value.is_finite();
+                    finite &= value.abs() < f32::MAX;
                 }
                 finite
             },
@@ -139,21 +160,56 @@ impl Bank {
         width: usize,
         mut visit: impl FnMut(usize, &mut [f32], f64),
     ) -> Result<()> {
-        let mut worker = self.worker();
-        let mut weights = Buffer::zeros(TILE * self.stride());
-        let mut values = [0.0; TILE];
-        for (tile, rows) in rows.chunks(TILE * width).enumerate() {
-            let weights = &mut weights[..rows.len() / width * self.stride()];
-            if !self.responsibilities(&mut *worker, rows, weights, &mut values) {
-                return Err(Error::Numerical(
-                    "the likelihood overflowed; check the data's units and outliers".into(),
-                ));
-            }
-            for (t, weights) in weights.chunks_exact_mut(self.stride()).enumerate() {
-                visit(tile * TILE + t, weights, f64::from(values[t]) - width as f64 * PI.ln());
+        let mut visitor = self.visitor();
+        for (tile, rows) in rows.chunks(self.tile() * width).enumerate() {
+            let (weights, values, _) = visitor.score(rows, width)?;
+            for (t, (weights, value)) in
+                weights.chunks_exact_mut(self.stride()).zip(values).enumerate()
+            {
+                visit(tile * self.tile() + t, weights, value);
             }
         }
         Ok(())
+    }
+
+    pub(crate) fn visitor(&self) -> Visitor<'_> {
+        Visitor {
+            bank: self,
+            worker: self.worker(),
+            weights: Buffer::zeros(self.tile() * self.stride()),
+            values: vec![0.0; self.tile()],
+        }
+    }
+}
+
+/// Scores one tile after another.
+pub(crate) struct Visitor<'a> {
+    bank: &'a Bank,
+    worker: Box<dyn FormsWorker + 'a>,
+    weights: Buffer,
+    values: Vec<f32>,
+}
+
+impl Visitor<'_> {
+    /// The rows' responsibilities, their log-likelihoods in nats, and [`FormsWorker::periodograms`].
+    pub(crate) fn score(
+        &mut self,
+        rows: &[Complex32],
+        width: usize,
+    ) -> Result<(&mut [f32], impl Iterator<Item = f64>, &[f32])> {
+        let count = rows.len() / width;
+        let weights = &mut self.weights[..count * self.bank.stride()];
+        if !self.bank.responsibilities(&mut *self.worker, rows, weights, &mut self.values) {
+            return Err(Error::Numerical(
+                "the likelihood overflowed; check the data's units and outliers".into(),
+            ));
+        }
+        let constant = width as f64 * PI.ln();
+        Ok((
+            weights,
+            self.values[..count].iter().map(move |&value| f64::from(value) - constant),
+            self.worker.periodograms(),
+        ))
     }
 }
 

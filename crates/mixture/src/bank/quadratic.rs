@@ -4,9 +4,11 @@
 //! D/2, the real and then the imaginary parts of x₍ᵢ₊d₎·xᵢ*. Lag 0 has no imaginary parts.
 
 use qchest_core::{
-    Complex32, Matrix,
+    Complex32,
     internal::{Buffer, Lhs, Product, simd},
 };
+
+use super::form::Form;
 
 /// Observations and features per product, sized so that both operands stay in the first cache.
 const SAMPLES: usize = 96;
@@ -17,22 +19,23 @@ fn runs(size: usize) -> impl Iterator<Item = (usize, bool)> {
     [(0, false)].into_iter().chain((1..=size / 2).flat_map(|lag| [(lag, false), (lag, true)]))
 }
 
-pub(super) fn feature_count(size: usize) -> usize {
-    runs(size).count() * size
-}
-
-/// The weights whose inner product with the features of x is −xᴴMx.
-pub(super) fn weights(matrix: &Matrix) -> Vec<f32> {
-    let size = matrix.rows();
-    let run = |(lag, imaginary): (usize, bool)| {
-        // A cyclic diagonal also stands for its mirror image, unless it is its own.
-        let factor = if (2 * lag).is_multiple_of(size) { -1.0 } else { -2.0 };
-        (0..size).map(move |i| {
-            let entry = matrix[((i + lag) % size, i)];
-            (factor * if imaginary { entry.im } else { entry.re }) as f32
-        })
-    };
-    runs(size).flat_map(run).collect()
+/// The weights whose inner product with the features of x is this form.
+pub(super) fn weights(form: &Form, size: usize) -> Vec<f32> {
+    let mut weights = Vec::with_capacity(runs(size).count() * size);
+    for (lag, imaginary) in runs(size) {
+        // The middle diagonal has each entry twice.
+        let share = if 2 * lag == size { 0.5 } else { 1.0 };
+        let weight = |i: usize| {
+            let entry = if i + lag < size {
+                form.entry(i + lag, i)
+            } else {
+                form.entry(i, i + lag - size).conj()
+            };
+            share * if imaginary { entry.im } else { entry.re }
+        };
+        weights.extend((0..size).map(weight));
+    }
+    weights
 }
 
 pub(super) struct Scratch {

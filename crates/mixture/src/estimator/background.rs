@@ -6,7 +6,7 @@
 
 use std::ops::Range;
 
-use qchest_core::{Result, Seed};
+use qchest_core::{Result, Samples};
 use qchest_quant::internal::{Fallback, Link};
 
 use crate::{Mixture, bank::Bank};
@@ -19,16 +19,21 @@ const UNSEEN_FADES: f64 = 0.05;
 
 /// Caps the background's responsibility in `bank` if the probes call for it, and returns the
 /// background as the estimate to fall back on.
-pub(super) fn prepare(mixture: &Mixture, link: &Link, bank: &mut Bank) -> Result<Option<Fallback>> {
+pub(super) fn prepare(
+    mixture: &Mixture,
+    link: &Link,
+    bank: &mut Bank,
+    probes: Option<&Samples>,
+) -> Result<Option<Fallback>> {
     if !mixture.has_background {
         return Ok(None);
     }
-    let (last, levels) = (mixture.weights.len() - 1, mixture.levels.len());
-    let terms = last * levels..(last + 1) * levels;
+    let (last, terms) = (mixture.weights.len() - 1, mixture.background_terms());
     let keeps_only_signs = link.receiver.quantizer().keeps_only_signs();
     let is_small = mixture.weights[last] * (mixture.weights.len() as f64) < 0.99;
     let unseen = if keeps_only_signs && is_small { UNSEEN_FADES } else { 0.0 };
-    let share = share_of_probes(mixture, link, bank, terms.clone())? + unseen;
+    let share =
+        probes.map_or(Ok(0.0), |probes| share_of_probes(probes, bank, terms.clone()))? + unseen;
     if share > SLACK * mixture.weights[last] {
         bank.cap(terms, mixture.weights[last] / share);
         // The same fades would pass for estimates that contradict their signs.
@@ -39,19 +44,12 @@ pub(super) fn prepare(mixture: &Mixture, link: &Link, bank: &mut Bank) -> Result
     Fallback::new(&mixture.matrix(last), link)
 }
 
-/// The mean responsibility of these terms for the probes.
-fn share_of_probes(
-    mixture: &Mixture,
-    link: &Link,
-    bank: &Bank,
-    terms: Range<usize>,
-) -> Result<f64> {
-    let Some(probes) = mixture.probes.channels(1.0)? else { return Ok(0.0) };
-    let observations = link.receiver.observe(&probes, Seed::default().named("background"))?;
+/// The mean responsibility of these terms for the observed probes.
+fn share_of_probes(observations: &Samples, bank: &Bank, terms: Range<usize>) -> Result<f64> {
     let mut taken: f64 = 0.0;
     bank.visit(observations.as_slice(), observations.width(), |_, weights, _| {
         taken += f64::from(weights[terms.clone()].iter().sum::<f32>());
     })?;
     // One probe proves nothing.
-    Ok((taken - 1.0).max(0.0) / probes.len() as f64)
+    Ok((taken - 1.0).max(0.0) / observations.len() as f64)
 }

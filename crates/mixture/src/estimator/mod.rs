@@ -3,10 +3,9 @@
 mod background;
 mod refine;
 
-use qchest_core::{
-    Complex32, Estimator, Kernel, Result,
-    internal::{Buffer, TILE},
-};
+use std::sync::Arc;
+
+use qchest_core::{Complex32, Estimator, Kernel, Result, Seed, internal::Buffer};
 use qchest_quant::{
     EstimatorConfig, Gaussian, MatrixReceiver, Method, Prepared, Receiver,
     internal::{Average, Fallback, FallbackWorker, Link, LowRank},
@@ -23,8 +22,14 @@ impl Mixture {
     /// Prepares the estimator for `receiver`: the paper's componentwise Bussgang estimator
     /// (`eq:BGMM`), or its refinement by EP. Its workers allocate only when they are made.
     pub fn prepare(&self, receiver: &Receiver, config: EstimatorConfig) -> Result<Prepared> {
+        // The guard tries both methods, and they share their linear part.
+        let linear = Arc::new(Linear::new(self, &Link::new(receiver, self.power, config)?)?);
         self.probes.guard(self.power, receiver, config, |config| {
-            let own = MixtureEstimator::new(self, receiver, config)?;
+            let own = MixtureEstimator::new(
+                self,
+                Link::new(receiver, self.power, config)?,
+                linear.clone(),
+            )?;
             // The Bussgang estimator is exact only without a quantizer, so even a mixture that is
             // more likely than its background alone can lose to it.
             let may_lose = self.has_background
@@ -51,12 +56,33 @@ impl Mixture {
         Ok(Prepared::new(MixtureEstimator {
             antennas,
             observation_len: receiver.matrix().rows(),
-            bank: Bank::behind(self, receiver, &link)?,
+            linear: Arc::new(Linear { bank: Bank::behind(self, receiver, &link)?, fallback: None }),
             for_ep: None,
             log_weights: Vec::new(),
-            fallback: None,
+            has_levels: false,
             link,
         }))
+    }
+}
+
+struct Linear {
+    bank: Bank,
+    fallback: Option<Fallback>,
+}
+
+impl Linear {
+    fn new(mixture: &Mixture, link: &Link) -> Result<Self> {
+        let observe = |probes| link.receiver.observe(&probes, Seed::default().named("background"));
+        let probes = mixture.probes.channels(1.0)?.map(observe).transpose()?;
+        let reach = if link.config.method == Method::Ep {
+            refine::extra_reach(link, mixture.levels.len() > 1)
+        } else {
+            0.0
+        };
+        let mut bank =
+            Bank::new(mixture, link, Purpose::Estimating { probes: probes.as_ref(), reach })?;
+        let fallback = background::prepare(mixture, link, &mut bank, probes.as_ref())?;
+        Ok(Self { bank, fallback })
     }
 }
 
@@ -64,29 +90,28 @@ struct MixtureEstimator {
     link: Link,
     antennas: usize,
     observation_len: usize,
-    bank: Bank,
+    linear: Arc<Linear>,
     for_ep: Option<Vec<LowRank>>,
     log_weights: Vec<f32>,
-    fallback: Option<Fallback>,
+    has_levels: bool,
 }
 
 impl MixtureEstimator {
-    fn new(mixture: &Mixture, receiver: &Receiver, config: EstimatorConfig) -> Result<Self> {
-        let link = Link::new(receiver, mixture.power, config)?;
-        let mut bank = Bank::new(mixture, &link, Purpose::Estimating)?;
+    fn new(mixture: &Mixture, link: Link, linear: Arc<Linear>) -> Result<Self> {
         let terms = mixture.terms();
         let for_ep = (link.config.method == Method::Ep).then(|| {
-            let matrices = terms.par_iter().map(|t| mixture.matrix(t.component).scaled(t.gain));
-            matrices.map(|matrix| LowRank::new(&matrix, &link)).collect()
+            terms
+                .par_iter()
+                .map(|term| LowRank::new(&mixture.matrix_of(Some(term)), &link))
+                .collect()
         });
-        let fallback = background::prepare(mixture, &link, &mut bank)?;
         Ok(Self {
-            fallback,
             antennas: mixture.geometry.antennas(),
             observation_len: mixture.geometry.antennas() * link.pilots(),
-            bank,
+            linear,
             for_ep: for_ep.transpose()?,
             log_weights: terms.iter().map(|term| term.weight.ln() as f32).collect(),
+            has_levels: mixture.levels.len() > 1,
             link,
         })
     }
@@ -106,15 +131,17 @@ impl Estimator for MixtureEstimator {
     }
 
     fn kernel(&self) -> Box<dyn Kernel + '_> {
+        let Linear { bank, fallback } = &*self.linear;
         let kernel = MixtureKernel {
             estimator: self,
-            forms: self.bank.worker(),
-            weights: Buffer::zeros(TILE * self.bank.stride()),
-            log_likelihoods: vec![0.0; TILE],
-            averages: vec![Average::default(); TILE],
-            fallback: self.fallback.as_ref().map(Fallback::worker),
-            refiner: (self.for_ep.as_deref())
-                .map(|priors| Refiner::new(&self.link, self.antennas, priors, &self.log_weights)),
+            forms: bank.worker(),
+            weights: Buffer::zeros(bank.tile() * bank.stride()),
+            log_likelihoods: vec![0.0; bank.tile()],
+            averages: vec![Average::default(); bank.tile()],
+            fallback: fallback.as_ref().map(Fallback::worker),
+            refiner: (self.for_ep.as_deref()).map(|priors| {
+                Refiner::new(&self.link, self.antennas, priors, &self.log_weights, self.has_levels)
+            }),
         };
         self.link.in_user_units(self.observation_len / self.link.pilots(), kernel)
     }
@@ -137,7 +164,26 @@ impl Kernel for MixtureKernel<'_> {
         estimates: &mut [Complex32],
         variances: Option<&mut [f32]>,
     ) -> Result<()> {
-        let MixtureEstimator { bank, antennas, .. } = self.estimator;
+        let MixtureEstimator { antennas, observation_len, linear, .. } = self.estimator;
+        let tile = linear.bank.tile();
+        let mut variances = variances.map(|variances| variances.chunks_mut(tile));
+        for (observations, estimates) in
+            observations.chunks(tile * observation_len).zip(estimates.chunks_mut(tile * antennas))
+        {
+            self.run_tile(observations, estimates, variances.as_mut().and_then(Iterator::next));
+        }
+        Ok(())
+    }
+}
+
+impl MixtureKernel<'_> {
+    fn run_tile(
+        &mut self,
+        observations: &[Complex32],
+        estimates: &mut [Complex32],
+        variances: Option<&mut [f32]>,
+    ) {
+        let (bank, antennas) = (&self.estimator.linear.bank, &self.estimator.antennas);
         let rows = estimates.len() / antennas;
         let weights = &mut self.weights[..rows * bank.stride()];
         if !bank.responsibilities(
@@ -148,7 +194,7 @@ impl Kernel for MixtureKernel<'_> {
         ) {
             // The worker reports this as an overflow.
             estimates.fill(Complex32::from(f32::NAN));
-            return Ok(());
+            return;
         }
         let averages = &mut self.averages[..rows];
         averages.fill(Average::default());
@@ -169,6 +215,5 @@ impl Kernel for MixtureKernel<'_> {
         for (variance, average) in variances.unwrap_or_default().iter_mut().zip(averages) {
             *variance = average.variance();
         }
-        Ok(())
     }
 }

@@ -4,9 +4,24 @@ use qchest_core::Complex32;
 use qchest_quant::internal::{Average, Ep, Link, LowRank};
 
 /// Components refined per observation, at most.
-const MOST_REFINED: usize = 4;
-/// A component with less responsibility keeps its linear estimate.
-const LEAST_RESPONSIBILITY: f32 = 1e-3;
+const MOST_REFINED: usize = 16;
+/// A component matters while its weight is within so many nats of the largest.
+const MATTERS: f32 = 7.0;
+/// One that is further behind than this under the sites of another is not iterated on.
+const MINOR: f32 = 4.0;
+/// After so many in a row that do not matter, the rest keep their linear estimates.
+const PATIENCE: usize = 2;
+
+/// By how many nats more than usual a component's linear weight may fall short, and EP's evidence still find that it
+/// matters. The Gaussian approximation is the surer of itself, the more of the noise is distortion.
+pub(super) fn extra_reach(link: &Link, has_levels: bool) -> f32 {
+    // A row that overloads the quantizer is all distortion, whatever the mean SNR.
+    if has_levels || link.receiver.quantizer().keeps_only_signs() {
+        return 40.0;
+    }
+    let thermal = link.receiver.noise_variance() / link.receiver.pilots().energy();
+    (MATTERS * ((link.effective_noise() / thermal).sqrt() as f32 - 1.0)).min(40.0)
+}
 
 /// One component's result.
 struct Refined {
@@ -23,6 +38,7 @@ pub(super) struct Refiner<'a> {
     antennas: usize,
     most: usize,
     least: f32,
+    patience: usize,
     ep: Ep<'a>,
     candidates: Vec<(usize, f32)>,
     refined: Vec<Refined>,
@@ -35,14 +51,13 @@ impl<'a> Refiner<'a> {
         antennas: usize,
         priors: &'a [LowRank],
         log_weights: &'a [f32],
+        has_levels: bool,
     ) -> Self {
-        let (most, least) = if link.config.skip_below == 0.0 {
-            (priors.len(), 0.0)
-        } else if link.receiver.quantizer().keeps_only_signs() {
-            // Of signs the Gaussian approximation is far too sure, so any weight makes a candidate.
-            (MOST_REFINED, f32::MIN_POSITIVE)
+        let has_shortcuts = link.config.skip_below > 0.0;
+        let (most, least) = if has_shortcuts {
+            (MOST_REFINED, (-MATTERS - extra_reach(link, has_levels)).exp())
         } else {
-            (MOST_REFINED, LEAST_RESPONSIBILITY)
+            (priors.len(), 0.0)
         };
         Self {
             priors,
@@ -50,6 +65,7 @@ impl<'a> Refiner<'a> {
             antennas,
             most,
             least,
+            patience: if has_shortcuts && !has_levels { PATIENCE } else { most },
             ep: Ep::new(link, antennas),
             candidates: Vec::with_capacity(priors.len()),
             refined: Vec::with_capacity(most),
@@ -88,20 +104,24 @@ impl<'a> Refiner<'a> {
         self.candidates.truncate(self.most);
         self.refined.clear();
         self.ep.observe(observation);
-        let mut share = 0.0;
+        let (mut share, mut best, mut idle) = (0.0, f32::MIN, 0);
         for &(k, weight) in &self.candidates {
+            if idle >= self.patience && weight < (-MATTERS).exp() {
+                break;
+            }
             let mean = &mut self.means[self.refined.len() * self.antennas..][..self.antennas];
-            let Some(variance) = self.ep.refine(&self.priors[k], mean) else { continue };
-            let alone = self.candidates.len() == 1;
-            let log_weight = if alone {
-                0.0
-            } else {
-                self.log_weights[k] + self.ep.log_evidence(&self.priors[k])
+            let found = match self.candidates.len() {
+                1 => self.ep.refine(&self.priors[k], mean).map(|variance| (variance, 0.0)),
+                _ => self.ep.weigh(&self.priors[k], best - MINOR - self.log_weights[k], mean),
             };
+            let Some((variance, evidence)) = found else { continue };
+            let log_weight = self.log_weights[k] + evidence;
             if log_weight.is_finite() {
                 self.refined.push(Refined { log_weight, variance });
                 share += weight;
                 weights[k] = 0.0;
+                best = best.max(log_weight);
+                idle = if log_weight < best - MATTERS { idle + 1 } else { 0 };
             }
         }
         share

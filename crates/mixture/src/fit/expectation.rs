@@ -48,31 +48,6 @@ impl<'a> Rows<'a> {
         &self.values
     }
 
-    /// Each component's sums under a mixture's bank, and the rows' log-likelihood. The samples of a
-    /// pair of `twins` go to each in turn.
-    pub(super) fn by_responsibility(
-        &self,
-        bank: &Bank,
-        twins: &[(usize, usize)],
-    ) -> Result<(Vec<Sums>, f64)> {
-        let mut picks = vec![Vec::new(); self.problem.fitted_components()];
-        let mut total = 0.0;
-        bank.visit(&self.values, self.problem.width(), |t, weights, log_likelihood| {
-            total += log_likelihood;
-            for &(new, old) in twins {
-                let both = weights[new] + weights[old];
-                weights[new] = if self.indices[t].is_multiple_of(2) { both } else { 0.0 };
-                weights[old] = both - weights[new];
-            }
-            for (picks, &weight) in picks.iter_mut().zip(weights.iter()) {
-                if weight >= NEGLIGIBLE {
-                    picks.push((t, weight));
-                }
-            }
-        })?;
-        Ok((self.sums(&picks)?, total))
-    }
-
     /// The sums of the rows nearest to each of the start's centres.
     pub(super) fn by_centre(&self, centres: &Centres) -> Result<Vec<Sums>> {
         let mut spectra = Spectra::new(self.problem.geometry, self.link.receiver.pilots());
@@ -120,20 +95,110 @@ impl<'a> Rows<'a> {
             periodograms.extend(signal.iter().map(Complex32::norm_sqr));
         }
         let of_component = |picks: &Vec<(usize, f32)>| {
-            let mut sums = Sums::default();
-            let mut total = vec![0.0; bins];
-            simd::run(
-                #[inline(always)]
-                || {
-                    for &(t, weight) in picks {
-                        sums.count(weight);
-                        simd::add_scaled(&mut total, weight, &periodograms[t * bins..][..bins]);
-                    }
-                },
-            );
-            sums.moments = total.iter().map(|&sum| f64::from(sum) / bins as f64).collect();
-            sums
+            let mut sum = PeriodogramSum::new(bins);
+            picks
+                .iter()
+                .for_each(|&(t, weight)| sum.add(weight, &periodograms[t * bins..][..bins]));
+            sum.finish()
         };
         picks.iter().map(of_component).collect()
+    }
+}
+
+/// One component's weighted periodograms.
+#[derive(Clone)]
+struct PeriodogramSum {
+    sums: Sums,
+    total: Vec<f32>,
+}
+
+impl PeriodogramSum {
+    fn new(bins: usize) -> Self {
+        Self { sums: Sums::default(), total: vec![0.0; bins] }
+    }
+
+    #[inline(always)]
+    fn add(&mut self, weight: f32, periodogram: &[f32]) {
+        self.sums.count(weight);
+        simd::add_scaled(&mut self.total, weight, periodogram);
+    }
+
+    fn finish(mut self) -> Sums {
+        self.sums.moments =
+            self.total.iter().map(|&sum| f64::from(sum) / self.total.len() as f64).collect();
+        self.sums
+    }
+}
+
+/// What an E-step finds in some rows.
+#[derive(Default)]
+pub(super) struct Expectation {
+    pub(super) sums: Vec<Sums>,
+    pub(super) log_likelihood: f64,
+    /// Those that count.
+    pub(super) rows: usize,
+}
+
+/// The E-step on rows with their indices. The samples of a pair of `twins` go to each in turn.
+pub(super) fn expect<'r>(
+    (problem, link): (&Problem, &Link),
+    mut rows: impl Iterator<Item = (usize, &'r [Complex32])>,
+    bank: &Bank,
+    twins: &[(usize, usize)],
+) -> Result<Expectation> {
+    let (width, components, mut found) =
+        (problem.width(), problem.fitted_components(), Expectation::default());
+    let part = |weights: &mut [f32], index: usize| {
+        for &(new, old) in twins {
+            let both = weights[new] + weights[old];
+            weights[new] = if index.is_multiple_of(2) { both } else { 0.0 };
+            weights[old] = both - weights[new];
+        }
+    };
+    if !problem.takes_periodograms() {
+        let (rows, mut picks) = (Rows::new(problem, link, rows), vec![Vec::new(); components]);
+        bank.visit(&rows.values, width, |t, weights, log_likelihood| {
+            found.log_likelihood += log_likelihood;
+            part(weights, rows.indices[t]);
+            simd::for_each_at_least(weights, NEGLIGIBLE, |k| picks[k].push((t, weights[k])));
+        })?;
+        return Ok(Expectation { sums: rows.sums(&picks)?, rows: rows.count(), ..found });
+    }
+
+    // The bank's own periodograms are summed, a few rows at a time, while they are in the first cache.
+    let (mut visitor, mut sums) = (bank.visitor(), vec![PeriodogramSum::new(width); components]);
+    let (mut values, mut indices) = (Vec::new(), Vec::new());
+    loop {
+        values.clear();
+        indices.clear();
+        let kept = rows.by_ref().filter(|(_, row)| problem.push_scaled(link, row, &mut values));
+        indices.extend(kept.map(|(index, _)| index).take(bank.tile()));
+        if indices.is_empty() {
+            return Ok(Expectation {
+                sums: sums.into_iter().map(PeriodogramSum::finish).collect(),
+                ..found
+            });
+        }
+        let (weights, log_likelihoods, periodograms) = visitor.score(&values, width)?;
+        found.log_likelihood += log_likelihoods.sum::<f64>();
+        found.rows += indices.len();
+        simd::run(
+            #[inline(always)]
+            || {
+                for ((weights, periodogram), &index) in weights
+                    .chunks_exact_mut(bank.stride())
+                    .zip(periodograms.chunks_exact(width))
+                    .zip(&indices)
+                {
+                    part(weights, index);
+                    simd::for_each_at_least(
+                        weights,
+                        NEGLIGIBLE,
+                        #[inline(always)]
+                        |k| sums[k].add(weights[k], periodogram),
+                    );
+                }
+            },
+        );
     }
 }

@@ -11,7 +11,11 @@ use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 
 use super::{
-    EmStatistics, expectation::Rows, problem::Problem, split::Role, start::Centres, survey::Survey,
+    EmStatistics,
+    expectation::{Rows, expect},
+    problem::Problem,
+    start::Centres,
+    survey::Survey,
 };
 use crate::{
     Mixture,
@@ -79,9 +83,10 @@ impl EmPass {
                     seen: vec![rows.clone()],
                     ..Default::default()
                 };
-                let split = self.problem.split();
+                let held_out = self.problem.split().held_out(rows);
                 let training = rows.clone().zip(values.rows());
-                let training = training.filter(|(index, _)| split.role(*index) == Role::Training);
+                let training = training
+                    .filter(|(index, _)| !held_out.iter().any(|block| block.contains(index)));
                 match &ready {
                     Ready::Survey => {
                         statistics.survey = Survey::new(&self.problem, set, rows.start, &values)?;
@@ -91,17 +96,18 @@ impl EmPass {
                         statistics.components.insert(set, rows.by_centre(centres)?);
                     }
                     Ready::Expect(bank, twins) => {
-                        let rows = Rows::new(&self.problem, &link, training);
-                        let (sums, log_likelihood) = rows.by_responsibility(bank, twins)?;
-                        statistics.components.insert(set, sums);
-                        statistics.log_likelihood = log_likelihood;
-                        statistics.training_rows = rows.count();
+                        let found = expect((&self.problem, &link), training, bank, twins)?;
+                        statistics.components.insert(set, found.sums);
+                        statistics.log_likelihood = found.log_likelihood;
+                        statistics.training_rows = found.rows;
                     }
                 }
                 Ok(statistics)
             };
             // Sums merge in the order of the pieces, whatever the number of threads.
-            for wave in pieces(rows, chunk.width()).chunks(rayon::current_num_threads()) {
+            // Small ones can wait for each other in greater numbers.
+            let waiting = if self.problem.takes_periodograms() { 16 } else { 1 };
+            for wave in pieces(rows, chunk.width()).chunks(waiting * rayon::current_num_threads()) {
                 for statistics in wave.par_iter().map(of_piece).collect::<Result<Vec<_>>>()? {
                     total.merge(statistics)?;
                 }

@@ -3,6 +3,8 @@
 //! Neighbouring rows of a measurement are often nearly the same, so rows are held out in blocks. The
 //! blocks are spread over the whole set, since it may be sorted.
 
+use std::ops::Range;
+
 use qchest_core::Seed;
 use qchest_quant::internal::Probes;
 
@@ -40,15 +42,28 @@ impl Split {
         }
     }
 
+    /// The rows of a block.
+    fn block(&self, block: usize) -> Range<usize> {
+        let places = (self.stretch - self.length + 1) as u64;
+        let start =
+            block * self.stretch + (self.seed.child(block as u64).value() % places) as usize;
+        start..start + self.length
+    }
+
+    /// The blocks that may reach into these rows.
+    pub(super) fn held_out(&self, rows: &Range<usize>) -> Vec<Range<usize>> {
+        (rows.start / self.stretch..self.blocks.min(rows.end.div_ceil(self.stretch)))
+            .map(|block| self.block(block))
+            .collect()
+    }
+
     pub(super) fn role(&self, row: usize) -> Role {
         let block = row / self.stretch;
         if block >= self.blocks {
             return Role::Training;
         }
-        let places = (self.stretch - self.length + 1) as u64;
-        let start =
-            block * self.stretch + (self.seed.child(block as u64).value() % places) as usize;
-        if !(start..start + self.length).contains(&row) {
+        let Range { start, end } = self.block(block);
+        if !(start..end).contains(&row) {
             Role::Training
         } else if (block + row - start).is_multiple_of(2) {
             Role::Validation

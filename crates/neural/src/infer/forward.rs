@@ -2,16 +2,17 @@
 
 use qchest_core::{
     Result,
-    internal::{Buffer, LANES, simd},
+    internal::{Buffer, LANES},
 };
 
 use super::{
+    convolution::{ConvolutionForward, Convolutions},
     lattice::LatticeForward,
     layer::{Layer, rectify},
 };
 use crate::{
     Architecture, Network,
-    architecture::{CHANNELS, CONVOLUTIONS, SPECTRAL_INPUTS, TAPS, VAE_DEPTH, layers},
+    architecture::{SPECTRAL_INPUTS, VAE_DEPTH, layers},
     lattice::Lattice,
 };
 
@@ -22,20 +23,23 @@ pub(super) const BATCH: usize = 24;
 pub(super) struct Weights {
     architecture: Architecture,
     layers: Vec<Layer>,
-    /// In place of the layers.
+    /// In place of the layers, those of a spectral network on a panel or on a line.
     lattice: Option<(Lattice, Vec<f32>)>,
+    line: Option<Convolutions>,
 }
 
 impl Weights {
     pub(super) fn new(network: &Network) -> Result<Self> {
         let Network { architecture, geometry, ref parameters, .. } = *network;
-        let mut weights = Self { architecture, layers: Vec::new(), lattice: None };
+        let mut weights = Self { architecture, layers: Vec::new(), lattice: None, line: None };
+        let all: Vec<_> =
+            layers(&architecture.shapes(geometry, network.pilots.count())?, parameters).collect();
         match architecture.lattice(geometry) {
             Some(lattice) => weights.lattice = Some((lattice, parameters.clone())),
-            None => {
-                let shapes = architecture.shapes(geometry, network.pilots.count())?;
-                weights.layers.extend(layers(&shapes, parameters).map(Layer::new));
+            None if architecture == Architecture::Spectral => {
+                weights.line = Some(Convolutions::new(&all))
             }
+            None => weights.layers.extend(all.into_iter().map(Layer::new)),
         }
         Ok(weights)
     }
@@ -46,6 +50,7 @@ pub(super) struct Forward<'a> {
     architecture: Architecture,
     layers: &'a [Layer],
     lattice: Option<LatticeForward<'a>>,
+    line: Option<ConvolutionForward<'a>>,
     features: usize,
     now: Buffer,
     next: Buffer,
@@ -54,10 +59,10 @@ pub(super) struct Forward<'a> {
 
 impl<'a> Forward<'a> {
     pub(super) fn new(weights: &'a Weights, features: usize) -> Self {
-        let Weights { architecture, ref layers, ref lattice } = *weights;
+        let Weights { architecture, ref layers, ref lattice, ref line } = *weights;
         let widest = layers.iter().map(|layer| layer.stride).fold(features, usize::max);
         // The 1 × 1 convolutions pad each of their few channels to a whole vector.
-        let room = (BATCH * widest).max(2 * LANES * features) + TAPS * CHANNELS;
+        let room = (BATCH * widest).max(2 * LANES * features);
         let spectra = vec![0.0; BATCH * features / SPECTRAL_INPUTS];
         Self {
             architecture,
@@ -65,6 +70,9 @@ impl<'a> Forward<'a> {
             lattice: lattice
                 .as_ref()
                 .map(|(lattice, parameters)| LatticeForward::new(*lattice, parameters)),
+            line: line
+                .as_ref()
+                .map(|line| ConvolutionForward::new(line, features / SPECTRAL_INPUTS)),
             features,
             now: Buffer::zeros(room),
             next: Buffer::zeros(room),
@@ -77,11 +85,14 @@ impl<'a> Forward<'a> {
         let (rows, layers) = (features.len() / self.features, self.layers);
         let stride = match self.architecture {
             Architecture::Spectral => {
-                features
-                    .chunks_exact(self.features)
-                    .enumerate()
-                    .for_each(|(t, input)| self.convolve(input, t));
-                return (&self.spectra, self.features / SPECTRAL_INPUTS);
+                let bins = self.features / SPECTRAL_INPUTS;
+                for (input, out) in
+                    features.chunks_exact(self.features).zip(self.spectra.chunks_exact_mut(bins))
+                {
+                    self.lattice.iter_mut().for_each(|lattice| lattice.run(input, out));
+                    self.line.iter_mut().for_each(|line| line.run(input, out));
+                }
+                return (&self.spectra, bins);
             }
             Architecture::Dnn { .. } => {
                 self.now[..features.len()].copy_from_slice(features);
@@ -117,38 +128,5 @@ impl<'a> Forward<'a> {
             stride = layer.stride;
         }
         stride
-    }
-
-    /// Writes row `t` of `spectra`.
-    fn convolve(&mut self, input: &[f32], t: usize) {
-        let bins = input.len() / SPECTRAL_INPUTS;
-        if let Some(lattice) = &mut self.lattice {
-            return lattice.run(input, &mut self.spectra[t * bins..][..bins]);
-        }
-        let (convolutions, pools) = self.layers.split_at(CONVOLUTIONS);
-        self.now[..input.len()].copy_from_slice(input);
-        for (i, layer) in convolutions.iter().enumerate() {
-            let channels = layer.inputs / TAPS;
-            self.now.copy_within(..(TAPS - 1) * channels, bins * channels);
-            layer.apply(&self.now, channels, bins, &mut self.next);
-            if let Some(pool) = i.checked_sub(1).and_then(|i| pools.get(i)) {
-                let (mut mean, mut shared) = ([0.0; CHANNELS], [0.0; CHANNELS]);
-                let share = (bins as f32).recip();
-                self.now
-                    .chunks_exact(CHANNELS)
-                    .take(bins)
-                    .for_each(|bin| simd::add_scaled(&mut mean, share, bin));
-                pool.apply(&mean, CHANNELS, 1, &mut shared);
-                self.next
-                    .chunks_exact_mut(CHANNELS)
-                    .take(bins)
-                    .for_each(|bin| simd::add_scaled(bin, 1.0, &shared));
-            }
-            std::mem::swap(&mut self.now, &mut self.next);
-            if i + 1 < CONVOLUTIONS {
-                rectify(&mut self.now[..bins * CHANNELS]);
-            }
-        }
-        (0..bins).for_each(|f| self.spectra[t * bins + f] = self.now[f * LANES]);
     }
 }

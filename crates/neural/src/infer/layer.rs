@@ -1,6 +1,6 @@
 //! An affine layer in the form that the SIMD product wants.
 
-use qchest_core::internal::{Buffer, Lhs, Product, padded, simd};
+use qchest_core::internal::{Buffer, LANES, Lhs, Product, padded, simd};
 
 use crate::architecture::Shape;
 
@@ -29,9 +29,10 @@ impl Layer {
 
     /// Maps `rows` inputs that start `input_stride` apart. They may overlap, as a convolution's do.
     pub(super) fn apply(&self, input: &[f32], input_stride: usize, rows: usize, out: &mut [f32]) {
-        out.chunks_exact_mut(self.stride)
-            .take(rows)
-            .for_each(|row| row.copy_from_slice(&self.biases));
+        let vectors = out[..rows * self.stride].as_chunks_mut::<LANES>().0.iter_mut();
+        vectors
+            .zip(self.biases.as_chunks::<LANES>().0.iter().cycle())
+            .for_each(|(out, biases)| *out = *biases);
         let (lhs, rhs) = (Lhs::Rows(input, input_stride), (&*self.weights, self.stride));
         Product { rows, columns: self.stride, depth: self.inputs, lhs, rhs }
             .add_to(out, self.stride);

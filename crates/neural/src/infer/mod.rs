@@ -1,5 +1,6 @@
 //! The prepared estimator of a network.
 
+mod convolution;
 mod denoiser;
 mod forward;
 pub(crate) mod lattice;

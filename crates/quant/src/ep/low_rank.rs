@@ -4,7 +4,7 @@ use std::f32::consts::FRAC_1_SQRT_2;
 
 use qchest_core::{
     Complex64, Geometry, Matrix, Result,
-    internal::{Buffer, linalg::Eigen, narrow, padded, simd},
+    internal::{Buffer, linalg::Eigen, padded, simd},
 };
 
 use crate::receiver::link::Link;
@@ -26,8 +26,8 @@ pub struct LowRank {
     pub(super) transposed: Buffer,
     /// The variance of each entry of e.
     pub(super) white: f32,
-    /// For [`set_stationary`](Self::set_stationary): the factor in f64, and what is left of the
-    /// diagonal.
+    /// Scratch memory: each complex column of the factor as its real and then its imaginary parts, and what is left
+    /// of the diagonal.
     factor: Vec<f64>,
     remaining: Vec<f64>,
 }
@@ -44,7 +44,12 @@ impl LowRank {
             .unwrap_or(antennas - 1);
         let factor = eigen.factor(rank, rest(rank));
         let mut prior = Self::empty(antennas, rank);
-        prior.fill(rank, rest(rank), |_, j, n| factor[(n, j)]);
+        for j in 0..rank {
+            prior.factor.extend((0..antennas).map(|n| factor[(n, j)].re));
+            prior.factor.extend((0..antennas).map(|n| factor[(n, j)].im));
+        }
+        prior.fill(rank, rest(rank));
+        prior.factor = Vec::new();
         Ok(prior)
     }
 
@@ -80,12 +85,17 @@ impl LowRank {
         let n = self.antennas;
         // The trace of what is left bounds its eigenvalues, which in practice share it widely.
         let enough = (4.0 * tolerance(link, white)).max(1e-9 * lags[0].re);
-        self.remaining.fill(lags[0].re - white);
+        self.remaining.fill((lags[0].re - white).max(0.0));
         let mut rank = 0;
-        while rank < n && self.remaining.iter().sum::<f64>() > enough {
+        while rank < n {
             let remaining = &mut self.remaining;
-            let pivot =
-                (0..n).fold(0, |best, i| if remaining[i] > remaining[best] { i } else { best });
+            let (total, pivot) = simd::run(
+                #[inline(always)]
+                || total_and_largest(remaining),
+            );
+            if total <= enough {
+                break;
+            }
             let (done, next) = self.factor.split_at_mut(2 * rank * n);
             let (re, im) = next[..2 * n].split_at_mut(n);
             for i in 0..n {
@@ -117,31 +127,54 @@ impl LowRank {
             rank += 1;
         }
         let white = white + self.remaining.iter().sum::<f64>() / n as f64;
-        self.fill(rank, white, |factor, j, i| {
-            Complex64::new(factor[2 * j * n + i], factor[(2 * j + 1) * n + i])
-        });
+        self.fill(rank, white);
     }
 
-    /// Takes entry n of complex column j from `entry(self.factor, j, n)`.
-    fn fill(&mut self, rank: usize, white: f64, entry: impl Fn(&[f64], usize, usize) -> Complex64) {
+    /// Takes V from `factor`.
+    fn fill(&mut self, rank: usize, white: f64) {
         (self.rank, self.white) = (2 * rank, 0.5 * white as f32);
-        let (half, stride) = (padded(self.antennas), padded(2 * rank));
-        let (rows, transposed) = (&mut *self.rows, &mut *self.transposed);
-        transposed[..2 * half * stride].fill(0.0);
-        for j in 0..rank {
-            for n in 0..self.antennas {
-                let v = narrow(entry(&self.factor, j, n)) * FRAC_1_SQRT_2;
-                // Flushing specks to zero keeps their products from being subnormal, which is slow.
-                let [re, im] = [v.re, v.im].map(|x| if x.abs() < 1e-9 { 0.0 } else { x });
-                for (row, column, value) in
-                    [(0, n, re), (0, half + n, im), (1, n, -im), (1, half + n, re)]
+        let (n, half, stride) = (self.antennas, padded(self.antennas), padded(2 * rank));
+        let rows = &mut self.rows[..4 * rank * half];
+        // Flushing specks to zero keeps their products from being subnormal, which is slow.
+        let rounded = |x: f64| if x.abs() < 1e-9 { 0.0 } else { x as f32 * FRAC_1_SQRT_2 };
+        simd::run(
+            #[inline(always)]
+            || {
+                for (pair, column) in
+                    rows.chunks_exact_mut(4 * half).zip(self.factor.chunks_exact(2 * n))
                 {
-                    rows[(2 * j + row) * 2 * half + column] = value;
-                    transposed[column * stride + 2 * j + row] = value;
+                    let (re, im) = column.split_at(n);
+                    for (to, (from, sign)) in pair.chunks_exact_mut(half).zip([
+                        (re, 1.0),
+                        (im, 1.0),
+                        (im, -1.0),
+                        (re, 1.0),
+                    ]) {
+                        to.iter_mut().zip(from).for_each(|(to, &from)| *to = sign * rounded(from));
+                    }
                 }
-            }
+            },
+        );
+        self.transposed[..2 * half * stride].fill(0.0);
+        for (j, row) in rows.chunks_exact(2 * half).enumerate() {
+            self.transposed
+                .chunks_exact_mut(stride)
+                .zip(row)
+                .for_each(|(to, &value)| to[j] = value);
         }
     }
+}
+
+/// The sum of values that are not negative, and the place of the largest.
+#[inline(always)]
+fn total_and_largest(values: &[f64]) -> (f64, usize) {
+    let mut sums = [0.0; 8];
+    for group in values.chunks(8) {
+        sums.iter_mut().zip(group).for_each(|(sum, value)| *sum += value);
+    }
+    // Such floats order as their bits do, and an integer maximum vectorises.
+    let largest = values.iter().fold(0, |top, value| top.max(value.to_bits()));
+    (sums.iter().sum(), values.iter().position(|value| value.to_bits() == largest).unwrap_or(0))
 }
 
 fn tolerance(link: &Link, white: f64) -> f64 {

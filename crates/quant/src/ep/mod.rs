@@ -28,6 +28,9 @@ const DAMPING: f32 = 0.8;
 /// Rounds stop once the mean's squared move is below this share of the posterior variance. Without
 /// shortcuts they all run.
 const SETTLED: f32 = 0.002;
+/// The posterior is factorised anew once the sites' precisions would change it by more than this, in the mean
+/// square. Until then a round moves only the mean.
+const STALE: f32 = 0.01;
 /// A run that still moves by more than this share in its last round is not trusted.
 const UNSETTLED: f32 = 0.5;
 
@@ -45,6 +48,12 @@ pub struct Ep<'a> {
     cells: Cells,
     /// In the order of the cells.
     sites: Vec<Sites>,
+    /// What each site should be, and the posterior mean of what it sees.
+    matched: Vec<(Sites, [f32; LANES])>,
+    /// Whether the sites have settled on this observation under another prior, and so make a good start.
+    is_warm: bool,
+    /// Their part of the log evidence there.
+    site_term: f32,
     posterior: Posterior,
     previous: Vec<Pairs>,
 }
@@ -55,49 +64,107 @@ impl<'a> Ep<'a> {
         let cells = Cells::new(link.receiver.quantizer(), antennas, link.pilots());
         let (sites, posterior) =
             (vec![Sites::default(); cells.low.len() / LANES], Posterior::new(antennas));
-        Self { link, antennas, cells, sites, previous: posterior.marginals.clone(), posterior }
+        let matched = vec![Default::default(); sites.len()];
+        Self {
+            link,
+            antennas,
+            cells,
+            sites,
+            matched,
+            is_warm: false,
+            site_term: 0.0,
+            previous: posterior.marginals.clone(),
+            posterior,
+        }
     }
 
     /// Takes the observation for the following calls.
     pub fn observe(&mut self, observation: &[Complex32]) {
         self.cells.set(observation);
+        self.is_warm = false;
     }
 
     /// Writes the posterior mean and returns the posterior variance per antenna. If the rounds do
     /// not settle, returns `None` and leaves `estimate` as it is.
     pub fn refine(&mut self, prior: &LowRank, estimate: &mut [Complex32]) -> Option<f32> {
+        self.is_warm = false;
+        self.settle(prior).then(|| self.write(estimate))
+    }
+
+    /// Like [`refine`](Self::refine), for one of several priors: also returns EP's approximation of ln P(r). It starts
+    /// from the sites of the prior before, and goes no further if they put that below `negligible`.
+    pub fn weigh(
+        &mut self,
+        prior: &LowRank,
+        negligible: f32,
+        estimate: &mut [Complex32],
+    ) -> Option<(f32, f32)> {
+        if self.is_warm {
+            let evidence = simd::run(
+                #[inline(always)]
+                || {
+                    self.posterior.update(prior);
+                    self.site_term + self.posterior.log_partition(prior.white)
+                },
+            );
+            if evidence < negligible {
+                return Some((self.write(estimate), evidence));
+            }
+        }
+        let is_settled = self.settle(prior);
+        self.is_warm = is_settled && self.link.config.skip_below > 0.0;
+        let evidence = simd::run(
+            #[inline(always)]
+            || {
+                self.site_term = self.match_sites::<true>().evidence;
+                self.site_term + self.posterior.log_partition(prior.white)
+            },
+        );
+        is_settled.then(|| (self.write(estimate), evidence))
+    }
+
+    /// Runs the rounds, and returns whether they have settled.
+    fn settle(&mut self, prior: &LowRank) -> bool {
         let (moved, variance) = simd::run(
             #[inline(always)]
             || self.iterate(prior),
         );
-        let trusted = moved <= UNSETTLED * variance && variance.is_finite();
-        trusted.then(|| {
-            for (n, h) in estimate.iter_mut().enumerate() {
-                let [re, im] = self.posterior.marginals[n / LANES].get(n % LANES).0;
-                *h = Complex32::new(re, im);
-            }
-            variance / self.antennas as f32
-        })
+        moved <= UNSETTLED * variance && variance.is_finite()
     }
 
-    /// EP's approximation of ln P(r) under the prior last refined with.
-    pub fn log_evidence(&mut self, prior: &LowRank) -> f32 {
-        simd::run(
-            #[inline(always)]
-            || self.fit_sites::<true>(0.0) + self.posterior.log_partition(prior.white),
-        )
+    /// Writes the posterior mean, and returns the variance per antenna.
+    fn write(&self, estimate: &mut [Complex32]) -> f32 {
+        let mut variance = 0.0;
+        for (estimate, marginal) in estimate.chunks_mut(LANES).zip(&self.posterior.marginals) {
+            for (i, h) in estimate.iter_mut().enumerate() {
+                let ([re, im], covariance) = marginal.get(i);
+                *h = Complex32::new(re, im);
+                variance += covariance[0] + covariance[2];
+            }
+        }
+        variance / self.antennas as f32
     }
 
     /// Returns the mean's last squared move and the total posterior variance.
     #[inline(always)]
     fn iterate(&mut self, prior: &LowRank) -> (f32, f32) {
-        self.sites.fill(Sites::default());
-        self.posterior.reset(prior);
+        let has_shortcuts = self.link.config.skip_below > 0.0;
+        if !self.is_warm {
+            self.sites.fill(Sites::default());
+            self.posterior.reset(prior);
+        }
         let (mut moved, mut variance) = (0.0, 0.0);
         for round in 0..MAX_ROUNDS {
             self.previous.copy_from_slice(&self.posterior.marginals);
-            self.fit_sites::<false>(if round == 0 { 1.0 } else { DAMPING });
-            self.posterior.update(prior);
+            let is_first = round == 0 && !self.is_warm;
+            let staleness = self.match_sites::<false>().staleness;
+            if has_shortcuts && !is_first && staleness < STALE {
+                self.move_sites::<false>(1.0);
+                self.posterior.update_means(prior);
+            } else {
+                self.move_sites::<true>(if is_first { 1.0 } else { DAMPING });
+                self.posterior.update(prior);
+            }
             let (mut moves, mut variances) = ([0.0; LANES], [0.0; LANES]);
             for (v, (now, before)) in
                 self.posterior.marginals.iter().zip(&self.previous).enumerate()
@@ -114,68 +181,111 @@ impl<'a> Ep<'a> {
                 }
             }
             (moved, variance) = (simd::sum(&moves), simd::sum(&variances));
-            if moved <= SETTLED * variance && self.link.config.skip_below > 0.0 {
+            if moved <= SETTLED * variance && has_shortcuts {
                 break;
             }
         }
         (moved, variance)
     }
 
-    /// Moves each site by `share` towards its moment match, and sums the sites into the
-    /// posterior's factors. With `EVIDENCE`, returns the sites' part of the log evidence.
+    /// A site of this run sees uᵀ(Re h, Im h): the real or the imaginary part of a·h.
     #[inline(always)]
-    fn fit_sites<const EVIDENCE: bool>(&mut self, share: f32) -> f32 {
+    fn direction(link: &Link, run: usize) -> [f32; 2] {
+        let a = narrow(link.receiver.pilots().symbols()[run / 2]);
+        if run.is_multiple_of(2) { [a.re, -a.im] } else { [a.im, a.re] }
+    }
+
+    /// Finds each site's moment match.
+    #[inline(always)]
+    fn match_sites<const EVIDENCE: bool>(&mut self) -> Match {
         let noise = 0.5 * self.link.receiver.noise_variance() as f32;
         let vectors = self.previous.len();
         let (low, high) =
             (self.cells.low.as_chunks::<LANES>().0, self.cells.high.as_chunks::<LANES>().0);
-        let mut evidence = [0.0; LANES];
-        self.posterior.factors.fill(Pairs::default());
-        for (run, sites) in self.sites.chunks_exact_mut(vectors).enumerate() {
-            // A site sees uᵀ(Re h, Im h): the real or the imaginary part of a·h.
-            let a = narrow(self.link.receiver.pilots().symbols()[run / 2]);
-            let u = if run % 2 == 0 { [a.re, -a.im] } else { [a.im, a.re] };
-            for (v, stored) in sites.iter_mut().enumerate() {
-                // Local copies tell the compiler that nothing aliases.
-                let (low, high, marginal) =
-                    (low[run * vectors + v], high[run * vectors + v], self.posterior.marginals[v]);
-                let (mut site, mut factor) = (*stored, self.posterior.factors[v]);
-                for i in 0..LANES {
-                    let ((mean, covariance), precision, shift) =
-                        (marginal.get(i), site.precision[i], site.shift[i]);
-                    // The cavity: the marginal without this site.
-                    let variance = inner(u, times(covariance, u)).max(0.0);
-                    let kept = (1.0 - precision * variance).max(1e-4);
-                    let (mean, variance) =
-                        ((inner(u, mean) - variance * shift) / kept, variance / kept);
-                    let deviation = (variance + noise).sqrt();
-                    let cell =
-                        Truncated::new((low[i] - mean) / deviation, (high[i] - mean) / deviation);
-                    if EVIDENCE {
-                        let exponent =
-                            shift * (shift * variance + 2.0 * mean) - precision * mean * mean;
-                        evidence[i] += cell.log_mass - 0.5 * (exponent * kept + simd::ln(kept));
-                    }
-                    let scale = (noise + variance * (1.0 - cell.shrinkage)).recip();
-                    let matched = cell.shrinkage * scale;
-                    let precision = precision + share * (matched - precision);
-                    let shift =
-                        shift + share * (matched * mean + cell.mean * deviation * scale - shift);
-                    (site.precision[i], site.shift[i]) = (precision, shift);
-                    let (eta, t) = factor.get(i);
-                    factor.set(
-                        i,
-                        [eta[0] + shift * u[0], eta[1] + shift * u[1]],
-                        [
-                            t[0] + precision * u[0] * u[0],
-                            t[1] + precision * u[0] * u[1],
-                            t[2] + precision * u[1] * u[1],
-                        ],
-                    );
+        let [mut evidence, mut freedom, mut changes, mut squares] = [[0.0; LANES]; 4];
+        for (at, out) in self.matched.iter_mut().enumerate() {
+            let u = Self::direction(self.link, at / vectors);
+            // Local copies tell the compiler that nothing aliases.
+            let (low, high, site, marginal) =
+                (low[at], high[at], self.sites[at], self.posterior.marginals[at % vectors]);
+            let (mut matched, mut means) = (Sites::default(), [0.0; LANES]);
+            for i in 0..LANES {
+                let ((mean, covariance), precision, shift) =
+                    (marginal.get(i), site.precision[i], site.shift[i]);
+                let spread = inner(u, times(covariance, u)).max(0.0);
+                means[i] = inner(u, mean);
+                // The cavity: the marginal without this site.
+                let kept = (1.0 - precision * spread).max(1e-4);
+                let per_kept = kept.recip();
+                let (mean, variance) = ((means[i] - spread * shift) * per_kept, spread * per_kept);
+                let deviation = (variance + noise).sqrt();
+                let per_deviation = deviation.recip();
+                let cell = Truncated::new(
+                    (low[i] - mean) * per_deviation,
+                    (high[i] - mean) * per_deviation,
+                );
+                if EVIDENCE {
+                    let exponent =
+                        shift * (shift * variance + 2.0 * mean) - precision * mean * mean;
+                    evidence[i] += cell.log_mass - 0.5 * (exponent * kept + simd::ln(kept));
                 }
-                (*stored, self.posterior.factors[v]) = (site, factor);
+                let scale = (noise + variance * (1.0 - cell.shrinkage)).recip();
+                matched.precision[i] = cell.shrinkage * scale;
+                matched.shift[i] = matched.precision[i] * mean + cell.mean * deviation * scale;
+                let change = (matched.precision[i] - precision) * spread;
+                freedom[i] += precision * spread;
+                changes[i] += change;
+                squares[i] += change * change;
             }
+            *out = (matched, means);
         }
-        simd::sum(&evidence)
+        if EVIDENCE {
+            return Match { evidence: simd::sum(&evidence), staleness: 0.0 };
+        }
+        let freedom = simd::sum(&freedom).max(1e-10);
+        Match {
+            evidence: 0.0,
+            staleness: simd::sum(&squares) / freedom + (simd::sum(&changes) / freedom).powi(2),
+        }
     }
+
+    /// Moves each site by `share` towards its match, and sums the sites into the posterior's factors. Unless it is
+    /// moved `WHOLE`, a site keeps its precision, and takes on the slope that it would have at the posterior mean.
+    #[inline(always)]
+    fn move_sites<const WHOLE: bool>(&mut self, share: f32) {
+        let vectors = self.previous.len();
+        self.posterior.factors.fill(Pairs::default());
+        for (at, (stored, &(matched, means))) in
+            self.sites.iter_mut().zip(&self.matched).enumerate()
+        {
+            let u = Self::direction(self.link, at / vectors);
+            let (mut site, mut factor) = (*stored, self.posterior.factors[at % vectors]);
+            for (i, mean) in means.into_iter().enumerate() {
+                let (sharper, pull) =
+                    (matched.precision[i] - site.precision[i], matched.shift[i] - site.shift[i]);
+                site.precision[i] += if WHOLE { share * sharper } else { 0.0 };
+                site.shift[i] += share * if WHOLE { pull } else { pull - sharper * mean };
+                let ((eta, t), precision, shift) =
+                    (factor.get(i), site.precision[i], site.shift[i]);
+                factor.set(
+                    i,
+                    [eta[0] + shift * u[0], eta[1] + shift * u[1]],
+                    [
+                        t[0] + precision * u[0] * u[0],
+                        t[1] + precision * u[0] * u[1],
+                        t[2] + precision * u[1] * u[1],
+                    ],
+                );
+            }
+            (*stored, self.posterior.factors[at % vectors]) = (site, factor);
+        }
+    }
+}
+
+/// What matching the sites has shown.
+struct Match {
+    /// The sites' part of the log evidence, if it was asked for.
+    evidence: f32,
+    /// Otherwise, about the mean squared share by which the matches would change the posterior's precision.
+    staleness: f32,
 }

@@ -63,8 +63,9 @@ pub(super) struct Posterior {
     table: Buffer,
     weighted: Buffer,
     multipliers: Buffer,
-    /// The low-rank part's share of [`log_partition`](Self::log_partition).
-    low_rank_term: f32,
+    /// The low-rank part's shares of [`log_partition`](Self::log_partition): from the mean, and from R.
+    mean_term: f32,
+    log_determinant: f32,
 }
 
 impl Posterior {
@@ -78,7 +79,8 @@ impl Posterior {
             table: Buffer::zeros(width * 2 * width),
             weighted: Buffer::zeros(BLOCK * width),
             multipliers: Buffer::zeros(BLOCK * width),
-            low_rank_term: 0.0,
+            mean_term: 0.0,
+            log_determinant: 0.0,
         }
     }
 
@@ -87,9 +89,8 @@ impl Posterior {
     pub(super) fn reset(&mut self, prior: &LowRank) {
         self.marginals.fill(Pairs::default());
         self.factors.fill(Pairs::default());
-        for row in prior.rows.chunks_exact(2 * LANES * self.marginals.len()).take(prior.rank) {
-            accumulate(&mut self.marginals, row, 0.0);
-        }
+        let width = 2 * LANES * self.marginals.len();
+        add_squares(&mut self.marginals, &prior.rows[..prior.rank * width], (width, 0));
         self.add_white(prior.white);
     }
 
@@ -98,21 +99,65 @@ impl Posterior {
     pub(super) fn update(&mut self, prior: &LowRank) {
         for (reduced, factor) in self.reduced.iter_mut().zip(&self.factors) {
             for i in 0..LANES {
-                let (shift, t) = factor.get(i);
+                let t = factor.get(i).1;
                 let a = absorb(prior.white, t).0;
                 let (left, right) = (times(a, [t[0], t[1]]), times(a, [t[1], t[2]]));
-                reduced.set(i, times(a, shift), [left[0], right[0], right[1]]);
+                reduced.set(i, [0.0; 2], [left[0], right[0], right[1]]);
             }
         }
-        self.marginals.fill(Pairs::default());
-        self.low_rank_term = 0.0;
+        self.log_determinant = 0.0;
         for first in (0..prior.rank).step_by(BLOCK) {
             self.factorise_block(prior, first);
         }
+        self.marginals.fill(Pairs::default());
+        let (square, stride) = self.layout(prior);
+        add_squares(&mut self.marginals, &self.table[..prior.rank * stride], (stride, square));
         self.add_white(prior.white);
+        self.update_means(prior);
     }
 
-    /// Rows `first..` of the table by left-looking Cholesky, and their share of the marginals.
+    /// Computes the means, where the factors have the precisions of the last update.
+    #[inline(always)]
+    pub(super) fn update_means(&mut self, prior: &LowRank) {
+        let (square, stride) = self.layout(prior);
+        let (vectors, width) = (self.marginals.len(), stride - square);
+        let (shifts, means) = self.weighted[..2 * width].split_at_mut(width);
+        let (shifts_re, shifts_im) = shifts.as_chunks_mut::<LANES>().0.split_at_mut(vectors);
+        for (factor, (re, im)) in self.factors.iter().zip(shifts_re.iter_mut().zip(shifts_im)) {
+            let mut reduced = [[0.0; LANES]; 2];
+            for i in 0..LANES {
+                let (shift, t) = factor.get(i);
+                [reduced[0][i], reduced[1][i]] = times(absorb(prior.white, t).0, shift);
+            }
+            [*re, *im] = reduced;
+        }
+        let weights = &mut self.multipliers[..prior.rank];
+        for (weight, row) in weights.iter_mut().zip(self.table.chunks_exact(stride)) {
+            *weight = simd::dot(&row[square..], shifts);
+        }
+        self.mean_term = 0.5 * weights.iter().map(|weight| weight * weight).sum::<f32>();
+        let (lhs, rhs) = (Lhs::Rows(weights, 0), (&self.table[square..], stride));
+        Product { rows: 1, columns: width, depth: prior.rank, lhs, rhs }.write(means);
+        for ((marginal, factor), (&re, &im)) in
+            self.marginals.iter_mut().zip(&self.factors).zip(halves(means))
+        {
+            let mut whole = [[0.0; LANES]; 2];
+            for i in 0..LANES {
+                let ((shift, t), white) = (factor.get(i), prior.white);
+                [whole[0][i], whole[1][i]] =
+                    times(absorb(white, t).0, [re[i] + white * shift[0], im[i] + white * shift[1]]);
+            }
+            marginal.vector = whole;
+        }
+    }
+
+    /// Where Z starts in a row of the table, and the length of that row.
+    #[inline(always)]
+    fn layout(&self, prior: &LowRank) -> (usize, usize) {
+        (padded(prior.rank), padded(prior.rank) + 2 * LANES * self.marginals.len())
+    }
+
+    /// Rows `first..` of the table by left-looking Cholesky.
     #[inline(always)]
     fn factorise_block(&mut self, prior: &LowRank, first: usize) {
         let (width, square) = (2 * LANES * self.marginals.len(), padded(prior.rank));
@@ -164,22 +209,16 @@ impl Posterior {
             for (k, other) in below.chunks_exact_mut(stride).enumerate() {
                 simd::add_scaled(&mut other[start..], -row[first + j + 1 + k], &row[start..]);
             }
-            let mut sums = [0.0; LANES];
-            for (reduced, (re, im)) in self.reduced.iter().zip(halves(&row[square..])) {
-                (0..LANES).for_each(|i| sums[i] += inner(reduced.get(i).0, [re[i], im[i]]));
-            }
-            let weight = simd::sum(&sums);
-            accumulate(&mut self.marginals, &row[square..], weight);
-            self.low_rank_term += 0.5 * (weight * weight - simd::ln(pivot));
+            self.log_determinant += 0.5 * simd::ln(pivot);
         }
     }
 
-    /// Turns the marginals of the low-rank part into those of the whole channel.
+    /// Turns the covariances of the low-rank part into those of the whole channel.
     #[inline(always)]
     fn add_white(&mut self, white: f32) {
         for (marginal, factor) in self.marginals.iter_mut().zip(&self.factors) {
             for i in 0..LANES {
-                let ((mean, s), (shift, t)) = (marginal.get(i), factor.get(i));
+                let (s, t) = (marginal.get(i).1, factor.get(i).1);
                 let a = absorb(white, t).0;
                 let (top, bottom) = ([a[0], a[1]], [a[1], a[2]]);
                 let covariance = [
@@ -187,11 +226,7 @@ impl Posterior {
                     inner(top, times(s, bottom)) + white * a[1],
                     inner(bottom, times(s, bottom)) + white * a[2],
                 ];
-                marginal.set(
-                    i,
-                    times(a, [mean[0] + white * shift[0], mean[1] + white * shift[1]]),
-                    covariance,
-                );
+                marginal.set(i, [0.0; 2], covariance);
             }
         }
     }
@@ -207,7 +242,7 @@ impl Posterior {
                 *sum += 0.5 * (white * inner(shift, times(a, shift)) - simd::ln(determinant));
             }
         }
-        self.low_rank_term + simd::sum(&sums)
+        self.mean_term - self.log_determinant + simd::sum(&sums)
     }
 }
 
@@ -218,17 +253,21 @@ fn halves(row: &[f32]) -> impl Iterator<Item = (&[f32; LANES], &[f32; LANES])> {
     vectors.iter().zip(&vectors[vectors.len() / 2..])
 }
 
-/// Adds weight·z to the means and z zᵀ to the covariances.
+/// Adds z zᵀ to the covariances, for the z that starts at `first` in each row of this `stride`.
 #[inline(always)]
-fn accumulate(marginals: &mut [Pairs], z: &[f32], weight: f32) {
-    for (marginal, (&re, &im)) in marginals.iter_mut().zip(halves(z)) {
-        for i in 0..LANES {
-            let ((mean, s), x, y) = (marginal.get(i), re[i], im[i]);
-            marginal.set(
-                i,
-                [mean[0] + weight * x, mean[1] + weight * y],
-                [s[0] + x * x, s[1] + x * y, s[2] + y * y],
-            );
+fn add_squares(marginals: &mut [Pairs], rows: &[f32], (stride, first): (usize, usize)) {
+    let vectors = marginals.len();
+    for (v, marginal) in marginals.iter_mut().enumerate() {
+        let mut sums = marginal.matrix;
+        for row in rows.chunks_exact(stride) {
+            let z = row[first..].as_chunks::<LANES>().0;
+            let (x, y) = (z[v], z[vectors + v]);
+            for i in 0..LANES {
+                sums[0][i] += x[i] * x[i];
+                sums[1][i] += x[i] * y[i];
+                sums[2][i] += y[i] * y[i];
+            }
         }
+        marginal.matrix = sums;
     }
 }

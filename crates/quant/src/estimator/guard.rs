@@ -24,13 +24,12 @@ pub struct Yardstick(pub Samples);
 impl Rehearsal {
     pub(super) fn new(probes: &Samples, receiver: &Receiver) -> Result<Self> {
         // Each draw has a phase of its own, so that even a noiseless quantizer errs afresh.
-        let turned = |row: &[Complex32], draw: usize| {
-            row.iter().map(|h| h * Complex32::cis(0.7 * draw as f32)).collect::<Vec<_>>()
-        };
-        let repeated = probes
-            .rows()
-            .flat_map(|row| (0..DRAWS).flat_map(move |draw| turned(row, draw)))
-            .collect();
+        let mut repeated = Vec::with_capacity(DRAWS * probes.as_slice().len());
+        for row in probes.rows() {
+            for turn in (0..DRAWS).map(|draw| Complex32::cis(0.7 * draw as f32)) {
+                repeated.extend(row.iter().map(|h| h * turn));
+            }
+        }
         let channels = Samples::new(repeated, probes.width())?;
         let observations = receiver.observe(&channels, Seed::default().named("probes"))?;
         Ok(Self { yardstick: Yardstick(channels), observations })

@@ -56,14 +56,7 @@ impl Bussgang {
     ) -> Self {
         let mut law = OutputLaw::new(quantizer, moments, size);
         law.set_variances((0..size).map(|i| input(i, i).re));
-        let covariance = linalg::hermitian(size, |i, j| {
-            if i == j {
-                return law.variance(i).into();
-            }
-            let mut entry = [input(i, j)];
-            law.map::<2>(i, j, &mut entry);
-            entry[0]
-        });
+        let covariance = law.matrix(input);
         Self { gains: (0..size).map(|i| law.gain(i)).collect(), covariance }
     }
 
@@ -108,7 +101,14 @@ impl LinearModel {
     pub fn from_moments(output: &Matrix, cross: &Matrix, energy: f64) -> Result<Self> {
         let factor = Cholesky::new(output)?;
         let filter_adjoint = factor.solve(cross);
-        let error = energy - linalg::inner(&filter_adjoint, cross);
-        Ok(Self { factor, filter_adjoint, error_variance: error.max(0.0) / cross.columns() as f64 })
+        Ok(Self {
+            factor,
+            error_variance: Self::error(&filter_adjoint, cross, energy),
+            filter_adjoint,
+        })
+    }
+
+    pub(crate) fn error(filter_adjoint: &Matrix, cross: &Matrix, energy: f64) -> f64 {
+        (energy - linalg::inner(filter_adjoint, cross)).max(0.0) / cross.columns() as f64
     }
 }

@@ -1,7 +1,7 @@
 //! A dense linear filter in the form that the SIMD product wants.
 
 use qchest_core::{
-    Complex32,
+    Complex32, Matrix,
     internal::{Buffer, Lhs, Product, padded, simd},
 };
 
@@ -71,7 +71,11 @@ impl FilterScratch {
 impl Filter {
     /// The filter of this model.
     pub fn new(model: &LinearModel) -> Self {
-        let adjoint = &model.filter_adjoint;
+        Self::of_adjoint(&model.filter_adjoint, model.error_variance)
+    }
+
+    /// From Wᴴ and the estimate's error variance.
+    pub fn of_adjoint(adjoint: &Matrix, error_variance: f64) -> Self {
         let (inputs, antennas) = (adjoint.rows(), adjoint.columns());
         let stride = padded(2 * antennas);
         let mut columns = Buffer::zeros(inputs * stride);
@@ -82,7 +86,7 @@ impl Filter {
                 *to = [w.re as f32, -w.im as f32];
             }
         }
-        Self { columns, inputs, antennas, error_variance: model.error_variance as f32 }
+        Self { columns, inputs, antennas, error_variance: error_variance as f32 }
     }
 
     /// For each (row, weight) in `picks`, takes W·r into the running mean in that row of

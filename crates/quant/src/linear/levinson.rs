@@ -1,6 +1,9 @@
 //! Solving Hermitian Toeplitz systems in O(N²).
 
-use qchest_core::{Complex64, internal::Dft, internal::simd};
+use qchest_core::{
+    Complex64, Matrix,
+    internal::{Dft, simd},
+};
 
 /// The inverse of a positive definite Toeplitz matrix T, from the Levinson–Durbin recursion and
 /// the Gohberg–Semencul formula ε·T⁻¹ = L(a)L(a)ᴴ − L(b)L(b)ᴴ. Here L(·) is lower triangular
@@ -99,6 +102,55 @@ impl Levinson {
             *x = self.spectra[0][f] * self.work[0][f] - self.spectra[1][f] * self.work[1][f];
         }
         crop(&mut self.dft, transformed, self.size, scale / self.error);
+    }
+
+    /// T⁻¹x.
+    fn solved(&mut self, x: impl Fn(usize) -> Complex64) -> Vec<Complex64> {
+        let scale = (self.work[0].len() as f64).recip();
+        let mut values = vec![Complex64::ZERO; self.work[0].len()];
+        values[..self.size].iter_mut().enumerate().for_each(|(i, value)| *value = x(i) * scale);
+        self.dft.forward(&mut values);
+        self.solve(&mut values);
+        self.dft.inverse(&mut values);
+        values.truncate(self.size);
+        values
+    }
+
+    /// T⁻¹C for each Hermitian Toeplitz matrix C whose first column starts one of `others`. `lags` are those of T.
+    ///
+    /// A shift commutes with T but for its first row and its last column, so each column follows from the one before.
+    pub fn solve_toeplitz<const COUNT: usize>(
+        &mut self,
+        lags: &[Complex64],
+        others: [&[Complex64]; COUNT],
+    ) -> [Matrix; COUNT] {
+        let size = self.size;
+        let first_row: Vec<_> = lags[1..size].iter().map(Complex64::conj).collect();
+        let of_top = self.solved(|i| f64::from(i == 0).into());
+        let of_last =
+            self.solved(|i| if i == 0 { Complex64::ZERO } else { first_row[size - 1 - i] });
+        others.map(|other| {
+            let mut columns = self.solved(|i| other[i]);
+            columns.resize(size * size, Complex64::ZERO);
+            simd::run(
+                #[inline(always)]
+                || {
+                    for j in 1..size {
+                        let (before, next) =
+                            columns[(j - 1) * size..][..2 * size].split_at_mut(size);
+                        let (top, last) = (
+                            other[j].conj() - dot(&first_row, &before[..size - 1]),
+                            before[size - 1],
+                        );
+                        next[1..].copy_from_slice(&before[..size - 1]);
+                        for ((x, a), b) in next.iter_mut().zip(&of_top).zip(&of_last) {
+                            *x += top * a + last * b;
+                        }
+                    }
+                },
+            );
+            Matrix::from_fn(size, size, |i, j| columns[j * size + i])
+        })
     }
 
     /// Writes eᴴT⁻¹e for the steering vector e of each bin of the doubled grid.

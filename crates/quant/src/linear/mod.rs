@@ -4,4 +4,5 @@ pub(crate) mod bussgang;
 pub(crate) mod circulant;
 pub(crate) mod filter;
 pub(crate) mod levinson;
+pub(crate) mod solved;
 pub(crate) mod stationary;

@@ -5,15 +5,18 @@
 
 use std::f64::consts::FRAC_2_PI;
 
-use qchest_core::{Complex64, internal::simd};
+use qchest_core::{Complex64, Matrix, internal::simd};
 
 use crate::{
     Moments, Quantizer, Receiver,
     adc::marginal::{Linearization, MAX_TERMS, hermite_coefficients},
 };
 
-/// Mehler's series is cut where the rest is below this share of the distortion.
+/// Mehler's series is cut where the rest is below this share of the distortion. Above a correlation of 0.99 it ends
+/// sooner, at `MAX_TERMS`, and what is left out counts as uncorrelated.
 const SERIES_TOLERANCE: f32 = 1e-5;
+/// The real numbers of a matrix's row that are worked on side by side.
+const STRETCH: usize = 32;
 
 /// The quantizer's effect on a set of jointly Gaussian inputs. It allocates only when made.
 pub(crate) struct OutputLaw<'a> {
@@ -104,19 +107,16 @@ impl<'a> OutputLaw<'a> {
     /// turn. An imaginary part has only the odd terms.
     #[inline(always)]
     fn mehler<const GROUP: usize>(&mut self, i: usize, j: usize, correlations: &mut [f64]) {
-        let (mut squares, mut sums) = ([0.0; GROUP], [0.0; GROUP]);
-        squares.iter_mut().zip(correlations.iter()).for_each(|(square, rho)| *square = rho * rho);
-        // Non-negative floats order as their bits do, and an integer maximum vectorises.
-        let largest = squares.iter().fold(0, |top, square| top.max(square.to_bits()));
-        let (first, second) = self.coefficients(i, j, f64::from_bits(largest));
-        for (a, b) in first.iter().zip(second).rev() {
-            let coefficient = a * b;
-            for (sum, square) in sums.iter_mut().zip(&squares) {
-                *sum = *sum * square + coefficient;
-            }
-        }
-        let terms = first.len();
-        correlations.iter_mut().zip(sums).for_each(|(rho, sum)| *rho *= 2.0 * sum);
+        let (squares, largest) = squares::<GROUP>(correlations);
+        let terms = terms_for(largest);
+        self.expand(i, terms);
+        self.expand(j, terms);
+        let [first, second] = [i, j].map(|input| &self.series[input * MAX_TERMS..][..terms]);
+        odd_terms(
+            correlations,
+            &squares,
+            first.iter().zip(second).rev().map(|(a, b)| [a * b; GROUP]),
+        );
         if !self.even_series.is_empty() {
             let [first, second] =
                 [i, j].map(|input| &self.even_series[input * MAX_TERMS..][..terms]);
@@ -127,26 +127,91 @@ impl<'a> OutputLaw<'a> {
         }
     }
 
-    /// As many coefficients of both inputs as a correlation with this square needs.
+    /// Fills in at least so many of an input's coefficients.
     #[inline(always)]
-    fn coefficients(&mut self, i: usize, j: usize, square: f64) -> (&[f64], &[f64]) {
-        let decay = simd::ln((square as f32).clamp(1e-20, 0.999));
-        let terms = ((simd::ln(SERIES_TOLERANCE) / decay) as usize + 2).min(MAX_TERMS);
-        for input in [i, j] {
-            if self.known[input] < terms {
-                self.known[input] = terms.max(2 * self.known[input]).min(MAX_TERMS);
-                let own = input * MAX_TERMS..input * MAX_TERMS + self.known[input];
-                hermite_coefficients::<false>(
-                    self.quantizer,
-                    &self.inputs[input],
-                    &mut self.series[own.clone()],
-                );
-                if let Some(out) = self.even_series.get_mut(own) {
-                    hermite_coefficients::<true>(self.quantizer, &self.inputs[input], out);
-                }
+    fn expand(&mut self, input: usize, terms: usize) {
+        if self.known[input] < terms {
+            self.known[input] = terms.max(2 * self.known[input]).min(MAX_TERMS);
+            let own = input * MAX_TERMS..input * MAX_TERMS + self.known[input];
+            hermite_coefficients::<false>(
+                self.quantizer,
+                &self.inputs[input],
+                &mut self.series[own.clone()],
+            );
+            if let Some(out) = self.even_series.get_mut(own) {
+                hermite_coefficients::<true>(self.quantizer, &self.inputs[input], out);
             }
         }
-        (&self.series[i * MAX_TERMS..][..terms], &self.series[j * MAX_TERMS..][..terms])
+    }
+
+    /// C_r for inputs whose covariance is `input(i, j)` below the diagonal.
+    pub(crate) fn matrix(&mut self, input: impl Fn(usize, usize) -> Complex64) -> Matrix {
+        let size = self.inputs.len();
+        let mut lower =
+            Matrix::from_fn(size, size, |i, j| if j < i { input(i, j) } else { Complex64::ZERO });
+        if self.rule == Rule::Multibit(Moments::Exact) && self.even_series.is_empty() {
+            simd::run(
+                #[inline(always)]
+                || self.map_by_rows(&mut lower),
+            );
+        } else {
+            for (i, row) in lower.as_mut_slice().chunks_exact_mut(size).enumerate() {
+                row[..i]
+                    .chunks_mut(1)
+                    .enumerate()
+                    .for_each(|(j, entry)| self.map::<2>(i, j, entry));
+            }
+        }
+        for i in 0..size {
+            (0..i).for_each(|j| lower[(j, i)] = lower[(i, j)].conj());
+            lower[(i, i)] = self.variance(i).into();
+        }
+        lower
+    }
+
+    /// [`map`](Self::map) for all entries below the diagonal, under a series of odd terms.
+    #[inline(always)]
+    fn map_by_rows(&mut self, lower: &mut Matrix) {
+        let size = self.inputs.len();
+        let scales: Vec<f64> =
+            self.inputs.iter().flat_map(|model| [model.input.sqrt().recip(); 2]).collect();
+        let parts: &mut [f64] = bytemuck::cast_slice_mut(lower.as_mut_slice());
+        for (row, own) in parts.chunks_exact_mut(2 * size).zip(scales.iter().step_by(2)) {
+            row.iter_mut()
+                .zip(&scales)
+                .for_each(|(x, scale)| *x = (*x * own * scale).clamp(-1.0, 1.0));
+        }
+        let terms = terms_for(f64::from_bits(
+            parts.iter().fold(0, |top, rho| top.max((rho * rho).to_bits())),
+        ));
+        // Stretch by stretch and term by term, each input's coefficient twice.
+        let mut table = vec![[0.0; STRETCH]; (2 * size).div_ceil(STRETCH) * terms];
+        for j in 0..size {
+            self.expand(j, terms);
+            for (to, &coefficient) in table[2 * j / STRETCH * terms..]
+                .iter_mut()
+                .zip(&self.series[j * MAX_TERMS..][..terms])
+            {
+                to[2 * j % STRETCH..][..2].fill(coefficient);
+            }
+        }
+        for (i, row) in parts.chunks_exact_mut(2 * size).enumerate() {
+            for (correlations, others) in
+                row[..2 * i].chunks_mut(STRETCH).zip(table.chunks_exact(terms))
+            {
+                let (squares, largest) = squares::<STRETCH>(correlations);
+                let own = &self.series[i * MAX_TERMS..][..terms_for(largest).min(terms)];
+                let products = own.iter().zip(others).rev().map(
+                    #[inline(always)]
+                    |(a, others)| {
+                        let mut products = *others;
+                        products.iter_mut().for_each(|b| *b *= a);
+                        products
+                    },
+                );
+                odd_terms(correlations, &squares, products);
+            }
+        }
     }
 
     /// The lags of block (p, q) of C_r, for a stationary channel with the given lags. The inputs
@@ -203,4 +268,36 @@ impl<'a> OutputLaw<'a> {
         }
         Complex64::new(now[0], now[1])
     }
+}
+
+/// How many terms a correlation with this square needs.
+#[inline(always)]
+fn terms_for(square: f64) -> usize {
+    let decay = simd::ln((square as f32).clamp(1e-20, 0.999));
+    ((simd::ln(SERIES_TOLERANCE) / decay) as usize + 2).min(MAX_TERMS)
+}
+
+/// The squares of up to `GROUP` correlations, and the largest.
+#[inline(always)]
+fn squares<const GROUP: usize>(correlations: &[f64]) -> ([f64; GROUP], f64) {
+    let mut squares = [0.0; GROUP];
+    squares.iter_mut().zip(correlations).for_each(|(square, rho)| *square = rho * rho);
+    // Non-negative floats order as their bits do, and an integer maximum vectorises.
+    (squares, f64::from_bits(squares.iter().fold(0, |top, square| top.max(square.to_bits()))))
+}
+
+/// ρ ← 2·Σ kₙ·ρ²ⁿ⁺¹ by Horner's rule, with each correlation's kₙ from the last to the first.
+#[inline(always)]
+fn odd_terms<const GROUP: usize>(
+    correlations: &mut [f64],
+    squares: &[f64; GROUP],
+    coefficients: impl Iterator<Item = [f64; GROUP]>,
+) {
+    let mut sums = [0.0; GROUP];
+    for coefficients in coefficients {
+        for i in 0..GROUP {
+            sums[i] = sums[i] * squares[i] + coefficients[i];
+        }
+    }
+    correlations.iter_mut().zip(sums).for_each(|(rho, sum)| *rho *= 2.0 * sum);
 }

@@ -29,6 +29,7 @@ pub struct Sums {
 
 impl Sums {
     /// Counts a sample's weight.
+    #[inline]
     pub fn count(&mut self, weight: f32) {
         self.weight += f64::from(weight);
         self.squared_weight += f64::from(weight).powi(2);
