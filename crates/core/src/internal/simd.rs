@@ -2,6 +2,8 @@
 
 use std::sync::LazyLock;
 
+use pulp::{Simd, WithSimd};
+
 use super::LANES;
 
 /// Runs `body` compiled for the best instruction set of this machine. Only code inlined into it
@@ -55,11 +57,13 @@ pub fn ln(x: f32) -> f32 {
 /// The polynomial with these coefficients, lowest order first.
 #[inline(always)]
 pub fn polynomial<const N: usize>(coefficients: [f32; N], x: f32) -> f32 {
-    let mut value = coefficients[N - 1];
-    for i in (0..N - 1).rev() {
-        value = value * x + coefficients[i];
+    // The even and the odd terms are summed side by side, which halves the wait.
+    let (square, mut sums) = (x * x, [0.0; 2]);
+    for i in (0..N).rev() {
+        sums[i % 2] =
+            if i + 2 < N { sums[i % 2] * square + coefficients[i] } else { coefficients[i] };
     }
-    value
+    sums[0] + x * sums[1]
 }
 
 /// Σ term(aᵢ, bᵢ), summed lane by lane so that it vectorises.
@@ -94,6 +98,27 @@ pub fn add_scaled(y: &mut [f32], factor: f32, x: &[f32]) {
     for (y, x) in y.iter_mut().zip(x) {
         *y += factor * x;
     }
+}
+
+/// Writes each row's inner product with `vector`, whose length must be a multiple of [`LANES`]. The rows are `stride` apart.
+pub fn row_products(rows: &[f32], stride: usize, vector: &[f32], out: &mut [f32]) {
+    struct Job<'a>(&'a [f32], usize, &'a [f32], &'a mut [f32]);
+    impl WithSimd for Job<'_> {
+        type Output = ();
+
+        #[inline(always)]
+        fn with_simd<S: Simd>(self, simd: S) {
+            let Self(rows, stride, vector, out) = self;
+            for (out, row) in out.iter_mut().zip(rows.chunks(stride)) {
+                let mut sums = simd.splat_f32s(0.0);
+                for (&a, &b) in S::as_simd_f32s(row).0.iter().zip(S::as_simd_f32s(vector).0) {
+                    sums = simd.mul_add_e_f32s(a, b, sums);
+                }
+                *out = simd.reduce_sum_f32s(sums);
+            }
+        }
+    }
+    instruction_set().dispatch(Job(rows, stride, vector, out));
 }
 
 /// The largest value. The length must be a multiple of [`LANES`].

@@ -11,7 +11,7 @@ use crate::receiver::link::Link;
 
 /// A direction joins the white part once it stands out from it by less than this share of the
 /// white power plus the effective noise.
-const NEGLIGIBLE: f64 = 0.05;
+const NEGLIGIBLE: f64 = 0.1;
 
 /// h = Vᵀz + e in real coordinates, with z standard normal and e white. Coordinates are the
 /// antennas' real parts and then their imaginary parts, each run padded to whole vectors.

@@ -1,5 +1,6 @@
 //! The Gaussian posterior of a low-rank prior under one 2 × 2 factor per antenna.
 
+use pulp::{Simd, WithSimd};
 use qchest_core::internal::{Buffer, LANES, Lhs, Product, padded, simd};
 
 use super::LowRank;
@@ -132,9 +133,7 @@ impl Posterior {
             [*re, *im] = reduced;
         }
         let weights = &mut self.multipliers[..prior.rank];
-        for (weight, row) in weights.iter_mut().zip(self.table.chunks_exact(stride)) {
-            *weight = simd::dot(&row[square..], shifts);
-        }
+        simd::row_products(&self.table[square..], stride, shifts, weights);
         self.mean_term = 0.5 * weights.iter().map(|weight| weight * weight).sum::<f32>();
         let (lhs, rhs) = (Lhs::Rows(weights, 0), (&self.table[square..], stride));
         Product { rows: 1, columns: width, depth: prior.rank, lhs, rhs }.write(means);
@@ -200,17 +199,23 @@ impl Posterior {
             Product { rows, columns: stride - start, depth: first, lhs, rhs }
                 .add_to(&mut block[start..], stride);
         }
-        for j in 0..rows {
-            let (row, below) = block[j * stride..].split_at_mut(stride);
-            // The pivots of I + V T Vᵀ are at least one; only rounding can say otherwise.
-            let pivot = row[first + j].max(1.0);
-            let scale = pivot.sqrt().recip();
-            row[start..].iter_mut().for_each(|x| *x *= scale);
-            for (k, other) in below.chunks_exact_mut(stride).enumerate() {
-                simd::add_scaled(&mut other[start..], -row[first + j + 1 + k], &row[start..]);
-            }
-            self.log_determinant += 0.5 * simd::ln(pivot);
+        // The block's own triangle is factorised first, so that each vector of columns is then passed over once.
+        let mut triangle = [[0.0; BLOCK]; BLOCK];
+        for (to, row) in triangle.iter_mut().zip(block.chunks_exact(stride)) {
+            to.iter_mut().zip(&row[first..first + rows]).for_each(|(to, from)| *to = *from);
         }
+        let (mut scales, mut pivots) = ([0.0; BLOCK], 1.0);
+        for j in 0..BLOCK {
+            // The pivots of I + V T Vᵀ are at least one; only rounding can say otherwise.
+            scales[j] = triangle[j][j].max(1.0).sqrt().recip();
+            pivots *= f64::from(scales[j]);
+            triangle[j] = triangle[j].map(|x| x * scales[j]);
+            for k in j + 1..BLOCK {
+                (k..BLOCK).for_each(|l| triangle[k][l] -= triangle[j][k] * triangle[j][l]);
+            }
+        }
+        self.log_determinant -= pivots.ln() as f32;
+        simd::instruction_set().dispatch(Substitution { block, stride, start, triangle, scales });
     }
 
     /// Turns the covariances of the low-rank part into those of the whole channel.
@@ -243,6 +248,36 @@ impl Posterior {
             }
         }
         self.mean_term - self.log_determinant + simd::sum(&sums)
+    }
+}
+
+/// Solves with the transpose of a block's upper triangle, for all its columns from `start` on.
+struct Substitution<'a> {
+    block: &'a mut [f32],
+    stride: usize,
+    start: usize,
+    triangle: [[f32; BLOCK]; BLOCK],
+    /// The reciprocals of its diagonal.
+    scales: [f32; BLOCK],
+}
+
+impl WithSimd for Substitution<'_> {
+    type Output = ();
+
+    #[inline(always)]
+    fn with_simd<S: Simd>(self, simd: S) {
+        let (block, stride) = (S::as_mut_simd_f32s(self.block).0, self.stride / S::F32_LANES);
+        for column in self.start / S::F32_LANES..stride {
+            let mut solved = [simd.splat_f32s(0.0); BLOCK];
+            for j in 0..BLOCK {
+                let Some(value) = block.get_mut(j * stride + column) else { break };
+                for (above, &solved) in self.triangle.iter().zip(&solved[..j]) {
+                    *value = simd.mul_add_e_f32s(simd.splat_f32s(-above[j]), solved, *value);
+                }
+                *value = simd.mul_f32s(*value, simd.splat_f32s(self.scales[j]));
+                solved[j] = *value;
+            }
+        }
     }
 }
 
