@@ -132,9 +132,17 @@ fn build_from<S: FnMut(Option<&Term>) -> Result<Solved>>(
     };
     let keep = |solve: &mut S, term: &Term| {
         let solved = solve(Some(term))?;
+        let form = Form::new(&solved.precision, &shared);
+        // Rounding a large precision shifts all its scores alike, by more than late iterations gain.
+        let rounding = match purpose {
+            Purpose::Training => {
+                form.mean(&solved.output) + linalg::inner(&solved.precision, &solved.output)
+            }
+            _ => 0.0,
+        };
         Ok(Kept {
-            form: Arc::new(Form::new(&solved.precision, &shared)),
-            log_determinant: solved.log_determinant,
+            form: Arc::new(form),
+            log_determinant: solved.log_determinant + rounding,
             filter: matches!(purpose, Purpose::Estimating { .. })
                 .then(|| Filter::of_adjoint(&solved.filter_adjoint, solved.error_variance)),
             periodogram: shortcuts

@@ -3,7 +3,7 @@
 use pulp::{Simd, WithSimd};
 use qchest_core::{
     Complex32, Matrix,
-    internal::{Buffer, LANES, padded, simd},
+    internal::{Buffer, LANES, padded, simd, widen},
 };
 
 /// The L of −xᴴMx = Re xᴴLx, which is lower triangular. Each band of [`LANES`] rows is held column by column up to
@@ -39,6 +39,14 @@ impl Form {
     pub(super) fn entry(&self, i: usize, j: usize) -> Complex32 {
         let at = start(i / LANES) + 2 * LANES * j + i % LANES;
         Complex32::new(self.0[at], self.0[at + LANES])
+    }
+
+    /// The form's mean over vectors with this covariance.
+    pub(super) fn mean(&self, covariance: &Matrix) -> f64 {
+        let row = |i: usize| {
+            (0..=i).map(|j| (widen(self.entry(i, j)) * covariance[(i, j)].conj()).re).sum::<f64>()
+        };
+        (0..covariance.rows()).map(row).sum()
     }
 
     /// Scratch memory for vectors of this size.

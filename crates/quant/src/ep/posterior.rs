@@ -125,12 +125,12 @@ impl Posterior {
         let (shifts, means) = self.weighted[..2 * width].split_at_mut(width);
         let (shifts_re, shifts_im) = shifts.as_chunks_mut::<LANES>().0.split_at_mut(vectors);
         for (factor, (re, im)) in self.factors.iter().zip(shifts_re.iter_mut().zip(shifts_im)) {
-            let mut reduced = [[0.0; LANES]; 2];
+            let mut reduced = Pairs::default();
             for i in 0..LANES {
                 let (shift, t) = factor.get(i);
-                [reduced[0][i], reduced[1][i]] = times(absorb(prior.white, t).0, shift);
+                reduced.set(i, times(absorb(prior.white, t).0, shift), [0.0; 3]);
             }
-            [*re, *im] = reduced;
+            [*re, *im] = reduced.vector;
         }
         let weights = &mut self.multipliers[..prior.rank];
         simd::row_products(&self.table[square..], stride, shifts, weights);
