@@ -71,7 +71,7 @@ def estimation() -> None:
             errors.append(nmse_db(channels, estimates))
             rate, ratio = TEST / seconds[name, row], seconds[name, row] / seconds["qchest", row]
             print(f"{name:7}{row:9}({setting:g}): {rate:9,.0f} a second at {errors[-1]:.3f} dB; qchest {ratio:.1f} x")
-    if max(errors) - min(errors) > 2 * SAME_ESTIMATES:
+    if not np.ptp(errors) <= 2 * SAME_ESTIMATES:
         raise SystemExit("the estimators differ in accuracy, so the times do not compare")
     print(f"NumPy's float32 matrix product: {rivals.matrix_rate() / 1e9:.0f} GFLOP/s")
 

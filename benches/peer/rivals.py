@@ -59,7 +59,7 @@ def numpy_estimates(prior: Any, observations: Array, skip_below: float) -> Array
     offsets = (np.log(prior.weights_) - np.linalg.slogdet(parts.covariances)[1]).astype(np.float32)
     scores = offsets - np.concatenate([forms(observations[i : i + CHUNK]) for i in range(0, len(observations), CHUNK)])
     weights = np.exp(np.maximum(scores - scores.max(axis=1, keepdims=True), -50))
-    weights[weights < skip_below * weights.sum(axis=1, keepdims=True)] = 0
+    weights[weights < np.minimum(skip_below * weights.sum(axis=1, keepdims=True), 1)] = 0
     weights /= weights.sum(axis=1, keepdims=True)
     estimates = np.zeros_like(observations)
     for own, matrix in zip(weights.T, filters, strict=True):

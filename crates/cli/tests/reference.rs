@@ -266,3 +266,17 @@ fn a_wideband_model_from_our_generator_serves_sionnas_channels() {
         assert!(nmse <= limit && (reported - nmse).abs() < 1.5);
     }
 }
+
+#[test]
+#[ignore = "needs QCHEST_REFERENCE_DIR"]
+fn the_linear_estimators_shortcuts_cost_next_to_nothing() {
+    for (name, generator) in [CLUSTERS[0], ("3gpp-3", "--clusters 1")] {
+        let scene = Scene::new(name, generator);
+        scene.train("--channels h.npy");
+        let grid = "--bits 1,2,4 --snr -10,0,30";
+        let (few, all) = (scene.evaluate(grid), scene.evaluate(&format!("{grid} --skip-below 0")));
+        let cost = few.iter().map(|(key, nmse)| nmse - all[key]).fold(f64::MIN, f64::max);
+        println!("{name} under a model of {generator}: the shortcuts cost up to {cost:.3} dB");
+        assert!((-0.02..=0.02).contains(&cost));
+    }
+}
