@@ -58,6 +58,13 @@ def test_units_and_path_loss_do_not_matter(wideband, responses):
     assert errors[0] == pytest.approx(errors[1], abs=0.3)
 
 
+def test_far_below_the_noise_it_does_no_harm(wideband, responses):
+    station = qchest.Station(bits=1, snr_db=-35, power=wideband.power, subcarriers=32)
+    estimates, variances = station.prepare(wideband).estimate_with_variance(station.observe(responses))
+    assert qchest.nmse(responses, estimates) < 0.5
+    assert abs(gap_db(responses, estimates, variances)) < 1.5
+
+
 def test_what_does_not_fit_is_refused(wideband, responses):
     station = qchest.Station(bits=3, snr_db=10, subcarriers=32)
     late = responses * np.exp(-2j * np.pi * 0.7 * np.arange(32))[:, None]

@@ -10,7 +10,7 @@ use qchest_core::{
 
 use super::levinson::Levinson;
 
-/// [`Levinson`] on a line, and the same from a dense inverse on a panel.
+/// Levinson's recursion on a line, and the same from a dense inverse on a panel.
 pub enum Stationary {
     /// In O(N²).
     Line(Box<Levinson>),

@@ -10,6 +10,8 @@ use super::plan::{Element, Group, Stream, Window};
 
 /// The delays that together hold less than this share of the mean power are rare.
 const RARE: f64 = 0.01;
+/// An energy that is so many standard errors from that of the noise is no chance.
+pub(super) const CHANCE: f32 = 3.0;
 
 /// The resource elements of the symbols with pilots, as (symbols, antennas, FFT bins), in white noise.
 pub(super) struct Elements {
@@ -139,6 +141,13 @@ impl Inference<'_> {
         let periodogram = self.periodogram(group, (index, shares), seen);
         let mut spectrum = self.prior.spectrum(&periodogram, noise, usual * strength);
         let above_noise = self.energy(simd::sum(&periodogram) - noise * periodogram.len() as f32);
+        // A network sees only ratios to the noise. If neither a usual channel nor this one stands out from the
+        // noise's own spread, the usual energy is all that there is to go by.
+        let spread = noise * ((seen.rows() * seen.columns()) as f32).sqrt();
+        if usual * strength < spread && above_noise < CHANCE * spread {
+            let factor = (usual * strength / simd::sum(&spectrum)).min(1.0);
+            spectrum.iter_mut().for_each(|energy| *energy *= factor);
+        }
         let trust = (above_noise / simd::sum(&spectrum)).clamp(0.05, 1.0);
         // What an alias hides is taken to be as strong as usual.
         for row in spectrum.chunks_exact_mut(shares.len()) {

@@ -8,7 +8,7 @@ use qchest_quant::internal::Linearization;
 
 use super::{
     PilotGrid,
-    inference::{Elements, Inference, Posterior},
+    inference::{CHANCE, Elements, Inference, Posterior},
     plan::{Element, Window},
 };
 use crate::{
@@ -23,8 +23,6 @@ const SHARES: [f32; 2] = [0.85, 0.75];
 const SETTLED: f32 = 0.003;
 /// The prior's variance counts as at most this share of its input's, so that it adds something.
 const MOST_SLOPE: f32 = 0.95;
-/// An element with no declared data is taken to carry some if its power is so many standard errors above the noise.
-const CHANCE: f32 = 3.0;
 /// The distortion of signs mimics paths, which the loop would then hold on to. So the noise starts out larger by
 /// the first number times itself, and that excess shrinks by the second in each round.
 const ANNEALING: (f32, f32) = (3.0, 0.55);
