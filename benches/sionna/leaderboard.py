@@ -16,7 +16,7 @@ import qchest.sionna
 EBNO_DB = (-10, 0, 10)
 #: NMSE in dB on the leaderboard, as of 2026-11-11.
 PUBLISHED = {"Least squares": (-3.19, -13.18, -23.02), "LMMSE": (-14.84, -21.65, -29.08), "RKHS": (-18.7, -26.6, -33.6)}
-#: The rebuild counts if least squares is this close in dB. The mean power of 252 drops varies by about 0.15 on each side.
+#: The rebuild counts if least squares is this close in dB. The mean power of 252 drops varies by about 0.15 dB.
 TOLERANCE = 0.35
 #: Each set of channels has a seed of its own.
 SEEDS = {"training": 1, "covariances": 2, "test": 3}

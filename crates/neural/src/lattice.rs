@@ -24,6 +24,7 @@ impl Lattice {
         Self { axes: [1, array.doubled().rows(), array.doubled().columns()], inputs }
     }
 
+    #[cfg(feature = "train")]
     pub(crate) fn cells(self) -> usize {
         self.axes.iter().product()
     }

@@ -159,7 +159,8 @@ def evaluate(
         samples = samples or ((6000, 500) if subcarriers else (100_000, 10_000))
         test_seed = _native.named_seed({"seed": seed}, "test")
         if train_channels is None:
-            standing = Generator(**channels._options | {"doppler": None})
+            still: dict[str, Any] = channels._options | {"doppler": None}
+            standing = Generator(**still)
             train_channels = standing.generate(samples[0], _native.named_seed({"seed": seed}, "train"))
         options["origin"] = (channels._native, test_seed)
         channels = channels.generate(samples[1], test_seed)
