@@ -12,6 +12,8 @@ use crate::receiver::link::Link;
 /// A direction joins the white part once it stands out from it by less than this share of the
 /// white power plus the effective noise.
 const NEGLIGIBLE: f64 = 0.1;
+/// That noise counts as at most this share of the channel's power, since EP sees past much of a strong distortion.
+const MOST_NOISE: f64 = 0.3;
 
 /// h = Vᵀz + e in real coordinates, with z standard normal and e white. Coordinates are the
 /// antennas' real parts and then their imaginary parts, each run padded to whole vectors.
@@ -179,7 +181,7 @@ fn total_and_largest(values: &[f64]) -> (f64, usize) {
 
 fn tolerance(link: &Link, white: f64) -> f64 {
     if link.config.skip_below > 0.0 {
-        NEGLIGIBLE * (white + link.effective_noise().min(1.0))
+        NEGLIGIBLE * (white + link.effective_noise().min(MOST_NOISE))
     } else {
         0.0
     }
