@@ -145,7 +145,9 @@ impl Inference<'_> {
         // noise's own spread, the usual energy is all that there is to go by.
         let spread = noise * ((seen.rows() * seen.columns()) as f32).sqrt();
         if usual * strength < spread && above_noise < CHANCE * spread {
-            let factor = (usual * strength / simd::sum(&spectrum)).min(1.0);
+            let factor =
+                (usual * strength / self.prior.variance_factor(0.0) / simd::sum(&spectrum))
+                    .min(1.0);
             spectrum.iter_mut().for_each(|energy| *energy *= factor);
         }
         let trust = (above_noise / simd::sum(&spectrum)).clamp(0.05, 1.0);
