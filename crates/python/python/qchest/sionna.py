@@ -16,8 +16,8 @@ try:
     import torch
     from sionna.phy import Block
     from sionna.phy.ofdm import BaseChannelEstimator, ResourceGridMapper
-except ImportError as error:
-    raise ImportError("qchest.sionna needs Sionna; install qchest[sionna]") from error
+except ImportError as _error:
+    raise ImportError("qchest.sionna needs Sionna; install qchest[sionna]") from _error
 
 __all__ = ["Adc", "ChannelEstimator", "channels"]
 
