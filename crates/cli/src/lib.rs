@@ -43,6 +43,8 @@ pub use qchest_core::{
 pub use qchest_eval as eval;
 pub use qchest_io as io;
 pub use qchest_mixture as mixture;
+#[doc(hidden)]
+pub use qchest_model::internal;
 pub use qchest_model::{
     Adc, AdcKind, Advice, ArrayFiles, Band, Baseline, ChannelFiles, Choice, Entry, Error,
     Evaluation, Generator, Kind, Margin, Model, Normalize, ObservationFiles, Point, ReceiverDesign,

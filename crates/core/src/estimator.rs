@@ -5,7 +5,7 @@ use rayon::prelude::*;
 use crate::{Complex32, Error, Progress, Result, SampleView, Samples, internal::check};
 
 /// Rows that a [`Kernel`] gets at a time.
-pub(crate) const TILE: usize = 768;
+pub const TILE: usize = 768;
 /// Fewer rows are not worth a thread of their own.
 const LEAST_SHARE: usize = 32;
 

@@ -3,14 +3,14 @@
 use std::slice::ChunksExact;
 
 use crate::{
-    Complex32, Error, Matrix, Result, SampleView,
+    Complex32, Error, Matrix, Result,
     internal::{Scatter, check, row_power},
 };
 
 /// A batch of channels or observations, one per row. Every value is finite.
 ///
 /// An observation row is `vec(R)`: all antennas of the first pilot, then all of the second.
-/// [`SampleView`] is the borrowed form.
+/// [`SampleView`](crate::SampleView) is the borrowed form.
 ///
 /// ```
 /// use qchest_core::{Complex32, Samples};
@@ -55,11 +55,6 @@ impl Samples {
     /// All values, row after row.
     pub fn as_slice(&self) -> &[Complex32] {
         &self.values
-    }
-
-    /// The rows, borrowed.
-    pub fn view(&self) -> SampleView<'_> {
-        SampleView { values: self.as_slice().into(), width: self.width }
     }
 
     /// Gives back the values, row after row.

@@ -43,6 +43,13 @@ impl<'a> SampleView<'a> {
     }
 }
 
+impl Samples {
+    /// The rows, borrowed.
+    pub fn view(&self) -> SampleView<'_> {
+        SampleView { values: self.as_slice().into(), width: self.width }
+    }
+}
+
 impl From<Samples> for SampleView<'_> {
     fn from(samples: Samples) -> Self {
         Self { values: samples.values.into(), width: samples.width }

@@ -2,7 +2,7 @@
 
 use qchest_core::{
     Complex32, Estimator, Kernel, Matrix, Result,
-    internal::{check, narrow},
+    internal::{linalg, narrow},
 };
 use qchest_quant::{Receiver, internal::Linearization};
 
@@ -17,7 +17,7 @@ pub struct LeastSquares {
 impl LeastSquares {
     /// Prepares the estimator. The channel covariance serves only for the gain B.
     pub fn new(covariance: &Matrix, receiver: &Receiver) -> Result<Self> {
-        check::covariance(covariance)?;
+        linalg::check_covariance(covariance)?;
         let (antennas, pilots) = (covariance.rows(), receiver.pilots());
         let weight = |at: usize| {
             let (symbol, n) = (pilots.symbols()[at / antennas], at % antennas);

@@ -2,7 +2,7 @@
 
 use qchest_core::{
     Matrix, Result, Samples, Seed,
-    internal::{check, linalg, narrow, random, widen},
+    internal::{linalg, narrow, random, widen},
 };
 use qchest_quant::{Bits, Inversion, Quantizer, RecoveryConfig, recover_covariance};
 
@@ -40,7 +40,7 @@ pub struct RecoveryTrial {
 impl RecoveryTrial {
     /// Draws `count` samples.
     pub fn new(covariance: Matrix, count: usize, seed: Seed) -> Result<Self> {
-        check::covariance(&covariance)?;
+        linalg::check_covariance(&covariance)?;
         let (size, mut rng) = (covariance.rows(), random::rng(seed));
         let root = linalg::Eigen::new(&covariance)?.factor(size, 0.0);
         let transposed = Matrix::from_fn(root.columns(), size, |i, j| root[(j, i)]);

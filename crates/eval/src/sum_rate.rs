@@ -1,7 +1,7 @@
 //! Scores where rows hold several users, or differ in their noise.
 
 use qchest_core::{
-    Complex32, Complex64, Matrix, Result, SampleSource, SampleView,
+    Complex32, Matrix, Result, SampleSource, SampleView,
     internal::{
         check,
         linalg::{self, Cholesky},
@@ -9,7 +9,7 @@ use qchest_core::{
     },
 };
 
-use crate::{Score, nmse::ErrorSums};
+use crate::{Score, nmse::ErrorSums, rate::RateBound};
 
 /// Zero forcing inverts the estimates' Gram matrix with this much added to its unit diagonal, so that
 /// users with one estimate get a low rate rather than none.
@@ -28,8 +28,8 @@ pub struct UsersScorer {
     rows: f64,
     /// Sums of the rates with maximum-ratio combining and with zero forcing.
     rates: [f64; 2],
-    /// For the bound, with g = ĥ/‖ĥ‖²: the sums of gᴴh, and of the power of all that g puts out.
-    bound: Option<(Complex64, f64)>,
+    /// In their place, for one user.
+    bound: Option<RateBound>,
 }
 
 impl UsersScorer {
@@ -83,17 +83,16 @@ impl UsersScorer {
         let (antennas, users) = (estimates.rows(), self.users);
         self.rows += 1.0;
         let energy = |u| (0..antennas).map(|n| estimates[(n, u)].norm_sqr()).sum::<f64>();
+        if let Some(bound) = &mut self.bound {
+            let signal = linalg::product(&linalg::adjoint(estimates), channels)[(0, 0)];
+            bound.add(energy(0), signal, noise * energy(0));
+            return Ok(());
+        }
         // A zero estimate combines nothing.
         let per_length =
             |u| Some(energy(u)).filter(|&e| e > 1e-15 * noise).map_or(0.0, |e| e.sqrt().recip());
         let scales: Vec<f64> = (0..users).map(per_length).collect();
         let matched = Matrix::from_fn(users, antennas, |u, n| estimates[(n, u)].conj() * scales[u]);
-        if let Some((signal, power)) = &mut self.bound {
-            let output = linalg::product(&matched, channels)[(0, 0)] * scales[0];
-            *signal += output;
-            *power += output.norm_sqr() + noise * scales[0] * scales[0];
-            return Ok(());
-        }
         let gram = linalg::product(&matched, &linalg::adjoint(&matched));
         let forced = Cholesky::new(&gram.shifted(RIDGE))?.solve(&matched);
         for (rate, combiners) in self.rates.iter_mut().zip([matched, forced]) {
@@ -110,11 +109,8 @@ impl UsersScorer {
 
     /// The score of all rows so far.
     pub fn score(&self) -> Result<Score> {
-        let mut rates = self.rates.map(|sum| sum / self.rows.max(1.0));
-        if let Some((signal, power)) = self.bound.filter(|&(_, power)| power > 0.0) {
-            let useful = signal.norm_sqr() / self.rows;
-            rates = [(1.0 + useful / (power - useful).max(1e-15 * power)).log2(); 2];
-        }
+        let means = self.rates.map(|sum| sum / self.rows.max(1.0));
+        let rates = self.bound.as_ref().map_or(means, |bound| [bound.rate(); 2]);
         Ok(Score { nmse: self.errors.nmse()?, rate: rates[0], zero_forcing_rate: rates[1] })
     }
 }

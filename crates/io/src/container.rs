@@ -16,16 +16,12 @@ use qchest_core::{Storable, internal::check};
 use serde::{Serialize, de::DeserializeOwned};
 
 use crate::{
-    ErrorKind, Result,
+    ErrorKind, FORMAT_VERSION, Result,
     error::{Outcome, at, damaged, within_limit},
     limits::MAX_MODEL_BYTES,
     source::Source,
     write_atomically,
 };
-
-/// The latest version of model files. This release reads all up to it, and writes a model in the
-/// earliest that holds it.
-pub const FORMAT_VERSION: u32 = 2;
 
 pub(crate) const MAGIC: &[u8] = b"QCHEST\r\n";
 /// Stands for the path of bytes that are in no file.

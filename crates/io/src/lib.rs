@@ -30,16 +30,18 @@ mod selection;
 mod source;
 mod values;
 mod variable;
+mod version;
 mod writer;
 
 pub use array_file::ArrayFile;
 pub use atomic::{check_writable, write_atomically};
-pub use container::{FORMAT_VERSION, ModelFile, model_bytes, save_model};
+pub use container::{ModelFile, model_bytes, save_model};
 pub use error::{Error, ErrorKind, Result};
 pub use matrix::{read_array, read_matrix};
 pub use reader::SampleReader;
 pub use selection::{Parts, Selection};
 pub use variable::Variable;
+pub use version::FORMAT_VERSION;
 pub use writer::{ArrayWriter, write_samples};
 
 #[doc(hidden)]

@@ -98,7 +98,7 @@ impl Mixture {
         let mut power = 0.0;
         for (weight, covariance) in weights.iter().zip(covariances) {
             check::length("the size of a covariance", geometry.antennas(), covariance.rows())?;
-            power += weight * check::covariance(covariance)?;
+            power += weight * linalg::check_covariance(covariance)?;
         }
         let normalise =
             |c: &Matrix| Covariance::Full(linalg::hermitian(c.rows(), |i, j| c[(i, j)] / power));

@@ -44,6 +44,9 @@ pub enum Advice {
     StrayDelays { share: f64, first: f64, last: f64 },
     /// The pilots of OFDM are a few pulses in time, which coarse ADCs clip.
     PeakyPilots,
+    /// A kind of model has no use for these settings.
+    #[non_exhaustive]
+    Ignored { kind: Kind, settings: Vec<&'static str> },
     /// EM ran out of iterations.
     #[non_exhaustive]
     NotConverged { iterations: usize },
@@ -159,7 +162,7 @@ impl Advice {
         })
     }
 
-    pub(crate) fn on_moments(receivers: &[Receiver], config: EstimatorConfig) -> Option<Self> {
+    fn on_moments(receivers: &[Receiver], config: EstimatorConfig) -> Option<Self> {
         let uneven = |receiver: &Receiver| {
             let symbols = receiver.pilots().symbols();
             receiver.quantizer().labels().len() > 2
@@ -182,6 +185,17 @@ impl Advice {
             advice.push(Self::WidePowers { spread_db: powers.spread_db() });
         }
         advice
+    }
+
+    /// Whether it says the same, if perhaps of another SNR.
+    pub(crate) fn is_like(&self, other: &Self) -> bool {
+        match (self, other) {
+            (
+                Self::OutsideTrainedSnrs { kind, .. },
+                Self::OutsideTrainedSnrs { kind: theirs, .. },
+            ) => kind == theirs,
+            _ => self == other,
+        }
     }
 
     pub(crate) fn about(self, path: impl Into<PathBuf>) -> Self {
@@ -241,6 +255,7 @@ impl fmt::Display for Advice {
                 "in time these pilots are a few pulses, which the ADCs clip, so estimates will be poor and their \
                  variances too low; give the pilots random phases, or those of a Zadoff-Chu sequence",
             ),
+            Self::Ignored { kind, settings } => write!(f, "a {kind} model ignores {}", settings.join(", ")),
             Self::NotConverged { iterations } => write!(
                 f,
                 "EM has not converged after {iterations} iterations; the model is kept, and a larger \

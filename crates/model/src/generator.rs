@@ -2,10 +2,15 @@
 
 use std::{fmt, ops::Range};
 
-use qchest_channel::{ChannelModel, ThreeGpp, Uma};
+use qchest_channel::{ChannelModel, ThreeGpp, Uma, WidebandUma};
 use qchest_core::{Geometry, Progress, Samples, Seed, internal::stream, text_form};
 
 use crate::{Band, Error, Result};
+
+/// Generated sets have so many training and test channels by default, as in the paper.
+const USUAL_COUNTS: [usize; 2] = [100_000, 10_000];
+/// A wideband channel holds far more, so fewer do.
+const USUAL_WIDEBAND_COUNTS: [usize; 2] = [6000, 500];
 
 /// A family of channels.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash)]
@@ -26,15 +31,18 @@ text_form!(Scenario, "channel model", { ThreeGpp => "3gpp", ThreeGppPhysical => 
 
 /// A channel model of mean power one. It displays as a description.
 pub struct Generator {
-    model: Box<dyn ChannelModel>,
-    /// The same model, if it knows each channel's covariance.
-    pub(crate) truth: Option<ThreeGpp>,
-    /// The same model, if it can be wideband.
-    cell: Option<Uma>,
+    source: Source,
     /// The axes of a channel before the antennas.
     band: Vec<usize>,
-    spacing: Option<f64>,
     description: String,
+}
+
+#[derive(Clone)]
+enum Source {
+    ThreeGpp(ThreeGpp),
+    Uma(Uma),
+    /// With the spacing of its subcarriers.
+    Wideband(WidebandUma, f64),
 }
 
 impl Generator {
@@ -65,14 +73,7 @@ impl Generator {
                 model = model.with_physical_signs();
             }
             let description = describe(format!("{clusters} cluster(s) of {spread}°"));
-            return Ok(Self {
-                model: Box::new(model.clone()),
-                truth: Some(model),
-                cell: None,
-                band: Vec::new(),
-                spacing: None,
-                description,
-            });
+            return Ok(Self { source: Source::ThreeGpp(model), band: Vec::new(), description });
         }
         if clusters.is_some() || spread.is_some() {
             let reason = "they apply to 3gpp only; the standard sets those of the macrocell";
@@ -84,11 +85,8 @@ impl Generator {
             _ => Uma::mixed(array, carrier)?,
         };
         Ok(Self {
-            model: Box::new(model.clone()),
-            truth: None,
-            cell: Some(model),
+            source: Source::Uma(model),
             band: Vec::new(),
-            spacing: None,
             description: describe(format!("{carrier} GHz")),
         })
     }
@@ -96,9 +94,11 @@ impl Generator {
     /// This macrocell on F subcarriers, so that a channel is (F, N). It needs the band's spacing. With a Doppler
     /// shift, a channel is (S, F, N) for so many `symbols`.
     pub fn wideband(self, subcarriers: usize, band: Band, symbols: usize) -> Result<Self> {
-        let lack = |reason| move || Error::invalid("subcarriers", reason);
-        let cell = self.cell.ok_or_else(lack("only uma-los and uma-mixed have delays"))?;
-        let spacing = band.spacing.ok_or_else(lack("give their spacing=HZ too"))?;
+        let lack = |reason| Error::invalid("subcarriers", reason);
+        let Source::Uma(cell) = self.source else {
+            return Err(lack("only uma-los and uma-mixed have delays"));
+        };
+        let spacing = band.spacing.ok_or_else(|| lack("give their spacing=HZ too"))?;
         let mut model = cell.wideband(subcarriers, spacing)?;
         let mut axes = vec![subcarriers];
         let mut description =
@@ -108,29 +108,68 @@ impl Generator {
             axes.insert(0, symbols);
             description += &format!(", moving during {symbols} symbols");
         }
-        Ok(Self {
-            model: Box::new(model),
-            truth: None,
-            cell: None,
-            band: axes,
-            spacing: Some(spacing),
-            description,
-        })
+        Ok(Self { source: Source::Wideband(model, spacing), band: axes, description })
+    }
+
+    /// This generator on so many subcarriers if there are any, by default for 14 symbols.
+    #[doc(hidden)]
+    pub fn on_band(
+        self,
+        subcarriers: Option<usize>,
+        band: Band,
+        symbols: Option<usize>,
+    ) -> Result<Self> {
+        match subcarriers {
+            Some(subcarriers) => self.wideband(subcarriers, band, symbols.unwrap_or(14)),
+            None if band == Band::default() => Ok(self),
+            None => Err(Error::invalid("band", "a spacing and a Doppler shift need subcarriers=F")),
+        }
     }
 
     /// The shape of a channel: (N), (F, N) or (S, F, N).
     pub fn shape(&self) -> Vec<usize> {
-        [&self.band[..], &[self.model.geometry().antennas()]].concat()
+        [&self.band[..], &[self.model().geometry().antennas()]].concat()
     }
 
     /// The spacing in Hz of a wideband model's subcarriers.
     pub fn spacing(&self) -> Option<f64> {
-        self.spacing
+        if let Source::Wideband(_, spacing) = self.source { Some(spacing) } else { None }
     }
 
     /// The model, to draw any range of rows from.
     pub fn model(&self) -> &dyn ChannelModel {
-        &*self.model
+        match &self.source {
+            Source::ThreeGpp(model) => model,
+            Source::Uma(model) => model,
+            Source::Wideband(model, _) => model,
+        }
+    }
+
+    /// The model, if it knows each channel's covariance.
+    pub(crate) fn truth(&self) -> Option<&ThreeGpp> {
+        if let Source::ThreeGpp(model) = &self.source { Some(model) } else { None }
+    }
+
+    /// The usual numbers of training and of test channels.
+    #[doc(hidden)]
+    pub fn usual_counts(&self) -> [usize; 2] {
+        if self.band.is_empty() { USUAL_COUNTS } else { USUAL_WIDEBAND_COUNTS }
+    }
+
+    /// This generator for users who stand still, as those of a training set do.
+    #[doc(hidden)]
+    pub fn standing(&self) -> Result<Self> {
+        let source = match &self.source {
+            Source::Wideband(model, spacing) => {
+                Source::Wideband(model.clone().moving(1, 0.0)?, *spacing)
+            }
+            other => other.clone(),
+        };
+        Ok(Self {
+            source,
+            band: Vec::from_iter(self.band.last().copied()),
+            description: self.description.clone(),
+        })
     }
 
     /// Draws `count` channels, one a row.
@@ -156,7 +195,7 @@ impl Generator {
         progress: &dyn Progress,
     ) -> Result<Samples> {
         let width = self.shape().iter().product();
-        let draw = |rows| self.model.generate_range(rows, seed);
+        let draw = |rows| self.model().generate_range(rows, seed);
         Ok(stream::gather("generating the channels", rows, width, progress, draw)?)
     }
 }

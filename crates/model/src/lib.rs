@@ -4,35 +4,40 @@
 
 mod advice;
 mod band;
-mod check;
+mod baseline;
 mod compare;
 mod data;
 mod describe;
 mod error;
 mod generator;
 mod kind;
+mod margin;
 mod model;
 mod receiver;
+mod scoring;
 mod station;
 mod train;
+mod typical;
 
 pub use advice::Advice;
 pub use band::Band;
-pub use compare::{Baseline, Choice, Entry, Evaluation, Point, Results};
+pub use baseline::Baseline;
+pub use compare::{Choice, Entry, Evaluation, Point, Results};
 pub use data::{ArrayFiles, ChannelFiles, Normalize, ObservationFiles, infer_power};
 pub use error::{Error, Result};
 pub use generator::{Generator, Scenario};
 pub use kind::Kind;
+pub use margin::Margin;
 pub use model::Model;
 pub use receiver::{Adc, AdcKind, ReceiverDesign};
 pub use station::{Station, StationDesign, StationEstimates, StationEstimator};
-pub use train::{Margin, Trained, Trainer, Verdict};
+pub use train::{Trained, Trainer, Verdict};
 
-/// Shared with the study. Not part of the public interface.
+/// Shared with the study and the front ends. Not part of the public interface.
 #[doc(hidden)]
 pub mod internal {
-    pub use crate::compare::{
-        contender::{Contender, Knowledge},
-        station::scores as station_scores,
+    pub use crate::{
+        scoring::{Contender, Knowledge},
+        station::StationSettings,
     };
 }

@@ -2,12 +2,14 @@
 
 use qchest_core::{Error, Geometry, Result, internal::check};
 
-use crate::lattice::Lattice;
+use crate::{
+    lattice::Lattice,
+    shape::{CHANNELS, Shape},
+};
 
-/// The spectral network's convolutions: their number, length and channels.
+/// The spectral network's convolutions: their number and length.
 pub(crate) const CONVOLUTIONS: usize = 5;
 pub(crate) const TAPS: usize = 9;
-pub(crate) const CHANNELS: usize = 16;
 pub(crate) const SPECTRAL_INPUTS: usize = 4;
 /// Layers in the VAE's encoder, and in its decoder.
 pub(crate) const VAE_DEPTH: usize = 4;
@@ -47,32 +49,6 @@ pub enum EncoderInput {
 }
 
 qchest_core::text_form!(EncoderInput, "encoder input", { Magnitudes => "magnitudes", Parts => "parts" });
-
-/// An affine map. Its parameters are `inputs × outputs` weights, row-major, then `outputs` biases.
-#[derive(Debug, Clone, Copy, PartialEq)]
-pub(crate) struct Shape {
-    pub(crate) inputs: usize,
-    pub(crate) outputs: usize,
-}
-
-impl Shape {
-    pub(crate) fn parameters(self) -> usize {
-        (self.inputs + 1) * self.outputs
-    }
-}
-
-/// Each layer's shape, weights and biases.
-pub(crate) fn layers<'a>(
-    shapes: &[Shape],
-    mut parameters: &'a [f32],
-) -> impl Iterator<Item = (Shape, &'a [f32], &'a [f32])> {
-    shapes.iter().map(move |&shape| {
-        let (own, rest) = parameters.split_at(shape.parameters());
-        parameters = rest;
-        let (weights, biases) = own.split_at(shape.inputs * shape.outputs);
-        (shape, weights, biases)
-    })
-}
 
 impl Architecture {
     /// The VAE with the paper's latent size N/4, and the default input.

@@ -5,7 +5,7 @@
 
 use qchest_core::Geometry;
 
-use crate::architecture::{CHANNELS, Shape};
+use crate::shape::{CHANNELS, Shape};
 
 /// The distance to the neighbours in each block.
 pub(crate) const DILATIONS: [usize; 4] = [1, 2, 4, 1];

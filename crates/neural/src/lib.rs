@@ -7,6 +7,7 @@ mod features;
 mod infer;
 mod lattice;
 mod network;
+mod shape;
 mod stored;
 #[cfg(feature = "train")]
 mod train;

@@ -10,7 +10,7 @@ use qchest::{
 };
 
 use crate::{
-    error::{Messages, Result, invalid, messages},
+    error::{Messages, Result, messages},
     job::{self, Report},
     options::Options,
     rows::{self, NewRows, Rows},
@@ -30,12 +30,22 @@ impl Generator {
             options.get("spread")?,
             options.get("carrier")?,
         )?;
-        let (band, symbols) = (options.band()?, options.get("symbols")?.unwrap_or(14));
-        match options.get("subcarriers")? {
-            Some(subcarriers) => Ok(Self(generator.wideband(subcarriers, band, symbols)?)),
-            None if band == Default::default() => Ok(Self(generator)),
-            None => Err(invalid("spacing and doppler need subcarriers")),
-        }
+        Ok(Self(generator.on_band(
+            options.get("subcarriers")?,
+            options.band()?,
+            options.get("symbols")?,
+        )?))
+    }
+
+    /// The same for users who stand still.
+    fn standing(&self) -> Result<Self> {
+        Ok(Self(self.0.standing()?))
+    }
+
+    /// Of training and of test channels.
+    #[getter]
+    fn usual_counts(&self) -> (usize, usize) {
+        self.0.usual_counts().into()
     }
 
     #[getter]

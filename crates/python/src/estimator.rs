@@ -4,21 +4,22 @@ use std::sync::Mutex;
 
 use numpy::{PyArrayDyn, PyArrayMethods, PyReadonlyArrayDyn, PyUntypedArrayMethods};
 use pyo3::prelude::*;
-use qchest::{Advice, Complex32, SampleView, Worker, quant::Levels};
+use qchest::{Complex32, Estimator as _, SampleView, StationEstimator, Worker, quant::Levels};
 
 use crate::{
     error::{Messages, Result, messages},
     job::{self, Report},
     model::Model,
     options::Options,
-    receiver::Receiver,
-    rows::{self, Rows},
+    rows::{self, NewRows, Rows},
+    station::{RowConditions, Station},
 };
 
 /// Up to this many values are estimated on the calling thread, with scratch memory that is kept.
 const FEW: usize = 4096;
-/// Of each call's values, at least this many, and one in so many, are held against the levels.
-const SPOT_CHECK: (usize, usize) = (32, 256);
+/// Of each call's values, one in so many is held against the levels, and at least the next number.
+const CHECKED_ONE_IN: usize = 256;
+const LEAST_CHECKED: usize = 32;
 
 /// Estimates, and their variances if they were asked for.
 type Found<'py> = (Bound<'py, PyArrayDyn<Complex32>>, Option<Bound<'py, PyArrayDyn<f32>>>);
@@ -28,7 +29,7 @@ type Spare<'a> = Mutex<Option<Worker<'a>>>;
 self_cell::self_cell!(
     /// An estimator with a worker that borrows it.
     struct Kept {
-        owner: Box<dyn qchest::Estimator>,
+        owner: StationEstimator,
         #[not_covariant]
         dependent: Spare,
     }
@@ -48,102 +49,118 @@ pub(crate) struct Estimator {
 #[pymethods]
 impl Estimator {
     #[new]
-    fn new(py: Python, model: &Model, receiver: &Receiver, options: Options) -> Result<Self> {
-        let (model, receiver, config) = (&model.0, &receiver.inner, options.config()?);
-        let baseline = options.parsed("baseline")?;
+    fn new(
+        py: Python,
+        models: Vec<Py<Model>>,
+        station: &Station,
+        options: Options,
+    ) -> Result<Self> {
+        let (config, baseline) = (options.config()?, options.parsed("baseline")?);
         let checks = options.get("check")?.unwrap_or(true);
+        let models: Vec<_> = models.iter().map(|model| &model.get().0).collect();
+        models.iter().try_for_each(|model| station.band.of_model(model).map(drop))?;
         job::run(py, &None, |_| {
-            let mut ep_share = 0.0;
-            let mut advice = Vec::new();
             let inner = match baseline {
-                Some(baseline) => model.baseline(baseline, receiver, config)?,
-                None => {
-                    let prepared = model.prepare(receiver, config)?;
-                    ep_share = prepared.ep_share();
-                    advice = Advice::on_use(model, std::slice::from_ref(receiver), config);
-                    Box::new(prepared)
-                }
+                Some(baseline) => station.inner.baseline(baseline, &models, config)?,
+                None => station.inner.prepare(&models, config)?,
             };
             Ok(Self {
+                levels: checks.then(|| Levels::exact(station.inner.uplink().quantizer())),
+                ep_share: inner.ep_share(),
+                advice: messages(inner.advice_on_use(config).iter().chain(&inner.advice(config))),
                 kept: Kept::new(inner, |_| Mutex::new(None)),
-                levels: checks.then(|| Levels::exact(receiver.quantizer())),
-                ep_share,
-                advice: messages(&advice),
             })
         })
     }
 
-    /// Whether the observations fit the model and the receiver that this was prepared from.
-    fn check(
-        &self,
-        py: Python,
-        model: &Model,
-        receiver: &Receiver,
-        observations: Rows,
-    ) -> Result<Messages> {
-        let (values, width) = rows::borrow(&observations)?;
+    /// Whether the observations fit the models and the station.
+    fn check(&self, py: Python, observations: Rows, conditions: RowConditions) -> Result<Messages> {
+        let (observations, conditions) = (rows::view(&observations)?, conditions.borrow()?);
         job::run(py, &None, |_| {
-            let observations = SampleView::new(values, width)?;
-            self.check_levels(values)?;
-            Ok(messages(&model.0.check(&observations, &receiver.inner, self.inner())?))
+            Ok(messages(&self.kept.borrow_owner().check(&observations, conditions)?))
         })
     }
 
-    /// The estimates, and perhaps variances, for (..., N·P) observations that need no conversion and
-    /// are few. It gives `None` for anything else, and is there to keep a single call short.
-    fn estimate_few<'py>(
-        &self,
-        observations: &Bound<'py, PyAny>,
-        with_variances: bool,
-    ) -> Result<Option<Found<'py>>> {
-        let Ok(array) = observations.cast_exact::<PyArrayDyn<Complex32>>() else { return Ok(None) };
-        let is_plain = array.is_c_contiguous()
-            && array.is_aligned()
-            && array.shape().last() == Some(&self.inner().observation_len());
-        if !is_plain || array.len() > FEW {
-            return Ok(None);
-        }
-        self.estimate(array.py(), array.readonly(), with_variances, None).map(Some)
-    }
-
-    /// For (..., N·P) observations in C order.
+    /// The estimates, their variances and the inferred SNRs. The last two may have no rows.
     fn estimate<'py>(
         &self,
         py: Python<'py>,
-        observations: PyReadonlyArrayDyn<Complex32>,
+        observations: Rows,
+        conditions: RowConditions,
         with_variances: bool,
         report: Report,
-    ) -> Result<Found<'py>> {
-        let (values, width) = rows::borrow(&observations)?;
-        let leading = &observations.shape()[..observations.ndim() - 1];
-        let estimates =
-            PyArrayDyn::zeros(py, [leading, &[self.inner().antennas()]].concat(), false);
+    ) -> Result<(NewRows<'py>, NewRows<'py, f32>, NewRows<'py, f32>)> {
+        let (inner, (values, width), conditions) =
+            (self.kept.borrow_owner(), rows::borrow(&observations)?, conditions.borrow()?);
+        let found = job::run(py, &report, |progress| {
+            let observations = SampleView::new(values, width)?;
+            Ok(match with_variances {
+                true => inner.estimate_with_variance(&observations, conditions, progress)?,
+                false => inner.estimate(&observations, conditions, progress)?,
+            })
+        })?;
+        let variances = rows::table(
+            py,
+            found.variances,
+            inner.station().design().channel_axes().iter().product(),
+        )?;
+        Ok((rows::new_rows(py, found.channels)?, variances, rows::table(py, found.snrs_db, 1)?))
+    }
+
+    /// The short way for a receiver's (..., P·N) observations, straight into NumPy's memory. It gives `None` if they
+    /// would need converting or, unless `any_size` will do, are more than a few.
+    fn estimate_plain<'py>(
+        &self,
+        observations: &Bound<'py, PyAny>,
+        with_variances: bool,
+        any_size: bool,
+        report: Report,
+    ) -> Result<Option<Found<'py>>> {
+        let (py, one_user) = (observations.py(), self.kept.borrow_owner().one_user());
+        let (Ok(array), Some(estimator)) =
+            (observations.cast_exact::<PyArrayDyn<Complex32>>(), one_user)
+        else {
+            return Ok(None);
+        };
+        let is_plain = array.is_c_contiguous()
+            && array.is_aligned()
+            && array.shape().last() == Some(&estimator.observation_len());
+        if !is_plain || !(any_size || array.len() <= FEW) {
+            return Ok(None);
+        }
+        let observations: PyReadonlyArrayDyn<_> = array.readonly();
+        let ((values, width), leading) =
+            (rows::borrow(&observations)?, &array.shape()[..array.ndim() - 1]);
+        let estimates = PyArrayDyn::zeros(py, [leading, &[estimator.antennas()]].concat(), false);
         let variances = with_variances.then(|| PyArrayDyn::zeros(py, leading, false));
-        let mut estimates_out = estimates.readwrite();
-        let mut variances_out = variances.as_ref().map(PyArrayMethods::readwrite);
+        let (mut estimates_out, mut variances_out) =
+            (estimates.readwrite(), variances.as_ref().map(PyArrayMethods::readwrite));
         let out = estimates_out.as_slice_mut().map_err(PyErr::from)?;
-        let spreads = variances_out.as_mut().map(|out| out.as_slice_mut());
-        let spreads = spreads.transpose().map_err(PyErr::from)?;
+        let spreads = variances_out
+            .as_mut()
+            .map(|out| out.as_slice_mut())
+            .transpose()
+            .map_err(PyErr::from)?;
         if values.len() <= FEW {
             py.detach(|| self.estimate_here(values, out, spreads))?;
         } else {
             job::run(py, &report, |progress| {
-                let observations = SampleView::new(values, width)?;
-                self.inner().estimate_into(&observations, out, spreads, progress)?;
-                self.check_levels(values)
+                Ok(estimator.estimate_into(
+                    &SampleView::new(values, width)?,
+                    out,
+                    spreads,
+                    progress,
+                )?)
             })?;
         }
-        Ok((estimates, variances))
+        self.check_levels(values)?;
+        Ok(Some((estimates, variances)))
     }
 }
 
 impl Estimator {
-    fn inner(&self) -> &dyn qchest::Estimator {
-        &**self.kept.borrow_owner()
-    }
-
     fn check_levels(&self, values: &[Complex32]) -> Result<()> {
-        let count = SPOT_CHECK.0.max(values.len() / SPOT_CHECK.1).min(values.len());
+        let count = LEAST_CHECKED.max(values.len() / CHECKED_ONE_IN).min(values.len());
         Ok(self.levels.as_ref().map_or(Ok(()), |levels| levels.check_values(&values[..count]))?)
     }
 
@@ -158,12 +175,15 @@ impl Estimator {
             let mut spare = spare.try_lock();
             let mut own = None;
             let slot = spare.as_deref_mut().unwrap_or(&mut own);
-            let worker = slot.get_or_insert_with(|| estimator.worker());
+            if slot.is_none() {
+                *slot = estimator.one_user().map(|estimator| estimator.worker());
+            }
+            let Some(worker) = slot else { return Ok(()) };
             match variances {
                 Some(variances) => worker.estimate_with_variance(values, out, variances),
                 None => worker.estimate(values, out),
             }
         })?;
-        self.check_levels(values)
+        Ok(())
     }
 }

@@ -54,6 +54,18 @@ fn records(results: &Results) -> Vec<Record> {
     records
 }
 
+/// The station's users and subcarriers, and whether a test channel's place says something of it.
+#[pyfunction]
+pub(crate) fn test_layout(options: Options) -> Result<(usize, Option<usize>, bool)> {
+    let models: Vec<(String, Py<Model>)> = options.required("models")?;
+    let design = station::design(&options, models.first().map(|(_, model)| &model.get().0))?;
+    Ok((
+        design.user_count(),
+        design.grid.as_ref().map(|grid| grid.subcarriers()),
+        design.keeps_places(),
+    ))
+}
+
 /// The records, the same as a text, and the advice.
 #[pyfunction]
 pub(crate) fn evaluate(
@@ -70,9 +82,9 @@ pub(crate) fn evaluate(
     let estimators = options.all_parsed("estimators")?;
     let methods = options.all_parsed("methods")?;
     let bits = options.all_parsed("bits")?;
-    let snrs_db = options.required("snr_db")?;
+    let snrs_db: Option<Vec<f64>> = options.get("snr_db")?;
     let design = receiver::design(&options)?;
-    let station = station::design(&options)?;
+    let station = station::design(&options, models.first().map(|(_, model)| &model.get().0))?;
     let band = options.band()?;
     models.iter().try_for_each(|(_, model)| band.of_model(&model.get().0).map(drop))?;
     let user_models: Vec<Py<Model>> = options.get("user_models")?.unwrap_or_default();
@@ -88,9 +100,9 @@ pub(crate) fn evaluate(
         evaluation.estimators = estimators;
         evaluation.methods = methods;
         evaluation.bits = bits;
-        evaluation.snrs_db = snrs_db;
         evaluation.design = design;
         evaluation.station = station;
+        evaluation.set_snrs(snrs_db.unwrap_or_default());
         evaluation.user_models = user_models.iter().map(|model| &model.get().0).collect();
         evaluation.config = config;
         evaluation.array = array;

@@ -32,16 +32,16 @@ mod native {
     use super::{
         data::{Generator, file_rows, nmse, read, write},
         estimator::Estimator,
-        evaluate::evaluate,
+        evaluate::{evaluate, test_layout},
         job::set_threads,
         model::Model,
         options::{geometry, named_seed},
         receiver::{Receiver, recover_covariance},
         rows::tidy,
         run,
-        station::{Station, StationEstimator},
+        station::Station,
         steps::{Steps, accumulate, merge, write_atomically},
-        train::fit,
+        train::{fit, unused},
     };
 
     #[pymodule_export]

@@ -4,13 +4,13 @@ use numpy::PyReadonlyArray2;
 use pyo3::prelude::*;
 use qchest::quant::internal::Linearization;
 use qchest::{
-    Adc, Bits, Complex32, Complex64, Pilots, Quantizer, ReceiverDesign, SampleView,
+    Adc, Bits, Complex32, Complex64, Pilots, Quantizer, ReceiverDesign,
     quant::{self, RecoveryConfig},
 };
 
 use crate::{
     error::{Messages, Result, invalid, messages},
-    job::{self, Report},
+    job,
     options::Options,
     rows::{self, NewRows, Rows},
 };
@@ -100,26 +100,6 @@ impl Receiver {
         let quantize = |y: &Complex64| y.is_finite().then(|| self.inner.quantizer().quantize(*y));
         let outputs: Option<Vec<Complex32>> = py.detach(|| values.iter().map(quantize).collect());
         rows::table(py, outputs.ok_or_else(|| invalid("the input holds NaN or infinity"))?, width)
-    }
-
-    fn observe<'py>(
-        &self,
-        py: Python<'py>,
-        channels: Rows,
-        options: Options,
-        report: Report,
-    ) -> Result<NewRows<'py>> {
-        let (values, width) = rows::borrow(&channels)?;
-        let (seed, first) = (options.seed()?, options.get("first")?.unwrap_or(0));
-        let observations = job::run(py, &report, |progress| {
-            Ok(self.inner.observe_source(
-                &SampleView::new(values, width)?,
-                first,
-                seed,
-                progress,
-            )?)
-        })?;
-        rows::new_rows(py, observations)
     }
 
     /// What `sample` shows: the quantizer's levels, the channel power, whether it holds those

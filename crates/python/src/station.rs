@@ -1,51 +1,48 @@
-//! Stations and their estimators.
+//! Stations.
 
 use numpy::{PyReadonlyArray1, PyReadonlyArray2, PyReadonlyArrayDyn, PyUntypedArrayMethods};
 use pyo3::prelude::*;
 use qchest::{
-    Band, Complex32, Complex64, Conditions, EstimatorConfig, SampleView, StationDesign,
+    Band, Complex32, Complex64, Conditions, SampleView, StationDesign, internal::StationSettings,
     quant::Levels,
 };
 
 use crate::{
     error::{Messages, Result, invalid, messages},
     job::{self, Report},
-    model::Model,
     options::Options,
     receiver::{self, Table},
     rows::{self, NewRows, Rows},
 };
 
-pub(crate) fn design(options: &Options) -> Result<StationDesign> {
+/// From the arguments of `Station`. A wideband `model` supplies the band.
+pub(crate) fn design(options: &Options, model: Option<&qchest::Model>) -> Result<StationDesign> {
     let matrix = |name| {
         options.get::<PyReadonlyArray2<Complex64>>(name)?.as_ref().map(rows::matrix).transpose()
     };
-    let mut design = StationDesign::default();
-    let mut users = options.get("users")?;
-    if let Some(subcarriers) = options.get("subcarriers")? {
-        let array = |name| -> Result<_> {
-            let Some(array) = options.get::<PyReadonlyArrayDyn<Complex32>>(name)? else {
-                return Ok(None);
-            };
-            Ok(Some((array.shape().to_vec(), rows::borrow(&array)?.0.to_vec())))
+    let grid = |name| -> Result<_> {
+        let Some(array) = options.get::<PyReadonlyArrayDyn<Complex32>>(name)? else {
+            return Ok(None);
         };
-        design.grid = Some(options.band()?.grid(
-            (users.take(), subcarriers),
-            array("pilot_grid")?,
-            array("data_grid")?,
-        )?);
-    }
-    design.set_users(users, options.get("pilots")?, matrix("pilot_matrix")?)?;
-    if let Some(powers) = matrix("user_powers_db")? {
-        design.set_user_powers(&powers)?;
-    }
-    if let Some(snrs) = matrix("row_snr_db")? {
-        design.set_snrs(&snrs)?;
-    }
-    design.infers_snr = options.get("infers_snr")?.unwrap_or(false);
-    design.observation_matrix = matrix("observation_matrix")?;
-    design.noise_covariance = matrix("noise_covariance")?;
-    Ok(design)
+        Ok(Some((array.shape().to_vec(), rows::borrow(&array)?.0.to_vec())))
+    };
+    let settings = StationSettings {
+        users: options.get("users")?,
+        pilots: options.get("pilots")?,
+        has_pilot_symbols: options.get::<Bound<PyAny>>("symbols")?.is_some(),
+        pilot_matrix: matrix("pilot_matrix")?,
+        user_powers_db: matrix("user_powers_db")?,
+        has_snr: options.get::<Bound<PyAny>>("snr_db")?.is_some(),
+        infers_snr: options.get("infers_snr")?.unwrap_or(false),
+        row_snrs_db: matrix("row_snr_db")?,
+        observation_matrix: matrix("observation_matrix")?,
+        noise_covariance: matrix("noise_covariance")?,
+        subcarriers: options.get("subcarriers")?,
+        band: options.band()?,
+        pilot_grid: grid("pilot_grid")?,
+        data_grid: grid("data_grid")?,
+    };
+    Ok(settings.design(model)?)
 }
 
 /// The rows' SNRs and powers.
@@ -56,7 +53,7 @@ pub(crate) struct RowConditions<'py>(
 );
 
 impl RowConditions<'_> {
-    fn borrow(&self) -> Result<Conditions<'_>> {
+    pub(crate) fn borrow(&self) -> Result<Conditions<'_>> {
         let [snrs, powers] =
             [&self.0, &self.1].map(|array| array.as_ref().map(rows::borrow).transpose());
         Ok(Conditions::new(snrs?.map(|(values, _)| values), powers?.map(|(values, _)| values)))
@@ -65,8 +62,8 @@ impl RowConditions<'_> {
 
 #[pyclass(frozen, module = "qchest._native")]
 pub(crate) struct Station {
-    inner: qchest::Station,
-    band: Band,
+    pub(crate) inner: qchest::Station,
+    pub(crate) band: Band,
     /// How the argument `sample` is stored, if it needs decoding.
     coding: Option<Levels>,
     #[pyo3(get)]
@@ -77,7 +74,7 @@ pub(crate) struct Station {
 impl Station {
     #[new]
     fn new(py: Python, options: Options) -> Result<Self> {
-        let (mut receiver, design) = (receiver::design(&options)?, design(&options)?);
+        let (mut receiver, design) = (receiver::design(&options)?, design(&options, None)?);
         receiver.codes = options.parsed("codes")?;
         let bits = receiver::bits(&options, &receiver)?
             .ok_or_else(|| invalid("give bits, 1 to 16 or inf"))?;
@@ -93,9 +90,21 @@ impl Station {
         })
     }
 
+    /// One user behind `receiver`.
+    #[staticmethod]
+    fn of_receiver(receiver: &receiver::Receiver) -> Result<Self> {
+        let inner = qchest::Station::of_receiver(&receiver.inner, receiver.power.unwrap_or(1.0))?;
+        Ok(Self { inner, band: Band::default(), coding: None, advice: Vec::new() })
+    }
+
     /// The (P, U) matrix, with the powers that all rows share.
     fn pilots<'py>(&self, py: Python<'py>) -> Result<NewRows<'py, Complex64>> {
         rows::table(py, self.inner.uplink().pilots().matrix().as_slice().into(), self.inner.users())
+    }
+
+    #[getter]
+    fn users(&self) -> usize {
+        self.inner.users()
     }
 
     /// The axes of a row of channels before the antennas.
@@ -115,8 +124,14 @@ impl Station {
         receiver::levels(self.inner.uplink().quantizer())
     }
 
-    fn outputs(&self, antennas: usize) -> usize {
-        self.inner.outputs(antennas)
+    /// The axes of a row of observations.
+    fn observation_shape(&self, antennas: usize) -> Vec<usize> {
+        self.inner.observation_shape(antennas)
+    }
+
+    /// The rows and columns of the ADCs behind an array.
+    fn adcs(&self, array: (usize, usize)) -> Result<(usize, usize)> {
+        Ok(self.inner.adcs(array.try_into()?)?.into())
     }
 
     fn observe<'py>(
@@ -148,68 +163,5 @@ impl Station {
             None => Ok(values),
         })?;
         rows::new_rows(py, labels)
-    }
-}
-
-#[pyclass(frozen, module = "qchest._native")]
-pub(crate) struct StationEstimator {
-    inner: qchest::StationEstimator,
-    config: EstimatorConfig,
-}
-
-#[pymethods]
-impl StationEstimator {
-    #[new]
-    fn new(
-        py: Python,
-        models: Vec<Py<Model>>,
-        station: &Station,
-        options: Options,
-    ) -> Result<Self> {
-        let (config, baseline) = (options.config()?, options.parsed("baseline")?);
-        let models: Vec<_> = models.iter().map(|model| &model.get().0).collect();
-        models.iter().try_for_each(|model| station.band.of_model(model).map(drop))?;
-        job::run(py, &None, |_| {
-            let inner = match baseline {
-                Some(baseline) => station.inner.baseline(baseline, &models, config)?,
-                None => station.inner.prepare(&models, config)?,
-            };
-            Ok(Self { inner, config })
-        })
-    }
-
-    #[getter]
-    fn advice(&self) -> Messages {
-        messages(&self.inner.advice(self.config))
-    }
-
-    fn check(&self, py: Python, observations: Rows, conditions: RowConditions) -> Result<Messages> {
-        let (observations, conditions) = (rows::view(&observations)?, conditions.borrow()?);
-        job::run(py, &None, |_| Ok(messages(&self.inner.check(&observations, conditions)?)))
-    }
-
-    /// The estimates, their variances and the inferred SNRs. The last two may have no rows.
-    fn estimate<'py>(
-        &self,
-        py: Python<'py>,
-        observations: Rows,
-        conditions: RowConditions,
-        with_variances: bool,
-        report: Report,
-    ) -> Result<(NewRows<'py>, NewRows<'py, f32>, NewRows<'py, f32>)> {
-        let ((values, width), conditions) = (rows::borrow(&observations)?, conditions.borrow()?);
-        let found = job::run(py, &report, |progress| {
-            let observations = SampleView::new(values, width)?;
-            Ok(match with_variances {
-                true => self.inner.estimate_with_variance(&observations, conditions, progress)?,
-                false => self.inner.estimate(&observations, conditions, progress)?,
-            })
-        })?;
-        let variances = rows::table(
-            py,
-            found.variances,
-            self.inner.station().design().channel_axes().iter().product(),
-        )?;
-        Ok((rows::new_rows(py, found.channels)?, variances, rows::table(py, found.snrs_db, 1)?))
     }
 }

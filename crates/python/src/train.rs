@@ -16,6 +16,7 @@ use crate::{
 pub(crate) struct Settings {
     trainer: Owned,
     start: Option<Py<Model>>,
+    unused: Messages,
 }
 
 /// A trainer that borrows nothing. A `Trainer<'static>` is `Sync`, and so can be shared with a job.
@@ -49,7 +50,7 @@ impl Settings {
         trainer.learning_rate = options.get("learning_rate")?;
         trainer.encoder_input = options.parsed("encoder_input")?.unwrap_or_default();
         trainer.width = options.get("width")?;
-        Ok(Self { trainer, start })
+        Ok(Self { unused: messages(&trainer.drop_unused()), trainer, start })
     }
 
     pub(crate) fn trainer<'a>(&'a self, progress: &'a dyn Progress) -> Trainer<'a> {
@@ -57,6 +58,12 @@ impl Settings {
         trainer.warm_start = self.start.as_ref().map(|model| &model.get().0);
         trainer.progress(progress)
     }
+}
+
+/// A warning if the kind of model has no use for some arguments.
+#[pyfunction]
+pub(crate) fn unused(options: Options) -> Result<Messages> {
+    Ok(Settings::new(&options)?.unused)
 }
 
 /// The channel power behind observations: that of the first receiver.

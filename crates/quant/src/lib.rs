@@ -18,9 +18,9 @@ mod config;
 mod ep;
 mod estimator;
 mod linear;
+mod matrix;
 mod moments;
 mod receiver;
-mod wideband;
 
 pub use adc::{
     bits::Bits,
@@ -30,13 +30,16 @@ pub use adc::{
 pub use config::{EstimatorConfig, Method, Moments};
 pub use estimator::{conditional::ConditionalPrior, gaussian::Gaussian, prepared::Prepared};
 pub use linear::bussgang::Bussgang;
+pub use matrix::MatrixReceiver;
 pub use moments::recovery::{Inversion, Recovery, RecoveryConfig, recover_covariance};
-pub use receiver::{Receiver, matrix::MatrixReceiver, pilots::Pilots};
+pub use receiver::{Receiver, pilots::Pilots};
 
 /// The kernels that qchest's own priors share. Not part of the public interface: other priors use
 /// [`ConditionalPrior`] or [`Prepared::guarded`].
 #[doc(hidden)]
 pub mod internal {
+    pub use qchest_wideband::*;
+
     pub use crate::{
         adc::marginal::Linearization,
         ep::{
@@ -46,8 +49,8 @@ pub mod internal {
         estimator::{
             adaptive::AdaptiveInference,
             fallback::{Fallback, FallbackWorker},
-            guard::Yardstick,
             probes::{Probes, StoredProbes},
+            rehearsal::{Guard, Outcome, Rehearsal, blend, shuffled},
         },
         linear::{
             bussgang::LinearModel,
@@ -57,12 +60,6 @@ pub mod internal {
             stationary::Stationary,
         },
         moments::recovery::{Envelope, Recoverer, Sums},
-        receiver::link::Link,
-        wideband::{
-            delays::Delays,
-            dictionary::{Dictionary, directions},
-            prior::{Kronecker, WidebandPrior},
-            solver::{Fit, Precision, Solver},
-        },
+        receiver::{link::Link, simulator::simulate},
     };
 }

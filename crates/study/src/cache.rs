@@ -6,7 +6,7 @@ use std::{
 };
 
 use anyhow::{Context, Result};
-use qchest_model::Model;
+use qchest_model::{Error, Model, Trained};
 
 use crate::Settings;
 
@@ -60,10 +60,18 @@ impl Cache {
     }
 
     /// The cached model, or else the one that `train` makes.
-    pub(crate) fn model(&self, key: &str, train: impl FnOnce() -> Result<Model>) -> Result<Model> {
+    pub(crate) fn model(
+        &self,
+        key: &str,
+        train: impl FnOnce() -> Result<Trained>,
+    ) -> Result<Model> {
         let path = self.model_path(key);
         Model::load(&path).or_else(|_| {
-            let model = train()?;
+            let Trained { model, interrupted, .. } = train()?;
+            // A model whose training was cut short must not reach the cache.
+            if interrupted {
+                return Err(Error::Interrupted.into());
+            }
             model.save(&path)?;
             Ok(model)
         })

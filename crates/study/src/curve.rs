@@ -1,6 +1,11 @@
 //! A curve of a figure whose estimators a station prepares.
 
-use qchest_model::{Baseline, Kind, Model, Result, Station, StationEstimator};
+use qchest_core::{Progress, SampleSource, Seed};
+use qchest_eval::Score;
+use qchest_model::{
+    Baseline, Kind, Model, Result, Station,
+    internal::{Contender, Knowledge},
+};
 use qchest_quant::{EstimatorConfig, Method};
 
 use crate::report::Style;
@@ -25,12 +30,29 @@ impl Curve {
         ]
     }
 
-    pub(crate) fn prepare(&self, station: &Station, model: &Model) -> Result<StationEstimator> {
-        let config = EstimatorConfig::default().with_method(self.method);
-        match self.baseline {
-            Some(baseline) => station.baseline(baseline, &[model], config),
-            None => station.prepare(&[model], config),
-        }
+    /// The scores of the true channels and of each curve.
+    pub(crate) fn scores(
+        curves: &[Self],
+        (station, model): (&Station, &Model),
+        test: (&dyn SampleSource, Seed),
+        progress: &dyn Progress,
+    ) -> Result<(Score, Vec<Score>)> {
+        let knowledge = Knowledge::new(model, None);
+        let prepare = |curve: &Self| {
+            let contender =
+                curve.baseline.map_or(Contender::Models(vec![model]), Contender::Baseline);
+            knowledge.prepare(
+                &contender,
+                station,
+                EstimatorConfig::default().with_method(curve.method),
+            )
+        };
+        knowledge.scores(
+            station,
+            &curves.iter().map(prepare).collect::<Result<Vec<_>>>()?,
+            test,
+            progress,
+        )
     }
 
     pub(crate) fn style(&self, kind: Kind) -> Style {

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 
 use anyhow::Result;
+use qchest_core::Progress;
 
 use crate::{Cache, Exhibit, Settings, case::Case, parameters, recovery, users, wideband};
 
@@ -12,10 +13,8 @@ pub(crate) struct Job {
 }
 
 pub(crate) enum Work {
-    Recovery,
-    Users,
-    Wideband,
-    Parameters,
+    /// An exhibit that measures itself, and stores the result under its own name.
+    Whole(fn(&Settings, &Cache, &dyn Progress) -> Result<()>),
     /// Cases that share channels and a model.
     Cases(Vec<Case>),
 }
@@ -37,23 +36,18 @@ impl Job {
 pub(crate) fn jobs(exhibits: &[Exhibit], settings: &Settings) -> Result<Vec<Job>> {
     let (mut jobs, mut groups) = (Vec::new(), BTreeMap::<String, Vec<Case>>::new());
     for &exhibit in exhibits {
-        match exhibit.plan(settings)? {
-            Some(plan) => plan
-                .panels
-                .iter()
-                .flat_map(|panel| &panel.cases)
-                .for_each(|case| groups.entry(case.model_key()).or_default().push(*case)),
-            None if exhibit == Exhibit::Recovery => {
-                jobs.push(Job { name: recovery::KEY.into(), work: Work::Recovery })
-            }
-            None if exhibit == Exhibit::Users => {
-                jobs.push(Job { name: users::KEY.into(), work: Work::Users })
-            }
-            None if exhibit == Exhibit::Wideband => {
-                jobs.push(Job { name: wideband::KEY.into(), work: Work::Wideband })
-            }
-            None => jobs.push(Job { name: parameters::KEY.into(), work: Work::Parameters }),
+        if let Some(plan) = exhibit.plan(settings)? {
+            let cases = plan.panels.iter().flat_map(|panel| &panel.cases);
+            cases.for_each(|case| groups.entry(case.model_key()).or_default().push(*case));
+            continue;
         }
+        let (name, work) = match exhibit {
+            Exhibit::Recovery => (recovery::KEY, Work::Whole(recovery::measure)),
+            Exhibit::Users => (users::KEY, Work::Whole(users::measure)),
+            Exhibit::Wideband => (wideband::KEY, Work::Whole(wideband::measure)),
+            _ => (parameters::KEY, Work::Whole(parameters::measure)),
+        };
+        jobs.push(Job { name: name.into(), work });
     }
     jobs.extend(groups.into_iter().map(|(name, cases)| Job { name, work: Work::Cases(cases) }));
     Ok(jobs)

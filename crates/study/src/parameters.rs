@@ -7,7 +7,7 @@ use qchest_neural::{Architecture, EncoderInput};
 use qchest_quant::{Bits, Pilots};
 
 use crate::report::Table;
-use crate::{Cache, Settings, case::Scenario, runner::finished};
+use crate::{Cache, Settings, case::Scenario};
 
 pub(crate) const KEY: &str = "table";
 const ANTENNAS: usize = 64;
@@ -42,7 +42,7 @@ pub(crate) fn measure(settings: &Settings, cache: &Cache, progress: &dyn Progres
         trainer.epochs = Some(2);
         trainer.regularise = false;
         trainer.probes = false;
-        let model = cache.model(&model_key(index), || finished(trainer.fit(&channels)?))?;
+        let model = cache.model(&model_key(index), || Ok(trainer.fit(&channels)?))?;
         let bytes = cache.model_path(&model_key(index)).metadata()?.len();
         numbers.extend([model.parameters() as f64, bytes as f64]);
     }

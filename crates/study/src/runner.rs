@@ -3,7 +3,7 @@
 use anyhow::{Context, Result};
 use qchest_core::{Progress, SampleSource, Samples};
 use qchest_model::{
-    Kind, Model, Trained, Trainer,
+    Kind, Station, Trained, Trainer,
     internal::{Contender, Knowledge},
 };
 use qchest_quant::{Gaussian, Pilots, Receiver};
@@ -12,7 +12,6 @@ use crate::{
     Cache, Settings,
     case::{Case, Prior, Scenario},
     job::{Job, Work},
-    parameters, recovery, users, wideband,
 };
 
 pub(crate) struct Runner<'a> {
@@ -38,13 +37,12 @@ impl Channels {
         let test =
             generator.generate_with(settings.test_samples, settings.seed("test"), progress)?;
         let origin = Some((&generator, settings.seed("test")));
-        let knowledge =
-            Knowledge::new(generator.model().geometry(), Gaussian::fit(&train)?, origin);
+        let knowledge = Knowledge::new(&Gaussian::fit(&train)?.into(), origin);
         Ok(Self { of: (case.scenario, case.antennas, case.samples), train, test, knowledge })
     }
 
     fn power(&self) -> f64 {
-        self.knowledge.gaussian.power()
+        self.knowledge.overall[0].power()
     }
 
     fn receiver(&self, case: &Case) -> Result<Receiver> {
@@ -63,10 +61,7 @@ impl<'a> Runner<'a> {
 
     pub(crate) fn run(&mut self, job: &Job) -> Result<()> {
         match &job.work {
-            Work::Recovery => recovery::measure(self.settings, self.cache, self.progress),
-            Work::Users => users::measure(self.settings, self.cache, self.progress),
-            Work::Wideband => wideband::measure(self.settings, self.cache, self.progress),
-            Work::Parameters => parameters::measure(self.settings, self.cache, self.progress),
+            Work::Whole(measure) => measure(self.settings, self.cache, self.progress),
             Work::Cases(cases) => self.score(cases),
         }
         .with_context(|| format!("job {}", job.name()))
@@ -82,19 +77,30 @@ impl<'a> Runner<'a> {
             .insert(kept.map_or_else(|| Channels::new(first, settings, progress), Ok)?);
         let model;
         let contender = match first.prior {
-            Prior::Perfect => Contender::Perfect,
-            Prior::Baseline(baseline) => Contender::Baseline(baseline),
+            Prior::Perfect => None,
+            Prior::Baseline(baseline) => Some(Contender::Baseline(baseline)),
             _ => {
                 model = cache
                     .model(&first.model_key(), || train(first, channels, settings, progress))?;
-                Contender::Model(&model)
+                Some(Contender::Models(vec![&model]))
             }
         };
         for case in cases.iter().filter(|case| cache.numbers(&case.key()).is_none()) {
-            let receiver = channels.receiver(case)?;
-            let ready = channels.knowledge.prepare(contender, &receiver, case.config())?;
-            let link = (&receiver, settings.seed("test noise"));
-            let score = channels.knowledge.scores(&[ready], &channels.test, link, progress)?[0];
+            let (station, knowledge) = (
+                Station::of_receiver(&channels.receiver(case)?, channels.power())?,
+                &channels.knowledge,
+            );
+            let ready = contender
+                .as_ref()
+                .map(|contender| knowledge.prepare(contender, &station, case.config()))
+                .transpose()?;
+            let (perfect, found) = knowledge.scores(
+                &station,
+                ready.as_slice(),
+                (&channels.test, settings.seed("test noise")),
+                progress,
+            )?;
+            let score = found.first().unwrap_or(&perfect);
             cache.store(&case.key(), &[score.nmse.db, score.nmse.margin_db, score.rate])?;
         }
         Ok(())
@@ -106,7 +112,7 @@ fn train(
     channels: &Channels,
     settings: &Settings,
     progress: &dyn Progress,
-) -> Result<Model> {
+) -> Result<Trained> {
     let mut trainer = Trainer::new(Kind::Gmm).components(case.components).bits(case.bits);
     trainer = trainer.seed(settings.seed("start")).progress(progress);
     trainer.design.pilots = Pilots::paper(case.pilots)?;
@@ -134,18 +140,9 @@ fn train(
         _ => {}
     }
     if sets.is_empty() {
-        return finished(trainer.fit(&channels.train)?);
+        return Ok(trainer.fit(&channels.train)?);
     }
     let sets: Vec<_> =
         sets.iter().map(|(set, receiver)| (set as &dyn SampleSource, receiver)).collect();
-    finished(trainer.fit_observations(&sets, channels.power())?)
-}
-
-/// The model, unless its training was cut short: that must not reach the cache.
-pub(crate) fn finished(trained: Trained) -> Result<Model> {
-    if trained.interrupted {
-        Err(qchest_model::Error::Interrupted.into())
-    } else {
-        Ok(trained.model)
-    }
+    Ok(trainer.fit_observations(&sets, channels.power())?)
 }

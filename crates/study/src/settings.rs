@@ -2,7 +2,16 @@
 
 use qchest_core::Seed;
 
-use crate::{report::Table, wideband::Sizes};
+use crate::report::Table;
+
+/// The sizes of the figure on OFDM.
+#[derive(Debug)]
+pub(crate) struct Sizes {
+    pub(crate) subcarriers: usize,
+    pub(crate) antennas: usize,
+    pub(crate) train_samples: usize,
+    pub(crate) test_samples: usize,
+}
 
 /// The sizes and the seed.
 #[derive(Debug)]

@@ -2,9 +2,7 @@
 
 use anyhow::Result;
 use qchest_core::{Progress, internal::stream::Joined};
-use qchest_model::{
-    Kind, ReceiverDesign, Station, StationDesign, Trainer, internal::station_scores,
-};
+use qchest_model::{Kind, ReceiverDesign, Station, StationDesign, Trainer};
 use qchest_quant::Bits;
 
 use crate::{
@@ -12,7 +10,6 @@ use crate::{
     case::Scenario,
     curve::Curve,
     report::{Figure, MR_AXIS, NMSE_AXIS, PERFECT, Panel, Style, Table, ZF_AXIS, bits_title},
-    runner::finished,
 };
 
 pub(crate) const KEY: &str = "users";
@@ -39,20 +36,20 @@ pub(crate) fn measure(settings: &Settings, cache: &Cache, progress: &dyn Progres
         .seed(settings.seed("start"))
         .progress(progress);
     trainer.max_iterations = settings.max_iterations;
-    let model = finished(trainer.fit(&training)?)?;
+    let model = cache.model(KEY, || Ok(trainer.fit(&training)?))?;
     let mut numbers = Vec::new();
     for (bits, users) in points(settings)? {
         let mut design = StationDesign::default();
         design.set_users(Some(users), None, None)?;
         let station =
             Station::new(&ReceiverDesign::default(), &design, bits, Some(SNR_DB), model.power())?;
-        let estimators = CURVES
-            .iter()
-            .map(|curve| curve.prepare(&station, &model))
-            .collect::<Result<Vec<_>, _>>()?;
         let rows = Joined { source: &test, each: users };
-        let (perfect, scores) =
-            station_scores(&station, &estimators, &rows, settings.seed("test noise"), progress)?;
+        let (perfect, scores) = Curve::scores(
+            &CURVES,
+            (&station, &model),
+            (&rows, settings.seed("test noise")),
+            progress,
+        )?;
         for score in scores.iter().chain([&perfect]) {
             numbers.extend([score.nmse.db, score.rate, score.zero_forcing_rate]);
         }

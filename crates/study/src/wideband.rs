@@ -4,7 +4,6 @@ use anyhow::Result;
 use qchest_core::{Geometry, Progress};
 use qchest_model::{
     Band, Generator, Kind, ReceiverDesign, Scenario, Station, StationDesign, Trainer,
-    internal::station_scores,
 };
 use qchest_quant::Bits;
 use qchest_uplink::PilotGrid;
@@ -13,22 +12,13 @@ use crate::{
     Cache, Settings,
     curve::Curve,
     report::{Figure, NMSE_AXIS, Panel, SNR_AXIS, Table, bits_title},
-    runner::finished,
+    settings::Sizes,
 };
 
 pub(crate) const KEY: &str = "wideband";
 const SPACING_HZ: f64 = 120e3;
 const CURVES: [Curve; 4] =
     Curve::usual(["Interpolated LS", "Kronecker LMMSE", "Wideband first pass", "Wideband loop"]);
-
-/// The sizes of this figure.
-#[derive(Debug)]
-pub(crate) struct Sizes {
-    pub(crate) subcarriers: usize,
-    pub(crate) antennas: usize,
-    pub(crate) train_samples: usize,
-    pub(crate) test_samples: usize,
-}
 
 /// Each point's resolution and SNR.
 fn points(settings: &Settings) -> Result<Vec<(Bits, i32)>> {
@@ -51,7 +41,7 @@ pub(crate) fn measure(settings: &Settings, cache: &Cache, progress: &dyn Progres
     let mut trainer = Trainer::new(Kind::Wideband).seed(settings.seed("start")).progress(progress);
     trainer.subcarriers = Some(subcarriers);
     trainer.epochs = settings.epochs;
-    let model = cache.model(KEY, || finished(trainer.fit(&training)?))?;
+    let model = cache.model(KEY, || Ok(trainer.fit(&training)?))?;
 
     let mut design = StationDesign::default();
     design.grid = Some(PilotGrid::zadoff_chu(1, subcarriers)?);
@@ -64,12 +54,12 @@ pub(crate) fn measure(settings: &Settings, cache: &Cache, progress: &dyn Progres
             Some(snr.into()),
             model.power(),
         )?;
-        let estimators = CURVES
-            .iter()
-            .map(|curve| curve.prepare(&station, &model))
-            .collect::<Result<Vec<_>, _>>()?;
-        let (_, scores) =
-            station_scores(&station, &estimators, &test, settings.seed("test noise"), progress)?;
+        let (_, scores) = Curve::scores(
+            &CURVES,
+            (&station, &model),
+            (&test, settings.seed("test noise")),
+            progress,
+        )?;
         numbers.extend(scores.iter().map(|score| score.nmse.db));
     }
     cache.store(KEY, &numbers)

@@ -7,7 +7,7 @@ use qchest_quant::{
     internal::{Average, Filter, FilterScratch, LinearModel},
 };
 
-use crate::{estimator::Found, passing::Setting};
+use crate::setting::Setting;
 
 /// Beyond so many entries in a row of observations or of channels, it would take minutes to prepare.
 const MOST_ENTRIES: usize = 2048;
@@ -23,7 +23,11 @@ pub(crate) struct Dense {
 impl Dense {
     /// For one Gaussian a user, unless the problem is too large.
     pub(crate) fn new(setting: &Setting, priors: &[&Gaussian]) -> Result<Option<Self>> {
-        let (pilots, antennas, users) = (&setting.pilots, setting.antennas, priors.len());
+        let (pilots, antennas, users) =
+            (setting.uplink.pilots().matrix(), setting.antennas, priors.len());
+        let scaled =
+            |p, u: usize| pilots[(p, u)] * (setting.powers[u] / setting.uplink.power()).sqrt();
+        let pilots = Matrix::from_fn(pilots.rows(), users, scaled);
         let (inputs, outputs) = (pilots.rows() * antennas, users * antennas);
         if inputs.max(outputs) > MOST_ENTRIES {
             return Ok(None);
@@ -64,20 +68,20 @@ impl Dense {
         Ok(Some(Self { filter: Filter::new(&model), inputs, variances }))
     }
 
-    /// For observations in the link's units.
-    pub(crate) fn run(&self, setting: &Setting, observations: &[Complex32]) -> Found {
-        let rows = observations.len() / self.inputs;
-        let outputs = self.variances.len() * setting.antennas;
-        let mut means = vec![Complex32::ZERO; rows * outputs];
+    /// Writes the estimates of these labels, with their variances if there is room for them.
+    pub(crate) fn run(
+        &self,
+        setting: &Setting,
+        labels: &[Complex32],
+        means: &mut [Complex32],
+        variances: &mut [f32],
+    ) {
+        let labels: Vec<_> = labels.iter().map(|r| r * setting.link.input_scale).collect();
+        let rows = labels.len() / self.inputs;
         let all: Vec<_> = (0..rows as u32).map(|row| (row, 1.0)).collect();
-        let mut scratch = FilterScratch::new(self.inputs, outputs);
-        self.filter.add_to(
-            observations,
-            &all,
-            &mut scratch,
-            &mut means,
-            &mut vec![Average::default(); rows],
-        );
-        Found { means, variances: self.variances.repeat(rows) }
+        let mut scratch = FilterScratch::new(self.inputs, means.len() / rows);
+        means.fill(Complex32::ZERO);
+        self.filter.add_to(&labels, &all, &mut scratch, means, &mut vec![Average::default(); rows]);
+        variances.iter_mut().zip(self.variances.iter().cycle()).for_each(|(to, from)| *to = *from);
     }
 }

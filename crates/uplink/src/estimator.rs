@@ -1,28 +1,34 @@
-//! The estimators of several users.
+//! The one estimator behind every front end: the loop, blended with plainer estimates as its guards say.
 
 use std::sync::{
-    Arc,
+    Arc, Mutex,
     atomic::{AtomicUsize, Ordering::Relaxed},
 };
 
 use qchest_core::{
-    Complex32, Denoiser, Error, Progress, Result, SampleSource, SampleView, Samples,
-    internal::check, limits::MAX_ANTENNAS,
+    Complex32, Error, Estimator, Progress, Result, SampleSource, SampleView, Samples,
+    internal::{check, simd},
 };
-use qchest_quant::{EstimatorConfig, Method};
+use qchest_quant::{
+    Prepared,
+    internal::{Guard, Outcome, blend},
+};
 use rayon::prelude::*;
 
 use crate::{
-    Conditions, Uplink, UserPrior,
+    Conditions, Misfit,
     dense::Dense,
-    guard::Shares,
-    passing::{Extent, Loop, Setting},
+    front_end::{FrontEnd, Priors, misfit},
+    passing::{Extent, Loop, Room},
+    setting::Setting,
 };
 
-/// So many users' channels go through the loop together.
-const CHANNELS: usize = 96;
-/// Antennas are about alike if none is further than this from their mean power.
-const UNEVEN: f64 = 0.25;
+/// So many channel vectors go through the loop together, which fills the denoisers' products.
+const VECTORS_AT_ONCE: usize = 96;
+/// Fewer do if they would have more observed values than this.
+const VALUES_AT_ONCE: usize = 1 << 19;
+/// The joint linear estimator's product wants so many rows.
+const DENSE_ROWS: usize = 24;
 
 /// Estimates of all users.
 #[derive(Debug, Clone, PartialEq)]
@@ -34,147 +40,34 @@ pub struct UserEstimates {
     pub variances: Vec<f32>,
 }
 
-/// Means and variances, row by row and user by user, in the units of a [`Setting`].
-#[derive(Debug, Clone, Default)]
-pub(crate) struct Found {
-    pub(crate) means: Vec<Complex32>,
-    pub(crate) variances: Vec<f32>,
+/// An estimator that is linear under each Gaussian, and exact about the distortion where it can be.
+pub(crate) enum Linear {
+    /// Under the users' overall covariances. The loop serves the rows that [`Dense`] does not.
+    Joint(Option<Dense>, Priors),
+    /// One user's own.
+    Own(Prepared),
 }
 
-impl Found {
-    pub(crate) fn extend(&mut self, other: &Self) {
-        self.means.extend(&other.means);
-        self.variances.extend(&other.variances);
-    }
-}
-
-/// The linear estimator under the users' overall covariances.
-pub(crate) struct Linear {
-    dense: Option<Dense>,
-    /// For rows that `dense` does not serve.
-    denoisers: Vec<Arc<dyn Denoiser>>,
-}
-
-/// The estimates that are blended.
-#[derive(Default)]
-pub(crate) struct Candidates {
-    pub(crate) linear: Option<Found>,
-    /// After the first pass, and after the last.
-    pub(crate) passes: Option<[Found; 2]>,
-}
-
-/// Priors that are prepared for an [`Uplink`]. It is immutable, and can be shared between threads.
+/// Priors that are prepared for an [`Uplink`](crate::Uplink). It is immutable, and can be shared between threads.
 pub struct UplinkEstimator {
     pub(crate) setting: Setting,
-    /// None for the baselines.
-    denoisers: Vec<Arc<dyn Denoiser>>,
-    pub(crate) extent: Extent,
+    pub(crate) front_end: Arc<dyn FrontEnd>,
+    pub(crate) priors: Priors,
+    /// None if only the linear estimator runs.
+    pub(crate) extent: Option<Extent>,
     pub(crate) linear: Option<Linear>,
-    pub(crate) shares: Vec<Shares>,
+    /// For each user. Their ladder is the linear estimator if there is one, the first pass, and the whole loop.
+    pub(crate) guards: Vec<Guard>,
 }
 
-impl Uplink {
-    /// Prepares the loop for one prior that all users share, or one for each. [`Method::Bussgang`] is its
-    /// first pass, and [`Method::Ep`] the whole. If rows will have conditions of their own, give some
-    /// `typical` ones for the guard to try.
-    pub fn prepare(
-        &self,
-        priors: &[UserPrior],
-        config: EstimatorConfig,
-        typical: Conditions,
-    ) -> Result<UplinkEstimator> {
-        let priors = UserPrior::for_each(priors, self.pilots.users())?;
-        let mut estimator = self.bare(&priors, config)?;
-        estimator.denoisers = priors.iter().map(|prior| prior.denoiser.clone()).collect();
-        estimator.extent =
-            if config.method == Method::Ep { Extent::Whole } else { Extent::FirstPass };
-        let probes: Option<Vec<_>> = priors.iter().map(|prior| prior.probes.as_deref()).collect();
-        if let Some(probes) = probes {
-            // Where pilots overlap, a user's prior may claim another's channel. And where antennas differ
-            // in power, their distortion is not white.
-            let Setting { is_orthogonal, profile, .. } = &estimator.setting;
-            if config.guard_ep && (!is_orthogonal || profile.len() > 1) {
-                estimator.linear = Linear::new(&estimator.setting, &priors, typical)?;
-            }
-            estimator.rehearse(&probes, typical, config.guard_ep)?;
-        }
-        Ok(estimator)
-    }
-
-    /// The Bussgang LMMSE estimator of Li et al. (2017), under the priors' overall covariances. Above 2,048
-    /// entries a row, and for rows with conditions of their own, it takes the distortion to be white.
-    pub fn linear(
-        &self,
-        priors: &[UserPrior],
-        config: EstimatorConfig,
-        typical: Conditions,
-    ) -> Result<UplinkEstimator> {
-        let priors = UserPrior::for_each(priors, self.pilots.users())?;
-        let mut estimator = self.bare(&priors, config)?;
-        let linear = Linear::new(&estimator.setting, &priors, typical)?;
-        let lack = || {
-            Error::Unsupported("the linear estimator needs every user's overall covariance".into())
-        };
-        estimator.linear = Some(linear.ok_or_else(lack)?);
-        Ok(estimator)
-    }
-
-    /// Bussgang least squares, for so many antennas.
-    pub fn least_squares(&self, antennas: usize) -> Result<UplinkEstimator> {
-        check::count("number of antennas", antennas, MAX_ANTENNAS)?;
-        let powers = vec![self.power; self.pilots.users()];
-        Ok(UplinkEstimator::new(Setting::new(self, antennas, powers, EstimatorConfig::default())?))
-    }
-
-    fn bare(&self, priors: &[UserPrior], config: EstimatorConfig) -> Result<UplinkEstimator> {
-        let powers: Vec<f64> = priors.iter().map(|prior| prior.denoiser.power()).collect();
-        check::within(
-            "ratio of the model's power to the receiver's",
-            powers[0] / self.power,
-            1e-6,
-            1e6,
-        )?;
-        let mut setting = Setting::new(self, priors[0].denoiser.antennas(), powers, config)?;
-        if let Some(profile) = uneven_profile(priors) {
-            setting.profile = profile;
-        }
-        Ok(UplinkEstimator::new(setting))
-    }
-}
-
-/// Each antenna's share of the users' mean power, if it is known and they are not about alike.
-fn uneven_profile(priors: &[UserPrior]) -> Option<Vec<f64>> {
-    let mut profile = vec![0.0; priors[0].denoiser.antennas()];
-    for prior in priors {
-        let (gaussian, _) = prior.overall.as_ref()?;
-        for (n, share) in profile.iter_mut().enumerate() {
-            *share += gaussian.covariance()[(n, n)].re.max(0.0)
-                / (gaussian.power() * priors.len() as f64);
-        }
-    }
-    profile.iter().any(|share| (share - 1.0).abs() > UNEVEN).then_some(profile)
-}
-
-impl Linear {
-    fn new(setting: &Setting, priors: &[UserPrior], typical: Conditions) -> Result<Option<Self>> {
-        let overall: Option<Vec<_>> = priors.iter().map(|prior| prior.overall.as_ref()).collect();
-        let Some(overall) = overall else { return Ok(None) };
-        let gaussians: Vec<_> = overall.iter().map(|(gaussian, _)| &**gaussian).collect();
-        let is_steady = typical.rows(setting.users()).is_none();
-        let dense = if is_steady { Dense::new(setting, &gaussians)? } else { None };
-        Ok(Some(Self {
-            dense,
-            denoisers: overall.iter().map(|(_, denoiser)| denoiser.clone()).collect(),
-        }))
-    }
+/// One thread's scratch memory.
+pub(crate) struct Worker<'a> {
+    main: Loop<'a>,
+    joint: Option<Loop<'a>>,
+    linear: Outcome,
 }
 
 impl UplinkEstimator {
-    fn new(setting: Setting) -> Self {
-        let shares = vec![Shares::WHOLE; setting.users()];
-        Self { setting, denoisers: Vec::new(), extent: Extent::FirstPass, linear: None, shares }
-    }
-
     /// The number of antennas, N.
     pub fn antennas(&self) -> usize {
         self.setting.antennas
@@ -182,8 +75,8 @@ impl UplinkEstimator {
 
     /// How far the guard lets estimates go towards the whole loop's, from 0 to 1, as a mean over users.
     pub fn ep_share(&self) -> f32 {
-        let total: f32 = self.shares.iter().map(|shares| shares.last).sum();
-        if self.extent == Extent::Whole { total / self.shares.len() as f32 } else { 0.0 }
+        let total: f32 = self.guards.iter().map(|guard| guard.shares.last().unwrap_or(&1.0)).sum();
+        if self.extent == Some(Extent::Whole) { total / self.guards.len() as f32 } else { 0.0 }
     }
 
     /// Estimates all users from (T, P·N) observations, in parallel. `progress` counts rows, and can cancel.
@@ -193,84 +86,213 @@ impl UplinkEstimator {
         conditions: Conditions,
         progress: &dyn Progress,
     ) -> Result<UserEstimates> {
-        let Setting { antennas, ref powers, .. } = self.setting;
-        let mut all = Found::default();
-        for tile in self.map_tiles(observations, conditions, progress, |found| self.blend(found))? {
-            all.extend(&tile);
-        }
-        for (mean, power) in all.means.chunks_exact_mut(antennas).zip(powers.iter().cycle()) {
-            mean.iter_mut().for_each(|h| *h *= power.sqrt() as f32);
-        }
-        for (variance, power) in all.variances.iter_mut().zip(powers.iter().cycle()) {
-            *variance = ((f64::from(*variance) * power) as f32).min(f32::MAX);
-        }
-        let channels =
-            Samples::new(all.means, powers.len() * antennas).map_err(|_| check::overflow())?;
-        Ok(UserEstimates { channels, variances: all.variances })
+        self.run(observations, conditions, true, progress)
     }
 
-    /// Maps the candidates of a few rows at a time.
-    pub(crate) fn map_tiles<T: Send>(
+    /// Like [`estimate`](Self::estimate), with the variances only if they are asked for.
+    #[doc(hidden)]
+    pub fn run(
         &self,
         observations: &SampleView,
         conditions: Conditions,
+        with_variances: bool,
         progress: &dyn Progress,
-        map: impl Fn(Candidates) -> T + Sync,
-    ) -> Result<Vec<T>> {
-        let setting = &self.setting;
-        let (users, width) = (setting.users(), setting.observation_len());
-        if observations.width() != width {
-            let reason = format!(
-                "a row has {} entries, but {} pilots on {} antennas make {width}",
-                observations.width(),
-                setting.pilots.rows(),
-                setting.antennas
-            );
-            return Err(Error::invalid("observations", reason));
-        }
-        let each = 48.0 * (observations.count() * users * setting.antennas) as f64;
-        check::memory("the estimates", each)?;
-        let mut labels = setting.uplink.common_labels(observations, conditions)?.into_vec();
-        labels.iter_mut().for_each(|r| *r *= setting.link.input_scale);
-        let dense = self.linear.as_ref().and_then(|linear| linear.dense.as_ref());
-        let dense = dense.filter(|_| conditions.rows(users).is_none());
-        let rows = if dense.is_some() { CHANNELS / 4 } else { CHANNELS.div_ceil(users) };
-        let done = AtomicUsize::new(0);
-        let workers = || {
-            let linear = self.linear.as_ref().map(|linear| Loop::new(setting, &linear.denoisers));
-            (Loop::new(setting, &self.denoisers), linear)
+    ) -> Result<UserEstimates> {
+        let with_variances = with_variances && self.extent != Some(Extent::LeastSquares);
+        let Outcome { means, variances } =
+            self.map_tiles(observations, conditions, with_variances, progress, Self::guarded)?;
+        let width = self.setting.users() * self.front_end.vectors() * self.antennas();
+        Ok(UserEstimates {
+            channels: Samples::new(means, width).map_err(|_| check::overflow())?,
+            variances,
+        })
+    }
+
+    /// How these slots lie among the delays of a wideband prior. Other estimators find no misfit.
+    #[doc(hidden)]
+    pub fn misfit(&self, observations: &SampleView, conditions: Conditions) -> Result<Misfit> {
+        let labels = self.labels(observations, conditions)?;
+        let of_plan = |plan| misfit(&self.setting, plan, &labels, conditions);
+        self.priors.wideband.as_ref().map_or(Ok(Misfit::default()), of_plan)
+    }
+
+    fn labels<'a>(
+        &self,
+        observations: &'a SampleView,
+        conditions: Conditions,
+    ) -> Result<SampleView<'a>> {
+        self.front_end.check_row(self.antennas(), observations.width())?;
+        self.setting.uplink.labels(observations, conditions)
+    }
+
+    /// Has `estimate` write a few rows at a time, and takes them to the units of the priors.
+    pub(crate) fn map_tiles(
+        &self,
+        observations: &SampleView,
+        conditions: Conditions,
+        with_variances: bool,
+        progress: &dyn Progress,
+        estimate: impl Fn(&Self, &mut Worker, &[Complex32], Conditions, Room) -> Result<()> + Sync,
+    ) -> Result<Outcome> {
+        let (setting, labels) = (&self.setting, self.labels(observations, conditions)?);
+        let (count, width, each) = (labels.count(), labels.width(), self.front_end.vectors());
+        let vectors = setting.users() * each;
+        check::memory("the estimates", 12.0 * count as f64 * (vectors * setting.antennas) as f64)?;
+        let mut found = Outcome {
+            means: bytemuck::zeroed_vec(count * vectors * setting.antennas),
+            variances: vec![0.0; if with_variances { count * vectors } else { 0 }],
         };
-        let tiles = labels.par_chunks(rows * width).enumerate().with_min_len(4);
-        let of_tile = |(main, linear): &mut (Loop, Option<Loop>),
-                       (index, tile): (usize, &[Complex32])| {
-            progress.proceed()?;
-            let conditions = conditions.of_rows(index * rows..(index + 1) * rows, users);
-            let mut found = Candidates::default();
-            if !self.denoisers.is_empty() {
-                found.passes = Some(main.run(tile, conditions, self.extent)?);
+        let rows = match self.linear {
+            Some(Linear::Joint(Some(_), _)) => DENSE_ROWS,
+            _ => VECTORS_AT_ONCE.div_ceil(vectors).min(VALUES_AT_ONCE.div_ceil(width)),
+        };
+        let mut variances = found.variances.chunks_mut(rows * vectors);
+        let rooms = found
+            .means
+            .chunks_mut(rows * vectors * setting.antennas)
+            .map(|means| (means, variances.next().unwrap_or_default()));
+        // One worker per thread draws tiles from a shared queue: scratch is set up once a thread.
+        let queue = Mutex::new(labels.as_slice().chunks(rows * width).zip(rooms).enumerate());
+        let (next, done) =
+            (|| queue.lock().ok().and_then(|mut tiles| tiles.next()), AtomicUsize::new(0));
+        (0..rayon::current_num_threads().min(count.div_ceil(rows))).into_par_iter().try_for_each(
+            |_| {
+                let mut worker = self.worker();
+                while let Some((index, (labels, (means, variances)))) = next() {
+                    progress.proceed()?;
+                    let conditions =
+                        conditions.of_rows(index * rows..(index + 1) * rows, setting.users());
+                    estimate(self, &mut worker, labels, conditions, (means, variances))?;
+                    for (means, power) in means
+                        .chunks_exact_mut(each * setting.antennas)
+                        .zip(setting.powers.iter().cycle())
+                    {
+                        let amplitude = power.sqrt() as f32;
+                        simd::run(
+                            #[inline(always)]
+                            || means.iter_mut().for_each(|h| *h *= amplitude),
+                        );
+                    }
+                    for (variances, power) in
+                        variances.chunks_exact_mut(each).zip(setting.powers.iter().cycle())
+                    {
+                        variances.iter_mut().for_each(|variance| {
+                            *variance = ((f64::from(*variance) * power) as f32).min(f32::MAX)
+                        });
+                    }
+                    progress.update(
+                        done.fetch_add(labels.len() / width, Relaxed) + labels.len() / width,
+                        count,
+                        "",
+                    );
+                }
+                Ok::<_, Error>(())
+            },
+        )?;
+        drop(queue);
+        Ok(found)
+    }
+
+    fn worker(&self) -> Worker<'_> {
+        let under = |priors| Loop::new(&self.setting, &*self.front_end, priors);
+        let joint = if let Some(Linear::Joint(_, priors)) = &self.linear {
+            Some(under(priors))
+        } else {
+            None
+        };
+        Worker { main: under(&self.priors), joint, linear: Outcome::default() }
+    }
+
+    /// Writes the estimates of one rung of the ladder: the loop to this extent, or else the linear estimator.
+    pub(crate) fn rung(
+        &self,
+        extent: Option<Extent>,
+        worker: &mut Worker,
+        labels: &[Complex32],
+        conditions: Conditions,
+        (means, variances): Room,
+    ) -> Result<()> {
+        match (extent, &self.linear, &mut worker.joint) {
+            (Some(extent), ..) => {
+                worker.main.run(labels, conditions, extent, (means, variances))?
             }
-            found.linear = match (dense, linear) {
-                (Some(dense), _) => Some(dense.run(setting, tile)),
-                (None, Some(linear)) => {
-                    linear.run(tile, conditions, Extent::Linear)?.into_iter().next_back()
+            (_, Some(Linear::Joint(Some(dense), _)), _) if conditions == Conditions::default() => {
+                dense.run(&self.setting, labels, means, variances)
+            }
+            (.., Some(joint)) => {
+                joint.run(labels, conditions, Extent::Linear, (means, variances))?
+            }
+            (_, Some(Linear::Own(own)), _) => {
+                let (mut spare, power) =
+                    (vec![0.0; means.len() / self.antennas()], self.setting.powers[0]);
+                own.worker().estimate_with_variance(labels, means, &mut spare)?;
+                means.iter_mut().for_each(|h| *h /= power.sqrt() as f32);
+                variances
+                    .iter_mut()
+                    .zip(spare)
+                    .for_each(|(to, from)| *to = (f64::from(from) / power) as f32);
+            }
+            _ => {}
+        }
+        Ok(())
+    }
+
+    /// Writes the blend that the guards ask for.
+    fn guarded(
+        &self,
+        worker: &mut Worker,
+        labels: &[Complex32],
+        conditions: Conditions,
+        (means, variances): Room,
+    ) -> Result<()> {
+        self.rung(self.extent, worker, labels, conditions, (means, variances))?;
+        let mut linear = std::mem::take(&mut worker.linear);
+        let has_linear = self.linear.is_some() && self.extent.is_some();
+        if has_linear {
+            linear.means.resize(means.len(), Complex32::ZERO);
+            linear.variances.resize(variances.len(), 0.0);
+            self.rung(
+                None,
+                worker,
+                labels,
+                conditions,
+                (&mut linear.means, &mut linear.variances),
+            )?;
+        }
+        // Each blend starts from the top, so a step by s from below is one by 1 − s from above.
+        let size = self.front_end.vectors() * self.antennas();
+        let each = if variances.is_empty() { 0 } else { self.front_end.vectors() };
+        let (first, is_whole) = (&mut worker.main.first, self.extent == Some(Extent::Whole));
+        for (at, guard) in self.guards.iter().cycle().take(means.len() / size).enumerate() {
+            let (own, spread) = (at * size..(at + 1) * size, at * each..(at + 1) * each);
+            let (means, variances) = (&mut means[own.clone()], &mut variances[spread.clone()]);
+            let below =
+                has_linear.then(|| (&linear.means[own.clone()], &linear.variances[spread.clone()]));
+            match (&guard.shares[..], below) {
+                (&[.., last], _) if is_whole && last < 1.0 => {
+                    let (plain, spreads) =
+                        (&mut first.means[own.clone()], &mut first.variances[spread.clone()]);
+                    below
+                        .into_iter()
+                        .for_each(|below| blend((plain, spreads), below, 1.0 - guard.shares[1]));
+                    blend((means, variances), (plain, spreads), 1.0 - last);
                 }
-                (None, None) if found.passes.is_none() => {
-                    Some(main.least_squares(tile, conditions)?)
+                (&[_, share], Some(below)) if !is_whole => {
+                    blend((means, variances), below, 1.0 - share)
                 }
-                (None, None) => None,
-            };
-            let count = tile.len() / width;
-            progress.update(done.fetch_add(count, Relaxed) + count, observations.count(), "");
-            Ok(map(found))
-        };
-        tiles.map_init(workers, of_tile).collect()
+                _ => {}
+            }
+            variances.iter_mut().for_each(|variance| *variance *= guard.variance_factor);
+        }
+        worker.linear = linear;
+        Ok(())
     }
 }
 
 impl std::fmt::Debug for UplinkEstimator {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         f.debug_struct("UplinkEstimator")
-            .field("users", &self.shares.len())
+            .field("users", &self.guards.len())
             .field("ep_share", &self.ep_share())
             .finish_non_exhaustive()
     }

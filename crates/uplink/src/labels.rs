@@ -1,6 +1,6 @@
 //! Taking rows that each have a gain of their own to one set of labels.
 
-use qchest_core::{Complex32, Error, Result, SampleSource, SampleView, Samples};
+use qchest_core::{Complex32, Error, Result, SampleSource, SampleView, Samples, internal::check};
 use qchest_quant::Levels;
 use rayon::prelude::*;
 
@@ -24,15 +24,28 @@ impl Uplink {
         observations: &SampleView,
         conditions: Conditions,
     ) -> Result<Samples> {
+        Ok(self.labels(observations, conditions)?.into_samples())
+    }
+
+    /// Like [`common_labels`](Self::common_labels), with no copy if they are those labels already.
+    #[doc(hidden)]
+    pub fn labels<'a>(
+        &self,
+        observations: &'a SampleView,
+        conditions: Conditions,
+    ) -> Result<SampleView<'a>> {
         conditions.check(observations.count(), self.pilots.users())?;
         let (levels, width) = (Levels::exact(&self.quantizer), observations.width());
-        if !self.has_varying_levels() {
+        let on_levels = || {
             observations
                 .as_slice()
                 .par_chunks(1 << 14)
-                .try_for_each(|values| levels.check_values(values))?;
-            return Ok(observations.clone().into_samples());
+                .try_for_each(|values| levels.check_values(values))
+        };
+        if !self.has_varying_levels() {
+            return on_levels().and_then(|()| observations.read(0..observations.count()));
         }
+        check::memory("the labels", 8.0 * observations.as_slice().len() as f64)?;
         let mut values = vec![Complex32::ZERO; observations.as_slice().len()];
         let rows = values.par_chunks_mut(width).zip(observations.as_slice().par_chunks(width));
         let are_as_expected = rows.enumerate().all(|(t, (out, row))| {
@@ -43,7 +56,7 @@ impl Uplink {
         if !are_as_expected {
             infer_gains(&levels, observations, &mut values)?;
         }
-        Samples::new(values, width)
+        Ok(Samples::new(values, width)?.into())
     }
 }
 

@@ -1,8 +1,8 @@
-//! Several users on any pilots: `R = Q(A H + N)`, with a P × U pilot matrix A.
+//! Any number of users behind any front end, such as a P × U pilot matrix A: `R = Q(A H + N)`.
 //!
 //! Coarse ADCs couple the users even on orthogonal pilots, and their joint covariance is too large to
 //! form. So one loop passes messages between three parts that do not know each other: the ADCs' cells,
-//! the pilots, and each user's prior as a [`Denoiser`](qchest_core::Denoiser).
+//! the front end, and each user's prior as a [`Denoiser`](qchest_core::Denoiser).
 //!
 //! ```
 //! use qchest_core::{Complex32, Samples, Seed};
@@ -26,21 +26,25 @@
 mod conditions;
 mod dense;
 mod estimator;
-mod guard;
+mod front_end;
 mod labels;
 mod ofdm;
+mod parts;
 mod passing;
 mod pilots;
+mod prepare;
 mod prior;
+mod setting;
+mod simulate;
 mod uplink;
 
 pub use conditions::Conditions;
 pub use estimator::{UplinkEstimator, UserEstimates};
 #[doc(hidden)]
-pub use guard::shuffled;
-pub use ofdm::PilotGrid;
+pub use front_end::{FrontEnd, ObservationMatrix};
 #[doc(hidden)]
-pub use ofdm::{Misfit, OfdmEstimator};
+pub use ofdm::Misfit;
+pub use ofdm::PilotGrid;
 pub use pilots::PilotMatrix;
 pub use prior::UserPrior;
 pub use uplink::Uplink;

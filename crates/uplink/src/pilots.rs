@@ -20,7 +20,11 @@ const ROUNDING: f64 = 1e-5;
 /// # Ok::<(), qchest_core::Error>(())
 /// ```
 #[derive(Debug, Clone, PartialEq)]
-pub struct PilotMatrix(Matrix);
+pub struct PilotMatrix {
+    matrix: Matrix,
+    /// Whether no two users overlap.
+    pub(crate) is_orthogonal: bool,
+}
 
 impl PilotMatrix {
     /// The first U columns of the P-point DFT, with entries of modulus one. Beyond P users, the columns
@@ -28,13 +32,13 @@ impl PilotMatrix {
     pub fn dft(pilots: usize, users: usize) -> Result<Self> {
         Self::check_size(pilots, users)?;
         let entry = |p, u| Complex64::cis(-TAU * (p * u % pilots) as f64 / pilots as f64);
-        Ok(Self(Matrix::from_fn(pilots, users, entry)))
+        Self::new(Matrix::from_fn(pilots, users, entry))
     }
 
     /// Any (P, U) matrix, taken as it is. SNRs refer to entries of modulus one.
     pub fn new(matrix: Matrix) -> Result<Self> {
         Self::check_size(matrix.rows(), matrix.columns())?;
-        let pilots = Self(matrix);
+        let pilots = Self { is_orthogonal: is_orthogonal(&matrix), matrix };
         match (0..pilots.users()).find(|&u| !(1e-10..=1e6).contains(&pilots.user_power(u))) {
             None => Ok(pilots),
             Some(user) => {
@@ -47,6 +51,12 @@ impl PilotMatrix {
         }
     }
 
+    /// The one column of these pilots.
+    #[doc(hidden)]
+    pub fn of_one_user(pilots: &qchest_quant::Pilots) -> Result<Self> {
+        Self::new(Matrix::new(pilots.count(), 1, pilots.symbols().into())?)
+    }
+
     fn check_size(pilots: usize, users: usize) -> Result<()> {
         check::count("number of users", users, MAX_USERS)?;
         check::count("number of pilots", pilots, MAX_PILOTS)
@@ -57,37 +67,30 @@ impl PilotMatrix {
         check::length("the number of user powers", self.users(), powers_db.len())?;
         let amplitude = |u: usize| 10f64.powf(f64::from(powers_db[u]) / 20.0);
         Self::new(Matrix::from_fn(self.pilots(), self.users(), |p, u| {
-            self.0[(p, u)] * amplitude(u)
+            self.matrix[(p, u)] * amplitude(u)
         }))
     }
 
     /// A.
     pub fn matrix(&self) -> &Matrix {
-        &self.0
+        &self.matrix
     }
 
     /// P.
     pub fn pilots(&self) -> usize {
-        self.0.rows()
+        self.matrix.rows()
     }
 
     /// U.
     pub fn users(&self) -> usize {
-        self.0.columns()
+        self.matrix.columns()
     }
 
     /// The mean power of a user's pilots, or zero if there is no such user.
     pub fn user_power(&self, user: usize) -> f64 {
-        let entries = self.0.as_slice().chunks_exact(self.users()).filter_map(|row| row.get(user));
+        let entries =
+            self.matrix.as_slice().chunks_exact(self.users()).filter_map(|row| row.get(user));
         entries.map(Complex64::norm_sqr).sum::<f64>() / self.pilots() as f64
-    }
-
-    /// Whether no two users overlap.
-    pub(crate) fn is_orthogonal(&self) -> bool {
-        let gram = linalg::product(&linalg::adjoint(&self.0), &self.0);
-        let is_small =
-            |u, v| gram[(u, v)].norm() <= ROUNDING * (gram[(u, u)].re * gram[(v, v)].re).sqrt();
-        (0..self.users()).all(|u| (0..u).all(|v| is_small(u, v)))
     }
 
     /// Whether each user sends every pilot at one power.
@@ -95,7 +98,14 @@ impl PilotMatrix {
         (0..self.users()).all(|u| {
             let power = self.user_power(u);
             (0..self.pilots())
-                .all(|p| (self.0[(p, u)].norm_sqr() - power).abs() <= ROUNDING * power)
+                .all(|p| (self.matrix[(p, u)].norm_sqr() - power).abs() <= ROUNDING * power)
         })
     }
+}
+
+fn is_orthogonal(pilots: &Matrix) -> bool {
+    let gram = linalg::product(&linalg::adjoint(pilots), pilots);
+    let is_small =
+        |u, v| gram[(u, v)].norm() <= ROUNDING * (gram[(u, u)].re * gram[(v, v)].re).sqrt();
+    (0..pilots.columns()).all(|u| (0..u).all(|v| is_small(u, v)))
 }

@@ -1,11 +1,7 @@
 //! The receiver of several users.
 
-use qchest_core::{
-    Complex32, Complex64, Result, SampleSource, SampleView, Samples, Seed,
-    internal::{check, narrow, random, widen},
-};
+use qchest_core::Result;
 use qchest_quant::{Bits, Pilots, Quantizer, Receiver, internal::Linearization};
-use rayon::prelude::*;
 
 use crate::{Conditions, PilotMatrix};
 
@@ -40,6 +36,14 @@ impl Uplink {
         let quantizer = Quantizer::unquantized();
         let uplink = Self { pilots, power, noise_variance, quantizer, gain_control: true };
         Ok(Self { quantizer: Quantizer::uniform(bits, uplink.input_variance())?, ..uplink })
+    }
+
+    /// One user behind `receiver`, whose levels are fixed.
+    #[doc(hidden)]
+    pub fn of_receiver(receiver: &Receiver, power: f64) -> Result<Self> {
+        let (noise_variance, quantizer) = (receiver.noise_variance(), receiver.quantizer().clone());
+        let pilots = PilotMatrix::of_one_user(receiver.pilots())?;
+        Ok(Self { pilots, power, noise_variance, quantizer, gain_control: false })
     }
 
     /// This receiver with another quantizer. Under `gain_control`, its levels follow each row's
@@ -78,6 +82,22 @@ impl Uplink {
         self.row(Conditions::new(Some(&[snr_db]), None), 0).scale
     }
 
+    /// A lone user's receiver, at this SNR in dB or else at the uplink's own.
+    #[doc(hidden)]
+    pub fn receiver_at(&self, snr_db: Option<f32>) -> Result<Receiver> {
+        let row = self.row(Conditions::new(snr_db.as_ref().map(std::slice::from_ref), None), 0);
+        let quantizer = if row.scale == 1.0 {
+            self.quantizer.clone()
+        } else {
+            self.quantizer.scaled(row.scale)?
+        };
+        Receiver::new(
+            Pilots::new(self.pilots.matrix().as_slice().into())?,
+            row.noise_variance,
+            quantizer,
+        )
+    }
+
     fn signal(&self, gain: impl Fn(usize) -> f64) -> f64 {
         self.power
             * (0..self.pilots.users()).map(|u| gain(u) * self.pilots.user_power(u)).sum::<f64>()
@@ -102,66 +122,6 @@ impl Uplink {
         self.gain_control
             && !self.quantizer.labels().is_empty()
             && !self.quantizer.keeps_only_signs()
-    }
-
-    /// Simulates the (T, P·N) observations of the (T, U·N) channels from row `first` of a set on. Each
-    /// row holds the labels of its own quantizer. One user gets the noise of [`Receiver::observe`].
-    pub fn observe(
-        &self,
-        channels: &SampleView,
-        conditions: Conditions,
-        first: usize,
-        seed: Seed,
-    ) -> Result<Samples> {
-        let seed = seed.named("noise");
-        self.map_inputs(channels, conditions, |t, link| {
-            let mut rng = random::rng(seed.child(first.wrapping_add(t) as u64));
-            let (deviation, scale) = (link.noise_variance.sqrt(), link.scale);
-            move |signal: Complex64| {
-                let input = signal + random::complex_normal(&mut rng) * deviation;
-                self.quantizer.quantize(input / scale) * scale as f32
-            }
-        })
-    }
-
-    /// A H for each of the (T, U·N) rows: the quantizer's input without the noise.
-    pub fn mix(&self, channels: &SampleView, conditions: Conditions) -> Result<Samples> {
-        self.map_inputs(channels, conditions, |_, _| narrow)
-    }
-
-    /// Passes each row's entries of A H, in order, through a function of that row's own.
-    fn map_inputs<F: FnMut(Complex64) -> Complex32>(
-        &self,
-        channels: &SampleView,
-        conditions: Conditions,
-        for_row: impl Fn(usize, &RowLink) -> F + Sync,
-    ) -> Result<Samples> {
-        let (users, matrix) = (self.pilots.users(), self.pilots.matrix());
-        let antennas = channels.width().div_ceil(users);
-        check::length(
-            "the length of a row of channels (users × antennas)",
-            users * antennas,
-            channels.width(),
-        )?;
-        conditions.check(channels.count(), users)?;
-        let width = antennas * self.pilots.pilots();
-        check::memory("the observations", 8.0 * channels.count() as f64 * width as f64)?;
-        let mut values = vec![Complex32::ZERO; channels.count() * width];
-        let rows =
-            values.par_chunks_mut(width).zip(channels.as_slice().par_chunks(channels.width()));
-        rows.enumerate().for_each(|(t, (out, row))| {
-            let link = self.row(conditions, t);
-            let mut output = for_row(t, &link);
-            for (p, out) in out.chunks_exact_mut(antennas).enumerate() {
-                let mut signal = vec![Complex64::ZERO; antennas];
-                for (u, channel) in row.chunks_exact(antennas).enumerate() {
-                    let symbol = matrix[(p, u)] * link.gains[u].sqrt();
-                    signal.iter_mut().zip(channel).for_each(|(sum, &h)| *sum += symbol * widen(h));
-                }
-                out.iter_mut().zip(signal).for_each(|(out, signal)| *out = output(signal));
-            }
-        });
-        Samples::new(values, width)
     }
 
     /// Bussgang's factor from the quantizer's labels to its input, under the first row's conditions.

@@ -9,11 +9,9 @@ use qchest_core::{
         narrow, random, widen,
     },
 };
-use qchest_quant::{
-    Bits, EstimatorConfig, Method,
-    internal::{Delays, Kronecker, WidebandPrior},
-};
-use qchest_uplink::{Conditions, OfdmEstimator, PilotGrid, Uplink, UserEstimates};
+use qchest_quant::{Bits, EstimatorConfig, Method};
+use qchest_uplink::{Conditions, PilotGrid, Uplink, UserEstimates};
+use qchest_wideband::{Delays, Kronecker};
 
 const ANTENNAS: usize = 2;
 const ROWS: usize = 300;
@@ -111,24 +109,11 @@ impl Case {
     fn run(&self, (bits, snr_db): (&str, f64), method: Method) -> (Samples, UserEstimates) {
         let bits: Bits = bits.parse().unwrap();
         let uplink = Uplink::at_snr(bits, snr_db, self.grid.mean_powers().unwrap(), 1.0).unwrap();
-        let observations = uplink
-            .observe_grid(
-                &self.grid,
-                &self.channels.view(),
-                Conditions::default(),
-                (0, Seed::new(1)),
-            )
-            .unwrap();
-        let prior: Arc<dyn WidebandPrior> = self.prior.clone();
-        let estimator = OfdmEstimator::new(
-            &uplink,
-            &self.grid,
-            prior,
-            EstimatorConfig::default().with_method(method),
-        )
-        .unwrap();
-        let found =
-            estimator.estimate(&observations.view(), Conditions::default(), true, &()).unwrap();
+        let (channels, alike) = ((&self.channels.view(), 0), Conditions::default());
+        let observations = uplink.through(&self.grid, channels, alike, Some(Seed::new(1))).unwrap();
+        let config = EstimatorConfig::default().with_method(method);
+        let estimator = uplink.prepare_grid(&self.grid, self.prior.clone(), config).unwrap();
+        let found = estimator.estimate(&observations.view(), alike, &()).unwrap();
         (observations, found)
     }
 

@@ -1,5 +1,6 @@
 //! The command line. It translates flags for the library, and the library's answers into text.
 
+mod blocks;
 mod commands;
 mod console;
 mod interrupt;

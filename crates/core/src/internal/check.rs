@@ -1,7 +1,7 @@
 //! Checks on input.
 
 use super::simd;
-use crate::{Complex32, Error, Matrix, Result};
+use crate::{Complex32, Error, Result};
 
 /// `found` equals `expected`.
 pub fn length(what: &'static str, expected: usize, found: usize) -> Result<()> {
@@ -55,24 +55,6 @@ pub fn overflow() -> Error {
     Error::Numerical(
         "an estimate overflowed; check that the observations are in the model's units".into(),
     )
-}
-
-/// `matrix` is a covariance: square, finite, Hermitian, positive semi-definite and not zero.
-/// Returns the mean of its diagonal.
-pub fn covariance(matrix: &Matrix) -> Result<f64> {
-    let n = matrix.rows();
-    count("number of antennas", n, crate::limits::MAX_ANTENNAS)?;
-    length("the number of a covariance's columns", n, matrix.columns())?;
-    let power = matrix.trace() / n as f64;
-    positive("covariance trace", power)?;
-    let hermitian = (0..n)
-        .all(|i| (0..=i).all(|j| (matrix[(i, j)] - matrix[(j, i)].conj()).norm() <= 1e-5 * power));
-    if !hermitian {
-        return Err(Error::invalid("covariance", "it is not finite and Hermitian"));
-    }
-    super::linalg::Cholesky::strict(&matrix.clone().scaled(power.recip()).shifted(1e-4))
-        .ok_or_else(|| Error::invalid("covariance", "it has a negative eigenvalue"))?;
-    Ok(power)
 }
 
 /// The process can get `bytes` more memory.

@@ -5,6 +5,7 @@ use faer::{
     linalg::solvers::{DenseSolveCore, Llt, Solve},
 };
 
+use super::check;
 use crate::{Complex64, Error, Geometry, Matrix, Result};
 
 fn view(matrix: &Matrix) -> MatRef<'_, Complex64> {
@@ -48,7 +49,15 @@ pub fn unpack(packed: &[f64]) -> Matrix {
 
 /// The covariance of `array` whose lags are given on the periodic `grid`.
 pub fn from_lags(array: Geometry, grid: Geometry, lags: &[Complex64]) -> Matrix {
-    hermitian(array.antennas(), |i, j| lags[array.lag(grid, i, j)])
+    let size = array.antennas();
+    if !array.is_linear() {
+        return hermitian(size, |i, j| lags[array.lag(grid, i, j)]);
+    }
+    // On a line, all rows are stretches of one list.
+    let negative = lags[1..size].iter().map(Complex64::conj);
+    let falling: Vec<_> =
+        lags[1..size].iter().rev().copied().chain([lags[0].re.into()]).chain(negative).collect();
+    Matrix::from_fn(size, size, |i, j| falling[size - 1 - i + j])
 }
 
 /// The sum of a matrix's entries at each lag: the adjoint of [`from_lags`].
@@ -74,7 +83,7 @@ pub fn add_sums(sum: &mut Vec<f64>, term: &[f64]) -> Result<()> {
     if sum.is_empty() {
         sum.extend(term);
     } else if !term.is_empty() {
-        super::check::length("the size of the statistics", sum.len(), term.len())?;
+        check::length("the size of the statistics", sum.len(), term.len())?;
         sum.iter_mut().zip(term).for_each(|(sum, term)| *sum += term);
     }
     Ok(())
@@ -176,4 +185,22 @@ impl Eigen {
         let factor = self.factor(rank, floor);
         product(&factor, &adjoint(&factor)).shifted(floor)
     }
+}
+
+/// `matrix` is a covariance: square, finite, Hermitian, positive semi-definite and not zero.
+/// Returns the mean of its diagonal.
+pub fn check_covariance(matrix: &Matrix) -> Result<f64> {
+    let n = matrix.rows();
+    check::count("number of antennas", n, crate::limits::MAX_ANTENNAS)?;
+    check::length("the number of a covariance's columns", n, matrix.columns())?;
+    let power = matrix.trace() / n as f64;
+    check::positive("covariance trace", power)?;
+    let hermitian = (0..n)
+        .all(|i| (0..=i).all(|j| (matrix[(i, j)] - matrix[(j, i)].conj()).norm() <= 1e-5 * power));
+    if !hermitian {
+        return Err(Error::invalid("covariance", "it is not finite and Hermitian"));
+    }
+    Cholesky::strict(&matrix.clone().scaled(power.recip()).shifted(1e-4))
+        .ok_or_else(|| Error::invalid("covariance", "it has a negative eigenvalue"))?;
+    Ok(power)
 }

@@ -1,7 +1,7 @@
 //! Single-precision complex matrices, whose products are real ones.
 
 use super::{Buffer, Lhs, Product, narrow, padded, simd, widen};
-use crate::{Complex32, Matrix};
+use crate::{Complex32, Complex64, Matrix};
 
 /// A row-major complex matrix. Each row is padded with zeros to whole vectors.
 #[derive(Debug)]
@@ -171,7 +171,22 @@ impl Clone for Table {
     }
 }
 
+impl std::ops::Deref for Factor {
+    type Target = [f32];
+
+    /// The real matrix that takes a row x to the row x·M, where rows hold real and imaginary parts in turn.
+    #[inline(always)]
+    fn deref(&self) -> &[f32] {
+        &self.0.values
+    }
+}
+
 impl Factor {
+    /// The matrix M with these entries.
+    pub fn from_fn(rows: usize, columns: usize, entry: impl Fn(usize, usize) -> Complex64) -> Self {
+        Table::from_fn(rows, columns, |i, j| narrow(entry(i, j))).factor()
+    }
+
     /// Takes the values of a table of its own shape.
     pub fn set(&mut self, table: &Table) {
         let stride = table.stride();

@@ -9,13 +9,13 @@ use qchest_core::{
 };
 use qchest_quant::internal::{Average, CirculantModel, Link};
 
-use super::{Built, Forms, FormsWorker, set_column};
+use super::forms::{Built, Forms, FormsWorker, set_column};
 use crate::Mixture;
 
 /// Observations per product.
 const SAMPLES: usize = 24;
 
-struct Circulant {
+pub(super) struct Circulant {
     bins: usize,
     pilots: usize,
     components: usize,
@@ -31,12 +31,15 @@ struct Circulant {
     error_variances: Vec<f32>,
 }
 
-pub(super) fn build(mixture: &Mixture, link: &Link) -> Result<Built> {
+pub(super) fn build(mixture: &Mixture, link: &Link) -> Result<Built<Circulant>> {
     let terms = mixture.terms();
     let (bins, pilots, components) = (mixture.geometry.antennas(), link.pilots(), terms.len());
     let stride = padded(components);
     let features = pilots * pilots * bins;
-    check::memory("preparing the mixture", 12.0 * features as f64 * (stride + SAMPLES) as f64)?;
+    check::memory(
+        "preparing the mixture",
+        12.0 * features as f64 * (stride + SAMPLES * rayon::current_num_threads()) as f64,
+    )?;
     let mut scores = Buffer::zeros(features * stride);
     let mut model = CirculantModel::new(link, mixture.geometry);
     // The transforms are not normalised, so their factors of N go into the tables.
@@ -101,17 +104,7 @@ impl Forms for Circulant {
     }
 
     fn worker(&self) -> Box<dyn FormsWorker + '_> {
-        let size = self.pilots * self.bins;
-        Box::new(CirculantWorker {
-            bank: self,
-            dft: self.dft.clone(),
-            transformed: bytemuck::zeroed_vec(SAMPLES * size),
-            features: Buffer::zeros(SAMPLES * self.pilots * size),
-            mixed_filters: Buffer::zeros(SAMPLES * padded(2 * size)),
-            distances: Buffer::zeros(SAMPLES * padded(self.components)),
-            estimate: bytemuck::zeroed_vec(self.bins),
-            apart: bytemuck::zeroed_vec(self.bins),
-        })
+        Box::new(CirculantWorker::new(self))
     }
 }
 
@@ -154,7 +147,7 @@ impl Circulant {
     }
 }
 
-struct CirculantWorker<'a> {
+pub(crate) struct CirculantWorker<'a> {
     bank: &'a Circulant,
     dft: Dft<f32>,
     transformed: Vec<Complex32>,
@@ -165,16 +158,33 @@ struct CirculantWorker<'a> {
     apart: Vec<Complex32>,
 }
 
+impl<'a> CirculantWorker<'a> {
+    pub(super) fn new(bank: &'a Circulant) -> Self {
+        let size = bank.pilots * bank.bins;
+        Self {
+            bank,
+            dft: bank.dft.clone(),
+            transformed: bytemuck::zeroed_vec(SAMPLES * size),
+            features: Buffer::zeros(SAMPLES * bank.pilots * size),
+            mixed_filters: Buffer::zeros(SAMPLES * padded(2 * size)),
+            distances: Buffer::zeros(SAMPLES * padded(bank.components)),
+            estimate: bytemuck::zeroed_vec(bank.bins),
+            apart: bytemuck::zeroed_vec(bank.bins),
+        }
+    }
+
+    /// With one pilot, the periodograms of the observations last scored.
+    pub(crate) fn periodograms(&self) -> &[f32] {
+        &self.features
+    }
+}
+
 impl FormsWorker for CirculantWorker<'_> {
     fn score(&mut self, observations: &[Complex32], scores: &mut [f32]) {
         let transformed = &mut self.transformed[..observations.len()];
         transformed.copy_from_slice(observations);
         self.dft.forward(transformed);
         self.bank.apply(&self.bank.scores, transformed, &mut self.features, scores);
-    }
-
-    fn periodograms(&self) -> &[f32] {
-        &self.features
     }
 
     fn combine(

@@ -1,6 +1,9 @@
 //! The bank for covariances that are handled as dense matrices.
 
-use std::sync::Arc;
+use std::sync::{
+    Arc,
+    atomic::{AtomicBool, Ordering::Relaxed},
+};
 
 use qchest_core::{
     Complex32, Result, Samples,
@@ -13,8 +16,8 @@ use qchest_quant::{
 use rayon::prelude::*;
 
 use super::{
-    Built, Forms, FormsWorker, Purpose,
     form::Form,
+    forms::{Built, Forms, FormsWorker, Purpose},
     quadratic,
     screen::{self, Screen, ScreenWorker, View},
     subspace::{self, Subspaces},
@@ -77,13 +80,13 @@ pub(super) fn build(mixture: &Mixture, link: &Link, purpose: Purpose) -> Result<
             .then(|| ToeplitzSolver::new(link, mixture.geometry))
             .flatten();
         move |term: Option<&Term>| {
+            let with_filter = term.is_some() && matches!(purpose, Purpose::Estimating { .. });
             let from_lags = toeplitz.as_mut().and_then(|solver| {
                 let covariance = term
                     .map(|term| mixture.covariances[term.component].scaled(term.gain))
                     .or_else(|| mixture.compact_overall())?;
-                solver.solve(Covariance::spectrum(&covariance)?)
+                solver.solve(Covariance::spectrum(&covariance)?, with_filter)
             });
-            let with_filter = term.is_some() && matches!(purpose, Purpose::Estimating { .. });
             from_lags.map_or_else(|| Solved::new(&mixture.matrix_of(term), link, with_filter), Ok)
         }
     };
@@ -101,8 +104,7 @@ pub(super) fn build_behind(
     receiver: &MatrixReceiver,
     link: &Link,
 ) -> Result<Built> {
-    let solve =
-        |term: Option<&Term>| Ok(receiver.linear_model(&mixture.matrix_of(term), link)?.into());
+    let solve = |term: Option<&Term>| receiver.linear_model(&mixture.matrix_of(term), link);
     build_from(
         mixture,
         receiver.matrix().rows(),
@@ -130,6 +132,8 @@ fn build_from<S: FnMut(Option<&Term>) -> Result<Solved>>(
         Purpose::Training => linalg::zeros(size, size),
         _ => solver()(None)?.precision,
     };
+    // Subspaces serve all terms or none, so the first that fails ends the trial.
+    let tries_subspaces = AtomicBool::new(shortcuts.subspaces);
     let keep = |solve: &mut S, term: &Term| {
         let solved = solve(Some(term))?;
         let form = Form::new(&solved.precision, &shared);
@@ -140,17 +144,22 @@ fn build_from<S: FnMut(Option<&Term>) -> Result<Solved>>(
             }
             _ => 0.0,
         };
+        let subspace =
+            tries_subspaces.load(Relaxed).then(|| subspace::Term::new(&solved)).flatten();
+        tries_subspaces.fetch_and(subspace.is_some(), Relaxed);
         Ok(Kept {
             form: Arc::new(form),
             log_determinant: solved.log_determinant + rounding,
-            filter: matches!(purpose, Purpose::Estimating { .. })
-                .then(|| Filter::of_adjoint(&solved.filter_adjoint, solved.error_variance)),
+            filter: solved
+                .filter
+                .as_ref()
+                .map(|(adjoint, error)| Filter::of_adjoint(adjoint, *error)),
             periodogram: shortcuts
                 .screen
                 .as_ref()
                 .map(|(view, _)| view.mean_periodogram(&solved.output))
                 .unwrap_or_default(),
-            subspace: shortcuts.subspaces.then(|| subspace::Term::new(&solved)).flatten(),
+            subspace,
         })
     };
     let kept = terms
@@ -195,6 +204,10 @@ fn table(terms: &[Kept], size: usize, stride: usize) -> Buffer {
 }
 
 impl Forms for Dense {
+    fn tile(&self) -> usize {
+        TILE
+    }
+
     fn worker(&self) -> Box<dyn FormsWorker + '_> {
         Box::new(DenseWorker {
             bank: self,

@@ -6,85 +6,46 @@
 mod circulant;
 mod dense;
 mod form;
+mod forms;
 mod quadratic;
 mod screen;
 mod subspace;
 
 use std::{f64::consts::PI, ops::Range};
 
+use circulant::{Circulant, CirculantWorker};
+use forms::{Built, Forms};
+pub(crate) use forms::{FormsWorker, Purpose};
 use qchest_core::{
-    Complex32, Error, Result, Samples,
-    internal::{Buffer, TILE, padded, simd},
+    Complex32, Error, Result,
+    internal::{Buffer, padded, simd},
 };
-use qchest_quant::{
-    MatrixReceiver,
-    internal::{Average, Link},
-};
+use qchest_quant::{MatrixReceiver, internal::Link};
 
 use crate::{Mixture, Structure};
 
-/// What a bank is built for.
-#[derive(Clone, Copy)]
-pub(crate) enum Purpose<'a> {
-    /// True log-likelihoods.
-    Training,
-    /// Log-likelihoods up to a term that all components share.
-    Responsibilities,
-    /// Those and the filters, with the shortcuts that the link allows. The screen needs observed `probes`, and keeps
-    /// terms so many nats beyond its own `reach`.
-    Estimating { probes: Option<&'a Samples>, reach: f32 },
-}
-
 pub(crate) struct Bank {
-    forms: Box<dyn Forms>,
+    forms: Structured,
     /// ln πₖ − ln det C_r. Padding gets no weight.
     offsets: Vec<f32>,
     /// Terms whose score may exceed the best of the earlier terms by no more than this.
     capped: Option<(Range<usize>, f32)>,
 }
 
-/// A structure's quadratic forms and filters.
-trait Forms: Send + Sync {
-    /// The most rows that a worker takes at a time.
-    fn tile(&self) -> usize {
-        TILE
-    }
-
-    fn worker(&self) -> Box<dyn FormsWorker + '_>;
+/// Circulant forms keep their type, since training reads their periodograms.
+enum Structured {
+    Circulant(Box<Circulant>),
+    Other(Box<dyn Forms>),
 }
-
-/// Works on up to one tile. A row of weights or scores has one entry per term, padded.
-pub(crate) trait FormsWorker: Send {
-    /// Adds −rᴴC⁻¹r to `scores`.
-    fn score(&mut self, observations: &[Complex32], scores: &mut [f32]);
-
-    /// Under circulant forms and one pilot, the periodograms of the observations last scored.
-    fn periodograms(&self) -> &[f32] {
-        &[]
-    }
-
-    /// For the observations last scored, takes the terms' estimates into the running means in
-    /// `estimates`. The spreads in `averages` are right only if they are `wanted`.
-    fn combine(
-        &mut self,
-        observations: &[Complex32],
-        weights: &[f32],
-        estimates: &mut [Complex32],
-        averages: &mut [Average],
-        wanted: bool,
-    );
-}
-
-/// A structure's forms, and ln det C_r for each term.
-type Built = (Box<dyn Forms>, Vec<f64>);
 
 impl Bank {
     pub(crate) fn new(mixture: &Mixture, link: &Link, purpose: Purpose) -> Result<Self> {
-        let built = match mixture.structure {
-            Structure::Circulant => circulant::build(mixture, link)?,
-            _ => dense::build(mixture, link, purpose)?,
-        };
-        Ok(Self::weighted(mixture, built))
+        Ok(match mixture.structure {
+            Structure::Circulant => {
+                Self::weighted(mixture, circulant::build(mixture, link)?, Structured::Circulant)
+            }
+            _ => Self::weighted(mixture, dense::build(mixture, link, purpose)?, Structured::Other),
+        })
     }
 
     /// For estimating behind an observation matrix, whose link is `link`.
@@ -93,20 +54,35 @@ impl Bank {
         receiver: &MatrixReceiver,
         link: &Link,
     ) -> Result<Self> {
-        Ok(Self::weighted(mixture, dense::build_behind(mixture, receiver, link)?))
+        Ok(Self::weighted(
+            mixture,
+            dense::build_behind(mixture, receiver, link)?,
+            Structured::Other,
+        ))
     }
 
-    fn weighted(mixture: &Mixture, (forms, log_determinants): Built) -> Self {
+    fn weighted<F: ?Sized>(
+        mixture: &Mixture,
+        (forms, log_determinants): Built<F>,
+        wrap: fn(Box<F>) -> Structured,
+    ) -> Self {
         let mut offsets = vec![f32::MIN; padded(log_determinants.len())];
         for (k, term) in mixture.terms().iter().enumerate() {
             offsets[k] = ((term.weight.ln() - log_determinants[k]) as f32).max(f32::MIN);
         }
-        Self { forms, offsets, capped: None }
+        Self { forms: wrap(forms), offsets, capped: None }
     }
 
     /// Holds the responsibility of each of the last `terms` to about `most`, which is below one.
     pub(crate) fn cap(&mut self, terms: Range<usize>, most: f64) {
         self.capped = Some((terms, (most / (1.0 - most)).ln() as f32));
+    }
+
+    fn forms(&self) -> &dyn Forms {
+        match &self.forms {
+            Structured::Circulant(forms) => &**forms,
+            Structured::Other(forms) => &**forms,
+        }
     }
 
     /// The length of a row of responsibilities.
@@ -116,18 +92,18 @@ impl Bank {
 
     /// The most rows that a worker takes at a time.
     pub(crate) fn tile(&self) -> usize {
-        self.forms.tile()
+        self.forms().tile()
     }
 
     pub(crate) fn worker(&self) -> Box<dyn FormsWorker + '_> {
-        self.forms.worker()
+        self.forms().worker()
     }
 
     /// Fills `out` with each observation's responsibilities (`eq:resp_r`), and `log_likelihoods`
     /// with its log-likelihood, less the constant that is due to π. Returns whether all are finite.
     pub(crate) fn responsibilities(
         &self,
-        worker: &mut dyn FormsWorker,
+        worker: &mut (impl FormsWorker + ?Sized),
         observations: &[Complex32],
         out: &mut [f32],
         log_likelihoods: &mut [f32],
@@ -160,7 +136,7 @@ impl Bank {
         width: usize,
         mut visit: impl FnMut(usize, &mut [f32], f64),
     ) -> Result<()> {
-        let mut visitor = self.visitor();
+        let mut visitor = self.visitor(self.worker());
         for (tile, rows) in rows.chunks(self.tile() * width).enumerate() {
             let (weights, values, _) = visitor.score(rows, width)?;
             for (t, (weights, value)) in
@@ -172,10 +148,16 @@ impl Bank {
         Ok(())
     }
 
-    pub(crate) fn visitor(&self) -> Visitor<'_> {
+    /// A visitor that also gives periodograms, if the forms are circulant.
+    pub(crate) fn circulant_visitor(&self) -> Option<Visitor<'_, CirculantWorker<'_>>> {
+        let Structured::Circulant(forms) = &self.forms else { return None };
+        Some(self.visitor(Box::new(CirculantWorker::new(forms))))
+    }
+
+    fn visitor<W: ?Sized>(&self, worker: Box<W>) -> Visitor<'_, W> {
         Visitor {
             bank: self,
-            worker: self.worker(),
+            worker,
             weights: Buffer::zeros(self.tile() * self.stride()),
             values: vec![0.0; self.tile()],
         }
@@ -183,20 +165,20 @@ impl Bank {
 }
 
 /// Scores one tile after another.
-pub(crate) struct Visitor<'a> {
+pub(crate) struct Visitor<'a, W: ?Sized> {
     bank: &'a Bank,
-    worker: Box<dyn FormsWorker + 'a>,
+    worker: Box<W>,
     weights: Buffer,
     values: Vec<f32>,
 }
 
-impl Visitor<'_> {
-    /// The rows' responsibilities, their log-likelihoods in nats, and [`FormsWorker::periodograms`].
+impl<W: FormsWorker + ?Sized> Visitor<'_, W> {
+    /// The rows' responsibilities, their log-likelihoods in nats, and the worker that has scored them.
     pub(crate) fn score(
         &mut self,
         rows: &[Complex32],
         width: usize,
-    ) -> Result<(&mut [f32], impl Iterator<Item = f64>, &[f32])> {
+    ) -> Result<(&mut [f32], impl Iterator<Item = f64>, &W)> {
         let count = rows.len() / width;
         let weights = &mut self.weights[..count * self.bank.stride()];
         if !self.bank.responsibilities(&mut *self.worker, rows, weights, &mut self.values) {
@@ -208,12 +190,7 @@ impl Visitor<'_> {
         Ok((
             weights,
             self.values[..count].iter().map(move |&value| f64::from(value) - constant),
-            self.worker.periodograms(),
+            &self.worker,
         ))
     }
-}
-
-/// Stores `values` as column `k` of a table whose rows are `stride` long.
-fn set_column(table: &mut [f32], stride: usize, k: usize, values: &[f32]) {
-    table.chunks_exact_mut(stride).zip(values).for_each(|(row, &value)| row[k] = value);
 }

@@ -7,13 +7,13 @@
 use std::{ops::Range, sync::Arc};
 
 use qchest_core::{
-    Complex32, Complex64, Geometry, Matrix, Samples,
-    internal::{Buffer, Dft, Lhs, Product, TILE, narrow, padded, simd},
+    Complex32, Geometry, Matrix, Samples,
+    internal::{Buffer, Dft, Lhs, Product, TILE, linalg, narrow, padded, simd},
 };
 use qchest_quant::Pilots;
 use rayon::prelude::*;
 
-use super::{form::Form, set_column};
+use super::{form::Form, forms::set_column};
 
 /// Observations per product.
 const SAMPLES: usize = 24;
@@ -31,7 +31,7 @@ const MOST_TRIED: usize = 32;
 pub(super) struct View {
     array: Geometry,
     dft: Dft<f32>,
-    symbols: Vec<Complex64>,
+    pilots: Pilots,
     /// With more terms an observation than this, scoring all in one product is about as fast.
     worthwhile: f32,
     /// Nats that are added to the margin.
@@ -54,7 +54,7 @@ impl View {
         (worthwhile >= 3.0 && probes.len() >= LEAST_PROBES).then(|| Self {
             array,
             dft: Dft::new(array.doubled()),
-            symbols: pilots.symbols().iter().map(Complex64::conj).collect(),
+            pilots: pilots.clone(),
             reach,
             worthwhile: worthwhile.min(0.5 * MOST_TRIED as f32),
         })
@@ -62,17 +62,8 @@ impl View {
 
     /// The mean periodogram of observations with this covariance.
     pub(super) fn mean_periodogram(&self, output: &Matrix) -> Vec<f32> {
-        let (antennas, grid) = (self.array.antennas(), self.array.doubled());
-        let mut lags = vec![Complex64::ZERO; grid.antennas()];
-        for (at, row) in output.as_slice().chunks_exact(output.columns()).enumerate() {
-            for (block, symbol) in row.chunks_exact(antennas).zip(&self.symbols) {
-                let (i, weight) = (at % antennas, self.symbols[at / antennas] * symbol.conj());
-                block
-                    .iter()
-                    .enumerate()
-                    .for_each(|(j, entry)| lags[self.array.lag(grid, i, j)] += weight * entry);
-            }
-        }
+        let lags =
+            linalg::lag_sums(self.array, self.array.doubled(), &self.pilots.combined(output));
         let mut powers: Vec<_> = lags.iter().copied().map(narrow).collect();
         self.dft.clone().forward(&mut powers);
         powers.iter().map(|power| power.re.max(1e-6 * lags[0].re as f32)).collect()
@@ -88,11 +79,13 @@ impl View {
     ) {
         let (columns, grid) = (self.array.columns(), self.array.doubled());
         signal.fill(Complex32::ZERO);
-        for (block, &symbol) in observation.chunks_exact(self.array.antennas()).zip(&self.symbols) {
+        for (block, weight) in
+            observation.chunks_exact(self.array.antennas()).zip(self.pilots.weights())
+        {
             for (to, from) in
                 signal.chunks_exact_mut(grid.columns()).zip(block.chunks_exact(columns))
             {
-                to.iter_mut().zip(from).for_each(|(to, from)| *to += narrow(symbol) * from);
+                to.iter_mut().zip(from).for_each(|(to, from)| *to += narrow(weight) * from);
             }
         }
         self.dft.forward(signal);

@@ -8,14 +8,14 @@ use std::ops::Range;
 use qchest_core::{
     Complex32, Complex64, Matrix,
     internal::{
-        Buffer, Lhs, Product,
+        Buffer, Factor, Lhs, Product,
         linalg::{self, Eigen},
         padded, simd,
     },
 };
 use qchest_quant::internal::{Average, Link, Solved};
 
-use super::{Forms, FormsWorker};
+use super::forms::{Forms, FormsWorker};
 
 /// Observations per product.
 const SAMPLES: usize = 96;
@@ -45,13 +45,12 @@ pub(super) struct Term {
 impl Term {
     /// None if the filter is too far from diagonal in C_r's eigenbasis.
     pub(super) fn new(solved: &Solved) -> Option<Self> {
+        let (filter_adjoint, error_variance) = solved.filter.as_ref()?;
         let Eigen { values, vectors } = Eigen::new(&solved.output).ok()?;
         let size = values.len();
         // Row j is what W makes of direction j, conjugated.
-        let filter = linalg::product(
-            &linalg::product(&linalg::adjoint(&vectors), &solved.filter_adjoint),
-            &vectors,
-        );
+        let filter =
+            linalg::product(&linalg::product(&linalg::adjoint(&vectors), filter_adjoint), &vectors);
         let gain = |j: usize| filter[(j, j)].conj();
         let leak = |j: usize| {
             (0..size).filter(|&i| i != j).map(|i| filter[(j, i)].norm_sqr()).sum::<f64>()
@@ -71,7 +70,7 @@ impl Term {
                 + (rank..size).map(|j| (gain(j) - common).norm_sqr() * values[j]).sum::<f64>();
             let of_score: f64 =
                 values[rank..].iter().map(|value| (value / power - 1.0).powi(2)).sum();
-            of_filter / (size as f64 * solved.error_variance) + COST_OF_SCORES * of_score
+            of_filter / (size as f64 * error_variance) + COST_OF_SCORES * of_score
         };
         let rank = (0..size).step_by(2).find(|&rank| cost(rank) <= TOLERANCE)?;
         let (power, common) = rest(rank);
@@ -82,7 +81,7 @@ impl Term {
                 .collect(),
             precision: power.recip(),
             gain: common,
-            error_variance: solved.error_variance,
+            error_variance: *error_variance,
         })
     }
 }
@@ -94,8 +93,8 @@ pub(super) struct Subspaces {
     /// Each term's pairs of directions.
     pairs: Vec<Range<usize>>,
     /// To coordinates whose energy is what a term's directions add to its score, and from there to its estimate.
-    analysis: Buffer,
-    synthesis: Buffer,
+    analysis: Factor,
+    synthesis: Factor,
     /// For each real coordinate, what its square adds to the estimate's energy.
     energies: Vec<f32>,
     /// For each term, padded: the precision and the gain of the other directions, and the error variance.
@@ -137,8 +136,8 @@ impl Subspaces {
             antennas,
             width: padded(2 * directions.len()),
             pairs: pairs.collect(),
-            analysis: Buffer::of_complex_map(antennas, directions.len(), analyse),
-            synthesis: Buffer::of_complex_map(directions.len(), antennas, synthesise),
+            analysis: Factor::from_fn(antennas, directions.len(), analyse),
+            synthesis: Factor::from_fn(directions.len(), antennas, synthesise),
             energies: directions.iter().flat_map(energy).collect(),
             precisions: each(|term| term.precision),
             gains: [

@@ -6,7 +6,7 @@ use qchest_core::{
 };
 use qchest_quant::internal::Average;
 
-use super::{BLOCK, Basis, Block, Component, MixtureDenoiser, PANEL};
+use super::tables::{BLOCK, Basis, Block, Component, MixtureDenoiser, PANEL};
 
 /// Rows in one product.
 const GROUP: usize = 24;

@@ -5,7 +5,10 @@ mod refine;
 
 use std::sync::Arc;
 
-use qchest_core::{Complex32, Estimator, Kernel, Result, Seed, internal::Buffer};
+use qchest_core::{
+    Complex32, Estimator, Kernel, Result, Samples,
+    internal::{Buffer, check},
+};
 use qchest_quant::{
     EstimatorConfig, Gaussian, MatrixReceiver, Method, Prepared, Receiver,
     internal::{Average, Fallback, FallbackWorker, Link, LowRank},
@@ -22,27 +25,35 @@ impl Mixture {
     /// Prepares the estimator for `receiver`: the paper's componentwise Bussgang estimator
     /// (`eq:BGMM`), or its refinement by EP. Its workers allocate only when they are made.
     pub fn prepare(&self, receiver: &Receiver, config: EstimatorConfig) -> Result<Prepared> {
+        let link = Link::new(receiver, self.power, config)?;
+        let rehearsal = self.probes.rehearsal(self.power, receiver)?;
+        let observed = rehearsal
+            .as_ref()
+            .map(|rehearsal| rehearsal.first_draws().scaled(link.input_scale.into()));
         // The guard tries both methods, and they share their linear part.
-        let linear = Arc::new(Linear::new(self, &Link::new(receiver, self.power, config)?)?);
-        self.probes.guard(self.power, receiver, config, |config| {
-            let own = MixtureEstimator::new(
-                self,
-                Link::new(receiver, self.power, config)?,
-                linear.clone(),
-            )?;
-            // The Bussgang estimator is exact only without a quantizer, so even a mixture that is
-            // more likely than its background alone can lose to it.
-            let may_lose = self.has_background
-                && config.method == Method::Bussgang
-                && !receiver.quantizer().labels().is_empty()
-                && !self.probes.are_stand_ins();
-            let Some(probes) = self.probe_channels()?.filter(|_| may_lose) else {
-                return Ok(Prepared::new(own));
-            };
-            let background = self.matrix(self.weights.len() - 1).scaled(self.power);
-            let plain = Gaussian::new(background)?.prepare(receiver, config)?;
-            Prepared::blended(own, plain, receiver, &probes)
-        })
+        let linear = Arc::new(Linear::new(self, &link, observed.transpose()?.as_ref())?);
+        // The Bussgang estimator is exact only without a quantizer, so even a mixture that is
+        // more likely than its background alone can lose to it.
+        let may_lose = self.has_background
+            && !receiver.quantizer().is_unquantized()
+            && rehearsal.is_some()
+            && !self.probes.are_stand_ins();
+        let background = || {
+            let covariance = self.matrix(self.weights.len() - 1).scaled(self.power);
+            Gaussian::new(covariance)?.prepare(receiver, config.with_method(Method::Bussgang))
+        };
+        Prepared::rehearsed(
+            (receiver, config),
+            rehearsal.as_ref(),
+            may_lose.then(background).transpose()?,
+            |config| {
+                MixtureEstimator::new(
+                    self,
+                    Link::new(receiver, self.power, config)?,
+                    linear.clone(),
+                )
+            },
+        )
     }
 
     /// Prepares the componentwise Bussgang estimator behind an observation matrix.
@@ -71,17 +82,15 @@ struct Linear {
 }
 
 impl Linear {
-    fn new(mixture: &Mixture, link: &Link) -> Result<Self> {
-        let observe = |probes| link.receiver.observe(&probes, Seed::default().named("background"));
-        let probes = mixture.probes.channels(1.0)?.map(observe).transpose()?;
+    /// `probes` are observed, and in the units of `link`.
+    fn new(mixture: &Mixture, link: &Link, probes: Option<&Samples>) -> Result<Self> {
         let reach = if link.config.method == Method::Ep {
             refine::extra_reach(link, mixture.levels.len() > 1)
         } else {
             0.0
         };
-        let mut bank =
-            Bank::new(mixture, link, Purpose::Estimating { probes: probes.as_ref(), reach })?;
-        let fallback = background::prepare(mixture, link, &mut bank, probes.as_ref())?;
+        let mut bank = Bank::new(mixture, link, Purpose::Estimating { probes, reach })?;
+        let fallback = background::prepare(mixture, link, &mut bank, probes)?;
         Ok(Self { bank, fallback })
     }
 }
@@ -100,6 +109,11 @@ impl MixtureEstimator {
     fn new(mixture: &Mixture, link: Link, linear: Arc<Linear>) -> Result<Self> {
         let terms = mixture.terms();
         let for_ep = (link.config.method == Method::Ep).then(|| {
+            let each = LowRank::most_bytes(mixture.geometry.antennas());
+            check::memory(
+                "preparing EP",
+                each * (terms.len() + 8 * rayon::current_num_threads()) as f64,
+            )?;
             terms
                 .par_iter()
                 .map(|term| LowRank::new(&mixture.matrix_of(Some(term)), &link))

@@ -155,7 +155,8 @@ pub(super) fn expect<'r>(
             weights[old] = both - weights[new];
         }
     };
-    if !problem.takes_periodograms() {
+    let Some(mut visitor) = bank.circulant_visitor().filter(|_| problem.takes_periodograms())
+    else {
         let (rows, mut picks) = (Rows::new(problem, link, rows), vec![Vec::new(); components]);
         bank.visit(&rows.values, width, |t, weights, log_likelihood| {
             found.log_likelihood += log_likelihood;
@@ -163,10 +164,10 @@ pub(super) fn expect<'r>(
             simd::for_each_at_least(weights, NEGLIGIBLE, |k| picks[k].push((t, weights[k])));
         })?;
         return Ok(Expectation { sums: rows.sums(&picks)?, rows: rows.count(), ..found });
-    }
+    };
 
     // The bank's own periodograms are summed, a few rows at a time, while they are in the first cache.
-    let (mut visitor, mut sums) = (bank.visitor(), vec![PeriodogramSum::new(width); components]);
+    let mut sums = vec![PeriodogramSum::new(width); components];
     let (mut values, mut indices) = (Vec::new(), Vec::new());
     loop {
         values.clear();
@@ -179,7 +180,7 @@ pub(super) fn expect<'r>(
                 ..found
             });
         }
-        let (weights, log_likelihoods, periodograms) = visitor.score(&values, width)?;
+        let (weights, log_likelihoods, worker) = visitor.score(&values, width)?;
         found.log_likelihood += log_likelihoods.sum::<f64>();
         found.rows += indices.len();
         simd::run(
@@ -187,7 +188,7 @@ pub(super) fn expect<'r>(
             || {
                 for ((weights, periodogram), &index) in weights
                     .chunks_exact_mut(bank.stride())
-                    .zip(periodograms.chunks_exact(width))
+                    .zip(worker.periodograms().chunks_exact(width))
                     .zip(&indices)
                 {
                     part(weights, index);

@@ -151,23 +151,10 @@ fn envelope<'a>(link: &'a Link, sums: &[Sums], inputs: &[Option<Second>]) -> Opt
 
 /// A⁺ C_y A⁺ᴴ.
 fn combine_pilots(input: Second, pilots: &Pilots) -> Second {
-    let input = match input {
-        Second::Dense(input) => input,
+    match input {
+        Second::Dense(input) => Second::Dense(pilots.combined(&input).into_owned()),
         Second::Periodogram(powers) => {
-            return Second::Periodogram(
-                powers.iter().map(|power| power / pilots.energy()).collect(),
-            );
+            Second::Periodogram(powers.iter().map(|power| power / pilots.energy()).collect())
         }
-    };
-    let antennas = input.rows() / pilots.count();
-    let weights: Vec<_> = pilots.symbols().iter().map(|a| a.conj() / pilots.energy()).collect();
-    Second::Dense(linalg::hermitian(antennas, |i, j| {
-        let mut sum = Complex64::ZERO;
-        for (p, left) in weights.iter().enumerate() {
-            for (q, right) in weights.iter().enumerate() {
-                sum += left * right.conj() * input[(p * antennas + i, q * antennas + j)];
-            }
-        }
-        sum
-    }))
+    }
 }

@@ -1,55 +1,12 @@
 //! The estimators of an evaluation.
 
-use std::{fmt, str::FromStr};
-
-use qchest_core::internal::parse_name;
 use qchest_quant::{Bits, Method};
 
-use super::{Baseline, Evaluation, contender::Contender, sets::Sets};
-use crate::{Advice, Error, Kind, Model, ReceiverDesign, Result, Trainer};
-
-/// A baseline, or a kind of model. Its text form is theirs.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
-#[non_exhaustive]
-pub enum Choice {
-    /// A baseline.
-    Baseline(Baseline),
-    /// A kind of model.
-    Kind(Kind),
-}
-
-impl fmt::Display for Choice {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Baseline(baseline) => baseline.fmt(f),
-            Self::Kind(kind) => kind.fmt(f),
-        }
-    }
-}
-
-impl FromStr for Choice {
-    type Err = qchest_core::Error;
-
-    fn from_str(text: &str) -> qchest_core::Result<Self> {
-        let baselines = Baseline::ALL.iter().copied().map(Self::Baseline);
-        let all: Vec<_> = baselines.chain(Kind::ALL.iter().copied().map(Self::Kind)).collect();
-        parse_name("estimator", &all, text)
-    }
-}
-
-/// One estimator in the [`Results`](super::Results).
-#[derive(Debug, Clone, PartialEq)]
-#[non_exhaustive]
-pub struct Entry {
-    /// What it is.
-    pub choice: Choice,
-    /// Its method.
-    pub method: Method,
-    /// Its name in tables and legends.
-    pub label: String,
-    /// The name of a model that was given; otherwise empty.
-    pub name: String,
-}
+use super::{Choice, Entry, Evaluation, sets::Sets};
+use crate::{
+    Advice, Baseline, Error, Kind, Model, ReceiverDesign, Result, Trainer, baseline::no_truth,
+    scoring::Contender,
+};
 
 pub(super) fn baselines(
     evaluation: &Evaluation,
@@ -57,10 +14,19 @@ pub(super) fn baselines(
     advice: &mut Vec<Advice>,
 ) -> Result<Vec<Baseline>> {
     let named = |baseline: Baseline| evaluation.estimators.contains(&Choice::Baseline(baseline));
-    if named(Baseline::Genie) {
-        sets.knowledge.truth()?;
+    if named(Baseline::Genie) && sets.truth.is_none() {
+        return Err(no_truth());
     }
-    if !sets.has_covariance {
+    let is_wideband = evaluation.station.grid.is_some();
+    if is_wideband {
+        let name = evaluation.models.first().map_or("the training channels", |(name, _)| name);
+        let is_used = named(Baseline::Scov) || evaluation.estimators.is_empty();
+        advice.extend(
+            is_used.then(|| {
+                Advice::Note(format!("the Kronecker LMMSE has the covariances of {name}"))
+            }),
+        );
+    } else if sets.gaussian.is_none() {
         let lack = "the models keep no training covariance; give train_channels=FILE";
         if named(Baseline::Scov) {
             let reason = format!("Buss-Scov is not fitted to test channels, and {lack}");
@@ -77,9 +43,9 @@ pub(super) fn baselines(
     let wanted = |&baseline: &Baseline| match baseline {
         _ if !evaluation.estimators.is_empty() => named(baseline),
         Baseline::Bls => true,
-        Baseline::Scov => sets.has_covariance,
+        Baseline::Scov => is_wideband || sets.gaussian.is_some(),
         Baseline::Gamp => false,
-        Baseline::Genie => sets.knowledge.truth().is_ok(),
+        Baseline::Genie => sets.truth.is_some(),
     };
     Ok(Baseline::ALL.iter().copied().filter(wanted).collect())
 }
@@ -90,15 +56,15 @@ pub(super) fn train(
     sets: &Sets,
     advice: &mut Vec<Advice>,
 ) -> Result<Vec<Vec<Model>>> {
-    if evaluation.estimators.contains(&Choice::Kind(Kind::Wideband)) {
-        return Err(Error::invalid("estimator", "wideband needs channels with subcarriers=F"));
-    }
-    let asked = |kind: &Kind| match evaluation.estimators.is_empty() {
-        true => *kind == Kind::Gmm && evaluation.all_models().is_empty(),
-        false => evaluation.estimators.contains(&Choice::Kind(*kind)),
-    };
     let mut all = Vec::new();
-    for kind in Kind::ALL.iter().copied().filter(asked) {
+    for kind in evaluation.kinds_to_train() {
+        let subcarriers = evaluation.station.grid.as_ref().map(|grid| grid.subcarriers());
+        if (kind == Kind::Wideband) != subcarriers.is_some() {
+            let narrow = format!("a {kind} is narrowband; here there are bls, scov and wideband");
+            let reason =
+                subcarriers.map_or("wideband needs channels with subcarriers=F".into(), |_| narrow);
+            return Err(Error::invalid("estimator", reason));
+        }
         let channels = sets.training.as_ref().ok_or_else(|| {
             let reason = format!(
                 "training a {kind} needs train_channels=FILE; given models are always evaluated"
@@ -109,6 +75,7 @@ pub(super) fn train(
             .array(sets.array)
             .seed(evaluation.seed)
             .progress(evaluation.progress);
+        trainer.subcarriers = subcarriers;
         trainer.components = evaluation.components;
         trainer.design = evaluation.design.clone();
         let mut models = Vec::new();
@@ -132,8 +99,7 @@ pub(super) fn train(
     Ok(all)
 }
 
-/// Each entry, with the contenders of which the first that serves a receiver is used. That of the
-/// users' own models has none.
+/// Each entry, with the contenders of which the first that serves a receiver is used.
 pub(super) fn entries<'a>(
     evaluation: &Evaluation<'a>,
     baselines: &[Baseline],
@@ -159,7 +125,7 @@ pub(super) fn entries<'a>(
         add(Choice::Baseline(baseline), label, "", vec![Contender::Baseline(baseline)]);
     }
     for models in trained {
-        let contenders = models.iter().map(Contender::Model).collect();
+        let contenders = models.iter().map(|model| Contender::Models(vec![model])).collect();
         add(Choice::Kind(models[0].kind()), &models[0].label(), "", contenders);
     }
     let all =
@@ -169,10 +135,15 @@ pub(super) fn entries<'a>(
         if all().filter(|other| other.label() == label).count() > 1 {
             label = format!("{label} [{name}]");
         }
-        add(Choice::Kind(model.kind()), &label, name, vec![Contender::Model(model)]);
+        add(Choice::Kind(model.kind()), &label, name, vec![Contender::Models(vec![model])]);
     }
     if let Some(first) = evaluation.user_models.first() {
-        add(Choice::Kind(first.kind()), "Each user's model", "", Vec::new());
+        add(
+            Choice::Kind(first.kind()),
+            "Each user's model",
+            "",
+            vec![Contender::Models(evaluation.user_models.clone())],
+        );
     }
     entries
 }

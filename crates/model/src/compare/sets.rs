@@ -1,7 +1,8 @@
 //! The training and test channels of an evaluation.
 
+use qchest_channel::ThreeGpp;
 use qchest_core::{
-    Geometry, SampleSource,
+    Geometry, SampleSource, Seed,
     internal::{
         linalg,
         stream::{self, Stretch},
@@ -9,75 +10,123 @@ use qchest_core::{
 };
 use qchest_quant::Gaussian;
 
-use super::{Evaluation, contender::Knowledge};
-use crate::{Advice, Error, Result};
+use super::Evaluation;
+use crate::{Advice, Error, Model, Result, scoring::Knowledge};
 
-/// From a lone set, one in this many rows is held out, and at most so many.
-const HELD_OUT: (usize, usize) = (5, 10_000);
-/// A gap in power of so many dB draws a warning, and one of so many is refused.
-const POWER_GAP_DB: (f64, f64) = (3.0, 20.0);
+/// From a lone set, one in this many rows is held out.
+const HELD_OUT_ONE_IN: usize = 5;
+/// So many test rows give an NMSE to about 0.1 dB.
+const MOST_HELD_OUT: usize = 10_000;
+/// A gap in power of so many dB draws a warning: sets of one cell differ by less.
+const ODD_GAP_DB: f64 = 3.0;
+/// One of so many is a matter of units, and is refused.
+const REFUSED_GAP_DB: f64 = 20.0;
 
 pub(super) struct Sets<'a> {
     pub(super) test: Stretch<'a>,
     pub(super) training: Option<Stretch<'a>>,
     pub(super) array: Geometry,
-    pub(super) knowledge: Knowledge,
-    /// Whether `knowledge` has the covariance of a training set, rather than a white stand-in.
-    pub(super) has_covariance: bool,
+    /// Of a narrowband training set, if there is one or a model remembers its own.
+    pub(super) gaussian: Option<Gaussian>,
+    /// The generator's model and seed, if the genie can serve.
+    pub(super) truth: Option<(ThreeGpp, Seed)>,
     /// The channel power that SNRs refer to.
     pub(super) power: f64,
 }
 
 impl<'a> Sets<'a> {
     pub(super) fn new(evaluation: &Evaluation<'a>, advice: &mut Vec<Advice>) -> Result<Self> {
-        let (test, training) = split(evaluation, advice)?;
-        let antennas = test.width();
-        let fit = |training: &Stretch| Gaussian::fit_source(training, evaluation.progress);
-        let fitted = training.as_ref().map(fit).transpose()?;
-
-        let given = evaluation.all_models();
+        let (given, grid) = (evaluation.all_models(), evaluation.station.grid.as_ref());
         let models = || given.iter().map(|&(_, model)| model);
-        let named = given.iter().map(|&(name, m)| (name, m.geometry(), m.power()));
-        let of_training = fitted.iter().map(|g| ("the training channels", g.geometry(), g.power()));
-        let sources: Vec<_> = named.chain(of_training).collect();
+        if let (None, Some(network)) = (grid, models().find_map(Model::wideband)) {
+            return Err(network.refusal().into());
+        }
+        if grid.is_some() && !evaluation.user_models.is_empty() {
+            return Err(Error::invalid("models", "with a pilot grid, one model serves all users"));
+        }
+        let (test, training) = split(evaluation, advice)?;
+        let subcarriers = grid.map_or(1, |grid| grid.subcarriers());
+        let fit = |training: &Stretch| Gaussian::fit_source(training, evaluation.progress);
+        let fitted = training.as_ref().filter(|_| grid.is_none()).map(fit).transpose()?;
+
+        let mut sources: Vec<_> = given
+            .iter()
+            .map(|&(name, model)| (name, model.geometry().antennas(), model.power()))
+            .collect();
+        if let Some(training) =
+            training.as_ref().filter(|training| grid.is_none() || training.count() > 0)
+        {
+            let power = fitted.as_ref().map_or_else(
+                || stream::power(training, evaluation.progress),
+                |fitted| Ok(fitted.power()),
+            )?;
+            sources.push(("the training channels", training.width() / subcarriers, power));
+        }
         let test_power = stream::power(&test, evaluation.progress)?;
-        for &(name, array, power) in &sources {
-            if array.antennas() != antennas {
-                let reason =
-                    format!("{name} has {array} antennas, but the test channels have {antennas}");
-                return Err(Error::unsupported(reason));
+        for &(name, antennas, power) in &sources {
+            if antennas * subcarriers != test.width() {
+                let found = test.width() as f64 / subcarriers as f64;
+                return Err(Error::unsupported(format!(
+                    "{name} has {antennas} antennas, but the test channels have {found}"
+                )));
             }
             advice.extend(power_gap(name, test_power / power)?);
         }
-        let power = sources.first().map_or(1.0, |source| source.2);
-
-        let remembered = || {
-            let with_probes = models().filter(|model| model.probes() > 0);
-            with_probes.chain(models()).find_map(|model| model.to_gaussian().ok())
-        };
-        let known = fitted.or_else(remembered);
-        let has_covariance = known.is_some();
-        let white = || Gaussian::new(linalg::zeros(antennas, antennas).shifted(power));
-        let array = evaluation.array.map_or_else(|| Geometry::linear(antennas), Ok)?;
+        let with_probes = models().filter(|model| model.probes() > 0);
+        let gaussian = fitted
+            .or_else(|| with_probes.chain(models()).find_map(|model| model.to_gaussian().ok()));
+        let array =
+            evaluation.array.map_or_else(|| Geometry::linear(test.width() / subcarriers), Ok)?;
         // The genie numbers the test channels from zero.
         let origin =
             evaluation.origin.filter(|_| test.rows.start == 0 && evaluation.station.is_plain());
-        let knowledge = Knowledge::new(array, known.map_or_else(white, Ok)?, origin);
-        Ok(Self { test, training, array, knowledge, has_covariance, power })
+        let truth = origin.and_then(|(generator, seed)| Some((generator.truth()?.clone(), seed)));
+        Ok(Self {
+            test,
+            training,
+            array,
+            gaussian,
+            truth,
+            power: sources.first().map_or(1.0, |source| source.2),
+        })
+    }
+
+    /// The baselines know the users' own models, the first wideband one, or the training set's covariance. Failing
+    /// all of those, they take the channels as white.
+    pub(super) fn knowledge(
+        &self,
+        evaluation: &Evaluation,
+        trained: &[Vec<Model>],
+    ) -> Result<Knowledge> {
+        let mut all =
+            evaluation.models.iter().map(|(_, model)| *model).chain(trained.iter().flatten());
+        let antennas = self.array.antennas();
+        let overall =
+            match (evaluation.station.grid.as_ref().and_then(|_| all.next()), &self.gaussian) {
+                _ if !evaluation.user_models.is_empty() => {
+                    evaluation.user_models.iter().map(|&model| model.clone()).collect()
+                }
+                (Some(model), _) => vec![model.clone()],
+                (None, Some(gaussian)) => vec![gaussian.clone().into()],
+                (None, None) => vec![
+                    Gaussian::new(linalg::zeros(antennas, antennas).shifted(self.power))?.into(),
+                ],
+            };
+        Ok(Knowledge { array: self.array, overall, truth: self.truth.clone() })
     }
 }
 
 /// Judges the ratio of the test channels' power to that of a model or a training set.
-pub(super) fn power_gap(name: &str, ratio: f64) -> Result<Option<Advice>> {
+fn power_gap(name: &str, ratio: f64) -> Result<Option<Advice>> {
     let gap_db = 10.0 * ratio.log10();
     let gap = Advice::PowerGap { name: name.into(), gap_db };
-    if gap_db.abs() >= POWER_GAP_DB.1 {
+    if gap_db.abs() >= REFUSED_GAP_DB {
         return Err(Error::unsupported(gap.to_string()));
     }
-    Ok((gap_db.abs() > POWER_GAP_DB.0).then_some(gap))
+    Ok((gap_db.abs() > ODD_GAP_DB).then_some(gap))
 }
 
-pub(super) fn split<'a>(
+fn split<'a>(
     evaluation: &Evaluation<'a>,
     advice: &mut Vec<Advice>,
 ) -> Result<(Stretch<'a>, Option<Stretch<'a>>)> {
@@ -98,7 +147,7 @@ pub(super) fn split<'a>(
     let each =
         if evaluation.station.grid.is_some() { evaluation.station.channels_per_row() } else { 1 };
     let count = count / each * each;
-    let tested = (count / HELD_OUT.0).min(HELD_OUT.1) / each * each;
+    let tested = (count / HELD_OUT_ONE_IN).min(MOST_HELD_OUT) / each * each;
     if tested == 0 {
         let reason =
             format!("{count} channels are too few to split; give train_channels=FILE or a model");

@@ -59,6 +59,14 @@ impl StationDesign {
             .collect()
     }
 
+    /// Whether a channel's place in a set names its symbol, its power or its SNR, so that none may be left out.
+    #[doc(hidden)]
+    pub fn keeps_places(&self) -> bool {
+        self.user_powers_db.is_some()
+            || self.snrs_db.is_some()
+            || self.channels_per_row() > self.user_count()
+    }
+
     pub(crate) fn has_users(&self) -> bool {
         self.users.is_some() || self.grid.is_some()
     }
@@ -128,7 +136,7 @@ impl StationDesign {
         Conditions::new(self.snrs_db.as_deref(), powers)
     }
 
-    pub(super) fn has_matrix(&self) -> bool {
+    pub(crate) fn has_matrix(&self) -> bool {
         self.observation_matrix.is_some() || self.noise_covariance.is_some()
     }
 

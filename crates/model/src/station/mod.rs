@@ -3,21 +3,25 @@
 mod design;
 mod estimator;
 mod grid;
-mod ofdm;
+mod misfit;
 mod posterior;
+mod prepare;
+mod settings;
 mod snr;
 mod users_snr;
 
 pub use design::StationDesign;
 pub use estimator::{StationEstimates, StationEstimator};
 use qchest_core::{
-    Complex64, Matrix, Progress, SampleSource, SampleView, Samples, Seed,
+    Complex64, Geometry, Progress, SampleSource, SampleView, Samples, Seed,
     internal::{check, linalg, stream},
 };
-use qchest_quant::{Bits, Levels, MatrixReceiver, Pilots, Quantizer, Receiver};
-use qchest_uplink::{Conditions, PilotGrid, PilotMatrix, Uplink};
+use qchest_quant::{Bits, Levels, MatrixReceiver, Pilots, Receiver};
+use qchest_uplink::{Conditions, FrontEnd, ObservationMatrix, PilotGrid, PilotMatrix, Uplink};
+pub use settings::StationSettings;
+use std::sync::Arc;
 
-use crate::{Advice, Error, ReceiverDesign, Result};
+use crate::{Adc, Advice, Error, ReceiverDesign, Result};
 
 /// The quantizer of a station that knows no SNR is described at this one.
 const NOMINAL_SNR_DB: f64 = 10.0;
@@ -48,13 +52,21 @@ const NOMINAL_SNR_DB: f64 = 10.0;
 pub struct Station {
     receiver: ReceiverDesign,
     design: StationDesign,
-    /// One user counts as an uplink too. Behind a matrix, it has one pilot of the matrix's mean gain.
+    /// One user counts as an uplink too. Behind a matrix or a grid, it has one pilot of their mean gains.
     uplink: Uplink,
-    matrix: Option<MatrixReceiver>,
-    /// With the powers that all rows share. The uplink then has one pilot, of the grid's mean powers.
-    grid: Option<PilotGrid>,
+    front: Front,
     /// Whether observations can be simulated.
     knows_snr: bool,
+}
+
+/// The front end.
+#[derive(Debug, Clone)]
+enum Front {
+    /// The uplink's own.
+    Pilots,
+    Matrix(Arc<ObservationMatrix>),
+    /// With the powers that all rows share.
+    Grid(PilotGrid),
 }
 
 impl Station {
@@ -71,7 +83,7 @@ impl Station {
         design.check()?;
         check::positive("channel power", power)?;
         let own_snr_db = match (&design.noise_covariance, &design.snrs_db) {
-            (Some(noise), _) => Some(10.0 * (power / check::covariance(noise)?).log10()),
+            (Some(noise), _) => Some(10.0 * (power / linalg::check_covariance(noise)?).log10()),
             (None, Some(snrs)) => {
                 Some(snrs.iter().map(|&snr| f64::from(snr)).sum::<f64>() / snrs.len().max(1) as f64)
             }
@@ -107,26 +119,80 @@ impl Station {
                 check::within("observation matrix's mean gain", gain, 1e-6, 1e6)?;
                 PilotMatrix::new(white(1).scaled(gain.sqrt()))?
             }
-            (None, None) => {
-                let symbols = receiver.pilots.symbols();
-                PilotMatrix::new(Matrix::new(symbols.len(), 1, symbols.into())?)?
-            }
+            (None, None) => PilotMatrix::of_one_user(&receiver.pilots)?,
         };
         let uplink = Uplink::at_snr(bits, snr_db, pilots, power)?;
         let quantizer = receiver.adc.quantizer(bits, uplink.input_variance())?;
-        let behind = |matrix: Matrix| {
-            let shape = design.noise_covariance.clone().unwrap_or_else(|| white(matrix.rows()));
-            let factor = uplink.noise_variance() * shape.rows() as f64 / shape.trace();
-            MatrixReceiver::new(matrix, shape.scaled(factor), quantizer.clone())
+        let front = match (grid, matrix) {
+            (Some(grid), _) => Front::Grid(grid),
+            (None, Some(matrix)) => {
+                let shape = design.noise_covariance.clone().unwrap_or_else(|| white(matrix.rows()));
+                let factor = uplink.noise_variance() * shape.rows() as f64 / shape.trace();
+                let behind = MatrixReceiver::new(matrix, shape.scaled(factor), quantizer.clone())?;
+                Front::Matrix(Arc::new(ObservationMatrix::new(&behind)?))
+            }
+            (None, None) => Front::Pilots,
         };
         Ok(Self {
             receiver: receiver.clone(),
             design: design.clone(),
-            grid,
-            matrix: matrix.map(behind).transpose()?,
+            front,
             uplink: uplink.with_quantizer(quantizer, !receiver.adc.is_fixed()),
             knows_snr: known.is_some(),
         })
+    }
+
+    /// Like [`new`](Self::new), but a plain design gets the paper's receiver, whose gain control takes the pilots to
+    /// have a power of one.
+    #[doc(hidden)]
+    pub fn or_plain(
+        receiver: &ReceiverDesign,
+        design: &StationDesign,
+        bits: Bits,
+        snr_db: Option<f64>,
+        power: f64,
+    ) -> Result<Self> {
+        match snr_db.filter(|_| design.is_plain()) {
+            Some(snr_db) => Self::of_receiver(&receiver.receiver(bits, snr_db, power)?, power),
+            None => Self::new(receiver, design, bits, snr_db, power),
+        }
+    }
+
+    /// One user of this power behind `receiver`.
+    #[doc(hidden)]
+    pub fn of_receiver(receiver: &Receiver, power: f64) -> Result<Self> {
+        Ok(Self {
+            receiver: ReceiverDesign::new(
+                receiver.pilots().clone(),
+                Adc::Own(receiver.quantizer().clone()),
+            ),
+            design: StationDesign::default(),
+            uplink: Uplink::of_receiver(receiver, power)?,
+            front: Front::Pilots,
+            knows_snr: true,
+        })
+    }
+
+    /// The receiver of one user on its own pilots.
+    pub(crate) fn receiver(&self) -> Result<Receiver> {
+        Ok(Receiver::new(
+            self.receiver.pilots.clone(),
+            self.uplink.noise_variance(),
+            self.uplink.quantizer().clone(),
+        )?)
+    }
+
+    /// This station, with estimators that are told the SNR.
+    pub(crate) fn told(&self) -> Self {
+        Self { design: StationDesign { infers_snr: false, ..self.design.clone() }, ..self.clone() }
+    }
+
+    fn front_end(&self) -> &dyn FrontEnd {
+        match &self.front {
+            Front::Pilots => self.uplink.pilots(),
+            Front::Matrix(matrix) => &**matrix,
+            Front::Grid(grid) => grid,
+        }
     }
 
     /// The design.
@@ -146,14 +212,29 @@ impl Station {
 
     /// The number of pilots, P. With a pilot grid, that of the samples in a slot: S·F.
     pub fn pilots(&self) -> usize {
-        self.grid
-            .as_ref()
-            .map_or(self.uplink.pilots().pilots(), |grid| grid.symbols() * grid.subcarriers())
+        self.front_end().outputs(1)[0]
     }
 
     /// The number of ADC outputs during one pilot, on an array of so many antennas.
     pub fn outputs(&self, antennas: usize) -> usize {
-        self.matrix.as_ref().map_or(antennas, |receiver| receiver.matrix().rows())
+        self.front_end().outputs(antennas)[1]
+    }
+
+    /// The axes of a row of observations, on an array of so many antennas: (P·N), (M) or (S, F, N).
+    #[doc(hidden)]
+    pub fn observation_shape(&self, antennas: usize) -> Vec<usize> {
+        match &self.front {
+            Front::Grid(grid) => vec![grid.symbols(), grid.subcarriers(), antennas],
+            _ => vec![self.pilots() * self.outputs(antennas)],
+        }
+    }
+
+    /// The ADCs behind this array.
+    #[doc(hidden)]
+    pub fn adcs(&self, array: Geometry) -> Result<Geometry> {
+        let behind =
+            self.design.observation_matrix.as_ref().map(|matrix| Geometry::linear(matrix.rows()));
+        Ok(behind.unwrap_or(Ok(array))?)
     }
 
     /// The design's SNRs and powers for all its rows.
@@ -181,18 +262,12 @@ impl Station {
             let (block, first) =
                 (stream::read(channels, rows.clone())?, first.wrapping_add(rows.start));
             let conditions = conditions.of_rows(rows, self.users());
-            match (&self.matrix, &self.grid) {
-                (Some(receiver), _) => receiver.observe_chunk(&block, first, seed),
-                (None, Some(grid)) => {
-                    self.uplink.observe_grid(grid, &block, conditions, (first, seed))
-                }
-                (None, None) => self.uplink.observe(&block, conditions, first, seed),
-            }
+            self.uplink.through(self.front_end(), (&block, first), conditions, Some(seed))
         })?)
     }
 
     fn check_conditions(&self, conditions: Conditions, rows: usize) -> Result<()> {
-        if self.matrix.is_some() && conditions != Conditions::default() {
+        if self.design.has_matrix() && conditions != Conditions::default() {
             return Err(Error::invalid("SNRs", "behind an observation matrix all rows have one"));
         }
         if !self.design.has_users() && conditions.powers_db.is_some() {
@@ -226,43 +301,15 @@ impl Station {
             return Ok((None, self.receiver.detect(&labels, &declared, power)?.1));
         }
         let (levels, note) = self.receiver.detect(sample, &declared, power)?;
-        self.set_quantizer(levels.quantizer());
+        self.uplink = self
+            .uplink
+            .clone()
+            .with_quantizer(levels.quantizer().clone(), !self.receiver.adc.is_fixed());
         Ok((Some(levels), note))
     }
 
-    fn set_quantizer(&mut self, quantizer: &Quantizer) {
-        self.uplink =
-            self.uplink.clone().with_quantizer(quantizer.clone(), !self.receiver.adc.is_fixed());
-        self.matrix = self.matrix.take().map(|receiver| receiver.with_quantizer(quantizer.clone()));
-    }
-
     /// The quantizer's input without the noise, for (T, U·N) channels.
-    fn mix(&self, channels: &SampleView, conditions: Conditions) -> Result<Samples> {
-        Ok(match &self.matrix {
-            Some(receiver) => receiver.combine(channels)?,
-            None => self.uplink.mix(channels, conditions)?,
-        })
-    }
-
-    /// Adds rows to a score. Data comes at the pilots' power, and through the same front end.
-    pub(crate) fn score(
-        &self,
-        scorer: &mut qchest_eval::UsersScorer,
-        [channels, estimates]: [&SampleView; 2],
-        conditions: Conditions,
-    ) -> Result<()> {
-        scorer.add_errors(channels, estimates)?;
-        let link = |t| self.uplink.data_link(conditions, t);
-        if let Some(grid) = &self.grid {
-            let [channels, estimates] =
-                [channels, estimates].map(|rows| ofdm::some_elements(grid, rows));
-            return Ok(scorer
-                .add_rates(&channels?.view(), &estimates?.view(), |t| link(t / ofdm::RATED))?);
-        }
-        let Some(receiver) = &self.matrix else {
-            return Ok(scorer.add_rates(channels, estimates, link)?);
-        };
-        let (channels, estimates) = (receiver.combine(channels)?, receiver.combine(estimates)?);
-        Ok(scorer.add_rates(&channels.view(), &estimates.view(), |t| (vec![1.0], link(t).1))?)
+    pub(crate) fn mix(&self, channels: &SampleView, conditions: Conditions) -> Result<Samples> {
+        Ok(self.uplink.through(self.front_end(), (channels, 0), conditions, None)?)
     }
 }

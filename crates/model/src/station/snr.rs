@@ -1,34 +1,35 @@
 //! One user at an SNR that differs from row to row, or is unknown: estimators on a grid of SNRs, each
 //! prepared when a row first needs it.
 
-use std::{
-    collections::BTreeMap,
-    sync::{Arc, OnceLock},
-};
+use std::{collections::BTreeMap, sync::OnceLock};
 
 use qchest_core::{
-    Complex32, Estimator, Progress, SampleSource, SampleView, Samples, internal::Quiet,
+    Complex32, Estimator, Progress, SampleSource, SampleView,
+    internal::{Quiet, check},
 };
 use qchest_mixture::{Mixture, ObservationDensity};
-use qchest_quant::{EstimatorConfig, Pilots, Receiver, internal::Average};
+use qchest_quant::{
+    EstimatorConfig, Prepared, Receiver,
+    internal::{Average, Outcome},
+};
 use qchest_uplink::Uplink;
 use rayon::prelude::*;
 
 use super::{
-    StationEstimates,
     grid::{self, CANDIDATES, POINTS, nearest_point, snr_db},
     posterior,
 };
 use crate::Result;
 
-pub(super) type Build = Box<dyn Fn(&Receiver) -> Result<Box<dyn Estimator>> + Send + Sync>;
+pub(super) type Build = Box<dyn Fn(&Receiver) -> Result<Prepared> + Send + Sync>;
 
 pub(super) struct SnrGrid {
     uplink: Uplink,
-    pub(super) antennas: usize,
     build: Build,
-    /// The points, and last the receiver's own SNR.
-    estimators: Vec<OnceLock<Arc<dyn Estimator>>>,
+    /// At the uplink's own SNR.
+    pub(super) own: Prepared,
+    /// At each point.
+    estimators: Vec<OnceLock<Prepared>>,
     /// Of every other one of the [`CANDIDATES`], if the SNR is inferred.
     densities: Vec<(usize, ObservationDensity)>,
 }
@@ -38,56 +39,42 @@ type Picks = BTreeMap<usize, Vec<(usize, f32)>>;
 
 impl SnrGrid {
     /// `uplink` has one user.
-    pub(super) fn new(uplink: &Uplink, antennas: usize, build: Build) -> Result<Self> {
-        let estimators = (0..=POINTS).map(|_| OnceLock::new()).collect();
-        let grid =
-            Self { uplink: uplink.clone(), antennas, build, estimators, densities: Vec::new() };
-        // A model that does not suit the receiver is refused at once.
-        grid.estimator(POINTS)?;
-        Ok(grid)
+    pub(super) fn new(uplink: &Uplink, build: Build) -> Result<Self> {
+        let own = build(&uplink.receiver_at(None)?)?;
+        let estimators = (0..POINTS).map(|_| OnceLock::new()).collect();
+        Ok(Self { uplink: uplink.clone(), build, own, estimators, densities: Vec::new() })
     }
 
     /// Has the SNR inferred under `mixture`.
     pub(super) fn inferring(mut self, mixture: &Mixture, config: EstimatorConfig) -> Result<Self> {
         for point in grid::scored() {
-            self.densities
-                .push((point, mixture.observation_density(&self.receiver(point)?, config)?));
+            self.densities.push((
+                point,
+                mixture
+                    .observation_density(&self.uplink.receiver_at(Some(snr_db(point)))?, config)?,
+            ));
         }
         Ok(self)
     }
 
-    /// The factor from the uplink's labels to a point's.
-    fn gain(&self, point: usize) -> f64 {
-        if point == POINTS { 1.0 } else { self.uplink.gain_at(snr_db(point)) }
-    }
-
-    fn receiver(&self, point: usize) -> Result<Receiver> {
-        let noise = match point {
-            POINTS => self.uplink.noise_variance(),
-            _ => self.uplink.power() * 10f64.powf(-0.1 * f64::from(snr_db(point))),
-        };
-        let pilots = Pilots::new(self.uplink.pilots().matrix().as_slice().into())?;
-        Ok(Receiver::new(pilots, noise, self.uplink.quantizer().scaled(self.gain(point))?)?)
-    }
-
     /// Two threads may both prepare a point. Waiting instead could lock a thread pool up.
-    fn estimator(&self, point: usize) -> Result<&dyn Estimator> {
+    fn estimator(&self, point: usize) -> Result<&Prepared> {
         let slot = &self.estimators[point];
         if let Some(estimator) = slot.get() {
-            return Ok(&**estimator);
+            return Ok(estimator);
         }
-        let estimator = (self.build)(&self.receiver(point)?)?.into();
-        Ok(&**slot.get_or_init(|| estimator))
+        let estimator = (self.build)(&self.uplink.receiver_at(Some(snr_db(point)))?)?;
+        Ok(slot.get_or_init(|| estimator))
     }
 
-    /// For observations in the uplink's labels, with their SNRs if those are known and differ.
+    /// For observations in the uplink's labels, with their SNRs if those are known and differ. Also returns the inferred SNRs.
     pub(super) fn estimate(
         &self,
         labels: &SampleView,
         snrs_db: Option<&[f32]>,
         with_variances: bool,
         progress: &dyn Progress,
-    ) -> Result<StationEstimates> {
+    ) -> Result<(Outcome, Vec<f32>)> {
         let mut picks = Picks::new();
         let mut inferred = Vec::new();
         let known = snrs_db.filter(|_| self.densities.is_empty());
@@ -96,22 +83,23 @@ impl SnrGrid {
                 picks.entry(nearest_point(*snr)).or_default().push((t, 1.0));
             }
         } else if self.densities.is_empty() {
-            picks.insert(POINTS, (0..labels.count()).map(|t| (t, 1.0)).collect());
+            return Ok((run(&self.own, labels, with_variances, progress)?, inferred));
         } else {
             inferred = self.infer(labels, &mut picks, progress)?;
         }
 
-        let with_variances = with_variances && self.estimator(POINTS)?.reports_variance();
         let of_point = |(&point, rows): (&usize, &Vec<_>)| {
             self.at_point(point, rows, (labels, known), with_variances, progress)
         };
         let found = picks.par_iter().map(of_point).collect::<Result<Vec<_>>>()?;
-        let antennas = self.antennas;
+        let antennas = self.own.antennas();
         let mut means = vec![Complex32::ZERO; labels.count() * antennas];
         let mut averages = vec![Average::default(); labels.count()];
-        for (rows, (mut estimates, variances)) in picks.values().zip(found) {
-            for ((&(t, weight), estimate), variance) in
-                rows.iter().zip(estimates.chunks_exact_mut(antennas)).zip(variances)
+        for (rows, Outcome { means: mut estimates, variances }) in picks.values().zip(found) {
+            for ((&(t, weight), estimate), variance) in rows
+                .iter()
+                .zip(estimates.chunks_exact_mut(antennas))
+                .zip(variances.into_iter().chain(std::iter::repeat(0.0)))
             {
                 let [mean, estimate] = [&mut means[t * antennas..][..antennas], estimate]
                     .map(bytemuck::cast_slice_mut);
@@ -120,11 +108,7 @@ impl SnrGrid {
         }
         let variances =
             averages.into_iter().filter(|_| with_variances).map(Average::variance).collect();
-        Ok(StationEstimates {
-            channels: Samples::new(means, antennas)?,
-            variances,
-            snrs_db: inferred,
-        })
+        Ok((Outcome { means, variances }, inferred))
     }
 
     /// The estimates and variances of these rows under one point's estimator.
@@ -135,33 +119,30 @@ impl SnrGrid {
         (labels, snrs_db): (&SampleView, Option<&[f32]>),
         with_variances: bool,
         progress: &dyn Progress,
-    ) -> Result<(Vec<Complex32>, Vec<f32>)> {
+    ) -> Result<Outcome> {
         progress.proceed()?;
-        let (gain, width) = (self.gain(point), labels.width());
+        let (gain, width) = (self.uplink.gain_at(snr_db(point)), labels.width());
         let mut values = Vec::with_capacity(rows.len() * width);
         for &(t, _) in rows {
             values.extend(labels.as_slice()[t * width..][..width].iter().map(|r| r * gain as f32));
         }
-        let mut estimates = vec![Complex32::ZERO; rows.len() * self.antennas];
-        let mut variances = vec![0.0; rows.len()];
-        let wanted = with_variances.then_some(&mut variances[..]);
-        self.estimator(point)?.estimate_into(
+        let mut found = run(
+            self.estimator(point)?,
             &SampleView::new(&values, width)?,
-            &mut estimates,
-            wanted,
+            with_variances,
             &Quiet(progress),
         )?;
-        if let Some(snrs_db) = snrs_db {
-            for ((&(t, _), estimate), variance) in
-                rows.iter().zip(estimates.chunks_exact_mut(self.antennas)).zip(&mut variances)
-            {
-                // The point's estimator took the row's input to be this much smaller than it is.
-                let back = (self.uplink.gain_at(snrs_db[t]) / gain) as f32;
-                estimate.iter_mut().for_each(|h| *h *= back);
-                *variance *= back * back;
-            }
+        let Some(snrs_db) = snrs_db else { return Ok(found) };
+        let mut variances = found.variances.iter_mut();
+        for (&(t, _), estimate) in
+            rows.iter().zip(found.means.chunks_exact_mut(self.own.antennas()))
+        {
+            // The point's estimator took the row's input to be this much smaller than it is.
+            let back = (self.uplink.gain_at(snrs_db[t]) / gain) as f32;
+            estimate.iter_mut().for_each(|h| *h *= back);
+            variances.next().into_iter().for_each(|variance| *variance *= back * back);
         }
-        Ok((estimates, variances))
+        Ok(found)
     }
 
     /// Shares the rows out among the candidates by their posterior. Returns its mean in dB.
@@ -175,7 +156,7 @@ impl SnrGrid {
         let mut scores = Vec::new();
         for (point, density) in &self.densities {
             progress.proceed()?;
-            let gain = self.gain(*point);
+            let gain = self.uplink.gain_at(snr_db(*point));
             let values = density.log_likelihoods(&labels.clone().into_samples().scaled(gain)?)?;
             // Densities compare only in the same units.
             let units = 2.0 * labels.width() as f64 * gain.ln();
@@ -190,4 +171,22 @@ impl SnrGrid {
         }
         Ok(inferred)
     }
+}
+
+fn run(
+    estimator: &Prepared,
+    labels: &SampleView,
+    with_variances: bool,
+    progress: &dyn Progress,
+) -> Result<Outcome> {
+    check::memory("the estimates", 8.0 * labels.count() as f64 * estimator.antennas() as f64)?;
+    let mut means = bytemuck::zeroed_vec(labels.count() * estimator.antennas());
+    let mut variances = vec![0.0; if with_variances { labels.count() } else { 0 }];
+    estimator.estimate_into(
+        labels,
+        &mut means,
+        with_variances.then_some(&mut variances[..]),
+        progress,
+    )?;
+    Ok(Outcome { means, variances })
 }

@@ -14,7 +14,7 @@ use qchest_core::{Geometry, Progress, SampleSource, Seed};
 use qchest_mixture::FitReport;
 use qchest_neural::EncoderInput;
 use qchest_quant::{Bits, Inversion, Receiver};
-pub use verdict::{Margin, Verdict};
+pub use verdict::Verdict;
 
 use crate::{Advice, Error, Kind, Model, ReceiverDesign, Result};
 
@@ -230,6 +230,42 @@ impl<'a> Trainer<'a> {
         channel_power: f64,
     ) -> Result<Trained> {
         self.run(Examples::Observations(sets, channel_power))
+    }
+
+    /// Unsets what this kind of model has no use for, and says so.
+    #[doc(hidden)]
+    pub fn drop_unused(&mut self) -> Option<Advice> {
+        fn reset<T: PartialEq>(is_used: bool, value: &mut T, default: T) -> bool {
+            !is_used && std::mem::replace(value, default) != *value
+        }
+        let (kind, usual) = (self.kind, Self::new(self.kind));
+        let (is_mixture, has_epochs) = (!kind.has_epochs(), kind.has_epochs());
+        let dropped = [
+            ("batch_size", reset(has_epochs, &mut self.batch_size, None)),
+            ("bits", reset(kind.is_network(), &mut self.bits, None)),
+            ("components", reset(is_mixture, &mut self.components, None)),
+            (
+                "encoder_input",
+                reset(kind == Kind::Vae, &mut self.encoder_input, usual.encoder_input),
+            ),
+            ("epochs", reset(has_epochs, &mut self.epochs, None)),
+            ("floor", reset(is_mixture, &mut self.floor, None)),
+            ("inversion", reset(is_mixture, &mut self.inversion, usual.inversion)),
+            ("latent", reset(matches!(kind, Kind::Mfa | Kind::Vae), &mut self.latent, None)),
+            ("learning_rate", reset(has_epochs, &mut self.learning_rate, None)),
+            ("max_iterations", reset(is_mixture, &mut self.max_iterations, None)),
+            ("pilots", reset(kind.is_network(), &mut self.design.pilots, usual.design.pilots)),
+            ("quantizer", reset(kind.is_network(), &mut self.design.adc, usual.design.adc)),
+            ("regularise", reset(is_mixture, &mut self.regularise, true)),
+            ("snr_db", reset(has_epochs, &mut self.snr_db, None)),
+            ("spacing", reset(kind == Kind::Wideband, &mut self.spacing, None)),
+            ("subcarriers", reset(kind == Kind::Wideband, &mut self.subcarriers, None)),
+            ("tolerance", reset(is_mixture, &mut self.tolerance, None)),
+            ("width", reset(kind == Kind::Dnn, &mut self.width, None)),
+        ];
+        let settings: Vec<_> =
+            dropped.into_iter().filter_map(|(name, was_set)| was_set.then_some(name)).collect();
+        (!settings.is_empty()).then_some(Advice::Ignored { kind, settings })
     }
 
     fn check_warm_start(&self) -> Result<()> {

@@ -4,9 +4,9 @@ use std::fmt;
 
 use qchest_core::{Estimator, Progress, Samples, Seed};
 use qchest_eval::Nmse;
-use qchest_quant::{Bits, EstimatorConfig, Gaussian, Receiver};
+use qchest_quant::{EstimatorConfig, Gaussian, Receiver};
 
-use crate::{Advice, Kind, Model, Result, advice::in_words};
+use crate::{Advice, Kind, Margin, Model, Result, advice::in_words};
 
 /// Few channels are observed several times, to make about this many observations.
 const OBSERVATIONS: usize = 1024;
@@ -45,27 +45,6 @@ pub enum Verdict {
         /// That of one Gaussian.
         baseline: f64,
     },
-}
-
-/// The Bussgang estimator's NMSE in dB with one receiver.
-#[derive(Debug, Clone, Copy, PartialEq)]
-#[non_exhaustive]
-pub struct Margin {
-    /// The receiver's resolution.
-    pub bits: Bits,
-    /// Its SNR.
-    pub snr_db: f64,
-    /// Under the model.
-    pub model_db: f64,
-    /// Under Buss-Scov, or the Kronecker LMMSE.
-    pub baseline_db: f64,
-}
-
-impl Margin {
-    /// How far the model is behind; negative if it is ahead.
-    pub fn loss_db(&self) -> f64 {
-        self.model_db - self.baseline_db
-    }
 }
 
 impl Verdict {

@@ -5,10 +5,10 @@ use qchest_neural::{Schedule, WidebandTraining, fit_wideband};
 use qchest_quant::{Bits, EstimatorConfig};
 use qchest_uplink::PilotGrid;
 
-use super::{Examples, Margin, Trained, Trainer, Verdict, network::summary};
+use super::{Examples, Trained, Trainer, Verdict, network::summary};
 use crate::{
-    Baseline, Error, Model, ReceiverDesign, Result, Station, StationDesign,
-    compare::station::scores,
+    Baseline, Error, Margin, Model, ReceiverDesign, Result, Station, StationDesign,
+    scoring::{Contender, Knowledge},
 };
 
 /// By default training sees about so many channels, in at most so many epochs.
@@ -60,17 +60,22 @@ impl Trainer<'_> {
 fn verdict(model: &Model, channels: &Samples) -> Result<Verdict> {
     let grid = PilotGrid::zadoff_chu(1, channels.width() / model.geometry().antennas())?;
     let design = StationDesign { grid: Some(grid), ..StationDesign::default() };
-    let mut margins = Vec::new();
+    let (knowledge, mut margins) = (Knowledge::new(model, None), Vec::new());
     for (bits, snr_db) in JUDGED_AT {
         let (bits, config) = (Bits::new(bits)?, EstimatorConfig::default());
         let station =
             Station::new(&ReceiverDesign::default(), &design, bits, Some(snr_db), model.power())?;
-        let estimators = [
-            station.prepare(&[model], config)?,
-            station.baseline(Baseline::Scov, &[model], config)?,
-        ];
-        let (_, found) =
-            scores(&station, &estimators, channels, Seed::default().named("verdict"), &())?;
+        let contenders = [Contender::Models(vec![model]), Contender::Baseline(Baseline::Scov)];
+        let ready = contenders
+            .iter()
+            .map(|contender| knowledge.prepare(contender, &station, config))
+            .collect::<Result<Vec<_>>>()?;
+        let (_, found) = knowledge.scores(
+            &station,
+            &ready,
+            (channels, Seed::default().named("verdict")),
+            &(),
+        )?;
         margins.push(Margin {
             bits,
             snr_db,

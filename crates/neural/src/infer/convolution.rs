@@ -7,7 +7,10 @@ use pulp::{Simd, WithSimd};
 use qchest_core::internal::{Buffer, LANES, Lhs, Product, simd};
 
 use super::layer::{Layer, rectify};
-use crate::architecture::{CHANNELS, CONVOLUTIONS, SPECTRAL_INPUTS, Shape, TAPS};
+use crate::{
+    architecture::{CONVOLUTIONS, SPECTRAL_INPUTS, TAPS},
+    shape::{CHANNELS, Shape},
+};
 
 /// Outputs in a tile, and taps in a group.
 const TILE: usize = 3;

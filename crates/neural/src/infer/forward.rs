@@ -12,111 +12,120 @@ use super::{
 };
 use crate::{
     Architecture, Network,
-    architecture::{SPECTRAL_INPUTS, VAE_DEPTH, layers},
+    architecture::{SPECTRAL_INPUTS, VAE_DEPTH},
     lattice::Lattice,
+    shape::layers,
 };
 
 /// Observations that go through a dense network together.
 pub(super) const BATCH: usize = 24;
 
 /// A network's parameters, in the form that its forward pass wants.
-pub(super) struct Weights {
-    architecture: Architecture,
-    layers: Vec<Layer>,
-    /// In place of the layers, those of a spectral network on a panel or on a line.
-    lattice: Option<(Lattice, Vec<f32>)>,
-    line: Option<Convolutions>,
+pub(super) enum Weights {
+    Dnn(Vec<Layer>),
+    Vae(Vec<Layer>),
+    /// Of a spectral network on a line, and on a panel.
+    Line(Convolutions),
+    Panel(Lattice, Vec<f32>),
 }
 
 impl Weights {
     pub(super) fn new(network: &Network) -> Result<Self> {
         let Network { architecture, geometry, ref parameters, .. } = *network;
-        let mut weights = Self { architecture, layers: Vec::new(), lattice: None, line: None };
         let all: Vec<_> =
             layers(&architecture.shapes(geometry, network.pilots.count())?, parameters).collect();
-        match architecture.lattice(geometry) {
-            Some(lattice) => weights.lattice = Some((lattice, parameters.clone())),
-            None if architecture == Architecture::Spectral => {
-                weights.line = Some(Convolutions::new(&all))
+        Ok(match architecture {
+            _ if let Some(lattice) = architecture.lattice(geometry) => {
+                Self::Panel(lattice, parameters.clone())
             }
-            None => weights.layers.extend(all.into_iter().map(Layer::new)),
-        }
-        Ok(weights)
+            Architecture::Spectral => Self::Line(Convolutions::new(&all)),
+            Architecture::Dnn { .. } => Self::Dnn(all.into_iter().map(Layer::new).collect()),
+            Architecture::Vae { .. } => Self::Vae(all.into_iter().map(Layer::new).collect()),
+        })
     }
 }
 
 /// Runs a network on up to [`BATCH`] rows of features. It allocates only when made.
 pub(super) struct Forward<'a> {
-    architecture: Architecture,
-    layers: &'a [Layer],
-    lattice: Option<LatticeForward<'a>>,
-    line: Option<ConvolutionForward<'a>>,
+    pass: Pass<'a>,
     features: usize,
+    values: Values,
+}
+
+enum Pass<'a> {
+    Dnn(&'a [Layer]),
+    Vae(&'a [Layer]),
+    Line(ConvolutionForward<'a>),
+    Panel(LatticeForward<'a>),
+}
+
+/// The rows before a layer and after it.
+struct Values {
     now: Buffer,
     next: Buffer,
-    spectra: Vec<f32>,
 }
 
 impl<'a> Forward<'a> {
     pub(super) fn new(weights: &'a Weights, features: usize) -> Self {
-        let Weights { architecture, ref layers, ref lattice, ref line } = *weights;
+        let (pass, layers) = match weights {
+            Weights::Dnn(layers) => (Pass::Dnn(layers), &layers[..]),
+            Weights::Vae(layers) => (Pass::Vae(layers), &layers[..]),
+            Weights::Line(line) => {
+                (Pass::Line(ConvolutionForward::new(line, features / SPECTRAL_INPUTS)), &[][..])
+            }
+            Weights::Panel(lattice, parameters) => {
+                (Pass::Panel(LatticeForward::new(*lattice, parameters)), &[][..])
+            }
+        };
         let widest = layers.iter().map(|layer| layer.stride).fold(features, usize::max);
         // The 1 × 1 convolutions pad each of their few channels to a whole vector.
         let room = (BATCH * widest).max(2 * LANES * features);
-        let spectra = vec![0.0; BATCH * features / SPECTRAL_INPUTS];
         Self {
-            architecture,
-            layers,
-            lattice: lattice
-                .as_ref()
-                .map(|(lattice, parameters)| LatticeForward::new(*lattice, parameters)),
-            line: line
-                .as_ref()
-                .map(|line| ConvolutionForward::new(line, features / SPECTRAL_INPUTS)),
+            pass,
             features,
-            now: Buffer::zeros(room),
-            next: Buffer::zeros(room),
-            spectra,
+            values: Values { now: Buffer::zeros(room), next: Buffer::zeros(room) },
         }
     }
 
     /// The outputs, and the distance between their rows. `features` is used up.
     pub(super) fn run(&mut self, features: &mut [f32]) -> (&[f32], usize) {
-        let (rows, layers) = (features.len() / self.features, self.layers);
-        let stride = match self.architecture {
-            Architecture::Spectral => {
-                let bins = self.features / SPECTRAL_INPUTS;
-                for (input, out) in
-                    features.chunks_exact(self.features).zip(self.spectra.chunks_exact_mut(bins))
-                {
-                    self.lattice.iter_mut().for_each(|lattice| lattice.run(input, out));
-                    self.line.iter_mut().for_each(|line| line.run(input, out));
-                }
-                return (&self.spectra, bins);
+        let (width, values) = (self.features, &mut self.values);
+        let (rows, bins) = (features.len() / width, width / SPECTRAL_INPUTS);
+        let mut by_row = |run: &mut dyn FnMut(&[f32], &mut [f32])| {
+            features
+                .chunks_exact(width)
+                .zip(values.now.chunks_exact_mut(bins))
+                .for_each(|(input, out)| run(input, out));
+            bins
+        };
+        let stride = match &mut self.pass {
+            Pass::Line(line) => by_row(&mut |input, out| line.run(input, out)),
+            Pass::Panel(panel) => by_row(&mut |input, out| panel.run(input, out)),
+            Pass::Dnn(layers) => {
+                values.now[..features.len()].copy_from_slice(features);
+                values.perceptron(layers, width, rows)
             }
-            Architecture::Dnn { .. } => {
-                self.now[..features.len()].copy_from_slice(features);
-                self.perceptron(layers, self.features, rows)
-            }
-            Architecture::Vae { .. } => {
+            Pass::Vae(layers) => {
                 let (merging, coder) = layers.split_at(layers.len() - 2 * VAE_DEPTH);
                 if let Some(first) = merging.first() {
-                    for row in features.chunks_exact_mut(self.features) {
-                        self.now[..row.len()].copy_from_slice(row);
+                    for row in features.chunks_exact_mut(width) {
+                        values.now[..row.len()].copy_from_slice(row);
                         let positions = row.len() / first.inputs;
-                        let stride = self.perceptron(merging, first.inputs, positions);
-                        (0..positions).for_each(|i| row[i] = self.now[i * stride]);
+                        let stride = values.perceptron(merging, first.inputs, positions);
+                        (0..positions).for_each(|i| row[i] = values.now[i * stride]);
                     }
                 }
-                self.now[..features.len()].copy_from_slice(features);
+                values.now[..features.len()].copy_from_slice(features);
                 // The latent mean leads each row of the encoder's output; the decoder reads just it.
-                let stride = self.perceptron(&coder[..VAE_DEPTH], self.features, rows);
-                self.perceptron(&coder[VAE_DEPTH..], stride, rows)
+                let stride = values.perceptron(&coder[..VAE_DEPTH], width, rows);
+                values.perceptron(&coder[VAE_DEPTH..], stride, rows)
             }
         };
-        (&self.now, stride)
+        (&values.now, stride)
     }
+}
 
+impl Values {
     /// Applies layers with ReLUs between them to `now`. Returns the new distance between rows.
     fn perceptron(&mut self, layers: &[Layer], mut stride: usize, rows: usize) -> usize {
         for (i, layer) in layers.iter().enumerate() {

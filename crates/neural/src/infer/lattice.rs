@@ -4,8 +4,8 @@ use qchest_core::internal::{Buffer, Lhs, Product, padded, simd};
 
 use super::layer::rectify;
 use crate::{
-    architecture::{CHANNELS, Shape, layers},
     lattice::{DILATIONS, Lattice},
+    shape::{CHANNELS, Shape, layers},
 };
 
 /// It holds each line along the last axis as (channels, cells), and allocates only when made.

@@ -2,7 +2,7 @@
 
 use qchest_core::internal::{Buffer, LANES, Lhs, Product, padded, simd};
 
-use crate::architecture::Shape;
+use crate::shape::Shape;
 
 pub(super) struct Layer {
     pub(super) inputs: usize,

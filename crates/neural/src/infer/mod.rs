@@ -22,7 +22,8 @@ impl Network {
     /// Prepares the estimator for `receiver`, which must have the trained pilots and quantizer.
     pub fn prepare(&self, receiver: &Receiver, config: EstimatorConfig) -> Result<Prepared> {
         self.check_receiver(receiver)?;
-        self.probes.guard(self.power, receiver, config, |config| {
+        let rehearsal = self.probes.rehearsal(self.power, receiver)?;
+        Prepared::rehearsed((receiver, config), rehearsal.as_ref(), None, |config| {
             NetworkEstimator::new(self, receiver, config)
         })
     }

@@ -8,7 +8,6 @@ use rand::seq::SliceRandom;
 use rayon::prelude::*;
 
 use super::{
-    Losses,
     source::{Buffer, Source},
     stepper::Stepper,
 };
@@ -16,6 +15,16 @@ use super::{
 const LEAST_SAMPLES: usize = 20;
 /// One in so many samples is held out for validation.
 const HELD_OUT: usize = 10;
+
+/// The mean losses of one epoch.
+#[derive(Debug, Clone, Copy, PartialEq)]
+#[non_exhaustive]
+pub struct Losses {
+    /// On the training samples.
+    pub training: f64,
+    /// On the held-out samples, with fixed noise.
+    pub validation: f64,
+}
 
 /// The settings of a descent.
 #[derive(Clone, Copy)]

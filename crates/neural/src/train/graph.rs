@@ -3,8 +3,9 @@
 use burn::tensor::{Device, Tensor, TensorData, activation::relu};
 use qchest_core::{Error, Result};
 
-use crate::architecture::{
-    CHANNELS, CONVOLUTIONS, LOG_VARIANCE_RANGE, SPECTRAL_INPUTS, Shape, TAPS, VAE_DEPTH, layers,
+use crate::{
+    architecture::{CONVOLUTIONS, LOG_VARIANCE_RANGE, SPECTRAL_INPUTS, TAPS, VAE_DEPTH},
+    shape::{CHANNELS, Shape, layers},
 };
 
 /// The back end. It is named, because burn's default one depends on the environment.

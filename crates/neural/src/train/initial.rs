@@ -4,7 +4,8 @@ use qchest_core::{Seed, internal::random};
 
 use crate::{
     Architecture,
-    architecture::{CHANNELS, CONVOLUTIONS, Shape, TAPS, VAE_DEPTH},
+    architecture::{CONVOLUTIONS, TAPS, VAE_DEPTH},
+    shape::{CHANNELS, Shape},
 };
 
 pub(super) fn parameters(architecture: Architecture, shapes: &[Shape], seed: Seed) -> Vec<f32> {

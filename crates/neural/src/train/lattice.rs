@@ -5,8 +5,8 @@ use qchest_core::{Seed, internal::random};
 
 use super::graph::{Affine, Graph};
 use crate::{
-    architecture::CHANNELS,
     lattice::{DILATIONS, Lattice},
+    shape::CHANNELS,
 };
 
 impl Graph {

@@ -17,7 +17,7 @@ mod wideband;
 
 use std::ops::RangeInclusive;
 
-pub use descent::Schedule;
+pub use descent::{Losses, Schedule};
 use qchest_core::{
     Error, Geometry, Progress, Result, SampleSource, Samples, Seed,
     internal::{check, stream},
@@ -47,16 +47,6 @@ pub struct Training {
     pub interrupted: bool,
     /// The (T, N) channels that were held out; none after training on observations.
     pub held_out: Option<Samples>,
-}
-
-/// The mean losses of one epoch.
-#[derive(Debug, Clone, Copy, PartialEq)]
-#[non_exhaustive]
-pub struct Losses {
-    /// On the training samples.
-    pub training: f64,
-    /// On the held-out samples, with fixed noise.
-    pub validation: f64,
 }
 
 /// Hooks into a training run, for checkpoints and interruption. `&()` does nothing.

@@ -52,7 +52,7 @@ fn network(architecture: Architecture, pilots: usize) -> Network {
 
 /// Applies the next layers, with ReLUs between them, and moves `parameters` past them.
 fn perceptron(
-    shapes: &[crate::architecture::Shape],
+    shapes: &[crate::shape::Shape],
     parameters: &mut &[f64],
     mut x: Vec<f64>,
 ) -> Vec<f64> {

@@ -11,7 +11,7 @@ use qchest_core::{
     internal::{Table, check, narrow, random, stream},
     limits::MAX_WIDEBAND_ANTENNAS,
 };
-use qchest_quant::internal::{Dictionary, Kronecker, Precision, Solver, WidebandPrior};
+use qchest_wideband::{Dictionary, Kronecker, Precision, Solver, WidebandPrior};
 use rand::RngExt;
 use rayon::prelude::*;
 

@@ -9,7 +9,7 @@ use qchest_core::{
     internal::{Table, check, simd},
     limits::MAX_WIDEBAND_ANTENNAS,
 };
-use qchest_quant::internal::{Delays, Kronecker, WidebandPrior, directions};
+use qchest_wideband::{Delays, Kronecker, WidebandPrior, directions};
 
 use crate::{infer::lattice::LatticeForward, lattice::Lattice};
 

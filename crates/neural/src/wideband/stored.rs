@@ -4,7 +4,7 @@ use qchest_core::{
     Error, Geometry, Result, Storable,
     internal::{check, linalg},
 };
-use qchest_quant::internal::{Delays, Kronecker, WidebandPrior};
+use qchest_wideband::{Delays, Kronecker, WidebandPrior};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use super::WidebandNetwork;

@@ -110,13 +110,13 @@ class Layout:
         return array.reshape(-1, self.width(channel)), leading, channel
 
 
-def any_rows(values: Any, layout: Layout) -> tuple[Any, Shape, Shape]:
-    """``Layout.rows`` for NumPy and Dask alike."""
+def any_rows(values: Any, layout: Layout, sized: bool = True) -> tuple[Any, Shape, Shape]:
+    """``Layout.rows`` for NumPy and Dask alike. Unless it must be ``sized``, Dask need not know its length."""
     if not is_lazy(values):
         return layout.rows(values)
     from . import _dask
 
-    return _dask.rows(values, layout, sized=True)
+    return _dask.rows(values, layout, sized=sized)
 
 
 def map_rows(function: Callable[..., Any], rows: Any, width: int, *arguments: object) -> Result:

@@ -1,7 +1,7 @@
 """Scores and comparisons."""
 
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,11 +9,10 @@ from numpy.typing import ArrayLike
 from . import _arrays, _native
 from ._arrays import Array
 from ._fit import channel_rows, source
-from ._generator import Generator
+from ._generator import Band, Generator
 from ._model import Model, native_model
-from ._receiver import Quantizer
 from ._runtime import Bar, Progress, advise
-from ._station import station_options
+from ._station import StationOptions, station_options
 
 
 class Table(list[dict[str, Any]]):
@@ -51,27 +50,15 @@ def evaluate(
     components: int | None = None,
     array: Array | None = None,
     normalize: str = "global",
-    pilots: ArrayLike | None = None,
-    quantizer: str | Quantizer = "uniform",
-    step: float | None = None,
-    users: int | None = None,
     user_models: Iterable[Model] = (),
-    user_powers_db: ArrayLike | None = None,
     row_snr_db: ArrayLike | None = None,
-    observation_matrix: ArrayLike | None = None,
-    noise_covariance: ArrayLike | None = None,
-    subcarriers: int | None = None,
-    pilot_grid: ArrayLike | None = None,
-    data_grid: ArrayLike | None = None,
-    doppler: float | None = None,
-    spacing: float | None = None,
-    prefix: int | None = None,
     moments: str = "exact",
     skip_below: float | None = None,
     guard: bool = True,
     samples: tuple[int, int] | None = None,
     seed: int = 0,
     progress: Progress = None,
+    **station: Unpack[StationOptions],
 ) -> Table:
     """Compares baselines and models on the same channels and the same noise.
 
@@ -89,8 +76,7 @@ def evaluate(
         users: Their number, U. Consecutive channels are then the users of one row.
         user_models: A model for each user, which together are one more estimator.
         row_snr_db: One SNR for each row, in place of ``snr_db``.
-        samples: How many training and test channels a ``Generator`` draws; 100,000 and 10,000, or 6,000
-            and 500 wideband ones.
+        samples: How many training and test channels a ``Generator`` draws; by default as for the command.
         subcarriers: F, for (..., F, N) channels. A wideband model or generator implies it. BLS is then
             interpolated, and ``"scov"`` is the Kronecker LMMSE.
 
@@ -102,49 +88,28 @@ def evaluate(
     named = [(str(name), native_model(model)) for name, model in models.items()]
     of_users = [*map(native_model, user_models)]
     networks = [model for model in models.values() if model._native.is_network]
-    if pilots is None and users is None and networks:
-        pilots = networks[0].receiver(snr_db=0).pilots
+    if station.get("pilots") is None and station.get("users") is None and networks:
+        station["pilots"] = networks[0].receiver(snr_db=0).pilots
     if array is None and isinstance(channels, Generator):
         array = channels.array
     elif array is None and (natives := of_users + [model for _, model in named]):
         array = natives[0].array
-    wideband = [model for model in models.values() if model.subcarriers]
-    if isinstance(channels, Generator) and (band := channels._options)["subcarriers"]:
-        subcarriers, spacing = subcarriers or band["subcarriers"], spacing or band["spacing"]
-        doppler, prefix = band["doppler"], band["prefix"]
-    elif wideband:
-        subcarriers, spacing = subcarriers or wideband[0].subcarriers, spacing or wideband[0].spacing
-    elif "wideband" in (estimators := _listed(estimators)) and not isinstance(channels, Generator):
-        subcarriers = subcarriers or _arrays.band_of(np.shape(channels), _native.geometry({"array": array}))[0]
     known_snrs = [snr for snr in snr_db if not (isinstance(snr, str) and snr == "auto")]
-    if row_snr_db is not None and known_snrs:
-        raise ValueError("give snr_db or row_snr_db, not both")
-    station = station_options(
-        pilots,
-        quantizer,
-        step,
-        users=users,
-        user_powers_db=user_powers_db,
-        row_snr_db=row_snr_db,
-        infers_snr=len(known_snrs) < len(snr_db),
-        observation_matrix=observation_matrix,
-        noise_covariance=noise_covariance,
-        subcarriers=subcarriers,
-        pilot_grid=pilot_grid,
-        data_grid=data_grid,
-        doppler=doppler,
-        spacing=spacing,
-        prefix=prefix,
-    )
-    geometry, subcarriers = _native.geometry({"array": array}), station["subcarriers"]
+    options = station_options(station, row_snr_db=row_snr_db, infers_snr=len(known_snrs) < len(snr_db))
+    geometry = _native.geometry({"array": array})
+    if isinstance(channels, Generator) and channels._options.get("subcarriers"):
+        options |= {name: channels._options.get(name) or options.get(name) for name in Band.__optional_keys__}
+    elif "wideband" in (estimators := _listed(estimators)) and not (named or isinstance(channels, Generator)):
+        options["subcarriers"] = options.get("subcarriers") or _arrays.band_of(np.shape(channels), geometry)[0]
+    users, subcarriers, in_place = _native.test_layout(options | {"models": named})
     if subcarriers and not isinstance(channels, Generator):
         geometry = _arrays.band_of(np.shape(channels), geometry)[1]
-    options = station | {
+    options |= {
         "user_models": of_users,
         "models": named,
         "estimators": _listed(estimators),
         "bits": _listed(bits),
-        "snr_db": known_snrs or ([] if noise_covariance is not None else [-10, -5, 0, 5, 10, 15, 20]),
+        "snr_db": known_snrs or None,
         "methods": _listed(method),
         "components": components,
         "array": geometry,
@@ -156,20 +121,17 @@ def evaluate(
     if not options["methods"]:
         raise ValueError("give at least one method")
     if isinstance(channels, Generator):
-        samples = samples or ((6000, 500) if subcarriers else (100_000, 10_000))
+        samples = samples or channels._native.usual_counts
         test_seed = _native.named_seed({"seed": seed}, "test")
         if train_channels is None:
-            still: dict[str, Any] = channels._options | {"doppler": None}
-            standing = Generator(**still)
-            train_channels = standing.generate(samples[0], _native.named_seed({"seed": seed}, "train"))
+            drawn = {"count": samples[0], "seed": _native.named_seed({"seed": seed}, "train")}
+            train_channels = (still := channels._native.standing()).generate(drawn, None).reshape(-1, *still.shape)
         options["origin"] = (channels._native, test_seed)
         channels = channels.generate(samples[1], test_seed)
-    shape, count = np.shape(channels), users or np.shape(station.get("pilot_matrix", [0]))[-1]
-    if not subcarriers and count > 1 and len(shape) == 3 and shape[1] != count and shape[1:] != geometry:
-        raise ValueError(f"the channels have the shape {shape}, but {count} users need (rows, {count}, antennas)")
-    # A channel's place may name its user and its conditions.
-    in_place = bool(of_users) or row_snr_db is not None or user_powers_db is not None or doppler is not None
-    test = source(channel_rows(channels, geometry, normalize, in_place, subcarriers))
+    shape = np.shape(channels)
+    if not subcarriers and users > 1 and len(shape) == 3 and shape[1] != users and shape[1:] != geometry:
+        raise ValueError(f"the channels have the shape {shape}, but {users} users need (rows, {users}, antennas)")
+    test = source(channel_rows(channels, geometry, normalize, in_place or bool(of_users), subcarriers))
     training = (
         None
         if train_channels is None

@@ -10,21 +10,18 @@ from . import _arrays, _native, _steps
 from ._arrays import Array, Layout, Path
 from ._model import Model, Report, native_model
 from ._receiver import Quantizer, Receiver, design_options, native_receiver
-from ._runtime import Bar, Progress, advise
+from ._runtime import Bar, Progress, advise, known_options
 
 _NETWORKS = ("vae", "spectral", "dnn", "wideband")
 
 
-class _MixtureOptions(TypedDict, total=False):
+class Options(TypedDict, total=False):
     max_iterations: int | None
     tolerance: float | None
     floor: float | None
     inversion: str
     regularise: bool
     warm_start: Model | None
-
-
-class _NetworkOptions(TypedDict, total=False):
     bits: float | None
     snr_db: float | tuple[float, float] | None
     pilots: ArrayLike
@@ -35,9 +32,6 @@ class _NetworkOptions(TypedDict, total=False):
     learning_rate: float | None
     encoder_input: str
     width: int | None
-
-
-class Options(_MixtureOptions, _NetworkOptions, total=False):
     latent: int | None
     spacing: float | None
     probes: bool
@@ -143,27 +137,18 @@ def _settings(
     kind: str | None, components: int | None, array: Array | None, seed: int, options: Options
 ) -> dict[str, Any]:
     """The arguments of a fit, as the native module takes them."""
-    if unknown := options.keys() - Options.__optional_keys__:
-        known = ", ".join(sorted(Options.__optional_keys__))
-        raise TypeError(f"a fit has no option {min(unknown)!r}; it has components, {known}")
-    settings: dict[str, Any] = {"kind": kind, "components": components, "seed": seed, **options}
+    settings: dict[str, Any] = {"kind": kind, "components": components, "seed": seed} | known_options("a fit", options, Options)
     if (start := options.get("warm_start")) is not None:
         settings["warm_start"] = native_model(start)
         settings["kind"] = kind or start.kind
         array = start.array if array is None else array
-    kind = settings["kind"] = str(settings["kind"] or "gmm").lower()
-    foreign = (
-        {"components", *_MixtureOptions.__annotations__} if kind in _NETWORKS else {*_NetworkOptions.__annotations__}
-    )
-    if kind not in ("mfa", "vae"):
-        foreign.add("latent")
-    foreign |= {"bits", "pilots", "quantizer", "step", "width"} if kind == "wideband" else {"spacing"}
-    if ignored := sorted(name for name in foreign - {"warm_start"} if settings.pop(name, None) is not None):
-        advise([(True, f"a {kind} model ignores {', '.join(ignored)}")])
+    settings["kind"] = str(settings["kind"] or "gmm").lower()
     if isinstance(settings.get("snr_db"), int | float):
         settings["snr_db"] = (settings["snr_db"],) * 2
     design = design_options(*(settings.pop(name, None) for name in ("pilots", "quantizer", "step")))
-    return settings | design | {"array": _native.geometry({"array": array})}
+    settings |= design | {"array": _native.geometry({"array": array})}
+    advise(_native.unused(settings))
+    return settings
 
 
 def channel_rows(

@@ -1,11 +1,25 @@
 """Simulated channels."""
 
 import math
-from typing import Any
+from typing import Any, TypedDict, Unpack
 
 from . import _native
 from ._arrays import Array, Result, Rows, unflatten
-from ._runtime import Bar
+from ._runtime import Bar, known_options
+
+
+class Band(TypedDict, total=False):
+    subcarriers: int | None
+    spacing: float | None
+    doppler: float | None
+    prefix: int | None
+
+
+class GeneratorOptions(Band, total=False):
+    clusters: int | None
+    spread: float | None
+    carrier: float | None
+    symbols: int | None
 
 
 class Generator:
@@ -22,29 +36,8 @@ class Generator:
         symbols: S; 14.
     """
 
-    def __init__(
-        self,
-        scenario: str = "3gpp",
-        array: Array = 64,
-        *,
-        clusters: int | None = None,
-        spread: float | None = None,
-        carrier: float | None = None,
-        subcarriers: int | None = None,
-        spacing: float | None = None,
-        doppler: float | None = None,
-        prefix: int | None = None,
-        symbols: int | None = None,
-    ) -> None:
-        options = {"scenario": scenario, "array": array, "clusters": clusters, "spread": spread, "carrier": carrier}
-        band = {
-            "subcarriers": subcarriers,
-            "spacing": spacing,
-            "doppler": doppler,
-            "prefix": prefix,
-            "symbols": symbols,
-        }
-        self.__setstate__(options | band)
+    def __init__(self, scenario: str = "3gpp", array: Array = 64, **options: Unpack[GeneratorOptions]) -> None:
+        self.__setstate__({"scenario": scenario, "array": array} | known_options("a generator", options, GeneratorOptions))
 
     def __getstate__(self) -> dict[str, Any]:
         return self._options
@@ -83,28 +76,9 @@ def generate(
     scenario: str = "3gpp",
     array: Array = 64,
     *,
-    clusters: int | None = None,
-    spread: float | None = None,
-    carrier: float | None = None,
-    subcarriers: int | None = None,
-    spacing: float | None = None,
-    doppler: float | None = None,
-    prefix: int | None = None,
-    symbols: int | None = None,
     seed: int = 0,
     chunks: int | None = None,
+    **options: Unpack[GeneratorOptions],
 ) -> Result:
     """Draws (count, N) or (count, F, N) channels with a mean power of one. See ``Generator`` for the arguments."""
-    generator = Generator(
-        scenario,
-        array,
-        clusters=clusters,
-        spread=spread,
-        carrier=carrier,
-        subcarriers=subcarriers,
-        spacing=spacing,
-        doppler=doppler,
-        prefix=prefix,
-        symbols=symbols,
-    )
-    return generator.generate(count, seed, chunks=chunks)
+    return Generator(scenario, array, **options).generate(count, seed, chunks=chunks)

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 from . import _arrays, _native
 from ._arrays import Layout, Path, Rows
 from ._estimator import Estimator
-from ._receiver import Quantizer, Receiver
+from ._receiver import Quantizer, Receiver, native_receiver
 from ._runtime import Bar
 
 
@@ -158,10 +158,12 @@ class Model:
                 few of each later call against the quantizer's levels.
         """
         options = {"method": method, "moments": moments, "skip_below": skip_below, "guard": guard, "check": check}
+        native_receiver(receiver)
         return Estimator(self, receiver, options)
 
     def baseline(self, name: str, receiver: Receiver, *, check: bool = True) -> Estimator:
         """``"bls"``, ``"scov"`` or ``"gamp"``, with what the model knows of its training set."""
+        native_receiver(receiver)
         return Estimator(self, receiver, {"baseline": str(name), "check": check})
 
     def log_likelihoods(self, channels: ArrayLike) -> NDArray[np.float64]:

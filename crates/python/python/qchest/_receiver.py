@@ -8,7 +8,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from . import _arrays, _native
 from ._arrays import Layout, Result, Rows
-from ._runtime import Bar, advise
+from ._link import Link
+from ._runtime import advise
 
 #: Conventions are told from about so many values.
 _SAMPLE = 1 << 19
@@ -94,7 +95,7 @@ def design_options(pilots: ArrayLike | None, quantizer: str | Quantizer | None, 
     return options
 
 
-class Receiver:
+class Receiver(Link):
     """Everything between a channel h and its observation r = Q(a ⊗ h + n).
 
     Args:
@@ -120,12 +121,10 @@ class Receiver:
     ) -> None:
         self.__setstate__({"bits": bits, "snr_db": snr_db, "power": power, **design_options(pilots, quantizer, step)})
 
-    def __getstate__(self) -> dict[str, Any]:
-        return self._options
-
     def __setstate__(self, options: dict[str, Any]) -> None:
         self._options = options
         self._native = _native.Receiver(options)
+        self._station = _native.Station.of_receiver(self._native)
 
     def _with(self, **options: object) -> Self:
         changed = object.__new__(type(self))
@@ -161,19 +160,6 @@ class Receiver:
     def quantizer(self) -> Quantizer:
         """The quantizer, in the channels' units."""
         return Quantizer(*self._native.levels)
-
-    def observe(self, channels: ArrayLike, seed: int = 0) -> Result:
-        """Simulates the (..., P·N) observations of (..., N) channels: all antennas of one pilot, then the next.
-
-        It is lazy for a Dask array, with the same noise whatever the chunks.
-        """
-        rows, leading, line = _arrays.any_rows(channels, Layout("channels"))
-        width = line[0] * len(self.pilots)
-        return _arrays.unflatten(_arrays.map_rows(Receiver._observe, rows, width, self, seed), leading, (width,))
-
-    def _observe(self, seed: int, first: int, channels: Rows) -> Rows:
-        with Bar("observing") as bar:
-            return self._native.observe(channels, {"seed": seed, "first": first}, bar)
 
     def decode(self, values: ArrayLike, codes: str | None = None) -> tuple[Result, Self]:
         """Turns what an ADC wrote into observations, and returns them with the receiver that made them.

@@ -1,4 +1,4 @@
-"""Advice, progress and threads."""
+"""Advice, progress, threads and keyword arguments."""
 
 import contextlib
 import inspect
@@ -8,8 +8,8 @@ import os
 import sys
 import time
 import warnings
-from collections.abc import Callable, Iterable, Iterator
-from typing import Self, TypeAlias
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import Any, Self, TypeAlias
 
 from . import _native
 
@@ -84,3 +84,10 @@ class Bar:
 def _is_watched() -> bool:
     stream = sys.stderr
     return stream is not None and (stream.isatty() or type(stream).__module__.startswith("ipykernel"))
+
+
+def known_options(what: str, given: Mapping[str, Any], names: Any) -> dict[str, Any]:
+    """Keyword arguments, if all are keys of the ``TypedDict`` ``names``."""
+    if unknown := given.keys() - names.__optional_keys__:
+        raise TypeError(f"{what} has no option {min(unknown)!r}; it has {', '.join(sorted(names.__optional_keys__))}")
+    return dict(given)

@@ -191,7 +191,8 @@ impl Quantizer {
         Self { thresholds: scale(&self.thresholds), labels: scale(&self.labels), ..*self }
     }
 
-    pub(crate) fn is_unquantized(&self) -> bool {
+    #[doc(hidden)]
+    pub fn is_unquantized(&self) -> bool {
         self.labels.is_empty()
     }
 

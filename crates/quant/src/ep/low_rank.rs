@@ -55,6 +55,11 @@ impl LowRank {
         Ok(prior)
     }
 
+    /// The memory that one takes at full rank.
+    pub fn most_bytes(antennas: usize) -> f64 {
+        32.0 * padded(antennas).pow(2) as f64
+    }
+
     /// Room for any covariance of this size.
     pub(crate) fn with_room(antennas: usize) -> Self {
         let (factor, remaining) = (vec![0.0; 2 * antennas * antennas], vec![0.0; antennas]);

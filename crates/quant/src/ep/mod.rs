@@ -113,14 +113,17 @@ impl<'a> Ep<'a> {
         }
         let is_settled = self.settle(prior);
         self.is_warm = is_settled && self.link.config.skip_below > 0.0;
+        if !is_settled {
+            return None;
+        }
         let evidence = simd::run(
             #[inline(always)]
             || {
-                self.site_term = self.match_sites::<true>().evidence;
+                self.site_term = self.match_sites::<true>();
                 self.site_term + self.posterior.log_partition(prior.white)
             },
         );
-        is_settled.then(|| (self.write(estimate), evidence))
+        Some((self.write(estimate), evidence))
     }
 
     /// Runs the rounds, and returns whether they have settled.
@@ -157,7 +160,7 @@ impl<'a> Ep<'a> {
         for round in 0..MAX_ROUNDS {
             self.previous.copy_from_slice(&self.posterior.marginals);
             let is_first = round == 0 && !self.is_warm;
-            let staleness = self.match_sites::<false>().staleness;
+            let staleness = self.match_sites::<false>();
             if has_shortcuts && !is_first && staleness < STALE {
                 self.move_sites::<false>(1.0);
                 self.posterior.update_means(prior);
@@ -195,9 +198,10 @@ impl<'a> Ep<'a> {
         if run.is_multiple_of(2) { [a.re, -a.im] } else { [a.im, a.re] }
     }
 
-    /// Finds each site's moment match.
+    /// Finds each site's moment match. Returns the sites' part of the log `EVIDENCE` or, without that, about the mean
+    /// squared share by which the matches would change the posterior's precision.
     #[inline(always)]
-    fn match_sites<const EVIDENCE: bool>(&mut self) -> Match {
+    fn match_sites<const EVIDENCE: bool>(&mut self) -> f32 {
         let noise = 0.5 * self.link.receiver.noise_variance() as f32;
         let vectors = self.previous.len();
         let (low, high) =
@@ -240,13 +244,10 @@ impl<'a> Ep<'a> {
             *out = (matched, means);
         }
         if EVIDENCE {
-            return Match { evidence: simd::sum(&evidence), staleness: 0.0 };
+            return simd::sum(&evidence);
         }
         let freedom = simd::sum(&freedom).max(1e-10);
-        Match {
-            evidence: 0.0,
-            staleness: simd::sum(&squares) / freedom + (simd::sum(&changes) / freedom).powi(2),
-        }
+        simd::sum(&squares) / freedom + (simd::sum(&changes) / freedom).powi(2)
     }
 
     /// Moves each site by `share` towards its match, and sums the sites into the posterior's factors. Unless it is
@@ -280,12 +281,4 @@ impl<'a> Ep<'a> {
             (*stored, self.posterior.factors[at % vectors]) = (site, factor);
         }
     }
-}
-
-/// What matching the sites has shown.
-struct Match {
-    /// The sites' part of the log evidence, if it was asked for.
-    evidence: f32,
-    /// Otherwise, about the mean squared share by which the matches would change the posterior's precision.
-    staleness: f32,
 }

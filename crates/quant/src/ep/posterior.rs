@@ -58,8 +58,8 @@ pub(super) struct Posterior {
     pub(super) factors: Vec<Pairs>,
     /// Means and covariances.
     pub(super) marginals: Vec<Pairs>,
-    /// The factors as the low-rank part sees them, with the white part integrated out.
-    reduced: Vec<Pairs>,
+    /// T as the low-rank part sees it, with the white part integrated out.
+    reduced: Vec<[[f32; LANES]; 3]>,
     /// Row j is [Rⱼ | Zⱼ], where RᵀR = I + V T Vᵀ and Z = R⁻ᵀV.
     table: Buffer,
     weighted: Buffer,
@@ -75,8 +75,8 @@ impl Posterior {
             (vec![Pairs::default(); antennas.div_ceil(LANES)], 2 * padded(antennas));
         Self {
             factors: pairs.clone(),
-            marginals: pairs.clone(),
-            reduced: pairs,
+            reduced: vec![Default::default(); pairs.len()],
+            marginals: pairs,
             table: Buffer::zeros(width * 2 * width),
             weighted: Buffer::zeros(BLOCK * width),
             multipliers: Buffer::zeros(BLOCK * width),
@@ -103,7 +103,7 @@ impl Posterior {
                 let t = factor.get(i).1;
                 let a = absorb(prior.white, t).0;
                 let (left, right) = (times(a, [t[0], t[1]]), times(a, [t[1], t[2]]));
-                reduced.set(i, [0.0; 2], [left[0], right[0], right[1]]);
+                [reduced[0][i], reduced[1][i], reduced[2][i]] = [left[0], right[0], right[1]];
             }
         }
         self.log_determinant = 0.0;
@@ -125,12 +125,12 @@ impl Posterior {
         let (shifts, means) = self.weighted[..2 * width].split_at_mut(width);
         let (shifts_re, shifts_im) = shifts.as_chunks_mut::<LANES>().0.split_at_mut(vectors);
         for (factor, (re, im)) in self.factors.iter().zip(shifts_re.iter_mut().zip(shifts_im)) {
-            let mut reduced = Pairs::default();
+            let mut reduced = [[0.0; LANES]; 2];
             for i in 0..LANES {
                 let (shift, t) = factor.get(i);
-                reduced.set(i, times(absorb(prior.white, t).0, shift), [0.0; 3]);
+                [reduced[0][i], reduced[1][i]] = times(absorb(prior.white, t).0, shift);
             }
-            [*re, *im] = reduced.vector;
+            [*re, *im] = reduced;
         }
         let weights = &mut self.multipliers[..prior.rank];
         simd::row_products(&self.table[square..], stride, shifts, weights);
@@ -177,7 +177,8 @@ impl Posterior {
             {
                 let mut product = [[0.0; LANES]; 2];
                 for i in 0..LANES {
-                    [product[0][i], product[1][i]] = times(reduced.get(i).1, [re[i], im[i]]);
+                    [product[0][i], product[1][i]] =
+                        times([reduced[0][i], reduced[1][i], reduced[2][i]], [re[i], im[i]]);
                 }
                 [*to_re, *to_im] = product;
             }

@@ -116,7 +116,7 @@ impl ConditionalKernel<'_> {
         let given: Vec<_> = observation.iter().map(|r| r / link.input_scale).collect();
         let covariance = prior.covariance(&given, receiver)?.scaled(prior.power().recip());
         check::length("the size of the prior's covariance", estimate.len(), covariance.rows())?;
-        check::covariance(&covariance)?;
+        linalg::check_covariance(&covariance)?;
         if let Some(ep) = &mut self.ep {
             ep.observe(observation);
             if let Some(variance) = ep.refine(&LowRank::new(&covariance, link)?, estimate) {

@@ -2,7 +2,7 @@
 
 use qchest_core::{
     Complex32, Denoiser, DenoiserKernel, Result,
-    internal::{Buffer, Lhs, Product, linalg::Eigen, padded},
+    internal::{Buffer, Factor, Lhs, Product, check, linalg::Eigen, padded},
 };
 
 use crate::Gaussian;
@@ -13,14 +13,15 @@ const GROUP: usize = 24;
 impl Gaussian {
     /// This prior as a denoiser. One eigendecomposition serves every noise level.
     pub fn denoiser(&self) -> Result<impl Denoiser + use<>> {
+        check::memory("the denoiser", 128.0 * self.parameters() as f64)?;
         let Eigen { values, vectors } =
             Eigen::new(&self.covariance().clone().scaled(self.power().recip()))?;
         let size = values.len();
         Ok(Wiener {
             power: self.power(),
             values: values.iter().map(|value| value.max(0.0) as f32).collect(),
-            analysis: Buffer::of_complex_map(size, size, |n, j| vectors[(n, j)].conj()),
-            synthesis: Buffer::of_complex_map(size, size, |j, n| vectors[(n, j)]),
+            analysis: Factor::from_fn(size, size, |n, j| vectors[(n, j)].conj()),
+            synthesis: Factor::from_fn(size, size, |j, n| vectors[(n, j)]),
         })
     }
 }
@@ -28,8 +29,8 @@ impl Gaussian {
 struct Wiener {
     power: f64,
     values: Vec<f32>,
-    analysis: Buffer,
-    synthesis: Buffer,
+    analysis: Factor,
+    synthesis: Factor,
 }
 
 impl Denoiser for Wiener {

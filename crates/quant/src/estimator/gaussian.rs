@@ -81,7 +81,7 @@ impl Gaussian {
 
     #[doc(hidden)]
     pub fn with_probes(covariance: Matrix, probes: Probes) -> Result<Self> {
-        let power = check::covariance(&covariance)?;
+        let power = linalg::check_covariance(&covariance)?;
         let covariance = linalg::hermitian(covariance.rows(), |i, j| covariance[(i, j)]);
         let geometry = Geometry::linear(covariance.rows())?;
         Ok(Self { power, geometry, covariance, probes: probes.with_covariance(None, power) })
@@ -124,7 +124,8 @@ impl Gaussian {
 
     /// Prepares the estimator for `receiver`.
     pub fn prepare(&self, receiver: &Receiver, config: EstimatorConfig) -> Result<Prepared> {
-        self.probes.guard(self.power, receiver, config, |config| {
+        let rehearsal = self.probes.rehearsal(self.power, receiver)?;
+        Prepared::rehearsed((receiver, config), rehearsal.as_ref(), None, |config| {
             GaussianEstimator::new(self, receiver, config)
         })
     }

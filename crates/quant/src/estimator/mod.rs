@@ -5,7 +5,7 @@ pub(crate) mod conditional;
 mod denoiser;
 pub(crate) mod fallback;
 pub(crate) mod gaussian;
-pub(crate) mod guard;
 pub(crate) mod prepared;
 pub(crate) mod probes;
+pub(crate) mod rehearsal;
 mod stored;

@@ -5,16 +5,18 @@ use qchest_core::{
     internal::{TILE, check},
 };
 
-use super::guard::{Outcome, Rehearsal};
+use super::rehearsal::{Outcome, Rehearsal, blend};
 use crate::{EstimatorConfig, Method, Receiver};
+
+/// Each probe of one user is observed so many times. More would slow `prepare`, and add no new channel.
+const DRAWS: usize = 2;
 
 /// A prior prepared for one receiver. Use it through the [`Estimator`] trait.
 pub struct Prepared {
-    main: Box<dyn Estimator>,
-    /// A plainer estimator that is blended in, and its share.
-    plain: Option<(Box<dyn Estimator>, f32)>,
+    /// The first estimator, and then each one that the estimate moves towards, with its share.
+    ladder: Vec<(Box<dyn Estimator>, f32)>,
     ep_share: f32,
-    pub(super) variance_factor: f32,
+    variance_factor: f32,
 }
 
 impl Prepared {
@@ -35,66 +37,79 @@ impl Prepared {
         probes: Option<&Samples>,
         build: impl Fn(EstimatorConfig) -> Result<E>,
     ) -> Result<Self> {
-        let refines = config.method == Method::Ep && !receiver.quantizer().is_unquantized();
-        let mut prepared = Self::new(build(config)?);
-        prepared.ep_share = if refines { 1.0 } else { 0.0 };
-        let Some(probes) = probes.filter(|probes| !probes.is_empty()) else { return Ok(prepared) };
-        check::length("the length of a probe channel", prepared.antennas(), probes.width())?;
-        let rehearsal = Rehearsal::new(probes, receiver)?;
-        let mut outcome = rehearsal.run(&prepared)?;
-        if refines && config.guard_ep {
-            let linear = build(config.with_method(Method::Bussgang))?;
-            prepared.ep_share = prepared.blend(linear, &rehearsal, &mut outcome)?;
-        }
-        prepared.variance_factor =
-            rehearsal.yardstick.variance_factor(&outcome.0, &outcome.1, prepared.ep_share > 0.0);
-        Ok(prepared)
+        let rehearsal = probes
+            .filter(|probes| !probes.is_empty())
+            .map(|probes| Rehearsal::of_one_user(probes, receiver));
+        Self::rehearsed((receiver, config), rehearsal.transpose()?.as_ref(), None, build)
     }
 
-    /// `main` alone, with no check.
+    /// Like [`guarded`](Self::guarded), with a rehearsal that is made already, and perhaps with a `plainest`
+    /// estimator under the linear one.
     #[doc(hidden)]
-    pub fn new(main: impl Estimator + 'static) -> Self {
-        Self { main: Box::new(main), plain: None, ep_share: 0.0, variance_factor: 1.0 }
-    }
-
-    /// `main`, drawn towards `plain` as far as that helps on the `probes`.
-    #[doc(hidden)]
-    pub fn blended(
-        main: impl Estimator + 'static,
-        plain: impl Estimator + 'static,
-        receiver: &Receiver,
-        probes: &Samples,
+    pub fn rehearsed<E: Estimator + 'static>(
+        (receiver, config): (&Receiver, EstimatorConfig),
+        rehearsal: Option<&Rehearsal>,
+        plainest: Option<Self>,
+        build: impl Fn(EstimatorConfig) -> Result<E>,
     ) -> Result<Self> {
-        let mut prepared = Self::new(main);
-        let rehearsal = Rehearsal::new(probes, receiver)?;
-        let mut outcome = rehearsal.run(&prepared)?;
-        prepared.blend(plain, &rehearsal, &mut outcome)?;
-        Ok(prepared)
+        let refines = config.method == Method::Ep && !receiver.quantizer().is_unquantized();
+        let top = build(config)?;
+        let Some(rehearsal) = rehearsal else {
+            return Ok(Self { ep_share: refines.into(), ..Self::new(top) });
+        };
+        let probe_len = rehearsal.observations.width() / receiver.pilots().count();
+        check::length("the length of a probe channel", top.antennas(), probe_len)?;
+        let mut ladder: Vec<Box<dyn Estimator>> = Vec::new();
+        if !refines || config.guard_ep {
+            ladder.extend(plainest.map(|plainest| Box::new(plainest) as _));
+        }
+        if refines && config.guard_ep {
+            ladder.push(Box::new(build(config.with_method(Method::Bussgang))?));
+        }
+        ladder.push(Box::new(top));
+        let outcomes =
+            ladder.iter().map(|rung| rehearsal.run(&**rung)).collect::<Result<Vec<_>>>()?;
+        let guard = rehearsal.judge(&outcomes, refines).remove(0);
+        let ep_share = if refines { guard.shares[ladder.len() - 1] } else { 0.0 };
+        // A whole step leaves nothing of the estimators below it.
+        let lowest = guard.shares.iter().rposition(|&share| share == 1.0).unwrap_or(0);
+        let needed =
+            ladder.into_iter().zip(guard.shares).skip(lowest).filter(|(_, share)| *share > 0.0);
+        Ok(Self { ladder: needed.collect(), ep_share, variance_factor: guard.variance_factor })
     }
 
-    /// Blends `plain` in, and brings `outcome` up to date. Returns the share that is left to the main
-    /// estimator.
-    fn blend(
-        &mut self,
-        plain: impl Estimator + 'static,
-        rehearsal: &Rehearsal,
-        outcome: &mut Outcome,
-    ) -> Result<f32> {
-        let of_plain = rehearsal.run(&plain)?;
-        let share = rehearsal.yardstick.best_share(&of_plain.0, &outcome.0);
-        if share == 0.0 {
-            self.main = Box::new(plain);
-            *outcome = of_plain;
-        } else if share < 1.0 {
-            self.plain = Some((Box::new(plain), 1.0 - share));
-            *outcome = rehearsal.run(self)?;
-        }
-        Ok(share)
+    /// This estimator alone, with no check.
+    #[doc(hidden)]
+    pub fn new(estimator: impl Estimator + 'static) -> Self {
+        Self { ladder: vec![(Box::new(estimator), 1.0)], ep_share: 0.0, variance_factor: 1.0 }
     }
 
     /// How far estimates go from the linear one (0) towards EP's (1).
     pub fn ep_share(&self) -> f32 {
         self.ep_share
+    }
+}
+
+impl Rehearsal {
+    /// For (T, N) probes in the receiver's units.
+    pub fn of_one_user(probes: &Samples, receiver: &Receiver) -> Result<Self> {
+        Self::new((probes, 1), DRAWS, |channels, seed| receiver.observe(channels, seed))
+    }
+
+    /// The first observation of each of one user's probes.
+    pub fn first_draws(&self) -> Samples {
+        self.observations.select(|t| t % DRAWS == 0)
+    }
+
+    fn run(&self, estimator: &dyn Estimator) -> Result<Outcome> {
+        if !estimator.reports_variance() {
+            return Ok(Outcome {
+                means: estimator.estimate(&self.observations)?.into_vec(),
+                variances: Vec::new(),
+            });
+        }
+        let found = estimator.estimate_with_variance(&self.observations)?;
+        Ok(Outcome { means: found.channels.into_vec(), variances: found.variances })
     }
 }
 
@@ -109,77 +124,54 @@ impl std::fmt::Debug for Prepared {
 
 impl Estimator for Prepared {
     fn antennas(&self) -> usize {
-        self.main.antennas()
+        self.ladder[0].0.antennas()
     }
 
     fn observation_len(&self) -> usize {
-        self.main.observation_len()
+        self.ladder[0].0.observation_len()
     }
 
     fn reports_variance(&self) -> bool {
-        self.main.reports_variance()
+        self.ladder[0].0.reports_variance()
     }
 
     fn kernel(&self) -> Box<dyn Kernel + '_> {
-        let mut inner = self.main.kernel();
-        if let Some((plain, share)) = &self.plain {
-            inner = Box::new(Blend {
-                main: inner,
-                plain: plain.kernel(),
-                share: *share,
-                scratch: vec![Complex32::ZERO; TILE * self.antennas()],
-            });
-        }
-        Box::new(Calibrated { inner, factor: self.variance_factor })
+        let rows = if self.ladder.len() > 1 { TILE } else { 0 };
+        Box::new(Guarded {
+            ladder: self.ladder.iter().map(|(rung, share)| (rung.kernel(), *share)).collect(),
+            scratch: Outcome {
+                means: vec![Complex32::ZERO; rows * self.antennas()],
+                variances: vec![0.0; rows],
+            },
+            variance_factor: self.variance_factor,
+        })
     }
 }
 
-struct Calibrated<'a> {
-    inner: Box<dyn Kernel + 'a>,
-    factor: f32,
+struct Guarded<'a> {
+    ladder: Vec<(Box<dyn Kernel + 'a>, f32)>,
+    scratch: Outcome,
+    variance_factor: f32,
 }
 
-impl Kernel for Calibrated<'_> {
+impl Kernel for Guarded<'_> {
     fn run(
         &mut self,
         observations: &[Complex32],
         estimates: &mut [Complex32],
         mut variances: Option<&mut [f32]>,
     ) -> Result<()> {
-        self.inner.run(observations, estimates, variances.as_deref_mut())?;
-        for variance in variances.unwrap_or_default() {
-            *variance = (*variance * self.factor).min(f32::MAX);
+        self.ladder[0].0.run(observations, estimates, variances.as_deref_mut())?;
+        let variances = variances.unwrap_or_default();
+        for (rung, share) in &mut self.ladder[1..] {
+            let goals = &mut self.scratch.means[..estimates.len()];
+            let theirs = &mut self.scratch.variances[..variances.len()];
+            rung.run(observations, goals, Some(&mut *theirs).filter(|theirs| !theirs.is_empty()))?;
+            blend((estimates, variances), (goals, theirs), *share);
         }
-        Ok(())
-    }
-}
-
-struct Blend<'a> {
-    main: Box<dyn Kernel + 'a>,
-    plain: Box<dyn Kernel + 'a>,
-    /// The plain estimate's share.
-    share: f32,
-    scratch: Vec<Complex32>,
-}
-
-impl Kernel for Blend<'_> {
-    fn run(
-        &mut self,
-        observations: &[Complex32],
-        estimates: &mut [Complex32],
-        mut variances: Option<&mut [f32]>,
-    ) -> Result<()> {
-        let antennas = self.scratch.len() / TILE;
-        let plain = &mut self.scratch[..estimates.len()];
-        self.plain.run(observations, plain, None)?;
-        self.main.run(observations, estimates, variances.as_deref_mut())?;
-        for (at, (estimate, plain)) in estimates.iter_mut().zip(plain.iter()).enumerate() {
-            let step = (plain - *estimate) * self.share;
-            *estimate += step;
-            if let Some(variances) = &mut variances {
-                variances[at / antennas] += step.norm_sqr() / antennas as f32;
-            }
-        }
+        variances
+            .iter_mut()
+            .for_each(|variance| *variance = (*variance * self.variance_factor).min(f32::MAX));
         Ok(())
     }
 }

@@ -7,7 +7,8 @@ use qchest_core::{
 };
 use serde::{Deserialize, Serialize};
 
-use crate::{EstimatorConfig, Prepared, Receiver};
+use super::rehearsal::Rehearsal;
+use crate::Receiver;
 
 /// The steps of a fine code in one of a coarse code.
 const FINE: f32 = 254.0;
@@ -91,21 +92,14 @@ impl Probes {
         self.coarse.steps.iter().any(|&step| step < 0.0)
     }
 
-    /// [`Prepared::guarded`] for a prior of this power. Stand-ins are easier to estimate than the
-    /// true channels, so they never lower a variance.
-    pub fn guard<E: Estimator + 'static>(
-        &self,
-        power: f64,
-        receiver: &Receiver,
-        config: EstimatorConfig,
-        build: impl Fn(EstimatorConfig) -> Result<E>,
-    ) -> Result<Prepared> {
-        let mut prepared =
-            Prepared::guarded(receiver, config, self.channels(power)?.as_ref(), build)?;
-        if self.are_stand_ins() {
-            prepared.variance_factor = prepared.variance_factor.max(1.0);
-        }
-        Ok(prepared)
+    /// These probes through `receiver`, for a prior of this power.
+    pub fn rehearsal(&self, power: f64, receiver: &Receiver) -> Result<Option<Rehearsal>> {
+        let mut rehearsal = self
+            .channels(power)?
+            .map(|probes| Rehearsal::of_one_user(&probes, receiver))
+            .transpose()?;
+        rehearsal.iter_mut().for_each(|rehearsal| rehearsal.is_easy = self.are_stand_ins());
+        Ok(rehearsal)
     }
 
     /// Also keeps the covariance of the training set, for a prior of this power.

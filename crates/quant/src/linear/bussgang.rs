@@ -23,7 +23,7 @@ pub struct Bussgang {
 impl Bussgang {
     /// Linearises `receiver` for channels with this covariance.
     pub fn new(covariance: &Matrix, receiver: &Receiver, moments: Moments) -> Result<Self> {
-        check::covariance(covariance)?;
+        linalg::check_covariance(covariance)?;
         let size = (covariance.rows() * receiver.pilots().count()) as f64;
         check::memory("the observations' covariance", 16.0 * size * size)?;
         Ok(Self::unchecked(covariance, receiver, moments))

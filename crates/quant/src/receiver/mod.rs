@@ -1,15 +1,15 @@
 //! The receiver: pilots, noise and quantizer.
 
 pub(crate) mod link;
-pub(crate) mod matrix;
 pub(crate) mod pilots;
+pub(crate) mod simulator;
 mod stored;
 
 use qchest_core::{
     Complex32, Progress, Result, SampleSource, SampleView, Samples, Seed,
-    internal::{check, random, stream, widen},
+    internal::{check, random, stream},
 };
-use rayon::prelude::*;
+use simulator::simulate;
 
 use crate::{Bits, Pilots, Quantizer};
 
@@ -83,18 +83,13 @@ impl Receiver {
         seed: Seed,
     ) -> Result<Samples> {
         let width = channels.width() * self.pilots.count();
-        check::memory("the observations", 8.0 * channels.count() as f64 * width as f64)?;
-        let mut values = vec![Complex32::ZERO; channels.count() * width];
-        // A stream of its own: channels and noise stay independent under one seed.
-        let seed = seed.named("noise");
         let deviation = self.noise_variance.sqrt();
-        let rows =
-            values.par_chunks_mut(width).zip(channels.as_slice().par_chunks(channels.width()));
-        rows.enumerate().for_each(|(index, (out, channel))| {
-            let mut rng = random::rng(seed.child(first.wrapping_add(index) as u64));
-            self.observe_one(channel, 1.0, deviation, &mut rng, out);
-        });
-        Samples::new(values, width)
+        simulate(&self.quantizer, (channels, first), width, Some(seed), |_, channel, inputs| {
+            self.pilots.mix(channel, inputs.iter_mut(), |input, signal| {
+                *input = signal + *input * deviation
+            });
+            1.0
+        })
     }
 
     /// Like [`observe_chunk`](Self::observe_chunk), for channels that need not be in memory.
@@ -123,13 +118,9 @@ impl Receiver {
         rng: &mut random::Rng,
         out: &mut [Complex32],
     ) {
-        for (symbol, block) in self.pilots.symbols().iter().zip(out.chunks_exact_mut(channel.len()))
-        {
-            for (r, &h) in block.iter_mut().zip(channel) {
-                let input = symbol * gain * widen(h) + random::complex_normal(rng) * deviation;
-                *r = self.quantizer.quantize(input);
-            }
-        }
+        self.pilots.mix(channel, out.iter_mut(), |r, signal| {
+            *r = self.quantizer.quantize(signal * gain + random::complex_normal(rng) * deviation);
+        });
     }
 
     /// The variance of the quantizer's input during each pilot, for a channel of this power.

@@ -1,10 +1,10 @@
 //! Pilot sequences.
 
-use std::f64::consts::FRAC_PI_2;
+use std::{borrow::Cow, f64::consts::FRAC_PI_2};
 
 use qchest_core::{
-    Complex32, Complex64, Result,
-    internal::{check, narrow},
+    Complex32, Complex64, Matrix, Result,
+    internal::{check, linalg, narrow, widen},
     limits::MAX_PILOTS,
 };
 
@@ -65,14 +65,51 @@ impl Pilots {
         self.energy() / self.count() as f64
     }
 
+    /// Hands each entry of a ⊗ h to `take`, with its place.
+    pub(super) fn mix<T>(
+        &self,
+        channel: &[Complex32],
+        mut places: impl Iterator<Item = T>,
+        mut take: impl FnMut(T, Complex64),
+    ) {
+        for symbol in &self.0 {
+            channel.iter().zip(&mut places).for_each(|(&h, place)| take(place, symbol * widen(h)));
+        }
+    }
+
     /// Writes the least-squares estimate A⁺r of one observation.
     #[doc(hidden)]
     pub fn combine(&self, observation: &[Complex32], out: &mut [Complex32]) {
         out.fill(Complex32::ZERO);
-        let energy = self.energy();
-        for (symbol, block) in self.0.iter().zip(observation.chunks_exact(out.len())) {
-            let weight = narrow(symbol.conj() / energy);
-            out.iter_mut().zip(block).for_each(|(out, r)| *out += weight * r);
+        for (weight, block) in self.weights().zip(observation.chunks_exact(out.len())) {
+            out.iter_mut().zip(block).for_each(|(out, r)| *out += narrow(weight) * r);
         }
+    }
+
+    /// A⁺ C A⁺ᴴ: the covariance of that estimate, from the observation's.
+    #[doc(hidden)]
+    pub fn combined<'a>(&self, covariance: &'a Matrix) -> Cow<'a, Matrix> {
+        if self.0 == [Complex64::ONE] {
+            return Cow::Borrowed(covariance);
+        }
+        let (antennas, weights) =
+            (covariance.rows() / self.count(), Vec::from_iter(self.weights()));
+        Cow::Owned(linalg::hermitian(antennas, |i, j| {
+            let mut sum = Complex64::ZERO;
+            for (p, left) in weights.iter().enumerate() {
+                for (q, right) in weights.iter().enumerate() {
+                    sum += left * right.conj() * covariance[(p * antennas + i, q * antennas + j)];
+                }
+            }
+            sum
+        }))
+    }
+
+    /// The entries of a⁺.
+    #[doc(hidden)]
+    #[inline]
+    pub fn weights(&self) -> impl Iterator<Item = Complex64> {
+        let energy = self.energy();
+        self.0.iter().map(move |symbol| symbol.conj() / energy)
     }
 }

@@ -93,6 +93,7 @@ impl PilotGrid {
     /// This grid with each user so many dB stronger.
     pub fn with_powers_db(&self, powers_db: &[f32]) -> Result<Self> {
         check::length("the number of user powers", self.users(), powers_db.len())?;
+        check::memory("the pilot grid", 24.0 * self.pilots.len() as f64)?;
         let gain =
             |at: usize| 10f32.powf(0.1 * powers_db[at / (self.symbols() * self.subcarriers())]);
         let pilots = self.pilots.iter().enumerate().map(|(at, x)| x * gain(at).sqrt()).collect();
@@ -149,7 +150,7 @@ impl PilotGrid {
     #[doc(hidden)]
     pub fn peakiness(&self) -> f64 {
         let size = self.subcarriers();
-        let mut dft = Dft::<f32>::new(Geometry::signal(size));
+        let mut dft = self.dft();
         let of_symbol = |s: usize| {
             let mut powers = vec![0.0; size];
             for user in 0..self.users() {
@@ -168,7 +169,7 @@ impl PilotGrid {
     }
 
     /// The mean power of a user's pilots and data in one symbol.
-    pub(super) fn power(&self, user: usize, symbol: usize) -> f64 {
+    pub(crate) fn power(&self, user: usize, symbol: usize) -> f64 {
         let at = |f: usize| {
             f64::from(self.pilot(user, symbol, f).norm_sqr() + self.data(user, symbol, f))
         };
@@ -180,18 +181,23 @@ impl PilotGrid {
         &self.pilots[user * size..][..size]
     }
 
-    pub(super) fn pilot(&self, user: usize, symbol: usize, subcarrier: usize) -> Complex32 {
+    pub(crate) fn pilot(&self, user: usize, symbol: usize, subcarrier: usize) -> Complex32 {
         self.of_user(user)[symbol * self.subcarriers() + subcarrier]
     }
 
-    pub(super) fn data(&self, user: usize, symbol: usize, subcarrier: usize) -> f32 {
+    /// Whether any user has a pilot there.
+    pub(crate) fn has_pilot(&self, symbol: usize, subcarrier: usize) -> bool {
+        (0..self.users()).any(|user| self.pilot(user, symbol, subcarrier) != Complex32::ZERO)
+    }
+
+    pub(crate) fn data(&self, user: usize, symbol: usize, subcarrier: usize) -> f32 {
         self.data.as_ref().map_or(0.0, |data| {
             data[(user * self.symbols() + symbol) * self.subcarriers() + subcarrier]
         })
     }
 
     /// The symbols in which this user has pilots.
-    pub(super) fn symbols_of(&self, user: usize) -> Vec<usize> {
+    pub(crate) fn symbols_of(&self, user: usize) -> Vec<usize> {
         let symbols = self.of_user(user).chunks_exact(self.subcarriers()).enumerate();
         symbols
             .filter(|(_, pilots)| pilots.iter().any(|x| *x != Complex32::ZERO))
@@ -200,7 +206,7 @@ impl PilotGrid {
     }
 
     /// The symbols in which any user has pilots. Estimators look at no others.
-    pub(super) fn pilot_symbols(&self) -> Vec<usize> {
+    pub(crate) fn pilot_symbols(&self) -> Vec<usize> {
         let mut symbols: Vec<usize> =
             (0..self.users()).flat_map(|user| self.symbols_of(user)).collect();
         symbols.sort_unstable();
@@ -208,8 +214,13 @@ impl PilotGrid {
         symbols
     }
 
+    /// The FFT of one symbol.
+    pub(crate) fn dft(&self) -> Dft<f32> {
+        Dft::new(Geometry::signal(self.subcarriers()))
+    }
+
     /// A subcarrier's place in an FFT's output.
-    pub(super) fn bin(&self, subcarrier: usize) -> usize {
+    pub(crate) fn bin(&self, subcarrier: usize) -> usize {
         (subcarrier + self.subcarriers().div_ceil(2)) % self.subcarriers()
     }
 }

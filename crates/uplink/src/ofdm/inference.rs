@@ -4,63 +4,18 @@ use qchest_core::{
     Complex32, Result,
     internal::{Table, simd},
 };
-use qchest_quant::internal::{Fit, Precision, Solver, WidebandPrior};
+use qchest_wideband::{Fit, Precision, Solver, WidebandPrior};
 
-use super::plan::{Element, Group, Stream, Window};
-
-/// The delays that together hold less than this share of the mean power are rare.
-const RARE: f64 = 0.01;
-/// An energy that is so many standard errors from that of the noise is no chance.
-pub(super) const CHANCE: f32 = 3.0;
-
-/// The resource elements of the symbols with pilots, as (symbols, antennas, FFT bins), in white noise.
-pub(super) struct Elements {
-    pub(super) values: Vec<Complex32>,
-    pub(super) antennas: usize,
-    pub(super) bins: usize,
-    pub(super) noise: f32,
-}
-
-impl Elements {
-    /// An element's values at all antennas.
-    pub(super) fn at(&self, (symbol, bin): Element) -> impl Iterator<Item = &Complex32> {
-        self.values[symbol * self.antennas * self.bins + bin..]
-            .iter()
-            .step_by(self.bins)
-            .take(self.antennas)
-    }
-
-    pub(super) fn at_mut(
-        &mut self,
-        (symbol, bin): Element,
-    ) -> impl Iterator<Item = &mut Complex32> {
-        self.values[symbol * self.antennas * self.bins + bin..]
-            .iter_mut()
-            .step_by(self.bins)
-            .take(self.antennas)
-    }
-
-    fn gather(&self, elements: &[Element]) -> Table {
-        Table::from_fn(self.antennas, elements.len(), |n, m| {
-            self.values[(elements[m].0 * self.antennas + n) * self.bins + elements[m].1]
-        })
-    }
-
-    /// Adds (antennas, elements) values.
-    pub(super) fn add(&mut self, elements: &[Element], values: &Table) {
-        for n in 0..self.antennas {
-            for (&(symbol, bin), value) in elements.iter().zip(values.row(n)) {
-                self.values[(symbol * self.antennas + n) * self.bins + bin] += value;
-            }
-        }
-    }
-}
+use super::{
+    elements::{CHANCE, Elements},
+    plan::{Group, Plan, Stream, Window},
+};
 
 /// What is found of one group.
-pub(super) struct Posterior {
+pub(crate) struct Posterior {
     /// The (N, K) observation.
-    pub(super) seen: Table,
-    pub(super) fit: Fit,
+    seen: Table,
+    fit: Fit,
     solver: Solver,
     /// The true error over that which the spectrum implies.
     variance_factor: f32,
@@ -68,40 +23,45 @@ pub(super) struct Posterior {
 
 impl Posterior {
     /// The error in all dimensions, over the noise variance.
-    pub(super) fn freedom(&self) -> f32 {
+    fn freedom(&self) -> f32 {
         self.variance_factor * self.solver.freedom()
     }
 }
 
-/// How the pilots' energy above the noise is spread.
-#[derive(Debug, Clone, Copy, Default)]
-pub struct Misfit {
-    /// All of it.
-    pub signal: f64,
-    /// What lies outside the prior's delays, or at rare ones.
-    pub stray: f64,
-    /// The energy of noise and distortion on the same elements.
-    pub noise: f64,
-    /// The number of values that these are sums of.
-    pub values: f64,
-}
-
 /// A prior, with each user's expected power in one row.
-pub(super) struct Inference<'a> {
+pub(crate) struct Inference<'a> {
     pub(super) prior: &'a dyn WidebandPrior,
-    pub(super) precision: Precision,
-    pub(super) powers: Vec<f32>,
+    pub(super) windows: &'a [Window],
+    precision: Precision,
+    powers: Vec<f32>,
     /// The share of each user's power that no estimate can hold.
-    pub(super) unseen: f32,
+    unseen: f32,
 }
 
-impl Inference<'_> {
+impl<'a> Inference<'a> {
+    pub(crate) fn new(plan: &'a Plan, has_shortcuts: bool) -> Self {
+        let precision = if has_shortcuts { Precision::USUAL } else { Precision::FULL };
+        Self {
+            prior: &*plan.prior,
+            windows: &plan.windows,
+            precision,
+            powers: Vec::new(),
+            unseen: 0.0,
+        }
+    }
+
+    /// Takes a row's powers, and the share of them that the ADCs hide from an adaptive prior.
+    pub(crate) fn start(&mut self, powers: &[f32], hidden: f32) {
+        self.powers = powers.into();
+        self.unseen = self.prior.outside() + if self.prior.adapts() { hidden } else { 0.0 };
+    }
+
     fn noise(&self, group: &Group, elements: &Elements) -> f32 {
         elements.noise + simd::dot(&group.collisions, &self.powers)
     }
 
     /// The (A, D) periodogram of a group's stream, without what is likely to be an alias.
-    fn periodogram(
+    pub(super) fn periodogram(
         &self,
         group: &Group,
         (index, shares): (usize, &[f32]),
@@ -120,7 +80,7 @@ impl Inference<'_> {
     }
 
     /// The energy of which a periodogram's cells hold this sum.
-    fn energy(&self, sum: f32) -> f32 {
+    pub(super) fn energy(&self, sum: f32) -> f32 {
         let directions = self.prior.directions();
         sum * directions.rows() as f32 / (2 * directions.columns()) as f32
     }
@@ -163,8 +123,58 @@ impl Inference<'_> {
         (spectrum, trust)
     }
 
+    /// Each window's posteriors.
+    pub(crate) fn run(&self, elements: &Elements) -> Result<Vec<Vec<Posterior>>> {
+        self.windows.iter().map(|window| self.in_window(window, elements)).collect()
+    }
+
+    /// The posterior mean of the noiseless elements, and its error over the noise variance. What no pilot explains is
+    /// taken to be Gaussian, with the power that it shows.
+    pub(crate) fn explain(
+        &self,
+        elements: &Elements,
+        posteriors: &[Vec<Posterior>],
+    ) -> (Vec<Complex32>, f32) {
+        let (mut mean, antennas) = (elements.clone(), elements.antennas as f32);
+        let mut freedom: f32 = posteriors.iter().flatten().map(Posterior::freedom).sum();
+        for &(element, has_data) in &elements.free {
+            freedom += mean.shrink(&[element], antennas, if has_data { 0.0 } else { CHANCE });
+        }
+        for (window, posteriors) in self.windows.iter().zip(posteriors) {
+            let mut outside = window.elements.len();
+            for (group, posterior) in window.groups.iter().zip(posteriors) {
+                let mut inside = group.dictionary.expand(&posterior.seen);
+                inside.weigh(&vec![-1.0; group.elements.len()]);
+                mean.add(&group.elements, &inside);
+                outside = outside.saturating_sub(posterior.seen.columns());
+            }
+            freedom += mean.shrink(&window.elements, outside.max(1) as f32 * antennas, CHANCE);
+            for (group, posterior) in window.groups.iter().zip(posteriors) {
+                mean.add(&group.elements, &group.dictionary.expand(&posterior.fit.coordinates));
+            }
+        }
+        (mean.values, freedom)
+    }
+
+    /// Writes the (U, snapshots, F, N) channels at a power of one, and their variances if there is room for them.
+    pub(crate) fn write(
+        &self,
+        posteriors: &[Vec<Posterior>],
+        means: &mut [Complex32],
+        variances: &mut [f32],
+    ) {
+        let size = means.len() / self.powers.len();
+        let mut variances = variances.chunks_mut(size / self.prior.directions().rows());
+        for (user, means) in means.chunks_mut(size).enumerate() {
+            let variances = variances.next().unwrap_or_default();
+            for (window, posteriors) in self.windows.iter().zip(posteriors) {
+                self.write_window((window, posteriors), user, means, variances);
+            }
+        }
+    }
+
     /// Each group's posterior.
-    pub(super) fn run(&self, window: &Window, elements: &Elements) -> Result<Vec<Posterior>> {
+    fn in_window(&self, window: &Window, elements: &Elements) -> Result<Vec<Posterior>> {
         let seen: Vec<Table> = window
             .groups
             .iter()
@@ -210,20 +220,21 @@ impl Inference<'_> {
 
     /// Writes a window's part of one user's (snapshots, F, N) channel, and of its (snapshots, F) variances if
     /// there is room for them.
-    pub(super) fn write(
+    fn write_window(
         &self,
         (window, posteriors): (&Window, &[Posterior]),
-        (user, subcarriers): (usize, usize),
+        user: usize,
         means: &mut [Complex32],
         variances: &mut [f32],
     ) {
         let (antennas, count) = (self.prior.directions().rows(), self.prior.delays().count());
+        let subcarriers = self.prior.delays().subcarriers();
         let mut parts = Vec::new();
         for (group, posterior) in window.groups.iter().zip(posteriors) {
             for (index, stream) in
                 group.streams.iter().enumerate().filter(|(_, stream)| stream.user == user)
             {
-                let scale = stream.strength.sqrt().recip();
+                let scale = (stream.strength * self.powers[user]).sqrt().recip();
                 let paths = Table::from_fn(count, antennas, |d, n| {
                     posterior.fit.paths.row(n)[index * count + d] * scale
                 });
@@ -249,7 +260,7 @@ impl Inference<'_> {
         let power = parts
             .iter()
             .find(|(stream, ..)| stream.shares.is_some())
-            .map_or(self.powers[user], |(_, mean, errors)| {
+            .map_or(1.0, |(_, mean, errors)| {
                 (mean.dot(mean) / antennas as f32 + simd::sum(errors)) / width
             });
         simd::run(
@@ -261,6 +272,7 @@ impl Inference<'_> {
                         .skip(window.band.start)
                         .take(window.band.len());
                     for (f, row) in rows.enumerate() {
+                        row.fill(Complex32::ZERO);
                         for (stream, mean, _) in &parts {
                             simd::add_scaled(
                                 bytemuck::cast_slice_mut(row),
@@ -280,44 +292,5 @@ impl Inference<'_> {
                 simd::add_scaled(variances, stream.course[s].powi(2), errors)
             });
         }
-    }
-
-    /// Adds what these elements show of a window.
-    pub(super) fn add_misfit(&self, window: &Window, elements: &Elements, misfit: &mut Misfit) {
-        let profile = self.prior.delays().profile();
-        let near =
-            |d: usize| profile[d.saturating_sub(4)..profile.len().min(d + 5)].iter().sum::<f64>();
-        let is_rare = |d: usize| {
-            (0..profile.len())
-                .filter(|&other| near(other) <= near(d))
-                .map(|other| profile[other])
-                .sum::<f64>()
-                < RARE
-        };
-        let rare: Vec<usize> = (0..profile.len()).filter(|&d| is_rare(d)).collect();
-        let excess = |values: &Table| {
-            values.dot(values) - elements.noise * (values.rows() * values.columns()) as f32
-        };
-        let signal = excess(&elements.gather(&window.elements));
-        let mut stray = signal;
-        for group in &window.groups {
-            let seen = group.dictionary.project(&elements.gather(&group.elements));
-            stray -= excess(&seen);
-            for (index, stream) in group.streams.iter().enumerate() {
-                let Some(shares) = &stream.shares else { continue };
-                for row in
-                    self.periodogram(group, (index, shares), &seen).chunks_exact(shares.len())
-                {
-                    stray += self.energy(
-                        rare.iter().map(|&d| row[d] - elements.noise * shares[d].powi(2)).sum(),
-                    );
-                }
-            }
-        }
-        let values = (elements.antennas * window.elements.len()) as f64;
-        misfit.signal += f64::from(signal);
-        misfit.stray += f64::from(stray);
-        misfit.noise += f64::from(elements.noise) * values;
-        misfit.values += values;
     }
 }

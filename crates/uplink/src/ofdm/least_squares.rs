@@ -8,12 +8,13 @@ use qchest_core::{
     },
 };
 
-use super::{PilotGrid, inference::Elements};
+use super::{Elements, PilotGrid};
 
-/// Writes the (U, snapshots, F, N) estimates. Users who stand still have their pilot symbols combined.
-pub(super) fn estimate(
+/// Writes the (U, snapshots, F, N) estimates, for users who send at these `powers`. Users who stand still have their pilot symbols combined.
+pub(crate) fn least_squares(
     grid: &PilotGrid,
     elements: &Elements,
+    powers: &[f32],
     means: &mut [Complex32],
 ) -> Result<()> {
     let (subcarriers, antennas) = (grid.subcarriers(), elements.antennas);
@@ -32,7 +33,7 @@ pub(super) fn estimate(
                 continue;
             }
             let adjoint = Matrix::from_fn(users.len(), symbols.len(), |u, i| {
-                widen(grid.pilot(users[u], symbols[i].1, f)).conj()
+                widen(grid.pilot(users[u], symbols[i].1, f) * powers[users[u]].sqrt()).conj()
             });
             let gram = linalg::product(&adjoint, &linalg::adjoint(&adjoint));
             let ridge = 1e-9 * gram.trace();

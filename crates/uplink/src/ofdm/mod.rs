@@ -1,18 +1,19 @@
-//! OFDM behind ADCs in the time domain: `r = Q(ifft(Σᵤ xᵤ·hᵤ) + n)` at each antenna.
+//! The maths of an OFDM slot, from resource elements in white noise to the users' channels.
 //!
-//! It is the same loop with another pilot operator. The FFT is unitary, so the ADCs' message is white noise on
-//! the resource elements too, and stays white in the few dimensions that a user's delays span. There the prior
-//! denoises, and its paths give the channel on every subcarrier.
+//! White noise stays white in the few dimensions that a user's delays span. There the prior denoises, and its paths
+//! give the channel on every subcarrier.
 
-mod estimator;
+mod elements;
 mod grid;
 mod inference;
 mod least_squares;
+mod misfit;
 mod motion;
-mod passing;
 mod plan;
-mod signal;
 
-pub use estimator::OfdmEstimator;
+pub(crate) use elements::Elements;
 pub use grid::PilotGrid;
-pub use inference::Misfit;
+pub(crate) use inference::{Inference, Posterior};
+pub(crate) use least_squares::least_squares;
+pub use misfit::Misfit;
+pub(crate) use plan::Plan;

@@ -3,21 +3,24 @@
 //! A *stream* is one course of one user's channel. Streams that the pilots do not keep apart form a *group*,
 //! whose delays lie side by side in one dictionary.
 
-use std::ops::Range;
+use std::{ops::Range, sync::Arc};
 
 use qchest_core::{
-    Complex32, Complex64, Error, Matrix, Result,
+    Complex64, Error, Matrix, Result,
     internal::{Table, check, narrow, widen},
 };
-use qchest_quant::internal::{Delays, Dictionary};
+use qchest_wideband::{Delays, Dictionary, WidebandPrior};
 use rayon::prelude::*;
 
-use super::{PilotGrid, motion};
+use super::{PilotGrid, elements::Element, motion};
 
 /// Streams are apart if their overlap is below this share of their energies.
 const APART: f64 = 1e-5;
 /// A larger group would take minutes to prepare, and seconds for each estimate.
 const MOST_DIMENSIONS: usize = 2048;
+
+/// Side lobes differ between pilot patterns by up to about this factor, and that is no aliasing.
+const SIDE_LOBE_SLACK: f64 = 2.0;
 
 /// A stretch of subcarriers that is estimated alone.
 pub(super) struct Window {
@@ -28,9 +31,6 @@ pub(super) struct Window {
     /// The resource elements that have any pilot.
     pub(super) elements: Vec<Element>,
 }
-
-/// A symbol, counted among those with pilots, and an FFT bin.
-pub(super) type Element = (usize, usize);
 
 pub(super) struct Group {
     pub(super) elements: Vec<Element>,
@@ -54,10 +54,42 @@ pub(super) struct Stream {
 /// A stream with its (symbols with pilots, subcarriers) weights.
 type Weighted = (Stream, Vec<Complex64>);
 
-pub(super) fn windows(grid: &PilotGrid, delays: &Delays) -> Result<Vec<Window>> {
-    let courses =
-        (0..grid.users()).map(|user| motion::courses(grid, user)).collect::<Result<Vec<_>>>()?;
-    delays.windows().map(|band| Window::new(grid, delays, &courses, band)).collect()
+/// A prior with its grid's problems.
+pub(crate) struct Plan {
+    pub(crate) grid: PilotGrid,
+    pub(super) prior: Arc<dyn WidebandPrior>,
+    pub(super) windows: Vec<Window>,
+}
+
+impl Plan {
+    pub(crate) fn new(grid: &PilotGrid, prior: Arc<dyn WidebandPrior>) -> Result<Self> {
+        let delays = prior.delays();
+        let courses = (0..grid.users())
+            .map(|user| motion::courses(grid, user))
+            .collect::<Result<Vec<_>>>()?;
+        let weights = courses.iter().map(Vec::len).sum::<usize>()
+            * grid.pilot_symbols().len()
+            * delays.width();
+        check::memory("preparing the pilot grid", 16.0 * weights as f64)?;
+        let windows = delays
+            .windows()
+            .map(|band| Window::new(grid, delays, &courses, band))
+            .collect::<Result<_>>()?;
+        Ok(Self { grid: grid.clone(), prior, windows })
+    }
+
+    /// About the memory that one slot's posteriors take: tables over directions or dimensions, and all streams' delays.
+    pub(crate) fn bytes_per_slot(&self) -> f64 {
+        let responses = self
+            .windows
+            .iter()
+            .flat_map(|window| &window.groups)
+            .map(|group| group.dictionary.responses());
+        let directions = self.prior.directions().columns();
+        responses
+            .map(|table| 128.0 * (table.rows() + directions) as f64 * table.columns() as f64)
+            .sum()
+    }
 }
 
 impl Window {
@@ -89,9 +121,6 @@ impl Window {
                 groups.push(joined);
             }
         }
-        let has_pilot = |&(s, f): &(usize, usize)| {
-            (0..grid.users()).any(|user| grid.pilot(user, s, f) != Complex32::ZERO)
-        };
         let element = |(at, (_, f)): (usize, (usize, usize))| (at / band.len(), grid.bin(f));
         let responses = Matrix::from_fn(band.len(), delays.count(), |f, d| delays.response(f, d));
         let group = |streams| Group::new(grid, delays, (&band, &responses), streams);
@@ -99,7 +128,7 @@ impl Window {
             groups: groups.into_par_iter().map(group).collect::<Result<_>>()?,
             elements: places()
                 .enumerate()
-                .filter(|(_, place)| has_pilot(place))
+                .filter(|&(_, (s, f))| grid.has_pilot(s, f))
                 .map(element)
                 .collect(),
             responses: Table::from_fn(band.len(), delays.count(), |f, d| narrow(responses[(f, d)])),
@@ -136,7 +165,10 @@ impl Group {
                 members.len()
             )));
         }
-        check::memory("preparing the pilot grid", 80.0 * used.len() as f64 * columns as f64)?;
+        check::memory(
+            "preparing the pilot grid",
+            (80 * used.len() + 16 * count) as f64 * columns as f64,
+        )?;
         let dictionary = Dictionary::new(&Matrix::from_fn(used.len(), columns, |m, c| {
             let (stream, weights) = &members[c / count];
             weights[used[m]] * responses[(used[m] % width, c % count)]
@@ -146,13 +178,9 @@ impl Group {
         let energies: Vec<f64> = (0..columns)
             .map(|c| delays.profile()[c % count] * f64::from(members[c / count].0.strength))
             .collect();
-        let likeness =
-            dictionary.responses().adjoint().times(&dictionary.responses().factor()).powers();
+        let all = dictionary.responses().factor();
         let mut streams = Vec::new();
-        for ((mut stream, weights), (likeness, own)) in members
-            .into_iter()
-            .zip(likeness.chunks_exact(count * columns).zip(energies.chunks_exact(count)))
-        {
+        for (index, (mut stream, weights)) in members.into_iter().enumerate() {
             if let Some(shares) = &mut stream.shares {
                 let occupied = || {
                     (0..weights.len())
@@ -163,19 +191,18 @@ impl Group {
                 let lobes: Vec<f64> = (0..count)
                     .map(|steps| Delays::likeness(steps, extent, delays.width()))
                     .collect();
+                let own = index * count..(index + 1) * count;
+                let likeness = dictionary.adjoint_of(own.clone()).times(&all).powers();
                 for (d, likeness) in likeness.chunks_exact(columns).enumerate() {
+                    // A delay's cell in the periodogram, with all streams, and with no alias.
                     let seen: f64 = likeness
                         .iter()
                         .zip(&energies)
                         .map(|(&like, energy)| f64::from(like) * energy)
                         .sum();
-                    let alone: f64 = own
-                        .iter()
-                        .enumerate()
-                        .map(|(other, energy)| lobes[d.abs_diff(other)] * energy)
-                        .sum();
-                    // Side lobes differ a little between pilot patterns, and that is no aliasing.
-                    shares.push((2.0 * alone / seen).min(1.0) as f32);
+                    let lobe = |(other, energy): (usize, &f64)| lobes[d.abs_diff(other)] * energy;
+                    let alone: f64 = energies[own.clone()].iter().enumerate().map(lobe).sum();
+                    shares.push((SIDE_LOBE_SLACK * alone / seen).min(1.0) as f32);
                 }
             }
             streams.push(stream);

@@ -55,7 +55,7 @@ pub(crate) struct Evaluate {
     /// Components of a mixture that is trained on the spot
     #[arg(long, value_name = "K", default_value_t = 64)]
     components: usize,
-    /// Number of generated training channels [default: 100000, or 6000 wideband ones]
+    /// Number of generated training channels [default: as for `train`]
     #[arg(long, value_name = "T", conflicts_with = "channels")]
     train_samples: Option<usize>,
     /// Number of generated test channels [default: 10000, or 500 wideband ones]
@@ -106,11 +106,7 @@ impl Evaluate {
         let mut test = open(&self.channels, array, band)?;
         let station = design(test.subcarriers())?;
         test.check_station(&station)?;
-        if !self.user_models.is_empty()
-            || station.conditions() != Default::default()
-            || station.channels_per_row() > station.user_count()
-        {
-            // A channel's place names its user, its symbol and its conditions.
+        if !self.user_models.is_empty() || station.keeps_places() {
             test = test.with_zero_rows();
         }
         let line = Geometry::linear(test.width() / test.subcarriers().unwrap_or(1))?;
@@ -149,27 +145,26 @@ impl Evaluate {
         station: StationDesign,
         array: Option<Geometry>,
     ) -> Result<()> {
-        let (mut for_training, mut for_test) =
-            (self.generator.build(array)?, self.generator.build(array)?);
-        let mut counts = (100_000, 10_000);
+        let mut for_test = self.generator.build(array)?;
         if let Some(grid) = &station.grid {
-            let mut band = self.station.grid.slot.band(models.first())?;
+            let band = self.station.grid.slot.band();
+            let band = models.first().map_or(Ok(band), |model| band.of_model(model))?;
             for_test = for_test.wideband(grid.subcarriers(), band, grid.symbols())?;
-            band.doppler = None;
-            for_training = for_training.wideband(grid.subcarriers(), band, 1)?;
-            let trains =
-                models.is_empty() || self.estimators.contains(&Choice::Kind(Kind::Wideband));
-            counts = (if trains { 6000 } else { 0 }, 500usize.next_multiple_of(grid.users()));
         } else if self.station.grid.subcarriers(None)?.is_some() {
             return Err(usage("generated wideband channels need --subcarriers"));
         }
         prepare_folder(&self.out, &FILES)?;
-        let users = station.user_count();
-        let trained = self.train_samples.unwrap_or(counts.0);
-        let tested = station
-            .conditions()
-            .rows(users)
-            .map_or(self.test_samples.unwrap_or(counts.1), |rows| rows * users);
+        let (users, [usual, usual_tested]) = (station.user_count(), for_test.usual_counts());
+        // A wideband model keeps all that the baselines need.
+        let trains = station.grid.is_none()
+            || models.is_empty()
+            || self.estimators.contains(&Choice::Kind(Kind::Wideband));
+        let trained = self.train_samples.unwrap_or(if trains { usual } else { 0 });
+        let tested =
+            station.conditions().rows(users).map_or(
+                self.test_samples.unwrap_or(usual_tested.next_multiple_of(users)),
+                |rows| rows * users,
+            );
         console::note(format!(
             "no --channels given: using generated {for_test}, {trained} to train and {tested} to test"
         ));
@@ -177,7 +172,7 @@ impl Evaluate {
         let generate = |generator: &Generator, count, purpose| {
             generator.generate_with(count, seed.named(purpose), &Bar::new("generating"))
         };
-        let training = generate(&for_training, trained, "train")?;
+        let training = generate(&for_test.standing()?, trained, "train")?;
         // A moving user's symbols are channels of their own.
         let test = Samples::new(generate(&for_test, tested, "test")?.into_vec(), training.width())?;
         let mut evaluation = Evaluation::new(&test);
@@ -198,10 +193,7 @@ impl Evaluate {
         evaluation.methods.clone_from(&self.method);
         evaluation.bits.clone_from(&self.bits);
         evaluation.user_models = models[self.model.len()..].iter().collect();
-        let snrs_db: Vec<f64> = self.snr.iter().filter_map(|snr| snr.db()).collect();
-        if !snrs_db.is_empty() || evaluation.station.noise_covariance.is_some() {
-            evaluation.snrs_db = snrs_db;
-        }
+        evaluation.set_snrs(self.snr.iter().filter_map(|snr| snr.db()).collect());
         evaluation.design =
             self.receiver.design(models.iter().find(|model| model.kind().is_network()))?;
         evaluation.config = self.estimation.config();

@@ -3,11 +3,12 @@
 use std::{num::NonZeroUsize, path::PathBuf};
 
 use anyhow::Result;
-use qchest_core::{Progress, Seed, internal::stream};
+use qchest_core::Seed;
 use qchest_io::ArrayWriter;
 
 use crate::cli::{
-    console::{self, Bar},
+    blocks::in_blocks,
+    console,
     options::{ArrayOptions, GeneratorOptions, SlotOptions},
 };
 
@@ -27,9 +28,9 @@ pub(crate) struct Generate {
     /// File to write: .npy, .mat or .csv
     #[arg(long, value_name = "FILE")]
     out: PathBuf,
-    /// Symbols during which moving users are followed
-    #[arg(long, value_name = "S", default_value_t = 14, requires = "doppler")]
-    symbols: usize,
+    /// Symbols during which moving users are followed [default: 14]
+    #[arg(long, value_name = "S", requires = "doppler")]
+    symbols: Option<usize>,
     #[command(flatten)]
     slot: SlotOptions,
     #[command(flatten)]
@@ -40,22 +41,21 @@ pub(crate) struct Generate {
 
 impl Generate {
     pub(super) fn run(self) -> Result<()> {
-        let generator =
-            self.slot.widen(self.generator.build(self.array.given()?)?, self.symbols)?;
+        let generator = self.generator.build(self.array.given()?)?.on_band(
+            self.slot.band.subcarriers,
+            self.slot.band(),
+            self.symbols,
+        )?;
         let count = self.samples.get();
         let shape = [vec![count], generator.shape()].concat();
-        let block =
-            stream::block_rows(shape[1..].iter().product()).max(rayon::current_num_threads());
-        let bar = Bar::new("generating");
         let mut writer = ArrayWriter::with_shape(&self.out, "h", &shape, true)?;
-        for first in (0..count).step_by(block) {
-            bar.proceed()?;
-            bar.update(first, count, "");
-            let rows = first..count.min(first + block);
-            writer.write(&generator.model().generate_range(rows, Seed::new(self.seed))?)?;
-        }
+        in_blocks(
+            "generating",
+            [count, shape[1..].iter().product()],
+            |rows, progress| Ok(generator.generate_range(rows, Seed::new(self.seed), progress)?),
+            |rows| Ok(writer.write(rows)?),
+        )?;
         writer.finish()?;
-        drop(bar);
         console::say(format!("wrote {count} {generator} to {}", self.out.display()))
     }
 }

@@ -3,17 +3,15 @@
 use std::path::PathBuf;
 
 use anyhow::Result;
-use qchest_core::{
-    Progress, SampleSource, Seed,
-    internal::stream::{self, Joined},
-};
+use qchest_core::{SampleSource, Seed, internal::stream::Joined};
 use qchest_io::ArrayWriter;
 use qchest_quant::Bits;
 
 use crate::{
     Advice, Model, Station,
     cli::{
-        console::{self, Bar},
+        blocks::in_blocks,
+        console,
         options::{ArrayOptions, InputOptions, ReceiverOptions, Snr, StationOptions, check_output},
     },
 };
@@ -89,50 +87,34 @@ impl Observe {
         console::advise(&Advice::on_leftover(files.count(), extras.channels_per_row())?);
         let channels = Joined { source: &files, each: extras.channels_per_row() };
         let power = self.power.or(model.as_ref().map(Model::power)).unwrap_or(files.power());
-        let station = Station::new(&design, &extras, bits, self.snr, power)?;
-        station.conditions().check(channels.count(), users)?;
-        let plain = self.snr.filter(|_| extras.is_plain());
-        let plain = plain.map(|snr_db| design.receiver(bits, snr_db, power)).transpose()?;
-        let observe = |first: usize, end: usize| -> Result<_> {
-            let (rows, seed) = (channels.read(first..end)?, Seed::new(self.seed));
-            Ok(match &plain {
-                Some(receiver) => receiver.observe_chunk(&rows, first, seed)?,
-                None => station.observe(
-                    &rows,
-                    station.conditions().of_rows(first..end, users),
-                    first,
-                    seed,
-                    &(),
-                )?,
-            })
-        };
-        let (count, pilots) = (channels.count(), station.pilots());
-        let antennas = station.outputs(files.width() / files.subcarriers().unwrap_or(1));
-        let (shape, sent) = match &extras.grid {
-            Some(grid) => (
-                vec![count, grid.symbols(), grid.subcarriers(), antennas],
-                format!("{} symbol(s) of {} samples", grid.symbols(), grid.subcarriers()),
-            ),
-            None => (vec![count, antennas * pilots], format!("{pilots} pilot(s)")),
-        };
+        let station = Station::or_plain(&design, &extras, bits, self.snr, power)?;
+        let (count, antennas) =
+            (channels.count(), files.width() / files.subcarriers().unwrap_or(1));
+        station.conditions().check(count, users)?;
+        let shape = [vec![count], station.observation_shape(antennas)].concat();
         let mut writer = ArrayWriter::with_shape(&self.out, "r", &shape, true)?
             .column_major(self.input.output_order(array, &extras)?);
-        let bar = Bar::new("observing");
-        let block = stream::block_rows(channels.width().max(antennas * pilots));
-        let mut last = None;
-        // One block is written while the next is made.
-        for first in (0..count + block).step_by(block) {
-            bar.proceed()?;
-            bar.update(first.min(count), count, "");
-            let (next, written) = rayon::join(
-                || observe(first, first + block),
-                || last.iter().try_for_each(|rows| writer.write(rows)),
-            );
-            written?;
-            last = Some(next?);
-        }
+        in_blocks(
+            "observing",
+            [count, channels.width().max(shape[1..].iter().product())],
+            |rows, progress| {
+                let conditions = station.conditions().of_rows(rows.clone(), users);
+                Ok(station.observe(
+                    &channels.read(rows.clone())?,
+                    conditions,
+                    rows.start,
+                    Seed::new(self.seed),
+                    progress,
+                )?)
+            },
+            |rows| Ok(writer.write(rows)?),
+        )?;
         writer.finish()?;
-        drop(bar);
+        let sent = match shape[..] {
+            [_, symbols, samples, _] => format!("{symbols} symbol(s) of {samples} samples"),
+            _ => format!("{} pilot(s)", station.pilots()),
+        };
+        let antennas = station.outputs(antennas);
         let snr = match (self.snr, &extras.snrs_db) {
             (Some(snr_db), _) => format!("{snr_db} dB"),
             (None, Some(_)) => "an SNR for each".into(),

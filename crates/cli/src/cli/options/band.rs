@@ -4,10 +4,9 @@ use std::path::PathBuf;
 
 use anyhow::Result;
 use clap::Args;
-use qchest_io::read_array;
 
 use super::usage;
-use crate::{Band, Generator, Model, PilotGrid};
+use crate::{Band, Model};
 
 #[derive(Args, Clone, Copy, Default, PartialEq)]
 #[command(next_help_heading = "Wideband")]
@@ -47,21 +46,12 @@ pub(crate) struct GridOptions {
 }
 
 impl SlotOptions {
-    pub(crate) fn band(&self, model: Option<&Model>) -> Result<Band> {
+    pub(crate) fn band(&self) -> Band {
         let mut band = Band::default();
         band.spacing = self.band.spacing;
         band.doppler = self.doppler;
         band.prefix = self.prefix;
-        Ok(model.map_or(Ok(band), |model| band.of_model(model))?)
-    }
-
-    /// The generator on the given subcarriers, if there are any, for slots of so many symbols.
-    pub(crate) fn widen(&self, generator: Generator, symbols: usize) -> Result<Generator> {
-        match self.band.subcarriers {
-            Some(subcarriers) => Ok(generator.wideband(subcarriers, self.band(None)?, symbols)?),
-            None if *self == Self::default() => Ok(generator),
-            None => Err(usage("--spacing and --doppler need --subcarriers")),
-        }
+        band
     }
 }
 
@@ -80,20 +70,5 @@ impl GridOptions {
             }
             (given, own, _) => Ok(Some(given.or(own))),
         }
-    }
-
-    pub(super) fn grid(
-        &self,
-        users: Option<usize>,
-        subcarriers: usize,
-        model: Option<&Model>,
-    ) -> Result<PilotGrid> {
-        let read =
-            |path: &Option<PathBuf>| path.as_ref().map(|path| read_array(path, 3)).transpose();
-        Ok(self.slot.band(model)?.grid(
-            (users, subcarriers),
-            read(&self.pilot_grid)?,
-            read(&self.data_grid)?,
-        )?)
     }
 }

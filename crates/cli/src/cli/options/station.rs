@@ -2,13 +2,13 @@
 
 use std::{path::PathBuf, str::FromStr};
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use clap::Args;
 use qchest_core::Matrix;
-use qchest_io::read_matrix;
+use qchest_io::{read_array, read_matrix};
 
-use super::{ReceiverOptions, band::GridOptions, usage};
-use crate::{Model, StationDesign};
+use super::{ReceiverOptions, band::GridOptions};
+use crate::{Model, StationDesign, internal::StationSettings};
 
 /// An SNR in dB, or `auto`.
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -88,33 +88,26 @@ impl StationOptions {
         (subcarriers, model): (Option<usize>, Option<&Model>),
     ) -> Result<StationDesign> {
         let read = |path: &Option<PathBuf>| path.as_ref().map(read_matrix).transpose();
-        let mut design = StationDesign::default();
-        design.grid =
-            subcarriers.map(|count| self.grid.grid(self.users, count, model)).transpose()?;
-        let users = self.users.filter(|_| design.grid.is_none());
-        design.set_users(users, receiver.pilots, read(&self.pilot_matrix)?)?;
-        if design.users.is_some() && !receiver.pilot_symbols.is_empty() {
-            return Err(usage("--pilot-symbols is for one user; give --pilot-matrix"));
-        }
-        if !self.user_powers.is_empty() {
-            design.set_user_powers(&Matrix::from_fn(1, self.user_powers.len(), |_, u| {
-                self.user_powers[u].into()
-            }))?;
-        }
-        if let Some(path) = &self.user_powers_file {
-            design
-                .set_user_powers(&read_matrix(path)?)
-                .with_context(|| path.display().to_string())?;
-        }
-        if let Some(path) = &self.snr_file {
-            if snrs.iter().any(|snr| snr.db().is_some()) {
-                return Err(usage("give --snr or --snr-file, not both"));
-            }
-            design.set_snrs(&read_matrix(path)?).with_context(|| path.display().to_string())?;
-        }
-        design.infers_snr = snrs.contains(&Snr::Auto);
-        design.observation_matrix = read(&self.observation_matrix)?;
-        design.noise_covariance = read(&self.noise_covariance)?;
-        Ok(design)
+        let read_grid =
+            |path: &Option<PathBuf>| path.as_ref().map(|path| read_array(path, 3)).transpose();
+        let listed = Matrix::from_fn(1, self.user_powers.len(), |_, u| self.user_powers[u].into());
+        let settings = StationSettings {
+            users: self.users,
+            pilots: receiver.pilots,
+            has_pilot_symbols: !receiver.pilot_symbols.is_empty(),
+            pilot_matrix: read(&self.pilot_matrix)?,
+            user_powers_db: read(&self.user_powers_file)?
+                .or((listed.columns() > 0).then_some(listed)),
+            has_snr: snrs.iter().any(|snr| snr.db().is_some()),
+            infers_snr: snrs.contains(&Snr::Auto),
+            row_snrs_db: read(&self.snr_file)?,
+            observation_matrix: read(&self.observation_matrix)?,
+            noise_covariance: read(&self.noise_covariance)?,
+            subcarriers,
+            band: self.grid.slot.band(),
+            pilot_grid: read_grid(&self.grid.pilot_grid)?,
+            data_grid: read_grid(&self.grid.data_grid)?,
+        };
+        Ok(settings.design(model)?)
     }
 }

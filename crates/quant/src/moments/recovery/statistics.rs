@@ -9,7 +9,7 @@ use qchest_core::{
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Inversion, Recovery, RecoveryConfig,
+    config::{Inversion, Recovery, RecoveryConfig},
     variance::{self, Equation},
 };
 use crate::{Moments, Quantizer, adc::marginal::Linearization, moments::output::OutputLaw};

@@ -84,7 +84,9 @@ impl Train {
         check_output(&self.out, self.channels.iter().chain(&self.observations))?;
         let start = self.mixture.warm_start.as_deref().map(Model::load).transpose()?;
         let kind = self.model.or(start.as_ref().map(Model::kind)).unwrap_or_default();
-        self.check_options(kind)?;
+        if kind != Kind::Wideband && self.band.subcarriers.is_some() {
+            return Err(usage("--subcarriers is for --model wideband"));
+        }
         let plot = self.out.with_extension("loss.svg");
         if kind.has_epochs() {
             qchest_io::check_writable(&plot)?;
@@ -130,17 +132,20 @@ impl Train {
         trainer.subcarriers = self.band.subcarriers;
         trainer.spacing = self.band.spacing;
         trainer.warm_start = start;
-        trainer.latent = self.latent.filter(|_| matches!(kind, Kind::Mfa | Kind::Vae));
+        trainer.latent = self.latent;
         trainer.probes = !self.no_probes;
-        trainer.bits = self.bits;
-        trainer.design = self.receiver.design(None)?;
         self.mixture.apply(&mut trainer);
         self.network.apply(&mut trainer);
-        if kind.has_epochs() && self.observations.is_empty() {
+        if kind.is_network() || !self.observations.is_empty() {
+            self.receiver.bits(self.bits)?;
+        }
+        if self.observations.is_empty() {
+            (trainer.bits, trainer.design) = (self.bits, self.receiver.design(None)?);
             trainer.snr_db = match self.snr[..] {
                 [] => None,
                 [only] => Some(only..=only),
                 [lowest, highest] => Some(lowest..=highest),
+                [lowest, .., highest] if !kind.has_epochs() => Some(lowest..=highest),
                 _ => {
                     return Err(usage(
                         "with channels, --snr takes a network's lowest and highest SNR, such as -10,20",
@@ -148,6 +153,7 @@ impl Train {
                 }
             };
         }
+        console::advise(&trainer.drop_unused());
         Ok(trainer)
     }
 
@@ -158,7 +164,6 @@ impl Train {
         }
         if self.channels.is_empty() {
             let mut generator = self.generator.build(trainer.array)?;
-            let mut count = self.samples.unwrap_or(100_000);
             if trainer.kind == Kind::Wideband {
                 let lack = || {
                     usage(
@@ -168,8 +173,8 @@ impl Train {
                 let mut band = Band::default();
                 band.spacing = self.band.spacing;
                 generator = generator.wideband(self.band.subcarriers.ok_or_else(lack)?, band, 1)?;
-                count = self.samples.unwrap_or(6000);
             }
+            let count = self.samples.unwrap_or(generator.usual_counts()[0]);
             let description = format!("{count} generated {generator}");
             console::note(format!(
                 "no --channels or --observations given: training on {description}"
@@ -199,12 +204,15 @@ impl Train {
 
     fn fit_observations(&self, mut trainer: Trainer) -> Result<Trained> {
         self.generator.check_unused()?;
+        if trainer.kind == Kind::Wideband {
+            return Err(usage("a wideband model learns from clean channels only"));
+        }
         if ![1, self.observations.len()].contains(&self.snr.len()) {
             return Err(usage("give one --snr for each file of --observations, in the same order"));
         }
         let paths = self.observations.iter().map(PathBuf::as_path);
         let sources: Vec<_> = paths.zip(self.snr.iter().copied().cycle()).collect();
-        let receiver = (&trainer.design, self.receiver.bits(self.bits)?);
+        let receiver = (&self.receiver.design(None)?, self.receiver.bits(self.bits)?);
         let power = self.power.or(trainer.warm_start.map(Model::power));
         let observations = self.input.observations(&sources, trainer.array, receiver, power)?;
         check_output(&self.out, observations.paths())?;
@@ -225,40 +233,5 @@ impl Train {
             trained.summary,
             self.out.display()
         ))
-    }
-
-    fn check_options(&self, kind: Kind) -> Result<()> {
-        let (network, observed) = (kind.has_epochs(), !self.observations.is_empty());
-        if network && self.mixture.warm_start.is_some() {
-            return Err(usage("--warm-start refits mixtures only"));
-        }
-        if kind != Kind::Wideband && self.band != Default::default() {
-            return Err(usage("--subcarriers and --spacing are for --model wideband"));
-        }
-        if kind == Kind::Wideband && observed {
-            return Err(usage("a wideband model learns from clean channels only"));
-        }
-        if kind.is_network() || observed {
-            self.receiver.bits(self.bits)?;
-        }
-        let ignored = [
-            (network && self.mixture != Default::default(), "the options for mixtures"),
-            (!network && self.network != Default::default(), "the options for networks"),
-            (
-                !network && !observed && (self.bits.is_some() || !self.snr.is_empty()),
-                "--bits and --snr: it serves every receiver",
-            ),
-            (kind == Kind::Wideband && self.bits.is_some(), "--bits: it serves every receiver"),
-            (self.latent.is_some() && !matches!(kind, Kind::Mfa | Kind::Vae), "--latent"),
-            (network && self.network.width.is_some() && kind != Kind::Dnn, "--width"),
-            (
-                network && self.network.encoder_input.is_some() && kind != Kind::Vae,
-                "--encoder-input",
-            ),
-        ];
-        for (_, what) in ignored.iter().filter(|(given, _)| *given) {
-            console::warn(format!("a {kind} model ignores {what}"));
-        }
-        Ok(())
     }
 }

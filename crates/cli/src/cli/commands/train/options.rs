@@ -39,7 +39,7 @@ fn encoder_input() -> impl TypedValueParser<Value = EncoderInput> {
     ])
 }
 
-#[derive(Args, Default, PartialEq)]
+#[derive(Args)]
 #[command(next_help_heading = "Mixtures")]
 pub(super) struct MixtureOptions {
     /// Number of components [default: 64]
@@ -76,7 +76,7 @@ impl MixtureOptions {
     }
 }
 
-#[derive(Args, Default, PartialEq)]
+#[derive(Args)]
 #[command(next_help_heading = "Networks")]
 pub(super) struct NetworkOptions {
     /// Most passes over the data [default: vae 30, spectral 2, dnn 12, more below 100,000 samples; wideband 3 for 6,000]
@@ -90,10 +90,10 @@ pub(super) struct NetworkOptions {
     learning_rate: Option<f64>,
     /// What the VAE's encoder sees [default: magnitudes]
     #[arg(long, value_name = "INPUT", value_parser = encoder_input())]
-    pub(super) encoder_input: Option<EncoderInput>,
+    encoder_input: Option<EncoderInput>,
     /// Neurons in each hidden layer of the DNN; the paper has 2N² [default: 512]
     #[arg(long)]
-    pub(super) width: Option<usize>,
+    width: Option<usize>,
 }
 
 impl NetworkOptions {

@@ -1,0 +1,110 @@
+//! The one driver of evaluations, for every station.
+
+use qchest_core::{SampleSource, internal::stream::Joined};
+use qchest_quant::Bits;
+
+use super::{Evaluation, Point, Results, lineup, sets::Sets};
+use crate::{Advice, Error, Result, Station, scoring::Ready};
+
+impl Evaluation<'_> {
+    /// Trains what is asked for, and scores everything.
+    pub fn run(&self) -> Result<Results> {
+        let (settled, design, mut advice) = (self.settled()?, &self.station, Vec::new());
+        let sets = Sets::new(&settled, &mut advice)?;
+        let (users, test) =
+            (design.user_count(), Joined { source: &sets.test, each: design.channels_per_row() });
+        // All that can be refused is, before anything is trained.
+        let stations = settled.stations(sets.power)?;
+        advice.extend(Advice::on_leftover(sets.test.count(), test.each)?);
+        design.conditions().check(test.count(), users)?;
+        if design.infers_snr {
+            advice.push(Advice::Note(
+                "the models infer the SNR, and the baselines are told it".into(),
+            ));
+        }
+        let baselines = lineup::baselines(&settled, &sets, &mut advice)?;
+        let trained = lineup::train(&settled, &sets, &mut advice)?;
+        let (knowledge, lineup) =
+            (sets.knowledge(&settled, &trained)?, lineup::entries(&settled, &baselines, &trained));
+
+        let (mut points, mut refusals) = (Vec::new(), vec![None; lineup.len()]);
+        for (bits, snr_db, station) in &stations {
+            self.progress.update(
+                points.len(),
+                stations.len(),
+                &format!("{bits} bit(s), {snr_db} dB"),
+            );
+            let (mut ready, mut places) = (Vec::new(), vec![None; lineup.len()]);
+            for (index, (entry, contenders)) in lineup.iter().enumerate() {
+                let config = self.config.with_method(entry.method);
+                // A network that is trained here has one model per resolution.
+                for contender in contenders {
+                    self.progress.proceed()?;
+                    match knowledge.prepare(contender, station, config) {
+                        Err(Error::Compute(refusal @ qchest_core::Error::WrongReceiver { .. })) => {
+                            refusals[index] = Some(refusal)
+                        }
+                        prepared => {
+                            places[index] = Some(ready.len());
+                            ready.push(prepared?);
+                            break;
+                        }
+                    }
+                }
+                if let Some(Ready::Estimator(estimator)) = places[index].map(|place| &ready[place])
+                {
+                    let is_news = |item: &Advice| !advice.iter().any(|known| known.is_like(item));
+                    advice.extend(Vec::from_iter(
+                        estimator.advice_on_use(config).into_iter().filter(is_news),
+                    ));
+                }
+            }
+            let (perfect, found) =
+                knowledge.scores(station, &ready, (&test, self.seed), self.progress)?;
+            let scores = places.iter().map(|place| place.map(|place| found[place])).collect();
+            points.push(Point::new(*bits, *snr_db, scores, perfect));
+        }
+
+        for (index, ((entry, _), refusal)) in lineup.iter().zip(refusals).enumerate() {
+            match (refusal, points.iter().filter(|point| point.scores[index].is_some()).count()) {
+                (Some(refusal), 0) => return Err(refusal.into()),
+                (Some(refusal), served) if served < points.len() => {
+                    advice.push(Advice::Note(format!(
+                        "{} is left out at some points: {refusal}",
+                        entry.label
+                    )));
+                }
+                _ => {}
+            }
+        }
+        let entries = lineup.into_iter().map(|(entry, _)| entry).collect();
+        Ok(Results {
+            entries,
+            points,
+            tested: test.count() * users,
+            users: design.has_users().then_some(users),
+            advice,
+        })
+    }
+
+    /// Each resolution and SNR, with its station.
+    fn stations(&self, power: f64) -> Result<Vec<(Bits, f64, Station)>> {
+        let mut snrs_db: Vec<_> = self.snrs_db.iter().copied().map(Some).collect();
+        if self.station.snrs_db.is_some() || (snrs_db.is_empty() && !self.station.is_plain()) {
+            snrs_db = vec![None];
+        }
+        let mut stations = Vec::new();
+        for &bits in &self.bits {
+            for &snr_db in &snrs_db {
+                let station = Station::or_plain(&self.design, &self.station, bits, snr_db, power)?;
+                let own_snr_db = 10.0 * (power / station.uplink().noise_variance()).log10();
+                stations.push((
+                    bits,
+                    snr_db.unwrap_or((100.0 * own_snr_db).round() / 100.0),
+                    station,
+                ));
+            }
+        }
+        Ok(stations)
+    }
+}

@@ -1,0 +1,96 @@
+//! What the simulator and the loop ask of a front end.
+
+use std::sync::Arc;
+
+use qchest_core::{Complex32, Complex64, Denoiser, Error, Result, Seed};
+
+use crate::{
+    ofdm::Plan,
+    parts::{adc::Adc, message::Message, users::Users},
+    setting::{Load, Setting},
+};
+
+/// A linear map from the users' channels to the ADCs' inputs z. Not part of the public interface.
+pub trait FrontEnd: Send + Sync {
+    /// The number of channel vectors that one user has in a row, each with an entry for every antenna.
+    fn vectors(&self) -> usize {
+        1
+    }
+
+    /// The number of pilots or samples in a row of observations, and of ADCs.
+    fn outputs(&self, antennas: usize) -> [usize; 2];
+
+    /// Checks that it suits so many antennas.
+    fn check(&self, _antennas: usize) -> Result<()> {
+        Ok(())
+    }
+
+    /// Checks that a row of observations has `width` entries.
+    fn check_row(&self, antennas: usize, width: usize) -> Result<()> {
+        let [samples, adcs] = self.outputs(antennas);
+        if width == samples * adcs {
+            return Ok(());
+        }
+        let reason = format!(
+            "a row has {width} entries, but {samples} pilot(s) or samples on {adcs} ADCs make {}",
+            samples * adcs
+        );
+        Err(Error::invalid("observations", reason))
+    }
+
+    /// Turns white noise of variance one into the receiver's, of this mean `variance`.
+    fn colour(&self, noise: &mut [Complex64], variance: f64) {
+        let deviation = variance.sqrt();
+        noise.iter_mut().for_each(|n| *n *= deviation);
+    }
+
+    /// Adds one row's z to `out`. `gains` are on the users' powers, and any data is drawn from `seed`.
+    fn mix(&self, channels: &[Complex32], gains: &[f64], seed: Seed, out: &mut [Complex64]);
+
+    /// The linear step back, with scratch memory for one row.
+    fn step<'a>(&'a self, setting: &'a Setting, priors: &'a Priors) -> Result<Box<dyn Step + 'a>>;
+}
+
+/// What is known of the channels. Least squares needs nothing.
+#[derive(Default)]
+pub struct Priors {
+    /// For each user of a narrowband front end.
+    pub(crate) denoisers: Vec<Arc<dyn Denoiser>>,
+    /// For all users of a grid.
+    pub(crate) wideband: Option<Plan>,
+}
+
+/// One row's linear step between the ADCs and the priors. Estimates are in the units of the [`Setting`].
+pub trait Step {
+    /// The ADCs whose cells it looks at.
+    fn adc(&self) -> Adc;
+
+    /// Takes a row of labels, and has `adc` make Bussgang's message of them.
+    fn start(&mut self, labels: &[Complex32], load: &Load, adc: &mut Adc);
+
+    /// Writes the least-squares estimates from that message.
+    fn least_squares(&mut self, of_adc: &Message, means: &mut [Complex32]) -> Result<()>;
+
+    /// Whether one pass takes all that there is from a message of the ADCs.
+    fn is_direct(&self) -> bool;
+
+    /// Takes the ADCs' message to the priors.
+    fn towards_priors(&mut self, of_adc: &Message) -> Result<()>;
+
+    /// The users whose denoisers have yet to answer. The loop asks them for many rows at once.
+    fn users(&mut self) -> Option<&mut Users>;
+
+    /// The squared distance of the priors' answer from the one before, over its variance.
+    fn moved(&mut self) -> f32;
+
+    /// Takes in what the priors have added, by this `share`. Unless the ADCs are not asked, leaves the message for them.
+    fn towards_adc(
+        &mut self,
+        of_adc: &Message,
+        share: f32,
+        to_adc: Option<&mut Message>,
+    ) -> Result<()>;
+
+    /// Writes the priors' answer, with its variances if there is room for them.
+    fn write(&self, means: &mut [Complex32], variances: &mut [f32]);
+}

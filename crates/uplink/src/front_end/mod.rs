@@ -1,0 +1,11 @@
+//! What lies between the users' channels and the ADCs: a pilot matrix, an observation matrix or an OFDM grid.
+
+mod grid;
+mod interface;
+mod matrix;
+mod pilots;
+
+pub(crate) use grid::misfit;
+pub use interface::FrontEnd;
+pub(crate) use interface::{Priors, Step};
+pub use matrix::ObservationMatrix;

@@ -1,0 +1,208 @@
+//! The ADCs' part of the loop: what the cells say of the noiseless input z = A h.
+
+use qchest_core::{Complex32, internal::simd};
+use qchest_quant::internal::{Cells, Linearization, Truncated};
+
+use super::{message::Message, planes::Planes};
+use crate::setting::Setting;
+
+/// Cells that say next to nothing are taken to shrink the variance by this share.
+const LEAST_SHRINKAGE: f32 = 0.02;
+/// Cells that surprise by so many standard errors show that a variance is too small.
+const CHANCE: f32 = 3.0;
+/// It is then raised up to so many times, each by at most this factor.
+const DOUBTS: (usize, f32) = (3, 16.0);
+/// It is not raised beyond this share of the input's power, where doubt would feed on itself.
+const MOST_DOUBTED: f32 = 0.35;
+
+/// One row's observation.
+pub struct Adc {
+    /// What the ADCs say of z.
+    pub(crate) message: Message,
+    /// Whether all pilots get one variance.
+    are_alike: bool,
+    /// Unless it is unquantized.
+    cells: Option<Cells>,
+    antennas: usize,
+    noise: f32,
+    /// The mean power of signal and noise.
+    input: f32,
+    /// The quantizer under each power of the profile, and the signal and noise that those are for.
+    models: Vec<Linearization>,
+    linearised_at: [f32; 2],
+    /// How far the cells move each value, in deviations.
+    steps: Planes,
+    shrinkages: Vec<f32>,
+}
+
+impl Adc {
+    pub(crate) fn new(setting: &Setting, [pilots, antennas]: [usize; 2], are_alike: bool) -> Self {
+        let quantizer = setting.link.receiver.quantizer();
+        let steps = Planes::zeros(pilots, antennas);
+        let parts = steps.row(0).len();
+        Self {
+            message: Message::new(pilots, antennas),
+            are_alike,
+            cells: (!quantizer.labels().is_empty())
+                .then(|| Cells::new(quantizer, antennas, pilots)),
+            antennas,
+            noise: 0.0,
+            input: 0.0,
+            models: Vec::new(),
+            linearised_at: [0.0; 2],
+            steps,
+            shrinkages: vec![0.0; parts],
+        }
+    }
+
+    /// An empty message of the shape that it takes.
+    pub(crate) fn question(&self) -> Message {
+        Message::new(self.message.variances.len(), self.antennas)
+    }
+
+    /// Takes labels, and makes Bussgang's message: r/b is z plus white noise. `signals` has the expected power of z
+    /// during each pilot.
+    pub(crate) fn start(
+        &mut self,
+        labels: &[Complex32],
+        setting: &Setting,
+        signals: &[f64],
+        noise: f64,
+    ) {
+        let labels = &labels.iter().map(|r| r * setting.link.input_scale).collect::<Vec<_>>();
+        self.take(labels, signals.iter().sum::<f64>() / signals.len() as f64 + noise, noise);
+        for (p, (block, &signal)) in labels.chunks_exact(self.antennas).zip(signals).enumerate() {
+            // Rounded alike, the pilots of most rows share their gains.
+            let powers = [signal as f32, noise as f32];
+            if powers != self.linearised_at {
+                let [signal, noise] = powers.map(f64::from);
+                let at = |share: &f64| {
+                    Linearization::new(setting.link.receiver.quantizer(), share * signal + noise)
+                };
+                self.models = setting.profile.iter().map(at).collect();
+                self.linearised_at = powers;
+            }
+            linearised(block, &self.models, noise, (p, &mut self.message));
+        }
+    }
+
+    /// Like [`start`](Self::start), for labels in the link's units, where the quantizer's model during each pilot is known.
+    pub(crate) fn start_from(
+        &mut self,
+        labels: &[Complex32],
+        models: &[Linearization],
+        noise: f64,
+    ) {
+        self.take(
+            labels,
+            models.iter().map(|model| model.input).sum::<f64>() / models.len() as f64,
+            noise,
+        );
+        for (p, block) in labels.chunks_exact(self.antennas).enumerate() {
+            linearised(block, &models[p..=p], noise, (p, &mut self.message));
+        }
+    }
+
+    fn take(&mut self, labels: &[Complex32], input: f64, noise: f64) {
+        (self.input, self.noise) = (input as f32, noise as f32);
+        if let Some(cells) = &mut self.cells {
+            cells.set(labels);
+        }
+    }
+
+    /// Moves its message by `share` towards what the cells add to the one `given`.
+    #[inline(always)]
+    pub(crate) fn answer(&mut self, given: &Message, share: f32) {
+        // A prior that misses part of the channel is too sure of z. Unchecked, the loop would shrink
+        // its estimate until noise explained the cells.
+        let foretold =
+            given.variances.iter().sum::<f32>() / given.variances.len() as f32 + self.noise;
+        let most = MOST_DOUBTED * self.input / foretold;
+        let mut doubt = 1.0;
+        let mut fit = self.truncate(given, doubt);
+        for _ in 0..DOUBTS.0 {
+            if doubt >= most || fit.surprise < 1.0 + CHANCE * fit.standard_error {
+                break;
+            }
+            doubt = most.min(doubt * fit.surprise.min(DOUBTS.1));
+            fit = self.truncate(given, doubt);
+        }
+        let mut shrinkages = fit.shrinkages;
+        if self.are_alike {
+            let mean = shrinkages.iter().sum::<f32>() / shrinkages.len() as f32;
+            shrinkages.fill(mean);
+        }
+        for (p, shrinkage) in shrinkages.into_iter().enumerate() {
+            let total = doubt * (given.variances[p] + self.noise);
+            let reach = (0.5 * total).sqrt() / shrinkage;
+            let means = given
+                .means
+                .row(p)
+                .iter()
+                .zip(self.steps.row(p))
+                .map(|(mean, step)| mean + reach * step);
+            let unknown = doubt * given.variances[p] + (doubt - 1.0) * self.noise;
+            let variance = (self.noise + unknown * (1.0 - shrinkage)) / shrinkage;
+            self.message.move_towards(p, share, means, variance);
+        }
+    }
+
+    /// Finds the steps, with the variance of the quantizer's input `doubt` times what `given` says.
+    #[inline(always)]
+    fn truncate(&mut self, given: &Message, doubt: f32) -> Fit {
+        let Some(cells) = &self.cells else { return Fit::default() };
+        let parts = self.shrinkages.len();
+        let per_part = (2.0 * self.antennas as f32).recip();
+        let mut fit = Fit::default();
+        let mut squares = 0.0;
+        for (p, variance) in given.variances.iter().enumerate() {
+            let scale = (0.5 * doubt * (variance + self.noise)).sqrt().recip();
+            let (low, high) = (&cells.low[p * parts..][..parts], &cells.high[p * parts..][..parts]);
+            let (means, steps) =
+                (&given.means.row(p)[..parts], &mut self.steps.row_mut(p)[..parts]);
+            let own = &mut self.shrinkages[..parts];
+            for i in 0..parts {
+                let cell =
+                    Truncated::new((low[i] - means[i]) * scale, (high[i] - means[i]) * scale);
+                steps[i] = cell.mean;
+                own[i] = cell.shrinkage;
+            }
+            fit.shrinkages.push((simd::sum(own) * per_part).clamp(LEAST_SHRINKAGE, 1.0));
+            squares += simd::dot(steps, steps);
+        }
+        let expected = fit.shrinkages.iter().sum::<f32>() / per_part;
+        Fit { surprise: squares / expected, standard_error: expected.sqrt().recip(), ..fit }
+    }
+}
+
+/// Writes Bussgang's message on pilot `p`. The `models` are taken in turn.
+fn linearised(
+    block: &[Complex32],
+    models: &[Linearization],
+    noise: f64,
+    (p, out): (usize, &mut Message),
+) {
+    // Nothing of an input that never reaches a threshold comes through.
+    let gain = |model: &Linearization| model.gain.max(1e-6);
+    let undo = |(r, model): (&Complex32, &Linearization)| {
+        (r - Complex32::new(1.0, 1.0) * model.mean as f32) / gain(model) as f32
+    };
+    out.means.set(p, block.iter().zip(models.iter().cycle()).map(undo));
+    let distortion = |model: &Linearization| match model.gain < gain(model) {
+        true => 1e12,
+        false => (model.distortion() - 2.0 * model.mean.powi(2)).max(0.0) / model.gain.powi(2),
+    };
+    out.variances[p] =
+        (noise + models.iter().map(distortion).sum::<f64>() / models.len() as f64) as f32;
+}
+
+/// How a message fits the cells.
+#[derive(Default)]
+struct Fit {
+    /// For each pilot, the share by which the cells shrink the variance.
+    shrinkages: Vec<f32>,
+    /// The energy of the steps, relative to what it is if the message's variances are right.
+    surprise: f32,
+    /// About the standard error of that.
+    standard_error: f32,
+}

@@ -1,0 +1,6 @@
+//! The parts of the loop that all front ends share, and the messages between them.
+
+pub(crate) mod adc;
+pub(crate) mod message;
+pub(crate) mod planes;
+pub(crate) mod users;

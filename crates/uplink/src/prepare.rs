@@ -1,0 +1,255 @@
+//! Preparing priors and baselines for each front end, with the rehearsal that sets their guards.
+
+use std::sync::Arc;
+
+use qchest_core::{
+    Error, Matrix, Result, Samples,
+    internal::{check, linalg},
+    limits::MAX_ANTENNAS,
+};
+use qchest_quant::{
+    EstimatorConfig, MatrixReceiver, Method, Prepared,
+    internal::{Guard, Rehearsal, shuffled},
+};
+use qchest_wideband::WidebandPrior;
+
+use crate::{
+    Conditions, FrontEnd, ObservationMatrix, PilotGrid, Uplink, UplinkEstimator, UserPrior,
+    dense::Dense, estimator::Linear, front_end::Priors, ofdm::Plan, passing::Extent,
+    setting::Setting,
+};
+
+/// Rows in a rehearsal: as many as a model has probes.
+const REHEARSED_ROWS: usize = 256;
+/// Antennas are about alike if none is further than this share from their mean power, which is about 1 dB.
+const ALIKE_WITHIN: f64 = 0.25;
+
+impl Uplink {
+    /// Prepares the loop for one prior that all users share, or one for each. [`Method::Bussgang`] is its
+    /// first pass, and [`Method::Ep`] the whole. If rows will have conditions of their own, give some
+    /// `typical` ones for the guard to try.
+    pub fn prepare(
+        &self,
+        priors: &[UserPrior],
+        config: EstimatorConfig,
+        typical: Conditions,
+    ) -> Result<UplinkEstimator> {
+        let priors = UserPrior::for_each(priors, self.pilots.users())?;
+        let mut estimator = self.under(Arc::new(self.pilots.clone()), &priors, config)?;
+        // Where pilots overlap, a user's prior may claim another's channel. And where antennas differ
+        // in power, their distortion is not white.
+        let may_lose = !self.pilots.is_orthogonal || estimator.setting.profile.len() > 1;
+        if may_lose && config.guard_ep && priors.iter().all(|prior| prior.probes.is_some()) {
+            estimator.linear = joint(&estimator.setting, &priors, typical)?;
+        }
+        estimator.rehearsed(&priors, typical, config.guard_ep)
+    }
+
+    /// The Bussgang LMMSE estimator of Li et al. (2017), under the priors' overall covariances. Above 2,048
+    /// entries a row, and for rows with conditions of their own, it takes the distortion to be white.
+    pub fn linear(
+        &self,
+        priors: &[UserPrior],
+        config: EstimatorConfig,
+        typical: Conditions,
+    ) -> Result<UplinkEstimator> {
+        let priors = UserPrior::for_each(priors, self.pilots.users())?;
+        let estimator = self.under(Arc::new(self.pilots.clone()), &priors, config)?;
+        let lack = || {
+            Error::Unsupported("the linear estimator needs every user's overall covariance".into())
+        };
+        let linear = joint(&estimator.setting, &priors, typical)?.ok_or_else(lack)?;
+        Ok(UplinkEstimator { linear: Some(linear), extent: None, ..estimator })
+    }
+
+    /// Bussgang least squares, for so many antennas.
+    pub fn least_squares(&self, antennas: usize) -> Result<UplinkEstimator> {
+        self.least_squares_behind(Arc::new(self.pilots.clone()), antennas)
+    }
+
+    /// The same behind any front end.
+    #[doc(hidden)]
+    pub fn least_squares_behind(
+        &self,
+        front_end: Arc<dyn FrontEnd>,
+        antennas: usize,
+    ) -> Result<UplinkEstimator> {
+        check::count("number of antennas", antennas, MAX_ANTENNAS)?;
+        let powers = vec![self.power; self.pilots.users()];
+        Ok(self.bare(front_end, antennas, powers, EstimatorConfig::default())?.into_least_squares())
+    }
+
+    /// The loop behind an observation matrix, whose mean gain is this uplink's one pilot. Its guard falls back on
+    /// `linear`, the prior's own estimator for that receiver.
+    #[doc(hidden)]
+    pub fn prepare_matrix(
+        &self,
+        front_end: &Arc<ObservationMatrix>,
+        prior: &[UserPrior],
+        linear: Option<Prepared>,
+        config: EstimatorConfig,
+    ) -> Result<UplinkEstimator> {
+        let mut estimator = self.under(front_end.clone(), prior, config)?;
+        estimator.linear = linear.filter(|_| config.guard_ep).map(Linear::Own);
+        let white =
+            || linalg::zeros(estimator.antennas(), estimator.antennas()).shifted(self.power);
+        let covariance = prior[0]
+            .overall
+            .as_ref()
+            .map_or_else(white, |(gaussian, _)| gaussian.covariance().clone());
+        estimator.setting.profile = self.shares_of_adcs(&front_end.receiver, &covariance);
+        estimator.rehearsed(prior, Conditions::default(), config.guard_ep)
+    }
+
+    /// The loop on a grid, whose mean powers are this uplink's pilots.
+    #[doc(hidden)]
+    pub fn prepare_grid(
+        &self,
+        grid: &PilotGrid,
+        prior: Arc<dyn WidebandPrior>,
+        config: EstimatorConfig,
+    ) -> Result<UplinkEstimator> {
+        let (trained, given) = (prior.delays().subcarriers(), grid.subcarriers());
+        if trained != given {
+            let reason = format!(
+                "it has {given} subcarriers, but the model was trained on {trained}; both count the whole FFT, with its guard carriers"
+            );
+            return Err(Error::invalid("pilot grid", reason));
+        }
+        let powers = vec![prior.power(); grid.users()];
+        let mut estimator =
+            self.bare(Arc::new(grid.clone()), prior.directions().rows(), powers, config)?;
+        estimator.priors.wideband = Some(Plan::new(grid, prior)?);
+        Ok(estimator)
+    }
+
+    /// The loop under one denoiser for each user.
+    fn under(
+        &self,
+        front_end: Arc<dyn FrontEnd>,
+        priors: &[UserPrior],
+        config: EstimatorConfig,
+    ) -> Result<UplinkEstimator> {
+        let powers = priors.iter().map(|prior| prior.denoiser.power()).collect();
+        let mut estimator = self.bare(front_end, priors[0].denoiser.antennas(), powers, config)?;
+        estimator.priors.denoisers = priors.iter().map(|prior| prior.denoiser.clone()).collect();
+        estimator.setting.profile = uneven_profile(priors).unwrap_or(vec![1.0]);
+        Ok(estimator)
+    }
+
+    /// The loop with no prior yet, and guards that hold nothing back.
+    fn bare(
+        &self,
+        front_end: Arc<dyn FrontEnd>,
+        antennas: usize,
+        powers: Vec<f64>,
+        config: EstimatorConfig,
+    ) -> Result<UplinkEstimator> {
+        front_end.check(antennas)?;
+        Ok(UplinkEstimator {
+            guards: vec![Guard { shares: vec![1.0], variance_factor: 1.0 }; powers.len()],
+            setting: Setting::new(self, antennas, powers, config)?,
+            front_end,
+            priors: Priors::default(),
+            extent: Some(if config.method == Method::Ep {
+                Extent::Whole
+            } else {
+                Extent::FirstPass
+            }),
+            linear: None,
+        })
+    }
+
+    /// Each ADC's share of the mean power behind a matrix, for channels of this covariance.
+    fn shares_of_adcs(&self, receiver: &MatrixReceiver, covariance: &Matrix) -> Vec<f64> {
+        let matrix = receiver.matrix();
+        let signals =
+            linalg::product(&linalg::product(matrix, covariance), &linalg::adjoint(matrix));
+        let expected = self.pilots.user_power(0) * covariance.trace() / covariance.rows() as f64;
+        (0..matrix.rows()).map(|m| signals[(m, m)].re.max(0.0) / expected).collect()
+    }
+}
+
+/// Each antenna's share of the users' mean power, if it is known and they are not about alike.
+fn uneven_profile(priors: &[UserPrior]) -> Option<Vec<f64>> {
+    let mut profile = vec![0.0; priors[0].denoiser.antennas()];
+    for prior in priors {
+        let (gaussian, _) = prior.overall.as_ref()?;
+        for (n, share) in profile.iter_mut().enumerate() {
+            *share += gaussian.covariance()[(n, n)].re.max(0.0)
+                / (gaussian.power() * priors.len() as f64);
+        }
+    }
+    profile.iter().any(|share| (share - 1.0).abs() > ALIKE_WITHIN).then_some(profile)
+}
+
+/// The joint linear estimator, if all users have an overall covariance.
+fn joint(setting: &Setting, priors: &[UserPrior], typical: Conditions) -> Result<Option<Linear>> {
+    let overall: Option<Vec<_>> = priors.iter().map(|prior| prior.overall.as_ref()).collect();
+    let Some(overall) = overall else { return Ok(None) };
+    let gaussians: Vec<_> = overall.iter().map(|(gaussian, _)| &**gaussian).collect();
+    let dense =
+        if typical == Conditions::default() { Dense::new(setting, &gaussians)? } else { None };
+    let denoisers = overall.iter().map(|(_, denoiser)| denoiser.clone()).collect();
+    Ok(Some(Linear::Joint(dense, Priors { denoisers, wideband: None })))
+}
+
+impl UplinkEstimator {
+    /// Least squares behind the same front end.
+    #[doc(hidden)]
+    pub fn into_least_squares(self) -> Self {
+        Self { extent: Some(Extent::LeastSquares), linear: None, ..self }
+    }
+
+    /// With the guards that the probes call for, if every user has some. Unless it `holds_back`, they only scale the
+    /// variances.
+    fn rehearsed(
+        mut self,
+        priors: &[UserPrior],
+        typical: Conditions,
+        holds_back: bool,
+    ) -> Result<Self> {
+        let probes: Option<Vec<&Samples>> =
+            priors.iter().map(|prior| prior.probes.as_deref()).collect();
+        let (Some(probes), users) = (probes, priors.len()) else {
+            return Ok(Self { linear: None, ..self });
+        };
+        let given = typical.rows(users).unwrap_or(REHEARSED_ROWS);
+        typical.check(given, users)?;
+        let typical = if given == 0 { Conditions::default() } else { typical };
+        let [snrs, powers] =
+            typical.pick((0..REHEARSED_ROWS).map(|t| t * given / REHEARSED_ROWS), users);
+        let conditions = Conditions::new(snrs.as_deref(), powers.as_deref());
+        let rehearsal =
+            Rehearsal::new((&shuffled(&probes, REHEARSED_ROWS)?, users), 1, |channels, seed| {
+                self.setting.uplink.through(
+                    &*self.front_end,
+                    (&channels.view(), 0),
+                    conditions,
+                    Some(seed),
+                )
+            })?;
+
+        let is_whole = self.extent == Some(Extent::Whole);
+        let mut ladder = Vec::from_iter(self.linear.as_ref().map(|_| None));
+        ladder.extend((is_whole && holds_back).then_some(Some(Extent::FirstPass)));
+        ladder.push(self.extent);
+        let run = |&extent: &Option<Extent>| {
+            self.map_tiles(
+                &rehearsal.observations.view(),
+                conditions,
+                true,
+                &(),
+                |this, worker, labels, conditions, room| {
+                    this.rung(extent, worker, labels, conditions, room)
+                },
+            )
+        };
+        self.guards = rehearsal.judge(&ladder.iter().map(run).collect::<Result<Vec<_>>>()?, true);
+        if self.linear.is_some() && self.guards.iter().all(|guard| guard.shares[1..].contains(&1.0))
+        {
+            self.linear = None;
+        }
+        Ok(self)
+    }
+}
