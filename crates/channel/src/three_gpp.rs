@@ -19,7 +19,7 @@ use crate::{
 };
 
 /// The share of white power that keeps every covariance positive definite.
-const WHITE: f64 = 1e-8;
+const WHITE_SHARE: f64 = 1e-8;
 const MAX_CLUSTERS: usize = 1000;
 
 /// The paper's 3GPP model (`eq:3gpp_cov`): each channel is Gaussian, with a covariance of its own
@@ -128,7 +128,7 @@ impl ThreeGpp {
 /// Adds the white share, and gives odd lags their sign.
 fn finished(mut lags: Vec<Complex64>, odd_sign: f64) -> Vec<Complex64> {
     for (distance, lag) in lags.iter_mut().enumerate().skip(1) {
-        *lag *= (1.0 - WHITE) * if distance % 2 == 0 { 1.0 } else { odd_sign };
+        *lag *= (1.0 - WHITE_SHARE) * if distance % 2 == 0 { 1.0 } else { odd_sign };
     }
     lags
 }

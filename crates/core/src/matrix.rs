@@ -7,6 +7,14 @@ use crate::{Complex64, Result, internal::check};
 /// A dense complex matrix in row-major order, indexed by `(row, column)`.
 ///
 /// Indexing out of range panics, as it does for a slice.
+///
+/// ```
+/// use qchest_core::{Complex64, Matrix};
+///
+/// // The covariance of a plane wave on four antennas, with a little white power.
+/// let covariance = Matrix::from_fn(4, 4, |i, j| Complex64::cis(0.5 * (i as f64 - j as f64))).shifted(0.25);
+/// assert_eq!((covariance.trace(), covariance[(1, 1)].re), (5.0, 1.25));
+/// ```
 #[derive(Debug, Clone, PartialEq)]
 pub struct Matrix {
     rows: usize,

@@ -4,6 +4,28 @@ use crate::{Error, Result};
 
 /// Receives progress from a long job, possibly from several threads, and can cancel it. `&()` does
 /// neither.
+///
+/// ```
+/// use std::time::Instant;
+///
+/// use qchest_core::Progress;
+///
+/// /// Shows each step, and gives up after a minute.
+/// struct Impatient(Instant);
+///
+/// impl Progress for Impatient {
+///     fn update(&self, done: usize, total: usize, status: &str) {
+///         eprintln!("{done} of {total}: {status}");
+///     }
+///
+///     fn cancelled(&self) -> bool {
+///         self.0.elapsed().as_secs() >= 60
+///     }
+/// }
+///
+/// Impatient(Instant::now()).proceed()?;
+/// # Ok::<(), qchest_core::Error>(())
+/// ```
 pub trait Progress: Sync {
     /// `done` of at most `total` steps are finished; `status` is a short text to show beside them.
     fn update(&self, done: usize, total: usize, status: &str);

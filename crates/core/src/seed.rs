@@ -3,6 +3,14 @@
 /// The root of a tree of random streams.
 ///
 /// Parallel work takes one stream per sample, so results do not depend on the thread count.
+///
+/// ```
+/// use qchest_core::Seed;
+///
+/// let seed = Seed::new(7);
+/// assert_eq!(seed.named("noise").child(3), Seed::new(7).named("noise").child(3));
+/// assert_ne!(seed.named("noise"), seed.named("channels"));
+/// ```
 #[derive(
     Debug, Clone, Copy, Default, PartialEq, Eq, Hash, serde::Serialize, serde::Deserialize,
 )]

@@ -58,6 +58,34 @@ impl From<Samples> for SampleView<'_> {
 
 /// A (T, width) array of samples that need not be in memory. Trainers read it in stretches, from
 /// several threads and more than once.
+///
+/// ```
+/// use std::ops::Range;
+///
+/// use qchest_core::{Complex32, Result, SampleSource, SampleView, Samples};
+///
+/// /// A billion plane waves on 8 antennas, made as they are read.
+/// struct Waves;
+///
+/// impl SampleSource for Waves {
+///     fn count(&self) -> usize {
+///         1_000_000_000
+///     }
+///
+///     fn width(&self) -> usize {
+///         8
+///     }
+///
+///     fn read(&self, rows: Range<usize>) -> Result<SampleView<'_>> {
+///         let wave = |t: usize| (0..8).map(move |n| Complex32::cis((t % 1000 * n) as f32));
+///         let values = (rows.start..rows.end.min(self.count())).flat_map(wave).collect();
+///         Ok(Samples::new(values, 8)?.into())
+///     }
+/// }
+///
+/// assert_eq!(Waves.read(10..13)?.as_slice().len(), 3 * 8);
+/// # Ok::<(), qchest_core::Error>(())
+/// ```
 pub trait SampleSource: Sync {
     /// The number of rows, T.
     fn count(&self) -> usize;

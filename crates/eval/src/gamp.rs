@@ -11,6 +11,7 @@ use qchest_quant::{
 
 use crate::sparse_prior::SparsePrior;
 
+/// The paper does not give this or the damping. They are fixed, and the manual names them.
 const ITERATIONS: usize = 25;
 const DAMPING: f32 = 0.5;
 

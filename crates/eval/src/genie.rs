@@ -30,10 +30,7 @@ pub fn genie_estimates(
         antennas * link.pilots(),
         width,
     )?;
-    check::memory(
-        "the genie",
-        48.0 * (width as f64).powi(2) * rayon::current_num_threads() as f64,
-    )?;
+    AdaptiveInference::check_memory(&link, array, true)?;
     let mut estimates = vec![Complex32::ZERO; observations.len() * antennas];
     let chunks = estimates
         .par_chunks_mut(CHUNK * antennas)

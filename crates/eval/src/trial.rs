@@ -7,6 +7,23 @@ use crate::{Score, Scorer};
 
 /// Test channels observed once through one receiver, so that every estimator meets the same
 /// channels and the same noise. A sweep is a trial per receiver, with one seed.
+///
+/// ```
+/// use qchest_channel::{ChannelModel, ThreeGpp};
+/// use qchest_core::{Geometry, Seed};
+/// use qchest_eval::{Gamp, LeastSquares, Trial};
+/// use qchest_quant::{Bits, Pilots, Receiver};
+///
+/// let array = Geometry::linear(16)?;
+/// let channels = ThreeGpp::new(array, 1)?.generate(500, Seed::new(0))?;
+/// let (covariance, receiver) = (channels.covariance()?, Receiver::at_snr(Bits::new(2)?, 0.0, Pilots::default(), 1.0)?);
+/// let trial = Trial::new(&channels, &receiver, &covariance, Seed::new(1))?;
+/// let plain = trial.run(&LeastSquares::new(&covariance, &receiver)?)?;
+/// let sparse = trial.run(&Gamp::new(array, 1.0, &receiver)?)?;
+/// // The NMSE is in dB, and the rate in bit/s/Hz.
+/// assert!(sparse.nmse.db < plain.nmse.db && sparse.rate < trial.perfect_rate());
+/// # Ok::<(), qchest_core::Error>(())
+/// ```
 pub struct Trial<'a> {
     channels: &'a Samples,
     observations: Samples,

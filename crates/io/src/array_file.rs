@@ -18,6 +18,22 @@ use crate::{
 };
 
 /// An open `.npy`, `.npz`, MATLAB, Octave, HDF5, SigMF, raw IQ or delimited text file.
+///
+/// ```
+/// use qchest_core::{Complex32, Samples};
+/// use qchest_io::{ArrayFile, Selection, write_samples};
+///
+/// # let folder = tempfile::tempdir()?;
+/// # let path = folder.path().join("h.mat");
+/// write_samples(&path, "H", &Samples::new(vec![Complex32::I; 4 * 16], 16)?)?;
+/// let file = ArrayFile::open(&path)?;
+/// assert_eq!(file.variables()[0].shape(), [4, 16]);
+///
+/// // Left alone, the shorter axis would be taken for the antennas.
+/// let samples = file.samples(&Selection::default().variable("H").sample_axis(0))?.read_all()?;
+/// assert_eq!((samples.len(), samples.width()), (4, 16));
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Debug)]
 pub struct ArrayFile {
     path: PathBuf,

@@ -30,6 +30,22 @@ enum Format {
 
 /// Writes a `.npy`, `.mat` or `.csv` file, as the path's extension says, in single precision and
 /// with a sample per row. The file appears on [`finish`](Self::finish), and never in part.
+///
+/// ```
+/// use qchest_core::{Complex32, Samples};
+/// use qchest_io::ArrayWriter;
+///
+/// # let folder = tempfile::tempdir()?;
+/// # let path = folder.path().join("h.npy");
+/// // A (200, 8) array, in two blocks.
+/// let mut writer = ArrayWriter::complex(&path, "h", 200, 8)?;
+/// for _ in 0..2 {
+///     writer.write(&Samples::new(vec![Complex32::ONE; 100 * 8], 8)?)?;
+/// }
+/// assert!(!path.exists());
+/// writer.finish()?;
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Debug)]
 pub struct ArrayWriter {
     path: PathBuf,

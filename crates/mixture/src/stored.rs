@@ -4,7 +4,7 @@ use qchest_core::{
     Complex64, Error, Geometry, Matrix, Result, Storable,
     internal::{check, linalg},
 };
-use qchest_quant::internal::{Probes, StoredProbes};
+use qchest_quant::internal::{PowerEvidence, Probes, StoredProbes};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use crate::{
@@ -12,9 +12,6 @@ use crate::{
     covariance::Covariance,
     mixture::{Level, Shared, check_weights},
 };
-
-/// Levels in a file, at most.
-const MOST_LEVELS: usize = 64;
 
 #[derive(Serialize, Deserialize)]
 enum Stored {
@@ -150,7 +147,7 @@ impl Components {
 impl Additions {
     fn add_to(self, mut mixture: Mixture) -> Result<Mixture> {
         if !self.levels.is_empty() {
-            check::count("number of power levels", self.levels.len(), MOST_LEVELS)?;
+            check::count("number of power levels", self.levels.len(), PowerEvidence::MOST_POWERS)?;
             check_weights(&self.levels.iter().map(|level| level.weight).collect::<Vec<_>>())?;
             for level in &self.levels {
                 check::within("gain of a power level", level.gain, 1e-30, 1e30)?;

@@ -123,14 +123,19 @@ fn skipping_components_changes_next_to_nothing() {
         .fit(&channels("16", 4000, 0))
         .unwrap()
         .mixture;
-    for snr_db in [0.0, 10.0] {
+    for snr_db in [-10.0, 0.0, 10.0] {
         let receiver = receiver("2", snr_db, 1, mixture.power());
         let observations = receiver.observe(&channels("16", 1000, 1), Seed::new(2)).unwrap();
-        let [all, few] = [0.0, EstimatorConfig::default().skip_below].map(|below| {
+        let estimate = |below| {
             let config = EstimatorConfig::default().with_skip_below(below);
             mixture.prepare(&receiver, config).unwrap().estimate(&observations).unwrap()
-        });
-        assert!(Nmse::new(&all, &few).unwrap().db < -60.0);
+        };
+        // A threshold of zero would switch off the subspaces too, which have a test of their own.
+        let [all, few] = [1e-30, EstimatorConfig::default().skip_below].map(estimate);
+        assert!(Nmse::new(&all, &few).unwrap().db < -60.0, "{snr_db} dB");
+        if snr_db >= 0.0 {
+            assert!(Nmse::new(&estimate(0.0), &few).unwrap().db < -60.0, "{snr_db} dB");
+        }
     }
 }
 

@@ -30,6 +30,22 @@ pub enum Scenario {
 text_form!(Scenario, "channel model", { ThreeGpp => "3gpp", ThreeGppPhysical => "3gpp-physical", UmaLos => "uma-los", UmaMixed => "uma-mixed" });
 
 /// A channel model of mean power one. It displays as a description.
+///
+/// ```
+/// use qchest_core::{Geometry, Seed};
+/// use qchest_model::{Band, Generator, Scenario};
+///
+/// // (T, N): 100 channels of three clusters, on a line of 16 antennas.
+/// let narrow = Generator::three_gpp(Geometry::linear(16)?, 3)?.generate(100, Seed::new(0))?;
+/// assert_eq!((narrow.len(), narrow.width()), (100, 16));
+///
+/// // (T, F·N): the macrocell on 32 subcarriers that are 60 kHz apart.
+/// let mut band = Band::default();
+/// band.spacing = Some(60e3);
+/// let cell = Generator::new(Scenario::UmaMixed, "2x4".parse()?, None, None, None)?;
+/// assert_eq!(cell.wideband(32, band, 1)?.generate(10, Seed::new(0))?.width(), 32 * 8);
+/// # Ok::<(), qchest_model::Error>(())
+/// ```
 pub struct Generator {
     source: Source,
     /// The axes of a channel before the antennas.

@@ -5,6 +5,14 @@ use qchest_mixture::Structure;
 use qchest_neural::Architecture;
 
 /// A kind of model.
+///
+/// ```
+/// use qchest_model::Kind;
+///
+/// assert_eq!("gmm-toeplitz".parse::<Kind>()?, Kind::GmmToeplitz);
+/// assert!(Kind::Vae.is_network());
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Kind {

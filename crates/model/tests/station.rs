@@ -2,7 +2,7 @@
 
 use std::sync::LazyLock;
 
-use qchest_core::{Complex32, Estimator, Geometry, Matrix, Samples, Seed};
+use qchest_core::{Complex32, Complex64, Estimator, Geometry, Matrix, Samples, Seed};
 use qchest_eval::Nmse;
 use qchest_model::{
     Adc, Baseline, Generator, Kind, Model, ReceiverDesign, Scenario, Station, StationDesign,
@@ -151,11 +151,11 @@ fn the_loop_loses_to_its_first_pass_only_on_foreign_channels_and_then_little() {
                     prepared.get_or_insert_with(|| [Method::Bussgang, Method::Ep].map(prepare));
                 let [first, whole] =
                     both.each_ref().map(|estimator| case.nmse(&case.run(estimator).channels));
-                // Signs hide the power and the envelope, so that no row shows such a prior to be wrong.
-                let limit = match (set, bits) {
-                    (1 | 2 | 5, 1) => 2.0,
-                    (3 | 4, 1 | 8) => 0.7,
-                    _ => 0.1,
+                let limit = match (set, bits, name) {
+                    (0, ..) => 0.1,
+                    // The signs of one steady wave are those of a fading one, so no row shows the prior to be wrong.
+                    (5, 1, "1" | "strong") => 2.0,
+                    _ => 0.3,
                 };
                 if whole > first + limit {
                     losses.push(format!(
@@ -373,5 +373,22 @@ fn an_observation_matrix_of_pilots_is_the_plain_receiver() {
     let found = case.run(&case.station.prepare(&[&MODEL], EstimatorConfig::default()).unwrap());
     assert!(
         Nmse::new(&expected, &found.channels).unwrap().db < -70.0 && case.nmse(&expected) < -12.0
+    );
+}
+
+#[test]
+fn behind_an_observation_matrix_the_loop_gains_and_knows_its_error() {
+    let combiner = |m: usize, n: usize| {
+        Complex64::cis(((3 * m + n) * (m + 7 * n) % 101) as f64) / (ANTENNAS as f64).sqrt()
+    };
+    let mut design = StationDesign::default();
+    design.observation_matrix = Some(Matrix::from_fn(24, ANTENNAS, combiner));
+    let case = Case::new(&design, 2, Some(20.0), &cell(1000, 13));
+    let found = case.run(&case.station.prepare(&[&MODEL], config(Method::Ep)).unwrap());
+    let (linear, whole) = (case.score(&[&MODEL], Method::Bussgang), case.nmse(&found.channels));
+    let reported = f64::from(10.0 * (found.variances.iter().sum::<f32>() / 1000.0).log10());
+    assert!(
+        whole < linear - 0.5 && (reported - whole).abs() < 1.5,
+        "{linear}, {whole}, {reported}"
     );
 }

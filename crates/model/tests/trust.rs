@@ -6,7 +6,7 @@ use common::{clusters, line_of_sight, mapped, path_loss, score, uncalibrated, wh
 use qchest_core::{Estimator, Samples, Seed};
 use qchest_eval::{LeastSquares, Nmse};
 use qchest_model::{Adc, Advice, Kind, Model, ReceiverDesign, Trained, Trainer, infer_power};
-use qchest_quant::{Bits, Method, Pilots};
+use qchest_quant::{Bits, EstimatorConfig, Method, Pilots};
 
 const RECEIVERS: [(&str, f64); 5] =
     [("1", -10.0), ("1", 20.0), ("2", 0.0), ("3", 20.0), ("inf", 20.0)];
@@ -136,6 +136,26 @@ fn power_levels_cover_path_loss() {
 }
 
 #[test]
+fn under_path_loss_variances_hold_and_shortcuts_cost_nothing() {
+    let (train, test) = (path_loss(3000, 2), path_loss(600, 3));
+    let model = Trainer::new(Kind::Gmm).components(4).fit(&train).unwrap().model;
+    for (bits, snr_db) in [("1", 10.0), ("2", 10.0), ("2", 20.0), ("3", 20.0), ("4", 30.0)] {
+        for &method in Method::ALL {
+            let excess = score(&model, &test, (bits, snr_db), method, model.power()).1;
+            assert!(excess.abs() < 2.0, "{bits} bits, {snr_db} dB, {method}: {excess}");
+        }
+        let receiver = model.receiver(bits.parse().unwrap(), snr_db).unwrap();
+        let observations = receiver.observe(&test, Seed::new(1)).unwrap();
+        let [usual, whole] = [1e-4, 0.0].map(|below| {
+            let config = EstimatorConfig::default().with_method(Method::Ep).with_skip_below(below);
+            let estimator = model.clone().without_probes().prepare(&receiver, config).unwrap();
+            Nmse::new(&test, &estimator.estimate(&observations).unwrap()).unwrap().db
+        });
+        assert!(usual < whole + 0.1, "{bits} bits, {snr_db} dB: {usual} against {whole}");
+    }
+}
+
+#[test]
 fn steady_channels_train_from_observations() {
     let cases = [
         (uncalibrated(500, 0), uncalibrated(2000, 1), 10.0, 2.5),
@@ -179,13 +199,14 @@ fn variances_are_right_from_minus_ten_to_eighty_db() {
     let (train, test) = (clusters(32, 1, 20_000, 0), clusters(32, 1, 10_000, 1));
     for kind in [Kind::Gmm, Kind::GmmCirculant] {
         let model = Trainer::new(kind).components(24).fit(&train).unwrap().model;
-        // At 8 bits, 256 probes hold too few of those rows for more than a rough correction.
-        for (bits, allowed) in [("1", 0.7), ("3", 0.7), ("8", 1.5), ("inf", 0.7)] {
+        for bits in ["1", "3", "8", "inf"] {
             for snr_db in [-10.0, 20.0, 40.0, 60.0, 80.0] {
                 for &method in Method::ALL {
                     let excess = score(&model, &test, (bits, snr_db), method, model.power()).1;
+                    // The linear estimator cannot see clipping, and 256 probes hold too few clipped rows to show it.
+                    let is_blind = bits == "8" && method == Method::Bussgang && snr_db >= 40.0;
                     assert!(
-                        excess.abs() < allowed,
+                        excess.abs() < if is_blind { 1.5 } else { 0.7 },
                         "{kind}, {bits} bits, {snr_db} dB, {method}: {excess}"
                     );
                 }
@@ -251,9 +272,8 @@ fn mid_tread_and_fine_converters_estimate_as_well_as_their_kin() {
             let receiver = ReceiverDesign::new(Pilots::default(), adc)
                 .receiver(bits.parse().unwrap(), 10.0, 1.0)
                 .unwrap();
-            let estimator = model
-                .prepare(&receiver, qchest_quant::EstimatorConfig::default().with_method(method))
-                .unwrap();
+            let estimator =
+                model.prepare(&receiver, EstimatorConfig::default().with_method(method)).unwrap();
             let estimates =
                 estimator.estimate(&receiver.observe(&test, Seed::new(1)).unwrap()).unwrap();
             Nmse::new(&test, &estimates).unwrap().db

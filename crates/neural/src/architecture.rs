@@ -13,8 +13,9 @@ pub(crate) const TAPS: usize = 9;
 pub(crate) const SPECTRAL_INPUTS: usize = 4;
 /// Layers in the VAE's encoder, and in its decoder.
 pub(crate) const VAE_DEPTH: usize = 4;
-/// A network's log-variances are clamped to this range.
-pub(crate) const LOG_VARIANCE_RANGE: (f32, f32) = (-12.0, 10.0);
+/// A network's log-variances are clamped to this range. It keeps the exponential finite, and saved models depend on
+/// it.
+pub(crate) const LOG_VARIANCE_RANGE: std::ops::Range<f32> = -12.0..10.0;
 
 /// A kind of network.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]

@@ -10,7 +10,7 @@ use qchest_quant::{
 
 use crate::Architecture;
 
-/// A receiver's thresholds may differ from the trained ones by this share.
+/// A receiver's thresholds may differ from the trained ones by this share. That is about 1 dB of gain control.
 const THRESHOLD_SLACK: f64 = 0.15;
 
 /// A trained network. Unlike a mixture it is tied to its pilots and its quantizer, which is taken

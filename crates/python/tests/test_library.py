@@ -156,3 +156,11 @@ def test_advice_arrives_as_warnings_at_the_callers_line(channels, model, truth):
         model.prepare(assumed).estimate(sent.observe(truth))
     with pytest.raises(ValueError, match="units"):
         model.prepare(model.receiver(math.inf, 10)).estimate(1000 * truth)
+
+
+def test_a_lower_error_gives_a_rate_in_line(channels, truth):
+    network = qchest.fit(channels, "spectral", bits=2, epochs=2)
+    table = qchest.evaluate(truth, network, estimators="bls", snr_db=5, method=["bussgang", "ep"])
+    plain, *better = table
+    assert len(better) == 2
+    assert all(row["nmse_db"] < plain["nmse_db"] - 2 and row["rate"] > plain["rate"] - 0.1 for row in better), table

@@ -4,7 +4,9 @@ import doctest
 import pathlib
 import re
 
+import numpy as np
 import pytest
+import torch
 
 import qchest
 
@@ -27,6 +29,17 @@ def test_page(page, tmp_path, monkeypatch, capsys):
     assert printed and not re.search(r"\bnan\b", printed)
 
 
-def test_docstring():
-    outcome = doctest.testmod(qchest)
-    assert outcome.attempted and not outcome.failed
+#: What a function or another class hands out needs no example of its own.
+RESULTS = {"QchestWarning", "Report", "StationEstimator", "Table"}
+STARTS = [getattr(qchest, name) for name in qchest.__all__ if name not in RESULTS]
+EXTRAS = [qchest.sklearn.GaussianMixture, qchest.sionna.channels, qchest.sionna.Adc, qchest.sionna.ChannelEstimator]
+
+
+@pytest.mark.parametrize("start", [qchest, *STARTS, qchest.StationEstimator, *EXTRAS], ids=lambda start: start.__name__)
+@pytest.mark.filterwarnings("ignore::qchest.QchestWarning")
+def test_docstring(start, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names, runner = {"qchest": qchest, "np": np, "torch": torch}, doctest.DocTestRunner()
+    for test in doctest.DocTestFinder(recurse=start is not qchest).find(start, module=False, globs=names):
+        runner.run(test)
+    assert runner.tries and not runner.failures

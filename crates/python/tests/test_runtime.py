@@ -26,6 +26,16 @@ def test_everything_pickles(model, estimator, observations, receiver):
         assert repr(pickle.loads(pickle.dumps(thing))) == repr(thing)
 
 
+def test_the_pickles_of_a_release_open(root):
+    """The file was written by the release that has format 2, and never changes."""
+    saved = pickle.loads((root / "crates/python/tests/fixtures/release-2.pickle").read_bytes())
+    assert np.allclose(saved["generator"].generate(len(saved["channels"]), seed=1), saved["channels"], atol=1e-4)
+    assert (saved["model"].kind, len(saved["model"].report.log_likelihoods) > 0) == ("gmm", True)
+    for link, estimator, channels, observations, estimates in saved["links"]:
+        assert np.mean(np.isclose(link.observe(channels), observations, atol=1e-4)) > 0.99
+        assert qchest.nmse(estimates, estimator.estimate(observations)) < -25
+
+
 def test_a_forked_child_trains_and_estimates(channels, model, estimator, observations):
     expected = estimator.estimate(observations)
 

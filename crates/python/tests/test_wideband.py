@@ -78,3 +78,12 @@ def test_what_does_not_fit_is_refused(wideband, responses):
         qchest.fit(responses[:, 0], "wideband")
     with pytest.raises(ValueError, match="all zero"):
         qchest.Station(bits=3, snr_db=10, pilot_grid=np.zeros((1, 1, 32), complex))
+
+
+@pytest.mark.parametrize("amplitude", [0.2, 1, 3])
+@pytest.mark.parametrize("method", ["bussgang", "ep"])
+def test_variances_hold_far_from_the_amplitude_of_the_adcs(amplitude, method, wideband, responses):
+    truth = amplitude * responses / np.sqrt(np.mean(np.abs(responses) ** 2, axis=(1, 2), keepdims=True))
+    station = qchest.Station(bits=2, snr_db=30, power=1, subcarriers=32)
+    found = station.prepare(wideband, method, check=False).estimate_with_variance(station.observe(truth))
+    assert abs(gap_db(truth, *found)) < 3

@@ -25,7 +25,8 @@ pub enum Method {
     /// The linear Bussgang estimator.
     #[default]
     Bussgang,
-    /// Expectation propagation, which uses each sample's quantizer cell. Slower, and more accurate
+    /// Expectation propagation, which uses each sample's quantizer cell. With several users, an observation matrix or
+    /// OFDM it is the loop: vector approximate message passing, whose first pass is the other method. Slower, and more accurate
     /// from about 5 dB up.
     Ep,
 }

@@ -41,7 +41,7 @@ pub mod internal {
     pub use qchest_wideband::*;
 
     pub use crate::{
-        adc::marginal::Linearization,
+        adc::{marginal::Linearization, power::PowerEvidence},
         ep::{
             Ep, LowRank,
             truncated::{Cells, Truncated},

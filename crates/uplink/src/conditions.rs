@@ -5,6 +5,15 @@ use std::ops::Range;
 use qchest_core::{Result, internal::check};
 
 /// Each row's own SNR and user powers. By default every row has those of its receiver.
+///
+/// ```
+/// use qchest_uplink::Conditions;
+///
+/// // Three rows of two users: (T) SNRs and (T, U) gains, all in dB.
+/// let conditions = Conditions::new(Some(&[0.0, 5.0, 10.0]), Some(&[0.0, -3.0, 0.0, -6.0, 2.0, 0.0]));
+/// conditions.check(3, 2)?;
+/// # Ok::<(), qchest_core::Error>(())
+/// ```
 #[derive(Debug, Clone, Copy, Default, PartialEq)]
 #[non_exhaustive]
 pub struct Conditions<'a> {

@@ -3,31 +3,32 @@
 //! A round takes the ADCs' message through the front end to the priors, and their answers back. Each part passes on
 //! only what it has added.
 
-use qchest_core::{Complex32, Result, internal::simd};
+use qchest_core::{
+    Complex32, Result,
+    internal::{row_power, simd},
+};
 use qchest_quant::internal::Outcome;
 
 use crate::{
     Conditions,
-    front_end::{FrontEnd, Priors, Step},
-    parts::{adc::Adc, message::Message, users::Denoisers},
+    front_end::{FrontEnd, Priors, Step, Stopping},
+    parts::{adc::Adc, gain::hidden_share, message::Message, users::Denoisers},
     setting::Setting,
 };
 
-const MAX_ROUNDS: usize = 20;
+// These were chosen for the least error on simulated cells.
 /// The share of the priors' new message that replaces the old one.
 const PRIORS_SHARE: f32 = 0.85;
 /// The same for the ADCs'.
 const ADC_SHARE: f32 = 0.75;
-/// Whenever the means move further than in the round before, those shares shrink by this factor.
-const BRAKING: f32 = 0.7;
+/// Whenever the means move further than in the round before, those shares shrink by this factor. That is worth 0.1 dB.
+const BRAKING_FACTOR: f32 = 0.7;
 /// They keep this much in all.
 const SLOWEST_PACE: f32 = 0.3;
-/// Rounds stop once the means' squared move is below this share of their variance.
-const SETTLED: f32 = 0.0005;
-/// A smaller move is no reason to brake.
-const HARMLESS: f32 = 0.01;
+/// A squared move below this share of the means' variance is no reason to brake.
+const HARMLESS_MOVE: f32 = 0.01;
 /// A row that still moves by more than this share in its last round keeps its first pass.
-const UNSETTLED: f32 = 0.5;
+const UNSETTLED_MOVE: f32 = 0.5;
 
 /// How much of the loop runs.
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -118,7 +119,8 @@ impl<'a> Loop<'a> {
                 row.step.least_squares(&row.adc.message, &mut means[of_means(t)])?;
             }
         }
-        for round in 1..=MAX_ROUNDS {
+        let stopping = self.front_end.stopping();
+        for round in 1..=stopping.most_rounds {
             let mut asked = Vec::new();
             for row in rows.iter_mut().filter(|row| row.is_running) {
                 row.step.towards_priors(&row.adc.message)?;
@@ -132,10 +134,14 @@ impl<'a> Loop<'a> {
                 if round == 1 {
                     row.step.write(means, variances);
                 }
-                let course = row.end_round(setting, extent, round)?;
+                let course = row.end_round(setting, (extent, stopping), round)?;
                 row.is_running = matches!(course, Course::Again);
-                if round > 1 && matches!(course, Course::Settled) {
+                let is_final = round > 1 && matches!(course, Course::Settled);
+                if is_final {
                     row.step.write(means, variances);
+                }
+                if (round == 1 || is_final) && !variances.is_empty() {
+                    row.allow_for_hidden_gain(setting, extent, (means, variances))?;
                 }
             }
             if round == 1 && extent == Extent::Whole {
@@ -149,7 +155,12 @@ impl<'a> Loop<'a> {
 
 impl Row<'_> {
     /// Judges the priors' answer and, if another round is due, takes it to the ADCs.
-    fn end_round(&mut self, setting: &Setting, extent: Extent, round: usize) -> Result<Course> {
+    fn end_round(
+        &mut self,
+        setting: &Setting,
+        (extent, stopping): (Extent, Stopping),
+        round: usize,
+    ) -> Result<Course> {
         let uses_cells =
             extent == Extent::Whole && !setting.link.receiver.quantizer().is_unquantized();
         if extent == Extent::FirstPass || (self.step.is_direct() && !uses_cells) {
@@ -159,11 +170,18 @@ impl Row<'_> {
         // Short steps are no sign of having arrived.
         let full_move = moved / (self.pace * self.pace);
         let may_stop = round > 1 && extent == Extent::Whole && setting.has_shortcuts();
-        if !moved.is_finite() || round == MAX_ROUNDS || (may_stop && full_move < SETTLED) {
-            return Ok(if full_move < UNSETTLED { Course::Settled } else { Course::Unsettled });
+        if !moved.is_finite()
+            || round == stopping.most_rounds
+            || (may_stop && full_move < stopping.settled_move)
+        {
+            return Ok(if full_move < UNSETTLED_MOVE {
+                Course::Settled
+            } else {
+                Course::Unsettled
+            });
         }
-        if round > 2 && moved > self.moved_before.max(HARMLESS) {
-            self.pace = (self.pace * BRAKING).max(SLOWEST_PACE);
+        if round > 2 && moved > self.moved_before.max(HARMLESS_MOVE) {
+            self.pace = (self.pace * BRAKING_FACTOR).max(SLOWEST_PACE);
         }
         self.moved_before = moved;
         let share = if round == 1 { 1.0 } else { self.pace * PRIORS_SHARE };
@@ -175,5 +193,36 @@ impl Row<'_> {
             );
         }
         Ok(Course::Again)
+    }
+
+    /// Adds to each user's variances the share of its power that the cells leave open.
+    fn allow_for_hidden_gain(
+        &mut self,
+        setting: &Setting,
+        extent: Extent,
+        (means, variances): Room,
+    ) -> Result<()> {
+        let is_quantized = !setting.link.receiver.quantizer().is_unquantized();
+        let Some(expected) = self.step.unrehearsed_input().filter(|_| is_quantized) else {
+            return Ok(());
+        };
+        if extent != Extent::Whole {
+            // The cells have not been asked yet.
+            self.step.moved();
+            self.step.towards_adc(&self.adc.message, 1.0, Some(&mut self.to_adc))?;
+            simd::run(
+                #[inline(always)]
+                || self.adc.answer(&self.to_adc, 1.0),
+            );
+        }
+        let share = hidden_share(&self.adc, &self.to_adc, setting.antennas, expected);
+        let users = setting.users();
+        for (means, variances) in
+            means.chunks(means.len() / users).zip(variances.chunks_mut(variances.len() / users))
+        {
+            let hidden = share * row_power(means) as f32;
+            variances.iter_mut().for_each(|variance| *variance += hidden);
+        }
+        Ok(())
     }
 }

@@ -9,6 +9,20 @@ use crate::{Conditions, PilotMatrix};
 ///
 /// A row of channels holds all antennas of the first user, then of the second. A row of observations
 /// holds all antennas of the first pilot, then of the second.
+///
+/// ```
+/// use qchest_core::{Complex32, Samples, Seed};
+/// use qchest_quant::Bits;
+/// use qchest_uplink::{Conditions, PilotMatrix, Uplink};
+///
+/// // Two users of power one on three pilots, at 10 dB each: (T, U·N) channels give (T, P·N) observations.
+/// let uplink = Uplink::at_snr(Bits::new(4)?, 10.0, PilotMatrix::dft(3, 2)?, 1.0)?;
+/// let channels = Samples::new(vec![Complex32::ONE; 5 * 2 * 8], 2 * 8)?;
+/// let observations = uplink.observe(&channels.view(), Conditions::default(), 0, Seed::new(0))?;
+/// let found = uplink.least_squares(8)?.estimate(&observations.view(), Conditions::default(), &())?;
+/// assert_eq!((observations.width(), found.channels.width()), (3 * 8, 2 * 8));
+/// # Ok::<(), qchest_core::Error>(())
+/// ```
 #[derive(Debug, Clone, PartialEq)]
 pub struct Uplink {
     pub(crate) pilots: PilotMatrix,

@@ -11,8 +11,8 @@ use qchest_core::{
     },
 };
 
-/// A singular vector is dropped if it has less than this share of the first one's energy.
-const NEGLIGIBLE: f64 = 1e-6;
+/// A singular vector is dropped if it has less than this share of the first one's energy. That is an error of −60 dB.
+const LEAST_ENERGY_SHARE: f64 = 1e-6;
 
 /// The (N, A) responses of norm one to the directions of the twice oversampled DFT.
 pub fn directions(array: Geometry) -> Table {
@@ -46,7 +46,8 @@ impl Dictionary {
             linalg::product(responses, &adjoint)
         };
         let Eigen { values, vectors } = Eigen::new(&gram)?;
-        let rank = values.iter().take_while(|&&value| value >= NEGLIGIBLE * values[0]).count();
+        let rank =
+            values.iter().take_while(|&&value| value >= LEAST_ENERGY_SHARE * values[0]).count();
         let scale = |k: usize| if is_tall { values[k].sqrt().recip() } else { 1.0 };
         let leading = Matrix::from_fn(vectors.rows(), rank, |i, k| vectors[(i, k)] * scale(k));
         let basis = if is_tall { linalg::product(responses, &leading) } else { leading };

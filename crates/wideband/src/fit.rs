@@ -9,10 +9,14 @@ use qchest_core::{
 
 use super::{delays::Delays, prior::Kronecker};
 
-/// About so many values are looked at, in at least so many rows.
-const SURVEYED: (usize, usize) = (1 << 25, 200);
-/// The delays leave out the first share of the energy; if that takes several windows, the second.
-const LEFT_OUT: [f64; 2] = [3e-5, 3e-4];
+/// About so many values are looked at, which takes a second or two.
+const SURVEYED_VALUES: usize = 1 << 25;
+/// They come from at least so many rows.
+const LEAST_SURVEYED_ROWS: usize = 200;
+/// The delays leave out this share of the energy, which is an error of −45 dB.
+const SHARE_LEFT_OUT: f64 = 3e-5;
+/// If that takes several windows, they leave out this share, which keeps the windows few.
+const SHARE_LEFT_OUT_OF_WINDOWS: f64 = 3e-4;
 /// A window resolves at most so many delays. The cost of an estimate grows with their cube.
 const MOST_TAPS: usize = 120;
 /// Steps on either side of the range, for the main lobe of a path at its edge.
@@ -55,7 +59,7 @@ impl Kronecker {
 impl Rows<'_> {
     fn visit(&self, mut take: impl FnMut(&[Complex32])) -> Result<()> {
         let count = self.source.count();
-        let visited = count.min((SURVEYED.0 / self.source.width()).max(SURVEYED.1));
+        let visited = count.min((SURVEYED_VALUES / self.source.width()).max(LEAST_SURVEYED_ROWS));
         for t in (0..visited).map(|i| i * count / visited) {
             self.progress.proceed()?;
             take(stream::read(self.source, t..t + 1)?.as_slice());
@@ -71,9 +75,9 @@ impl Rows<'_> {
                 as f32
         };
         let taps = self.periodogram(&(0..subcarriers).map(taper).collect::<Vec<_>>(), 1, true)?;
-        let (mut start, mut length) = shortest_range(&taps, LEFT_OUT[0]);
+        let (mut start, mut length) = shortest_range(&taps, SHARE_LEFT_OUT);
         if length > MOST_TAPS {
-            (start, length) = shortest_range(&taps, LEFT_OUT[1]);
+            (start, length) = shortest_range(&taps, SHARE_LEFT_OUT_OF_WINDOWS);
         }
         let windows = length.div_ceil(MOST_TAPS);
         let width = subcarriers.div_ceil(windows);

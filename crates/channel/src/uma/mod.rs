@@ -31,6 +31,16 @@ const CALIBRATION_USERS: usize = 30_000;
 /// Omnidirectional users are uniform over the area 35 to 500 m away within ±60°. Path loss and
 /// shadowing are off, and all paths are summed at the carrier. [`wideband`](Self::wideband) gives
 /// frequency responses.
+///
+/// ```
+/// use qchest_channel::{ChannelModel, Uma};
+/// use qchest_core::Seed;
+///
+/// // (T, N) channels on a 4 × 8 panel, at a carrier of 3.5 GHz.
+/// let channels = Uma::mixed("4x8".parse()?, 3.5)?.generate(100, Seed::new(0))?;
+/// assert_eq!((channels.len(), channels.width()), (100, 32));
+/// # Ok::<(), qchest_core::Error>(())
+/// ```
 #[derive(Debug, Clone)]
 pub struct Uma {
     geometry: Geometry,

@@ -17,7 +17,7 @@ use rayon::prelude::*;
 
 use super::{
     form::Form,
-    forms::{Built, Forms, FormsWorker, Purpose},
+    forms::{Built, Forms, FormsWorker, Hints, Purpose},
     quadratic,
     screen::{self, Screen, ScreenWorker, View},
     subspace::{self, Subspaces},
@@ -58,29 +58,20 @@ struct Shortcuts<'a> {
 
 pub(super) fn build(mixture: &Mixture, link: &Link, purpose: Purpose) -> Result<Built> {
     let mut shortcuts = Shortcuts::default();
-    if let Purpose::Estimating { probes, reach } = purpose
+    if let Purpose::Estimating(hints) = purpose
         && link.config.skip_below > 0.0
     {
-        let view = |probes| {
-            Some((
-                View::new(
-                    mixture.geometry,
-                    link.receiver.pilots(),
-                    mixture.terms().len(),
-                    (probes, reach),
-                )?,
-                probes,
-            ))
-        };
+        let view =
+            View::new(mixture.geometry, link.receiver.pilots(), mixture.terms().len(), hints);
         shortcuts =
-            Shortcuts { subspaces: subspace::may_serve(link), screen: probes.and_then(view) };
+            Shortcuts { subspaces: subspace::may_serve(link), screen: view.zip(hints.probes) };
     }
     let solver = || {
         let mut toeplitz = (mixture.structure == Structure::Toeplitz)
             .then(|| ToeplitzSolver::new(link, mixture.geometry))
             .flatten();
         move |term: Option<&Term>| {
-            let with_filter = term.is_some() && matches!(purpose, Purpose::Estimating { .. });
+            let with_filter = term.is_some() && matches!(purpose, Purpose::Estimating(_));
             let from_lags = toeplitz.as_mut().and_then(|solver| {
                 let covariance = term
                     .map(|term| mixture.covariances[term.component].scaled(term.gain))
@@ -108,7 +99,7 @@ pub(super) fn build_behind(
     build_from(
         mixture,
         receiver.matrix().rows(),
-        (link, Purpose::Estimating { probes: None, reach: 0.0 }),
+        (link, Purpose::Estimating(Hints::default())),
         Shortcuts::default(),
         || solve,
     )

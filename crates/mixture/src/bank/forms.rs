@@ -1,7 +1,9 @@
 //! What each structure's bank provides.
 
+use std::sync::Arc;
+
 use qchest_core::{Complex32, Samples};
-use qchest_quant::internal::Average;
+use qchest_quant::internal::{Average, PowerEvidence};
 
 /// What a bank is built for.
 #[derive(Clone, Copy)]
@@ -10,9 +12,19 @@ pub(crate) enum Purpose<'a> {
     Training,
     /// Log-likelihoods up to a term that all components share.
     Responsibilities,
-    /// Those and the filters, with the shortcuts that the link allows. The screen needs observed `probes`, and keeps
-    /// terms so many nats beyond its own `reach`.
-    Estimating { probes: Option<&'a Samples>, reach: f32 },
+    /// Those and the filters, with the shortcuts that the link allows.
+    Estimating(Hints<'a>),
+}
+
+/// What an estimator tells its bank.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Hints<'a> {
+    /// Observed probes, without which there is no screen.
+    pub(crate) probes: Option<&'a Samples>,
+    /// The screen keeps terms so many nats beyond its own margin.
+    pub(crate) reach: f32,
+    /// What the cells say of the power levels.
+    pub(crate) levels: Option<&'a Arc<PowerEvidence>>,
 }
 
 /// A structure's quadratic forms and filters.

@@ -11,16 +11,19 @@ mod quadratic;
 mod screen;
 mod subspace;
 
-use std::{f64::consts::PI, ops::Range};
+use std::{f64::consts::PI, ops::Range, sync::Arc};
 
 use circulant::{Circulant, CirculantWorker};
 use forms::{Built, Forms};
-pub(crate) use forms::{FormsWorker, Purpose};
+pub(crate) use forms::{FormsWorker, Hints, Purpose};
 use qchest_core::{
     Complex32, Error, Result,
     internal::{Buffer, padded, simd},
 };
-use qchest_quant::{MatrixReceiver, internal::Link};
+use qchest_quant::{
+    MatrixReceiver,
+    internal::{Link, PowerEvidence},
+};
 
 use crate::{Mixture, Structure};
 
@@ -30,6 +33,8 @@ pub(crate) struct Bank {
     offsets: Vec<f32>,
     /// Terms whose score may exceed the best of the earlier terms by no more than this.
     capped: Option<(Range<usize>, f32)>,
+    /// What the cells say of the power levels.
+    levels: Option<Arc<PowerEvidence>>,
 }
 
 /// Circulant forms keep their type, since training reads their periodograms.
@@ -40,12 +45,16 @@ enum Structured {
 
 impl Bank {
     pub(crate) fn new(mixture: &Mixture, link: &Link, purpose: Purpose) -> Result<Self> {
-        Ok(match mixture.structure {
+        let mut bank = match mixture.structure {
             Structure::Circulant => {
                 Self::weighted(mixture, circulant::build(mixture, link)?, Structured::Circulant)
             }
             _ => Self::weighted(mixture, dense::build(mixture, link, purpose)?, Structured::Other),
-        })
+        };
+        if let Purpose::Estimating(hints) = purpose {
+            bank.levels = hints.levels.cloned();
+        }
+        Ok(bank)
     }
 
     /// For estimating behind an observation matrix, whose link is `link`.
@@ -70,7 +79,7 @@ impl Bank {
         for (k, term) in mixture.terms().iter().enumerate() {
             offsets[k] = ((term.weight.ln() - log_determinants[k]) as f32).max(f32::MIN);
         }
-        Self { forms: wrap(forms), offsets, capped: None }
+        Self { forms: wrap(forms), offsets, capped: None, levels: None }
     }
 
     /// Holds the responsibility of each of the last `terms` to about `most`, which is below one.
@@ -109,6 +118,11 @@ impl Bank {
         log_likelihoods: &mut [f32],
     ) -> bool {
         out.chunks_exact_mut(self.stride()).for_each(|row| row.copy_from_slice(&self.offsets));
+        if let Some(levels) = &self.levels {
+            let rows = observations.chunks_exact(observations.len() / (out.len() / self.stride()));
+            rows.zip(out.chunks_exact_mut(self.stride()))
+                .for_each(|(row, scores)| levels.add_to(row, scores));
+        }
         worker.score(observations, out);
         simd::run(
             #[inline(always)]

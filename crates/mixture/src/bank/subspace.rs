@@ -19,10 +19,11 @@ use super::forms::{Forms, FormsWorker};
 
 /// Observations per product.
 const SAMPLES: usize = 96;
-/// With weaker noise and distortion than this, relative to the channel, it is not tried.
+/// With weaker noise and distortion than this, relative to the channel, it is not tried. Terms would need too many
+/// directions for it to pay.
 const LEAST_NOISE: f64 = 3.0;
-/// What a term leaves out may add about this share to the error.
-const TOLERANCE: f64 = 1e-3;
+/// What a term leaves out may add about this share to the error. That is 0.004 dB.
+const MOST_ADDED_ERROR: f64 = 1e-3;
 /// The share of the error that each unit of variance in a term's log-likelihood adds.
 const COST_OF_SCORES: f64 = 0.15;
 
@@ -72,7 +73,7 @@ impl Term {
                 values[rank..].iter().map(|value| (value / power - 1.0).powi(2)).sum();
             of_filter / (size as f64 * error_variance) + COST_OF_SCORES * of_score
         };
-        let rank = (0..size).step_by(2).find(|&rank| cost(rank) <= TOLERANCE)?;
+        let rank = (0..size).step_by(2).find(|&rank| cost(rank) <= MOST_ADDED_ERROR)?;
         let (power, common) = rest(rank);
         Some(Self {
             vectors: Matrix::from_fn(size, rank, |n, j| vectors[(n, j)]),

@@ -11,9 +11,9 @@ use crate::mixture::Level;
 pub(super) const BLOCK: usize = LANES / 2;
 /// Blocks in one product.
 pub(super) const PANEL: usize = 4;
-/// The rest of a component counts as white once no eigenvalue stands out from its mean by more than
-/// this share of that mean plus the noise.
-const NEGLIGIBLE: f64 = 0.25;
+/// The rest of a component counts as white once no eigenvalue stands out from its mean by more than this share of
+/// that mean plus the noise. A gain that is wrong by so little adds about 1 % to the error of its direction.
+const WHITE_WITHIN_SHARE: f64 = 0.25;
 
 pub(super) struct MixtureDenoiser {
     pub(super) geometry: Geometry,
@@ -74,7 +74,7 @@ impl Component {
             let values = &eigen.values[b * BLOCK..];
             let rest = (values.iter().sum::<f64>() / values.len() as f64).max(0.0);
             let spread = (values[0] - rest).max(rest - values[values.len() - 1]);
-            needed_below = needed_below.max(spread / NEGLIGIBLE - rest);
+            needed_below = needed_below.max(spread / WHITE_WITHIN_SHARE - rest);
             block.rest = rest as f32;
             // However strong the noise, an estimate needs the leading directions.
             block.needed_below = if b == 0 { f32::INFINITY } else { needed_below as f32 };

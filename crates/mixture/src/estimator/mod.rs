@@ -6,19 +6,19 @@ mod refine;
 use std::sync::Arc;
 
 use qchest_core::{
-    Complex32, Estimator, Kernel, Result, Samples,
+    Complex32, Complex64, Estimator, Kernel, Result, Samples,
     internal::{Buffer, check},
 };
 use qchest_quant::{
     EstimatorConfig, Gaussian, MatrixReceiver, Method, Prepared, Receiver,
-    internal::{Average, Fallback, FallbackWorker, Link, LowRank},
+    internal::{Average, Fallback, FallbackWorker, Link, LowRank, PowerEvidence},
 };
 use rayon::prelude::*;
 use refine::Refiner;
 
 use crate::{
     Mixture,
-    bank::{Bank, FormsWorker, Purpose},
+    bank::{Bank, FormsWorker, Hints, Purpose},
 };
 
 impl Mixture {
@@ -67,31 +67,48 @@ impl Mixture {
         Ok(Prepared::new(MixtureEstimator {
             antennas,
             observation_len: receiver.matrix().rows(),
-            linear: Arc::new(Linear { bank: Bank::behind(self, receiver, &link)?, fallback: None }),
+            linear: Arc::new(Linear {
+                bank: Bank::behind(self, receiver, &link)?,
+                fallback: None,
+                levels: None,
+                reach: 0.0,
+            }),
             for_ep: None,
             log_weights: Vec::new(),
-            has_levels: false,
             link,
         }))
     }
 }
 
+/// The part that both methods share.
 struct Linear {
     bank: Bank,
     fallback: Option<Fallback>,
+    /// What the cells say of the power levels, if there are several.
+    levels: Option<Arc<PowerEvidence>>,
+    /// How many nats further than usual EP looks for components.
+    reach: f32,
 }
 
 impl Linear {
     /// `probes` are observed, and in the units of `link`.
     fn new(mixture: &Mixture, link: &Link, probes: Option<&Samples>) -> Result<Self> {
-        let reach = if link.config.method == Method::Ep {
-            refine::extra_reach(link, mixture.levels.len() > 1)
-        } else {
-            0.0
+        let (receiver, gains) = (&link.receiver, || mixture.levels.iter().map(|level| level.gain));
+        let reach = match link.config.method {
+            Method::Ep => refine::extra_reach(link, gains().fold(0.0, f64::max)),
+            _ => 0.0,
         };
-        let mut bank = Bank::new(mixture, link, Purpose::Estimating { probes, reach })?;
+        let inputs = |symbol: &Complex64| {
+            gains().map(|gain| symbol.norm_sqr() * gain + receiver.noise_variance()).collect()
+        };
+        let inputs: Vec<_> = receiver.pilots().symbols().iter().map(inputs).collect();
+        let levels = (mixture.levels.len() > 1)
+            .then(|| PowerEvidence::new(receiver.quantizer(), &inputs).map(Arc::new))
+            .flatten();
+        let hints = Hints { probes, reach, levels: levels.as_ref() };
+        let mut bank = Bank::new(mixture, link, Purpose::Estimating(hints))?;
         let fallback = background::prepare(mixture, link, &mut bank, probes)?;
-        Ok(Self { bank, fallback })
+        Ok(Self { bank, fallback, levels, reach })
     }
 }
 
@@ -102,7 +119,6 @@ struct MixtureEstimator {
     linear: Arc<Linear>,
     for_ep: Option<Vec<LowRank>>,
     log_weights: Vec<f32>,
-    has_levels: bool,
 }
 
 impl MixtureEstimator {
@@ -125,7 +141,6 @@ impl MixtureEstimator {
             linear,
             for_ep: for_ep.transpose()?,
             log_weights: terms.iter().map(|term| term.weight.ln() as f32).collect(),
-            has_levels: mixture.levels.len() > 1,
             link,
         })
     }
@@ -145,7 +160,7 @@ impl Estimator for MixtureEstimator {
     }
 
     fn kernel(&self) -> Box<dyn Kernel + '_> {
-        let Linear { bank, fallback } = &*self.linear;
+        let Linear { bank, fallback, reach, .. } = &*self.linear;
         let kernel = MixtureKernel {
             estimator: self,
             forms: bank.worker(),
@@ -154,7 +169,7 @@ impl Estimator for MixtureEstimator {
             averages: vec![Average::default(); bank.tile()],
             fallback: fallback.as_ref().map(Fallback::worker),
             refiner: (self.for_ep.as_deref()).map(|priors| {
-                Refiner::new(&self.link, self.antennas, priors, &self.log_weights, self.has_levels)
+                Refiner::new(&self.link, self.antennas, priors, &self.log_weights, *reach)
             }),
         };
         self.link.in_user_units(self.observation_len / self.link.pilots(), kernel)
@@ -226,8 +241,19 @@ impl MixtureKernel<'_> {
         if let Some(fallback) = &mut self.fallback {
             fallback.correct(observations, estimates, averages);
         }
-        for (variance, average) in variances.unwrap_or_default().iter_mut().zip(averages) {
-            *variance = average.variance();
+        let Some(variances) = variances else { return };
+        variances.iter_mut().zip(averages).for_each(|(out, average)| *out = average.variance());
+        if let Some(levels) = &self.estimator.linear.levels {
+            let receiver = &self.estimator.link.receiver;
+            let power_of = |input: f64| {
+                (input - receiver.noise_variance()).max(0.0) / receiver.pilots().mean_power()
+            };
+            let inputs = observations.chunks_exact(observations.len() / rows);
+            for ((observation, estimate), variance) in
+                inputs.zip(estimates.chunks_exact(*antennas)).zip(variances)
+            {
+                *variance += levels.hidden_error(observation, (estimate, *variance), power_of);
+            }
         }
     }
 }

@@ -1,26 +1,30 @@
 //! Expectation propagation on the components that matter to an observation.
 
 use qchest_core::Complex32;
-use qchest_quant::internal::{Average, Ep, Link, LowRank};
+use qchest_quant::internal::{Average, Ep, Linearization, Link, LowRank};
 
+// Together these cost under 0.05 dB against refining every component, on simulated cells from 1 to 4 bits.
 /// Components refined per observation, at most.
 const MOST_REFINED: usize = 16;
 /// A component matters while its weight is within so many nats of the largest.
-const MATTERS: f32 = 7.0;
+const MATTERS_WITHIN_NATS: f32 = 7.0;
 /// One that is further behind than this under the sites of another is not iterated on.
-const MINOR: f32 = 4.0;
+const ITERATED_WITHIN_NATS: f32 = 4.0;
 /// After so many in a row that do not matter, the rest keep their linear estimates.
-const PATIENCE: usize = 2;
+const MOST_IN_VAIN: usize = 2;
+/// The extra reach in nats where the noise is all distortion.
+const MOST_REACH_NATS: f32 = 40.0;
 
 /// By how many nats more than usual a component's linear weight may fall short, and EP's evidence still find that it
-/// matters. The Gaussian approximation is the surer of itself, the more of the noise is distortion.
-pub(super) fn extra_reach(link: &Link, has_levels: bool) -> f32 {
-    // A row that overloads the quantizer is all distortion, whatever the mean SNR.
-    if has_levels || link.receiver.quantizer().keeps_only_signs() {
-        return 40.0;
+/// matters. The Gaussian approximation is the surer of itself, the more of the noise is distortion. That is worst for
+/// the `strongest` rows.
+pub(super) fn extra_reach(link: &Link, strongest: f64) -> f32 {
+    let (quantizer, noise) = (link.receiver.quantizer(), link.receiver.noise_variance());
+    if quantizer.keeps_only_signs() {
+        return MOST_REACH_NATS;
     }
-    let thermal = link.receiver.noise_variance() / link.receiver.pilots().energy();
-    (MATTERS * ((link.effective_noise() / thermal).sqrt() as f32 - 1.0)).min(40.0)
+    let with_distortion = Linearization::new(quantizer, strongest + noise).effective_noise(noise);
+    (MATTERS_WITHIN_NATS * ((with_distortion / noise).sqrt() as f32 - 1.0)).min(MOST_REACH_NATS)
 }
 
 /// One component's result.
@@ -51,11 +55,11 @@ impl<'a> Refiner<'a> {
         antennas: usize,
         priors: &'a [LowRank],
         log_weights: &'a [f32],
-        has_levels: bool,
+        extra_reach: f32,
     ) -> Self {
         let has_shortcuts = link.config.skip_below > 0.0;
         let (most, least) = if has_shortcuts {
-            (MOST_REFINED, (-MATTERS - extra_reach(link, has_levels)).exp())
+            (MOST_REFINED, (-MATTERS_WITHIN_NATS - extra_reach).exp())
         } else {
             (priors.len(), 0.0)
         };
@@ -65,7 +69,7 @@ impl<'a> Refiner<'a> {
             antennas,
             most,
             least,
-            patience: if has_shortcuts && !has_levels { PATIENCE } else { most },
+            patience: if has_shortcuts { MOST_IN_VAIN } else { most },
             ep: Ep::new(link, antennas),
             candidates: Vec::with_capacity(priors.len()),
             refined: Vec::with_capacity(most),
@@ -106,13 +110,17 @@ impl<'a> Refiner<'a> {
         self.ep.observe(observation);
         let (mut share, mut best, mut idle) = (0.0, f32::MIN, 0);
         for &(k, weight) in &self.candidates {
-            if idle >= self.patience && weight < (-MATTERS).exp() {
+            if idle >= self.patience && weight < (-MATTERS_WITHIN_NATS).exp() {
                 break;
             }
             let mean = &mut self.means[self.refined.len() * self.antennas..][..self.antennas];
             let found = match self.candidates.len() {
                 1 => self.ep.refine(&self.priors[k], mean).map(|variance| (variance, 0.0)),
-                _ => self.ep.weigh(&self.priors[k], best - MINOR - self.log_weights[k], mean),
+                _ => self.ep.weigh(
+                    &self.priors[k],
+                    best - ITERATED_WITHIN_NATS - self.log_weights[k],
+                    mean,
+                ),
             };
             let Some((variance, evidence)) = found else { continue };
             let log_weight = self.log_weights[k] + evidence;
@@ -121,7 +129,7 @@ impl<'a> Refiner<'a> {
                 share += weight;
                 weights[k] = 0.0;
                 best = best.max(log_weight);
-                idle = if log_weight < best - MATTERS { idle + 1 } else { 0 };
+                idle = if log_weight < best - MATTERS_WITHIN_NATS { idle + 1 } else { 0 };
             }
         }
         share

@@ -13,8 +13,9 @@ use super::{
 };
 use crate::bank::Bank;
 
-/// A sample does not count for a component that has less responsibility for it.
-const NEGLIGIBLE: f32 = 1e-4;
+/// A sample does not count for a component that has less responsibility for it. Estimators skip components at the
+/// same weight.
+const LEAST_RESPONSIBILITY: f32 = 1e-4;
 
 /// For each component, its rows and their weights.
 type Picks = Vec<Vec<(usize, f32)>>;
@@ -161,7 +162,9 @@ pub(super) fn expect<'r>(
         bank.visit(&rows.values, width, |t, weights, log_likelihood| {
             found.log_likelihood += log_likelihood;
             part(weights, rows.indices[t]);
-            simd::for_each_at_least(weights, NEGLIGIBLE, |k| picks[k].push((t, weights[k])));
+            simd::for_each_at_least(weights, LEAST_RESPONSIBILITY, |k| {
+                picks[k].push((t, weights[k]))
+            });
         })?;
         return Ok(Expectation { sums: rows.sums(&picks)?, rows: rows.count(), ..found });
     };
@@ -194,7 +197,7 @@ pub(super) fn expect<'r>(
                     part(weights, index);
                     simd::for_each_at_least(
                         weights,
-                        NEGLIGIBLE,
+                        LEAST_RESPONSIBILITY,
                         #[inline(always)]
                         |k| sums[k].add(weights[k], periodogram),
                     );

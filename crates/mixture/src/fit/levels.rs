@@ -4,9 +4,11 @@ use qchest_core::{Result, internal::Powers};
 
 use crate::mixture::Level;
 
-/// The levels lie this far apart, or further if there would be more than [`MOST`].
+/// The levels lie this far apart, or further if there would be more than [`MOST_LEVELS`]. A row is then within 2.5 dB
+/// of its level.
 const SPACING_DB: f64 = 5.0;
-const MOST: f64 = 12.0;
+/// Each level costs as much time as the whole mixture, so there are at most so many.
+const MOST_LEVELS: f64 = 12.0;
 /// Weaker rows share the lowest level: next to the mean power their error does not count.
 const LOWEST_DB: f64 = -40.0;
 
@@ -16,8 +18,8 @@ pub(super) fn of(powers: &Powers) -> Result<Vec<Level>> {
     let db = |power: f64| (10.0 * (power / mean).log10()).max(LOWEST_DB);
     let top = powers.classes().next_back().map_or(0.0, |(_, power)| db(power));
     let bottom = powers.classes().next().map_or(0.0, |(_, power)| db(power));
-    let spacing = SPACING_DB.max((top - bottom) / (MOST - 0.5));
-    let mut groups = vec![(0.0, 0.0); MOST as usize];
+    let spacing = SPACING_DB.max((top - bottom) / (MOST_LEVELS - 0.5));
+    let mut groups = vec![(0.0, 0.0); MOST_LEVELS as usize];
     for (count, power) in powers.classes() {
         let (weight, energy) = &mut groups[((top - db(power)) / spacing) as usize];
         let share = count as f64 / powers.count() as f64;

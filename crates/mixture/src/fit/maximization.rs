@@ -24,7 +24,7 @@ use super::{
 use crate::{Mixture, Structure, covariance::Covariance};
 
 /// A component with less weight than this many samples has collapsed.
-pub(super) const COLLAPSED: f64 = 0.5;
+pub(super) const COLLAPSED_SAMPLES: f64 = 0.5;
 
 pub(super) struct MStep<'a> {
     problem: &'a Problem,
@@ -56,7 +56,7 @@ impl<'a> MStep<'a> {
         let total: f64 = counts.iter().sum();
         let of_component =
             |((noisy, old), &count): ((Option<Noisy>, &Covariance), &f64)| match noisy {
-                Some(noisy) if count >= COLLAPSED => {
+                Some(noisy) if count >= COLLAPSED_SAMPLES => {
                     self.fit(&noisy, mixture.structure, self.resumes.then_some(old))
                 }
                 _ => Ok(old.clone()),

@@ -22,8 +22,10 @@ use crate::{
     bank::{Bank, Purpose},
 };
 
-/// A thread takes at most this many rows at a time, and this many values.
-const PIECE: (usize, usize) = (8192, 1 << 21);
+/// A thread takes at most this many rows at a time.
+const MOST_ROWS_AT_ONCE: usize = 8192;
+/// Wide rows are fewer, so that they fit in 16 MB.
+const MOST_VALUES_AT_ONCE: usize = 1 << 21;
 
 /// What a worker needs to turn a chunk into statistics: the settings and the present model, and no
 /// data. It can be serialised, for the same release to read. See [`EmPlan`](super::EmPlan).
@@ -153,7 +155,7 @@ impl EmPass {
 
 /// The pieces depend on the data alone, and their number divides evenly among a few threads.
 fn pieces(rows: Range<usize>, width: usize) -> Vec<Range<usize>> {
-    let most = PIECE.0.min(PIECE.1.div_ceil(width));
+    let most = MOST_ROWS_AT_ONCE.min(MOST_VALUES_AT_ONCE.div_ceil(width));
     let size = rows.len().div_ceil(rows.len().div_ceil(most).next_multiple_of(4));
     rows.clone().step_by(size).map(|first| first..rows.end.min(first + size)).collect()
 }

@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{
     EmPass, EmStatistics, Fit, FitReport, finish,
-    maximization::{COLLAPSED, MStep},
+    maximization::{COLLAPSED_SAMPLES, MStep},
     pass::Task,
     problem::Problem,
     start,
@@ -222,7 +222,7 @@ fn first_mixture(problem: &Problem, clusters: &Components) -> Result<Mixture> {
 fn restart_collapsed(mixture: &mut Mixture, counts: &[f64]) -> Vec<(usize, usize)> {
     let mut by_weight: Vec<usize> = (0..counts.len()).collect();
     by_weight.sort_by(|&a, &b| counts[a].total_cmp(&counts[b]));
-    let collapsed = by_weight.iter().take_while(|&&k| counts[k] < COLLAPSED);
+    let collapsed = by_weight.iter().take_while(|&&k| counts[k] < COLLAPSED_SAMPLES);
     let heavy = by_weight.iter().rev().take_while(|&&k| counts[k] >= 4.0);
     let twins: Vec<_> = collapsed.copied().zip(heavy.copied()).collect();
     for &(new, old) in &twins {

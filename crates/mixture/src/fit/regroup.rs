@@ -5,7 +5,7 @@ use qchest_core::internal::simd;
 use rayon::prelude::*;
 
 /// Rounds of 2-means that look for a cluster's split.
-const ROUNDS: usize = 4;
+const SPLITTING_ROUNDS: usize = 4;
 
 /// Some of the points, by their indices, and their mean.
 struct Cluster {
@@ -48,7 +48,7 @@ impl Points<'_> {
                 whole.members.iter().partition(|&&t| simd::dot(axis, self.get(t)) > middle);
             [self.cluster(above), self.cluster(below)]
         };
-        for _ in 1..ROUNDS {
+        for _ in 1..SPLITTING_ROUNDS {
             let [above, below] = halve(&axis);
             axis = above.centre.iter().zip(&below.centre).map(|(a, b)| a - b).collect();
         }

@@ -17,8 +17,8 @@ use crate::{Mixture, bank::Purpose, covariance::Covariance, mixture::Shared};
 const DIAGONAL_SHARES: [f64; 11] = [0.0, 0.001, 0.003, 0.01, 0.03, 0.1, 0.2, 0.35, 0.5, 0.75, 1.0];
 /// ν is the number of antennas times a power of two with an exponent in this range.
 const EXPONENTS: std::ops::RangeInclusive<i32> = -16..=10;
-/// Regularising must gain this much log-likelihood per entry, in nats.
-const WORTHWHILE: f64 = 1e-3;
+/// Regularising must gain this much log-likelihood per entry, in nats. That is half of EM's stopping rule.
+const LEAST_GAIN_NATS: f64 = 1e-3;
 
 /// How strongly a mixture is regularised.
 #[derive(Debug, Clone, Copy)]
@@ -97,7 +97,7 @@ impl Unshrunk<'_> {
         if validation.entries() == 0 {
             return Ok(strength);
         }
-        let margin = WORTHWHILE * validation.entries() as f64;
+        let margin = LEAST_GAIN_NATS * validation.entries() as f64;
         let mut broad = validation.log_likelihoods(&self.single(0.0), progress)?;
         let plain: f64 = broad.iter().sum();
         for share in DIAGONAL_SHARES.into_iter().skip(1) {

@@ -17,9 +17,11 @@ use super::{problem::Problem, regroup::Points};
 const SAMPLES_PER_CENTRE: usize = 500;
 /// On a large array to fewer, but at least a tenth as many, so that they fit in 32 MB.
 const MOST_VALUES: usize = 1 << 23;
-const ROUNDS: usize = 25;
-/// A cluster with less than this share of the mean size is moved into the largest.
-const TOO_SMALL: f64 = 0.15;
+/// Rounds of k-means, at most.
+const K_MEANS_ROUNDS: usize = 25;
+/// A cluster with less than this share of the mean size is moved into the largest. It would have too few rows for a
+/// covariance.
+const LEAST_SIZE_SHARE: f64 = 0.15;
 
 /// Picks the rows that the centres are fitted to, each by its index alone.
 pub(super) struct Lottery {
@@ -51,19 +53,20 @@ pub(super) fn centres(
     let mut rng = random::rng(seed.named("start"));
     let all = Points { values: points, width };
     let mut centres = spread_out(points, width, clusters, &mut rng);
-    for round in 0..ROUNDS {
+    for round in 0..K_MEANS_ROUNDS {
         progress.proceed()?;
         let table = Centres::new(&centres, width);
         let labels: Vec<usize> =
             points.par_chunks(TILE * width).flat_map_iter(|tile| table.nearest(tile)).collect();
         let mut members = vec![Vec::new(); clusters];
         labels.iter().enumerate().for_each(|(t, &k)| members[k].push(t));
-        if round + 5 < ROUNDS && round % 3 == 2 {
+        if round + 5 < K_MEANS_ROUNDS && round % 3 == 2 {
             all.regroup(&mut members);
         }
         for k in 0..clusters {
-            if round + 5 < ROUNDS
-                && (members[k].len() as f64) < TOO_SMALL * labels.len() as f64 / clusters as f64
+            if round + 5 < K_MEANS_ROUNDS
+                && (members[k].len() as f64)
+                    < LEAST_SIZE_SHARE * labels.len() as f64 / clusters as f64
             {
                 let largest = (0..clusters).max_by_key(|&k| members[k].len()).unwrap_or(k);
                 // The rows may be sorted, so a half is drawn at random.

@@ -13,6 +13,22 @@ use crate::{Advice, Result};
 
 /// The rows of some files or folders as one source. Unlike [`ChannelFiles`](crate::ChannelFiles), it
 /// reads no more than is asked for, and leaves the values as they are.
+///
+/// ```
+/// use qchest_core::{Complex32, Samples};
+/// use qchest_io::{Selection, write_samples};
+/// use qchest_model::ArrayFiles;
+///
+/// # let folder = tempfile::tempdir()?;
+/// let paths = ["a.npy", "b.mat"].map(|name| folder.path().join(name));
+/// for path in &paths {
+///     write_samples(path, "h", &Samples::new(vec![Complex32::I; 10 * 4], 4)?)?;
+/// }
+/// // Rows 5 to 14 of the (20, 4) whole.
+/// let files = ArrayFiles::open(&paths, &Selection::default(), &())?;
+/// assert_eq!(files.load(5..15, &())?.len(), 10);
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Debug)]
 pub struct ArrayFiles {
     files: Files,

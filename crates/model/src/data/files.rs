@@ -13,9 +13,10 @@ use qchest_quant::Levels;
 
 use crate::{Advice, Error, Result};
 
-/// Files stay open until there are this many, or they hold this many values. A compressed file is
-/// in memory while it is open.
-const KEPT_OPEN: (usize, usize) = (100, 1 << 22);
+/// Files stay open until there are this many, a tenth of what a process usually may have.
+const MOST_OPEN_FILES: usize = 100;
+/// Or until they hold 32 MB of values: a compressed file is in memory while it is open.
+const MOST_OPEN_VALUES: usize = 1 << 22;
 /// Of the others, the last few that were read stay open.
 const RECENT: usize = 2;
 
@@ -80,7 +81,7 @@ impl Files {
         self.selection = selection.clone().array(selection.given_array().unwrap_or(line));
         self.width = reader.width();
         let rows = self.count()..self.count() + reader.count();
-        let stays = self.parts.len() < KEPT_OPEN.0 && rows.end * self.width <= KEPT_OPEN.1;
+        let stays = self.parts.len() < MOST_OPEN_FILES && rows.end * self.width <= MOST_OPEN_VALUES;
         if !stays {
             Self::remember(self.parts.len(), &mut self.recent(), &reader);
         }

@@ -17,6 +17,24 @@ use crate::{Advice, Error, ReceiverDesign, Result};
 
 /// The observations in some files or folders, as one (T, N·P) source of the quantizer's labels that
 /// is never in memory whole. Files may hold labels or raw ADC codes.
+///
+/// ```
+/// use qchest_core::{Geometry, Seed};
+/// use qchest_io::{Selection, write_samples};
+/// use qchest_model::{Generator, ObservationFiles, ReceiverDesign};
+/// use qchest_quant::Bits;
+///
+/// # let folder = tempfile::tempdir()?;
+/// # let path = folder.path().join("r.npy");
+/// let (design, bits) = (ReceiverDesign::default(), Bits::new(3)?);
+/// let channels = Generator::three_gpp(Geometry::linear(8)?, 1)?.generate(500, Seed::new(0))?;
+/// write_samples(&path, "r", &design.receiver(bits, 10.0, 1.0)?.observe(&channels, Seed::new(1))?)?;
+///
+/// // Each file comes with its SNR in dB. The channels' power is inferred.
+/// let files = ObservationFiles::open(&[(&path, 10.0)], &Selection::default(), (&design, bits), None, &())?;
+/// assert!((files.power() - 1.0).abs() < 0.01);
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Debug)]
 pub struct ObservationFiles {
     files: Files,

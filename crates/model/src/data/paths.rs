@@ -64,9 +64,9 @@ pub(super) fn name(path: &Path) -> String {
 
 /// The names of a few paths, and the number of the others.
 pub(super) fn names(paths: &[impl AsRef<Path>]) -> String {
-    const MOST: usize = 4;
-    let listed: Vec<_> = paths.iter().take(MOST).map(|path| name(path.as_ref())).collect();
-    match paths.len().saturating_sub(MOST) {
+    const MOST_NAMED: usize = 4;
+    let listed: Vec<_> = paths.iter().take(MOST_NAMED).map(|path| name(path.as_ref())).collect();
+    match paths.len().saturating_sub(MOST_NAMED) {
         0 => listed.join(", "),
         more => format!("{} and {more} more", listed.join(", ")),
     }

@@ -8,8 +8,8 @@ use qchest_quant::{Quantizer, internal::Envelope};
 
 use crate::{Advice, ReceiverDesign, Result};
 
-/// The power that gain control implies may lie this far outside what the observations allow.
-const SLACK: f64 = 1.25;
+/// The power that gain control implies may lie outside what the observations allow by this factor, about 1 dB.
+const POWER_SLACK: f64 = 1.25;
 
 /// Infers the mean power per antenna of the channels behind (T, N·P) `observations`, which hold the
 /// labels of `quantizer` and were made at `snr_db`. The note says how.
@@ -18,6 +18,21 @@ const SLACK: f64 = 1.25;
 /// little more: steady channels seem several times too strong in it, and channels with path loss
 /// or unequal antennas too weak. Only if no such channels could have the implied power, or if the levels are fixed, is
 /// it taken from the output.
+///
+/// ```
+/// use qchest_core::{Geometry, Seed};
+/// use qchest_model::{Generator, ReceiverDesign, infer_power};
+/// use qchest_quant::Bits;
+///
+/// // Channels with an amplitude of 10⁻³ have a power of 10⁻⁶.
+/// let channels = Generator::three_gpp(Geometry::linear(8)?, 1)?.generate(500, Seed::new(0))?.scaled(1e-3)?;
+/// let design = ReceiverDesign::default();
+/// let receiver = design.receiver(Bits::new(3)?, 10.0, 1e-6)?;
+/// let observations = receiver.observe(&channels, Seed::new(1))?;
+/// let (power, _note) = infer_power(&observations, receiver.quantizer(), &design, 10.0, &())?;
+/// assert!((power / 1e-6 - 1.0).abs() < 0.01);
+/// # Ok::<(), qchest_model::Error>(())
+/// ```
 pub fn infer_power(
     observations: &dyn SampleSource,
     quantizer: &Quantizer,
@@ -58,7 +73,7 @@ pub fn infer_power(
     // Overload hides power in the strong rows and in the strong antennas.
     let most = gaussian.max(steady).max(by_row * by_entry / gaussian);
     let implied = (step / unit_step).powi(2);
-    let allowed = gaussian.min(steady) / SLACK..most * SLACK;
+    let allowed = gaussian.min(steady) / POWER_SLACK..most * POWER_SLACK;
     if !design.adc.is_fixed() && allowed.contains(&(implied * unit_input)) {
         return found(implied, "step");
     }

@@ -9,6 +9,18 @@ use crate::{Error, Result};
 
 /// The users, the front end and the SNR of a [`Station`](super::Station). The default is one user at
 /// one known SNR. Set the fields that you need.
+///
+/// ```
+/// use qchest_model::StationDesign;
+/// use qchest_uplink::PilotMatrix;
+///
+/// // Four users on six pilots. The first is 10 dB stronger than the others.
+/// let mut design = StationDesign::default();
+/// design.users = Some(PilotMatrix::dft(6, 4)?);
+/// design.user_powers_db = Some([10.0, 0.0, 0.0, 0.0].into());
+/// assert_eq!(design.user_count(), 4);
+/// # Ok::<(), qchest_model::Error>(())
+/// ```
 #[derive(Debug, Clone, Default, PartialEq)]
 #[non_exhaustive]
 pub struct StationDesign {

@@ -31,6 +31,28 @@ pub struct StationEstimates {
 }
 
 /// Turns a [`Station`]'s observations into estimates. Threads can share it.
+///
+/// ```
+/// use qchest_core::{Geometry, Samples, Seed};
+/// use qchest_model::{Generator, Kind, ReceiverDesign, Station, StationDesign, Trainer};
+/// use qchest_quant::{Bits, EstimatorConfig, Method};
+/// use qchest_uplink::PilotMatrix;
+///
+/// let cell = Generator::three_gpp(Geometry::linear(16)?, 1)?;
+/// let model = Trainer::new(Kind::Gmm).components(8).fit(&cell.generate(2000, Seed::new(0))?)?.model;
+/// let mut design = StationDesign::default();
+/// design.users = Some(PilotMatrix::dft(3, 2)?);
+/// let station = Station::new(&ReceiverDesign::default(), &design, Bits::new(2)?, Some(10.0), model.power())?;
+///
+/// // (T, U·N) channels give (T, P·N) observations.
+/// let channels = Samples::new(cell.generate(100, Seed::new(1))?.into_vec(), 2 * 16)?;
+/// let observations = station.observe(&channels, station.conditions(), 0, Seed::new(2), &())?;
+/// let estimator = station.prepare(&[&model], EstimatorConfig::default().with_method(Method::Ep))?;
+/// let found = estimator.estimate_with_variance(&observations.view(), station.conditions(), &())?;
+/// // The estimates are (T, U·N) in the model's units, and the variances (T, U) in their square.
+/// assert_eq!((observations.width(), found.channels.width(), found.variances.len()), (48, 32, 100));
+/// # Ok::<(), qchest_model::Error>(())
+/// ```
 pub struct StationEstimator {
     pub(super) station: Station,
     /// One for all users, or one for each.

@@ -32,7 +32,7 @@ const ODD_POWER: f64 = 1.5;
 const MOST_ODDS: f64 = 1.6;
 /// The unexplained share may be this much above the usual one, and so many standard errors more.
 const SHARE_SLACK: f64 = 0.04;
-const CHANCE: f64 = 4.0;
+const CHANCE_ERRORS: f64 = 4.0;
 /// At most this share of the pilots' energy may lie off a wideband model's delays.
 const MOST_STRAY: f64 = 0.5;
 /// The energy of noise and distortion is known to about this share.
@@ -127,7 +127,7 @@ fn stray_delays(
     users: usize,
 ) -> Result<Option<Advice>> {
     let Misfit { signal, stray, noise, values } = estimator.misfit(&given.view(), conditions)?;
-    let doubt = noise * (NOISE_SLACK + CHANCE / values.max(1.0).sqrt());
+    let doubt = noise * (NOISE_SLACK + CHANCE_ERRORS / values.max(1.0).sqrt());
     if stray <= MOST_STRAY * signal.max(0.0) + doubt {
         return Ok(None);
     }
@@ -202,7 +202,7 @@ impl Station {
         let share = mean(given.iter().map(|row| row.unexplained));
         let expected = mean(given.iter().map(usual));
         let scatter = mean(sound.iter().map(|row| (row.unexplained - usual(row)).powi(2)));
-        let chance = CHANCE * (scatter / given.len() as f64).sqrt();
+        let chance = CHANCE_ERRORS * (scatter / given.len() as f64).sqrt();
         let odds = |share: f64| share / (1.0 - share);
         let misfits =
             share > expected + SHARE_SLACK + chance && odds(share) > MOST_ODDS * odds(expected);

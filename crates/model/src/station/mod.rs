@@ -15,6 +15,7 @@ pub use estimator::{StationEstimates, StationEstimator};
 use qchest_core::{
     Complex64, Geometry, Progress, SampleSource, SampleView, Samples, Seed,
     internal::{check, linalg, stream},
+    limits::MAX_ANTENNAS,
 };
 use qchest_quant::{Bits, Levels, MatrixReceiver, Pilots, Receiver};
 use qchest_uplink::{Conditions, FrontEnd, ObservationMatrix, PilotGrid, PilotMatrix, Uplink};
@@ -126,6 +127,11 @@ impl Station {
         let front = match (grid, matrix) {
             (Some(grid), _) => Front::Grid(grid),
             (None, Some(matrix)) => {
+                check::count(
+                    "number of the observation matrix's rows",
+                    matrix.rows(),
+                    MAX_ANTENNAS,
+                )?;
                 let shape = design.noise_covariance.clone().unwrap_or_else(|| white(matrix.rows()));
                 let factor = uplink.noise_variance() * shape.rows() as f64 / shape.trace();
                 let behind = MatrixReceiver::new(matrix, shape.scaled(factor), quantizer.clone())?;

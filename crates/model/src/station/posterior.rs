@@ -5,9 +5,11 @@
 
 use qchest_quant::Quantizer;
 
-/// The prior is fitted to about so many rows, in so many rounds of EM.
-const FIT: (usize, usize) = (2048, 200);
-/// It counts as having seen so many more rows, spread evenly, so that a few rows leave it flat.
+/// The prior is fitted to about so many rows: 70 for each candidate SNR.
+const FITTED_ROWS: usize = 2048;
+/// It gets so many rounds of EM, which take a few milliseconds.
+const EM_ROUNDS: usize = 200;
+/// It counts as having seen so many more rows, spread evenly, so that a few rows leave it flat. A round figure.
 const FLAT_ROWS: f32 = 4.0;
 /// An estimate averages over at most so many SNRs.
 const MOST_POINTS: usize = 3;
@@ -23,9 +25,9 @@ pub(super) fn of_rows(scores: &[Vec<f64>]) -> Vec<Vec<f32>> {
     let of_row = |t: usize| likelihoods(&scores.iter().map(|scores| scores[t]).collect::<Vec<_>>());
     let mut rows: Vec<Vec<f32>> = (0..scores[0].len()).map(of_row).collect();
     let mut prior = vec![1.0; 2 * scores.len() - 1];
-    for _ in 0..FIT.1 {
+    for _ in 0..EM_ROUNDS {
         let mut counts = vec![FLAT_ROWS / prior.len() as f32; prior.len()];
-        for row in rows.iter().step_by(rows.len().div_ceil(FIT.0).max(1)) {
+        for row in rows.iter().step_by(rows.len().div_ceil(FITTED_ROWS).max(1)) {
             let scale = evidence(row, &prior).recip();
             for ((count, likelihood), prior) in counts.iter_mut().zip(row).zip(&prior) {
                 *count += likelihood * prior * scale;

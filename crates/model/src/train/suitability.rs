@@ -9,12 +9,14 @@ use qchest_core::{
 use super::{Trained, Trainer, Verdict};
 use crate::{Advice, Kind, Model, Result};
 
-/// An array is not uniform if this share of the covariance's energy is off the Toeplitz form, beyond
-/// this many times what sampling explains.
-const OFF_TOEPLITZ: (f64, f64) = (0.03, 2.0);
+/// An array is not uniform if this share of the covariance's energy is off the Toeplitz form. The generators'
+/// channels stay below it, and those of an uncalibrated array do not.
+const MOST_OFF_TOEPLITZ: f64 = 0.03;
+/// So many times the share that sampling explains is taken off first.
+const SAMPLING_ALLOWANCE: f64 = 2.0;
 /// With fewer complex training values per real parameter, a smaller model is worth a try.
 const VALUES_PER_PARAMETER: usize = 2;
-/// A gain in dB that is worth advice.
+/// A gain in dB that is worth advice. It is three times the noise of the verdict.
 const WORTHWHILE_DB: f64 = 0.3;
 
 pub(super) fn advice(
@@ -26,7 +28,7 @@ pub(super) fn advice(
     // Without a verdict the array is too large for a dense covariance, or the data too small.
     let Some(own_db) = trained.verdict.as_ref().and_then(Verdict::mean_db) else { return Ok(None) };
     let share = off_toeplitz(model, channels, channels.count())?;
-    if share > OFF_TOEPLITZ.0 {
+    if share > MOST_OFF_TOEPLITZ {
         return Ok(not_uniform(trainer.kind, share));
     }
     let is_small = channels.count() * channels.width() < VALUES_PER_PARAMETER * model.parameters();
@@ -50,7 +52,7 @@ pub(super) fn from_probes(trained: &Trained, rows: usize) -> Result<Option<Advic
 }
 
 fn not_uniform(kind: Kind, share: f64) -> Option<Advice> {
-    (share > OFF_TOEPLITZ.0 && kind.needs_uniform_array())
+    (share > MOST_OFF_TOEPLITZ && kind.needs_uniform_array())
         .then_some(Advice::ArrayNotUniform { kind, share })
 }
 
@@ -72,5 +74,5 @@ fn off_toeplitz(model: &Model, channels: &dyn SampleSource, rows: usize) -> Resu
         fourth += block?.1.rows().map(|h| (row_power(h) * h.len() as f64).powi(2)).sum::<f64>();
     }
     let sampling = fourth / (channels.count() as f64 * rows as f64);
-    Ok((energy - on - OFF_TOEPLITZ.1 * sampling).max(0.0) / energy)
+    Ok((energy - on - SAMPLING_ALLOWANCE * sampling).max(0.0) / energy)
 }

@@ -11,8 +11,10 @@ use crate::{
     scoring::{Contender, Knowledge},
 };
 
-/// By default training sees about so many channels, in at most so many epochs.
-const SEEN: (usize, usize) = (18_000, 20);
+/// By default training sees about so many channels, which takes a few minutes on two cores.
+const USUAL_EXAMPLES: usize = 18_000;
+/// A small set is gone through at most so many times.
+const MOST_USUAL_EPOCHS: usize = 20;
 /// The resolution and the SNR in dB of each receiver in the verdict.
 const JUDGED_AT: [(u8, f64); 3] = [(1, 0.0), (2, 10.0), (3, 20.0)];
 
@@ -36,7 +38,9 @@ impl Trainer<'_> {
             .map_or(channels.width(), |subcarriers| subcarriers.saturating_mul(array.antennas()));
         check::length("the length of a channel (subcarriers × antennas)", width, channels.width())?;
         let schedule = Schedule {
-            epochs: self.epochs.unwrap_or(SEEN.0.div_ceil(channels.count().max(1)).min(SEEN.1)),
+            epochs: self
+                .epochs
+                .unwrap_or(USUAL_EXAMPLES.div_ceil(channels.count().max(1)).min(MOST_USUAL_EPOCHS)),
             batch_size: self.batch_size.unwrap_or(8),
             learning_rate: self.learning_rate.unwrap_or(8e-3),
             seed: self.seed,

@@ -57,6 +57,7 @@ impl NetworkEstimator {
             ));
         }
         let link = Link::new(receiver, network.power, config)?;
+        AdaptiveInference::check_memory(&link, geometry, architecture == Architecture::Spectral)?;
         let noise = link.receiver.noise_variance();
         let gain = network.gain_control(&link);
         Ok(Self {
@@ -177,7 +178,8 @@ pub(crate) fn spectrum_of(log_variances: &[f32], spectrum: &mut [f64]) {
         #[inline(always)]
         || {
             for (power, log) in spectrum.iter_mut().zip(log_variances) {
-                *power = simd::exp(log.clamp(LOG_VARIANCE_RANGE.0, LOG_VARIANCE_RANGE.1)).into();
+                *power =
+                    simd::exp(log.clamp(LOG_VARIANCE_RANGE.start, LOG_VARIANCE_RANGE.end)).into();
             }
         },
     );

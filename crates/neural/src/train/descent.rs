@@ -14,7 +14,7 @@ use super::{
 
 const LEAST_SAMPLES: usize = 20;
 /// One in so many samples is held out for validation.
-const HELD_OUT: usize = 10;
+const HELD_OUT_ONE_IN: usize = 10;
 
 /// The mean losses of one epoch.
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -86,8 +86,11 @@ impl Schedule<'_> {
             });
         }
         let mut rng = random::rng(self.seed.named("held out"));
-        let rows =
-            rand::seq::index::sample(&mut rng, source.len(), most.min(source.len() / HELD_OUT));
+        let rows = rand::seq::index::sample(
+            &mut rng,
+            source.len(),
+            most.min(source.len() / HELD_OUT_ONE_IN),
+        );
         let mut held_out = Buffer::default();
         source.load(
             &rows.iter().map(|row| row..row + 1).collect::<Vec<_>>(),

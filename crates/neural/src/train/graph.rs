@@ -94,7 +94,7 @@ impl Graph {
     /// The VAE's log-variances.
     pub(super) fn decode(&self, latent: Tensor<2>) -> Tensor<2> {
         perceptron(&self.layers[self.layers.len() - VAE_DEPTH..], latent)
-            .clamp(LOG_VARIANCE_RANGE.0, LOG_VARIANCE_RANGE.1)
+            .clamp(LOG_VARIANCE_RANGE.start, LOG_VARIANCE_RANGE.end)
     }
 
     /// The spectral network's log-variances.

@@ -17,7 +17,7 @@ use qchest_quant::internal::{Linearization, Stationary};
 use super::with_slopes;
 use crate::{Network, architecture::LOG_VARIANCE_RANGE, infer::spectrum_of};
 
-/// The likelihood's weight at high SNR.
+/// The likelihood's weight at high SNR. The likelihood alone loses at low SNR, so it is kept small.
 const LIKELIHOOD_WEIGHT: f64 = 0.1;
 /// The likelihood ignores detail this far below the effective noise.
 const LIKELIHOOD_FLOOR: f64 = 0.02;
@@ -81,7 +81,7 @@ impl<'a> SpectralLoss<'a> {
             let by_error = 2.0 * (noise * (w[f].conj() * u[f]).re + by_power);
             let slope = per_bin
                 * (error_weight * by_error + likelihood_weight * (expected[f] - v[f].norm_sqr()));
-            let clamped = !(LOG_VARIANCE_RANGE.0..LOG_VARIANCE_RANGE.1).contains(&output[f]);
+            let clamped = !LOG_VARIANCE_RANGE.contains(&output[f]);
             *gradient = if clamped { 0.0 } else { (slope * spectrum[f]) as f32 };
         }
         error_weight * inner(&error, &error)

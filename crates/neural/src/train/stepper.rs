@@ -9,8 +9,8 @@ use rayon::prelude::*;
 
 use super::graph::{device, values};
 
-/// A gradient is cut to this many times the recent mean length.
-const CLIP: f32 = 3.0;
+/// A gradient is cut to this many times the recent mean length. Usual batches stay below it.
+const MOST_GRADIENT_RATIO: f32 = 3.0;
 /// Adam treats each parameter alone, so threads take this many at a time.
 const PART: usize = 1 << 14;
 
@@ -30,7 +30,7 @@ impl Stepper {
     ) -> Result<()> {
         let length = simd::dot(gradient, gradient).sqrt().max(1e-20);
         let usual = self.length.unwrap_or(length);
-        let allowed = length.min(CLIP * usual);
+        let allowed = length.min(MOST_GRADIENT_RATIO * usual);
         self.length = Some(0.95 * usual + 0.05 * allowed);
         let tensor = |values: Vec<f32>| {
             let len = values.len();

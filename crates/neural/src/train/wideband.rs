@@ -27,10 +27,14 @@ use crate::{
     wideband::{OUTPUT_RANGE, to_spectrum},
 };
 
-/// At most so many rows are held out, and so many values.
-const HELD_OUT: (usize, usize) = (200, 1 << 23);
-/// The variances are calibrated on so many examples, in so many classes.
-const CALIBRATION: (usize, usize) = (600, 6);
+/// At most so many rows are held out.
+const MOST_HELD_OUT_ROWS: usize = 200;
+/// Wide rows are fewer, so that they fit in 64 MB.
+const MOST_HELD_OUT_VALUES: usize = 1 << 23;
+/// The variances are calibrated on so many examples.
+const CALIBRATION_EXAMPLES: usize = 600;
+/// Those are sorted into so many classes, so that each factor rests on a hundred.
+const CALIBRATION_CLASSES: usize = 6;
 
 /// A trained wideband network, and how training went.
 #[allow(missing_docs, reason = "the fields are those of `Training`")]
@@ -60,7 +64,8 @@ pub fn fit_wideband(
     )?;
     check_snrs(&snr_db)?;
     let source = Source { sets: vec![(channels, None)] };
-    let held_out = schedule.hold_out(&source, HELD_OUT.0.min(HELD_OUT.1.div_ceil(width)))?;
+    let held_out =
+        schedule.hold_out(&source, MOST_HELD_OUT_ROWS.min(MOST_HELD_OUT_VALUES.div_ceil(width)))?;
     let power = stream::power(channels, schedule.progress)?;
     let kronecker = Kronecker::fit(channels, antennas, power, schedule.progress)?;
     let network = WidebandNetwork::new(array, kronecker, spacing, *snr_db.end())?;
@@ -178,7 +183,7 @@ impl<'a> Denoising<'a> {
         let pairs =
             (0..of_error.rows()).flat_map(|a| of_error.row(a).iter().zip(of_solution.row(a)));
         for ((slope, output), (w, u)) in spectrum.iter_mut().zip(outputs).zip(pairs) {
-            let is_free = (OUTPUT_RANGE.0..OUTPUT_RANGE.1).contains(output);
+            let is_free = OUTPUT_RANGE.contains(output);
             *slope *= if is_free { factor * (w.re * u.re + w.im * u.im) } else { 0.0 };
         }
         Ok((loss, spectrum))
@@ -187,7 +192,7 @@ impl<'a> Denoising<'a> {
     /// Measures on held-out rows how far the errors are from what the spectra imply.
     fn calibrate(&mut self, held_out: &Buffer, seed: Seed) -> Result<()> {
         let rows: Vec<_> = held_out.rows().collect();
-        let count = CALIBRATION.0.min(10 * rows.len());
+        let count = CALIBRATION_EXAMPLES.min(10 * rows.len());
         let measure = |index: usize| {
             let example = self.example(rows[index % rows.len()], seed.child(index as u64));
             let spectrum = self.network.spectrum(&example.periodogram, 1.0, 1.0);
@@ -206,7 +211,7 @@ impl<'a> Denoising<'a> {
             [share, (mean(class, 1) / share).clamp(0.25, 8.0)]
         };
         self.network.variance_factors =
-            found.chunks(count.div_ceil(CALIBRATION.1).max(20)).map(point).collect();
+            found.chunks(count.div_ceil(CALIBRATION_CLASSES).max(20)).map(point).collect();
         self.network.outside = mean(&found, 2).min(1.0);
         Ok(())
     }

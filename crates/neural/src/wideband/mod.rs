@@ -15,11 +15,13 @@ use crate::{infer::lattice::LatticeForward, lattice::Lattice};
 
 /// The features of a cell.
 pub(crate) const INPUTS: usize = 6;
-/// A cell's log-energy over the noise is the output plus the cell's own level, less this.
-const OFFSET: f32 = 3.0;
-/// The output is clamped to this range.
-pub(crate) const OUTPUT_RANGE: (f32, f32) = (-25.0, 8.0);
-/// The network is told of no less noise than it has seen in training, less so many dB.
+/// A cell's log-energy over the noise is the output plus the cell's own level, less this. An untrained network then
+/// starts 13 dB below the periodogram.
+const OUTPUT_OFFSET: f32 = 3.0;
+/// The output is clamped to this range. It keeps the exponential finite, and saved models depend on it.
+pub(crate) const OUTPUT_RANGE: std::ops::Range<f32> = -25.0..8.0;
+/// The network is told of no less noise than it has seen in training, less so many dB. A round figure: it
+/// extrapolates poorly.
 const SNR_MARGIN_DB: f64 = 3.0;
 
 /// A prior on (F, N) channels. It has learnt from white noise, so it serves any quantizer, SNR, pilots and
@@ -169,7 +171,8 @@ pub(crate) fn to_spectrum(outputs: &mut [f32], features: &[f32], noise: f32) {
             for (output, cell) in outputs.iter_mut().zip(features.as_chunks::<INPUTS>().0) {
                 *output = noise
                     * simd::exp(
-                        output.clamp(OUTPUT_RANGE.0, OUTPUT_RANGE.1) + 4.0 * cell[0] - OFFSET,
+                        output.clamp(OUTPUT_RANGE.start, OUTPUT_RANGE.end) + 4.0 * cell[0]
+                            - OUTPUT_OFFSET,
                     );
             }
         },

@@ -19,6 +19,14 @@ class Estimator:
     """Turns observations into channel estimates. ``Model.prepare`` and ``Model.baseline`` make one.
 
     Threads can share it. It pickles as its model, its receiver and its settings.
+
+    >>> h = qchest.generate(2000, array=16)
+    >>> model = qchest.fit(h, components=8)
+    >>> receiver = qchest.Receiver(bits=2, snr_db=10, power=model.power, pilots=2)
+    >>> r = receiver.observe(h[:100])
+    >>> estimates, variances = model.prepare(receiver, method="ep").estimate_with_variance(r)
+    >>> r.shape, estimates.shape, variances.shape
+    ((100, 32), (100, 16), (100,))
     """
 
     def __init__(self, model: Any, receiver: Link, options: dict[str, Any]) -> None:

@@ -30,7 +30,12 @@ class Table(list[dict[str, Any]]):
 
 
 def nmse(channels: ArrayLike, estimates: ArrayLike) -> float:
-    """Σ|h - ĥ|² / Σ|h|² in dB, for two arrays of one shape."""
+    """Σ|h - ĥ|² / Σ|h|² in dB, for two arrays of one shape.
+
+    >>> h = qchest.generate(100, array=8)
+    >>> round(qchest.nmse(h, 0.9 * h), 1)
+    -20.0
+    """
     truth, guess = _arrays.as_complex(channels, "channels"), _arrays.as_complex(estimates, "estimates")
     if truth.shape != guess.shape:
         raise ValueError(f"the channels have the shape {truth.shape}, but the estimates {guess.shape}")
@@ -81,6 +86,11 @@ def evaluate(
             interpolated, and ``"scov"`` is the Kronecker LMMSE.
 
     The other arguments are those of ``fit``, ``Receiver``, ``Station`` and ``Model.prepare``.
+
+    >>> h = qchest.generate(3000, array=16)
+    >>> table = qchest.evaluate(h, estimators=["bls", "gmm"], components=8, bits=2, snr_db=10)
+    >>> [row["estimator"] for row in table], table[1]["nmse_db"] < table[0]["nmse_db"]
+    (['bls', 'gmm'], True)
     """
     snr_db = _listed(snr_db)
     if not isinstance(models, Mapping):

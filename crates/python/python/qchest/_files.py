@@ -47,6 +47,10 @@ def read(
         raw: The type of bare I and Q, such as ``"ci16_le"``.
         skip_nan: Whether rows with NaN or infinity are counted and left out.
         chunks: Rows a chunk, for a lazy Dask array. Each task opens its file, so workers must see it.
+
+    >>> np.save("codes.npy", np.ones((100, 8, 2), np.int16))  # I and Q on the last axis
+    >>> qchest.read("codes.npy").shape
+    (100, 8)
     """
     paths = list(path) if isinstance(path, list | tuple) else [path]
     options = {
@@ -92,5 +96,10 @@ def _read_rows(path: str, options: dict[str, Any], first: int, end: int) -> Rows
 
 
 def write(path: Path, values: ArrayLike, name: str = "h") -> None:
-    """Writes (..., N) samples as (T, N), atomically, to ``.npy``, ``.csv``, or ``.mat`` under ``name``."""
+    """Writes (..., N) samples as (T, N), atomically, to ``.npy``, ``.csv``, or ``.mat`` under ``name``.
+
+    >>> qchest.write("h.mat", qchest.generate(100, array=8), name="H")
+    >>> qchest.read("h.mat", "H").shape
+    (100, 8)
+    """
     _native.write(path, name, Layout("samples").rows(values)[0])

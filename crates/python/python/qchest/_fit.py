@@ -81,6 +81,11 @@ def fit(
         width: The neurons in each hidden layer of a DNN; 512.
         spacing: That of a wideband model's subcarriers in Hz, which it keeps. This kind serves every
             receiver, and its ``snr_db`` are (-15, 30), relative to each channel's own power.
+
+    >>> h = qchest.generate(2000, array=(2, 8))  # (T, N), in any unit
+    >>> model = qchest.fit(h, "gmm-toeplitz", components=8, array=(2, 8))
+    >>> model.array, model.report.converged
+    ((2, 8), True)
     """
     settings = _settings(kind, components, array, seed, options)
     if settings["kind"] == "wideband":
@@ -111,6 +116,11 @@ def fit_observations(
         codes: As for ``Receiver.decode``.
 
     The other arguments are those of ``fit``.
+
+    >>> receiver = qchest.Receiver(bits=3, snr_db=10)
+    >>> r = receiver.observe(qchest.generate(3000, array=8))  # (T, P·N) labels
+    >>> qchest.fit_observations(r, receiver, components=4).antennas
+    8
     """
     settings = _settings(kind, components, array, seed, options)
     sets, receivers = [observations], [receiver]
@@ -137,7 +147,9 @@ def _settings(
     kind: str | None, components: int | None, array: Array | None, seed: int, options: Options
 ) -> dict[str, Any]:
     """The arguments of a fit, as the native module takes them."""
-    settings: dict[str, Any] = {"kind": kind, "components": components, "seed": seed} | known_options("a fit", options, Options)
+    settings: dict[str, Any] = {"kind": kind, "components": components, "seed": seed} | known_options(
+        "a fit", options, Options
+    )
     if (start := options.get("warm_start")) is not None:
         settings["warm_start"] = native_model(start)
         settings["kind"] = kind or start.kind

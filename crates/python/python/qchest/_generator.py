@@ -34,10 +34,16 @@ class Generator:
         subcarriers, spacing: For ``uma`` on F subcarriers, so many Hz apart. A channel is then (F, N).
         doppler, prefix: For moving users, as in ``Station``. A channel is then (S, F, N).
         symbols: S; 14.
+
+    >>> cell = qchest.Generator("uma-mixed", array=(2, 4), subcarriers=32, spacing=60e3)
+    >>> cell.generate(10, seed=1).shape
+    (10, 32, 8)
     """
 
     def __init__(self, scenario: str = "3gpp", array: Array = 64, **options: Unpack[GeneratorOptions]) -> None:
-        self.__setstate__({"scenario": scenario, "array": array} | known_options("a generator", options, GeneratorOptions))
+        self.__setstate__(
+            {"scenario": scenario, "array": array} | known_options("a generator", options, GeneratorOptions)
+        )
 
     def __getstate__(self) -> dict[str, Any]:
         return self._options
@@ -80,5 +86,9 @@ def generate(
     chunks: int | None = None,
     **options: Unpack[GeneratorOptions],
 ) -> Result:
-    """Draws (count, N) or (count, F, N) channels with a mean power of one. See ``Generator`` for the arguments."""
+    """Draws (count, N) or (count, F, N) channels with a mean power of one. See ``Generator`` for the arguments.
+
+    >>> qchest.generate(100, array=16, clusters=3).shape
+    (100, 16)
+    """
     return Generator(scenario, array, **options).generate(count, seed, chunks=chunks)

@@ -29,7 +29,8 @@ class Link:
         Several users' channels are (..., U, N). Observations behind an observation matrix are (..., M), and those
         of OFDM (..., S, F, N). It is lazy for a Dask array, with the same noise whatever the chunks.
         """
-        shape, axes = np.shape(channels), tuple(self._station.channel_axes)
+        axes = tuple(self._station.channel_axes)
+        shape = np.shape(channels) if axes else ()
         if axes and shape[-1 - len(axes) : -1] != axes:
             wanted = ", ".join(["...", *map(str, axes), "antennas"])
             raise ValueError(f"the channels have the shape {shape}, but must have ({wanted})")

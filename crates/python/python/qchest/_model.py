@@ -37,6 +37,10 @@ class Model:
 
     Attributes:
         report: The course of its fit. A file does not keep it.
+
+    >>> model = qchest.fit(1e-3 * qchest.generate(2000, array=16), components=8)
+    >>> model.covariances.shape, f"{model.power:.0e}"
+    ((8, 16, 16), '1e-06')
     """
 
     def __init__(self, native: _native.Model, report: Report | None = None) -> None:
@@ -61,6 +65,9 @@ class Model:
             covariances: (K, N, N) E[h hᴴ], in the channels' units squared.
             probes: (..., N) channels that it was not fitted to. Up to 256 are kept, to guard EP and to
                 calibrate error variances.
+
+        >>> qchest.Model.from_covariances([0.5, 0.5], [np.eye(4), 3 * np.eye(4)]).power
+        2.0
         """
         matrices = _arrays.as_double(covariances, "covariances")
         shares = _arrays.as_double(weights, "weights")
@@ -201,5 +208,10 @@ def native_model(model: object) -> _native.Model:
 
 
 def load(path: Path) -> Model:
-    """Opens a model file of any kind and any released version."""
+    """Opens a model file of any kind and any released version.
+
+    >>> qchest.fit(qchest.generate(500, array=8), components=2).save("cell.qch")
+    >>> qchest.load("cell.qch").antennas
+    8
+    """
     return Model(_native.Model.load(path))

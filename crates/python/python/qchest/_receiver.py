@@ -21,6 +21,10 @@ class Quantizer:
     Args:
         thresholds: (L - 1,) increasing, in the channels' units. An input on one takes the label above.
         labels: (L,) increasing outputs. With neither, the quantizer passes its input unchanged.
+
+    >>> quantizer = qchest.Quantizer.design(bits=2, step=1.0)
+    >>> quantizer.labels.tolist(), complex(quantizer(0.2 - 7j))
+    ([-1.5, -0.5, 0.5, 1.5], (0.5-1.5j))
     """
 
     def __init__(self, thresholds: ArrayLike = (), labels: ArrayLike = ()) -> None:
@@ -107,6 +111,10 @@ class Receiver(Link):
         quantizer: ``"uniform"``, ``"mid-rise"``, ``"mid-tread"`` or ``"lloyd-max"`` under gain
             control, or a ``Quantizer``.
         step: A uniform quantizer's step in the channels' units, in place of gain control.
+
+    >>> receiver = qchest.Receiver(bits=2, snr_db=10, power=4.0, pilots=3)
+    >>> round(receiver.noise_variance, 3), receiver.observe(2 * qchest.generate(100, array=16)).shape
+    (0.4, (100, 48))
     """
 
     def __init__(
@@ -218,6 +226,11 @@ def recover_covariance(
         weights: One non-negative number for each sample.
         inversion: ``"exact"``, or the paper's ``"arcsine"``.
         pooled: Whether all antennas share one variance.
+
+    >>> receiver = qchest.Receiver(bits=2, snr_db=0)
+    >>> covariance = qchest.recover_covariance(receiver.observe(qchest.generate(5000, array=4)), receiver)
+    >>> covariance.shape, round(float(covariance[0, 0].real))
+    ((4, 4), 2)
     """
     rows, _, _ = Layout("observations").rows(observations)
     native = quantizer._native if isinstance(quantizer, Quantizer) else native_receiver(quantizer)

@@ -41,6 +41,11 @@ def threads(count: int) -> Iterator[None]:
     """Limits the calls in a ``with`` block to so many threads. Results do not depend on it.
 
     By default a call uses all cores, or ``RAYON_NUM_THREADS``. A Dask task uses one.
+
+    >>> with qchest.threads(1):
+    ...     h = qchest.generate(100)
+    >>> np.array_equal(h, qchest.generate(100))
+    True
     """
     if not 1 <= operator.index(count) <= 4096:
         raise ValueError(f"the number of threads is {count}, which is not between 1 and 4096")

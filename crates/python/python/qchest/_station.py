@@ -1,7 +1,7 @@
 """Several users, an SNR that varies or is unknown, and any front end."""
 
 from collections.abc import Sequence
-from typing import Any, Self, TypedDict, Unpack
+from typing import Any, Self, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -81,10 +81,21 @@ class Station(Link):
         doppler: The largest Doppler shift in Hz. Each user's channel is then (S, F, N).
         spacing: That of the subcarriers in Hz, which ``doppler`` needs.
         prefix: The cyclic prefix in samples; by default a fourteenth of a symbol.
+
+    >>> h = qchest.generate(2000, array=16)
+    >>> model = qchest.fit(h, components=8)
+    >>> station = qchest.Station(bits=2, snr_db=10, power=model.power, users=4, pilots=6)
+    >>> r = station.observe(h[:400].reshape(100, 4, 16))  # (T, U, N) channels give (T, P·N) labels
+    >>> r.shape, station.prepare(model, method="ep").estimate(r).shape
+    ((100, 96), (100, 4, 16))
     """
 
     def __init__(
-        self, bits: float | None = None, snr_db: ArrayLike | None = None, power: float = 1.0, **options: Unpack[StationOptions]
+        self,
+        bits: float | None = None,
+        snr_db: ArrayLike | None = None,
+        power: float = 1.0,
+        **options: Unpack[StationOptions],
     ) -> None:
         infers, varies = isinstance(snr_db, str) and snr_db == "auto", snr_db is not None and np.ndim(snr_db) > 0
         snrs = {"snr_db": None if infers or varies else snr_db, "row_snr_db": snr_db if varies else None}
@@ -168,7 +179,16 @@ class StationEstimator(Estimator):
         super().__init__(listed, station, options)
 
     def estimate_with_snr(self, observations: ArrayLike, *, progress: Progress = None) -> tuple[Result, Result]:
-        """Like ``estimate``, with the (...) SNRs in dB that ``snr_db="auto"`` infers."""
+        """Like ``estimate``, with the (...) SNRs in dB that ``snr_db="auto"`` infers.
+
+        >>> h = qchest.generate(2000, array=16)
+        >>> model = qchest.fit(h, components=8)
+        >>> r = qchest.Receiver(bits=3, snr_db=0, power=model.power).observe(h[:500])
+        >>> estimator = qchest.Station(bits=3, snr_db="auto", power=model.power).prepare(model)
+        >>> estimates, snr_db = estimator.estimate_with_snr(r)
+        >>> snr_db.shape, bool(abs(snr_db.mean()) < 2)
+        ((500,), True)
+        """
         if not self._link._options["infers_snr"]:
             raise ValueError('SNRs are inferred only by a station with snr_db="auto"')
         return self._estimate(observations, None, None, "snrs", progress)

@@ -34,6 +34,9 @@ def channels(h_freq: Tensor, array: Array) -> Rows:
         h_freq: [batch, rx, rx antennas, tx, tx antennas, symbols, fft_size]. The first symbol is taken.
         array: The antennas in a line, or a panel's ``(rows, columns)``. Sionna numbers a panel column by
             column, and the result is row by row.
+
+    >>> qchest.sionna.channels(torch.ones(5, 1, 8, 2, 1, 14, 32, dtype=torch.complex64), array=(2, 4)).shape
+    (10, 32, 8)
     """
     rows, columns = _native.geometry({"array": array}) or (1, 1)
     h = _arrays.as_complex(h_freq.cpu() if torch.is_tensor(h_freq) else h_freq, "channels")
@@ -77,6 +80,10 @@ class Adc(Block):  # type: ignore[misc]
         bits: 1 to 16, for real and imaginary parts alike.
 
     It takes and gives resource grids of the shape [batch, rx, antennas, symbols, fft_size]. It has no gradient.
+
+    >>> y = torch.randn(5, 1, 8, 14, 32, dtype=torch.complex64)
+    >>> tuple(qchest.sionna.Adc(bits=2)(y).shape)
+    (5, 1, 8, 14, 32)
     """
 
     def __init__(self, bits: int, **kwargs: Any) -> None:
@@ -129,6 +136,14 @@ class ChannelEstimator(BaseChannelEstimator):  # type: ignore[misc]
     It takes ``y`` of the shape [batch, rx, antennas, symbols, fft_size], and ``no``: the variance of the noise alone,
     with up to three of those axes. It gives the estimates and their error variances, each as
     [batch, rx, antennas, tx, streams, symbols, effective subcarriers]. They have no gradient.
+
+    >>> from sionna.phy import ofdm
+    >>> model = qchest.fit(qchest.generate(300, "uma-mixed", 4, subcarriers=16, spacing=60e3), "wideband", epochs=2)
+    >>> grid = ofdm.ResourceGrid(3, 16, 60e3, pilot_pattern="kronecker", pilot_ofdm_symbol_indices=[1])
+    >>> x = ofdm.ResourceGridMapper(grid)(torch.ones(5, 1, 1, grid.num_data_symbols, dtype=torch.complex64))
+    >>> h_hat, err_var = qchest.sionna.ChannelEstimator(grid, model)(x.expand(5, 1, 4, 3, 16), 0.01)
+    >>> tuple(h_hat.shape)
+    (5, 1, 4, 1, 1, 3, 16)
     """
 
     def __init__(

@@ -44,6 +44,10 @@ class GaussianMixture(DensityMixin, BaseEstimator):  # type: ignore[misc]
         covariances_: (K, N, N)
         converged_, n_iter_: The course of the kept start.
         lower_bound_: Its mean log-likelihood of a training sample, in nats.
+
+    >>> h = qchest.generate(1000, array=8)
+    >>> qchest.sklearn.GaussianMixture(n_components=4, random_state=0).fit(h).predict_proba(h).shape
+    (1000, 4)
     """
 
     def __init__(

@@ -5,6 +5,14 @@ use std::{fmt, str::FromStr};
 use qchest_core::{Error, Result, internal::check};
 
 /// A converter's resolution B: 1 to 16 bits, or infinite. The text form is `1` to `16`, or `inf`.
+///
+/// ```
+/// use qchest_quant::Bits;
+///
+/// assert_eq!(Bits::new(2)?.finite(), Some(2));
+/// assert_eq!("inf".parse::<Bits>()?, Bits::INFINITE);
+/// # Ok::<(), qchest_core::Error>(())
+/// ```
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct Bits(u8);
 

@@ -15,10 +15,11 @@ use super::{
 
 /// Phases of the wave, over a whole turn.
 const PHASES: usize = 48;
-/// The wave has at most this share of the power.
+/// The wave has at most this share of the power. The Gaussian rest keeps the sum over so few phases smooth.
 pub(crate) const MOST_STEADY: f64 = 0.98;
-/// With fewer parts clipped than this share, the envelope hardly matters.
-const SELDOM: f64 = 0.15;
+/// With fewer parts clipped than this share, the envelope hardly matters. Above it, allowing for a wave is worth up
+/// to 2.8 dB.
+const LEAST_CLIPPED_SHARE: f64 = 0.15;
 
 /// The real part of a wave of power one, at each phase.
 fn cosines() -> [f64; PHASES] {
@@ -79,7 +80,7 @@ fn steadier(quantizer: &Quantizer, outputs: &[Complex32], fading: f64) -> Option
     let both = outputs.iter().map(|r| is_inner(r.re) * is_inner(r.im)).sum::<f64>() / count;
     // A standard error is put down to chance.
     let both = both + one * (1.0 - one) / count.sqrt();
-    if one > 1.0 - SELDOM || both >= one * one {
+    if one > 1.0 - LEAST_CLIPPED_SHARE || both >= one * one {
         return None;
     }
 

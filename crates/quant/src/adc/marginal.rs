@@ -11,7 +11,7 @@ use crate::{
 /// Terms of each parity that are kept of Mehler's series, at most.
 pub(crate) const MAX_TERMS: usize = 512;
 /// |hₘ(x)| < e^(−x²/4), so thresholds past this many deviations add nothing to a coefficient.
-const REACH: f64 = 9.0;
+const REACH_IN_DEVIATIONS: f64 = 9.0;
 
 /// The quantizer as a gain and an uncorrelated distortion, for a complex Gaussian input.
 #[derive(Debug, Clone, Copy, Default)]
@@ -126,7 +126,7 @@ pub(crate) fn hermite_coefficients<const EVEN: bool>(
     }
     // A step at x adds its height times hₙ₋₁(x)/√n to cₙ.
     let parity = usize::from(EVEN);
-    let mut steps = quantizer.steps(REACH * deviation).peekable();
+    let mut steps = quantizer.steps(REACH_IN_DEVIATIONS * deviation).peekable();
     while steps.peek().is_some() {
         let (mut square, mut now, mut before) = ([0.0; GROUP], [0.0; GROUP], [0.0; GROUP]);
         for (i, Step { at, below, above, count }) in steps.by_ref().take(GROUP).enumerate() {

@@ -6,4 +6,5 @@ pub(crate) mod levels;
 mod lloyd_max;
 pub(crate) mod marginal;
 pub(crate) mod normal;
+pub(crate) mod power;
 pub(crate) mod quantizer;

@@ -9,11 +9,9 @@ use qchest_core::{
 
 use crate::receiver::link::Link;
 
-/// A direction joins the white part once it stands out from it by less than this share of the
-/// white power plus the effective noise.
-const NEGLIGIBLE: f64 = 0.1;
-/// That noise counts as at most this share of the channel's power, since EP sees past much of a strong distortion.
-const MOST_NOISE: f64 = 0.3;
+/// A direction joins the white part once it stands out from it by less than this share of the white power plus the
+/// effective noise. With EP's other shortcuts, that costs under 0.05 dB.
+const WHITE_WITHIN_SHARE: f64 = 0.1;
 
 /// h = Vᵀz + e in real coordinates, with z standard normal and e white. Coordinates are the
 /// antennas' real parts and then their imaginary parts, each run padded to whole vectors.
@@ -28,6 +26,8 @@ pub struct LowRank {
     pub(super) transposed: Buffer,
     /// The variance of each entry of e.
     pub(super) white: f32,
+    /// The mean power per antenna, if it is made from a whole covariance.
+    pub(super) power: f32,
     /// Scratch memory: each complex column of the factor as its real and then its imaginary parts, and what is left
     /// of the diagonal.
     factor: Vec<f64>,
@@ -52,6 +52,7 @@ impl LowRank {
         }
         prior.fill(rank, rest(rank));
         prior.factor = Vec::new();
+        prior.power = (covariance.trace() / antennas as f64) as f32;
         Ok(prior)
     }
 
@@ -75,6 +76,7 @@ impl LowRank {
             rows: buffer(),
             transposed: buffer(),
             white: 0.0,
+            power: 0.0,
             factor,
             remaining,
         }
@@ -186,7 +188,7 @@ fn total_and_largest(values: &[f64]) -> (f64, usize) {
 
 fn tolerance(link: &Link, white: f64) -> f64 {
     if link.config.skip_below > 0.0 {
-        NEGLIGIBLE * (white + link.effective_noise().min(MOST_NOISE))
+        WHITE_WITHIN_SHARE * (white + link.effective_noise())
     } else {
         0.0
     }

@@ -22,17 +22,23 @@ use crate::{
     receiver::link::Link,
 };
 
+/// Rounds, at most. With shortcuts, a row stops as soon as it has settled.
 const MAX_ROUNDS: usize = 12;
-/// The share of a new site that replaces the old one, after the first round.
-const DAMPING: f32 = 0.8;
-/// Rounds stop once the mean's squared move is below this share of the posterior variance. Without
-/// shortcuts they all run.
-const SETTLED: f32 = 0.002;
+/// The share of a new site that replaces the old one, after the first round. All sites move at once, and whole steps
+/// overshoot.
+const NEW_SITE_SHARE: f32 = 0.8;
+/// Rounds stop once the mean's squared move is below this share of the posterior variance. Without shortcuts they all
+/// run. With the next, this costs under 0.03 dB on simulated cells.
+const SETTLED_MOVE: f32 = 0.002;
 /// The posterior is factorised anew once the sites' precisions would change it by more than this, in the mean
 /// square. Until then a round moves only the mean.
-const STALE: f32 = 0.01;
-/// A run that still moves by more than this share in its last round is not trusted.
-const UNSETTLED: f32 = 0.5;
+const STALE_CHANGE: f32 = 0.01;
+/// A run that still moves by more than this share in its last round is not trusted. It is a safeguard, far above what
+/// settling runs show.
+const UNSETTLED_MOVE: f32 = 0.5;
+/// Sites serve another prior only if the powers are within this factor, which parts power levels 5 dB apart. The site of
+/// an outer cell holds the value near where the prior before had put it.
+const MOST_WARM_POWER_RATIO: f32 = 2.0;
 
 /// The Gaussian factors exp(shift·x − precision·x²/2) of [`LANES`] sites.
 #[derive(Clone, Copy, Default)]
@@ -54,6 +60,8 @@ pub struct Ep<'a> {
     is_warm: bool,
     /// Their part of the log evidence there.
     site_term: f32,
+    /// That prior's power.
+    warm_power: f32,
     posterior: Posterior,
     previous: Vec<Pairs>,
 }
@@ -73,6 +81,7 @@ impl<'a> Ep<'a> {
             matched,
             is_warm: false,
             site_term: 0.0,
+            warm_power: 1.0,
             previous: posterior.marginals.clone(),
             posterior,
         }
@@ -99,6 +108,8 @@ impl<'a> Ep<'a> {
         negligible: f32,
         estimate: &mut [Complex32],
     ) -> Option<(f32, f32)> {
+        let ratio = prior.power / self.warm_power;
+        self.is_warm &= ratio.max(ratio.recip()) < MOST_WARM_POWER_RATIO;
         if self.is_warm {
             let evidence = simd::run(
                 #[inline(always)]
@@ -112,6 +123,7 @@ impl<'a> Ep<'a> {
             }
         }
         let is_settled = self.settle(prior);
+        self.warm_power = prior.power;
         self.is_warm = is_settled && self.link.config.skip_below > 0.0;
         if !is_settled {
             return None;
@@ -132,7 +144,7 @@ impl<'a> Ep<'a> {
             #[inline(always)]
             || self.iterate(prior),
         );
-        moved <= UNSETTLED * variance && variance.is_finite()
+        moved <= UNSETTLED_MOVE * variance && variance.is_finite()
     }
 
     /// Writes the posterior mean, and returns the variance per antenna.
@@ -161,11 +173,11 @@ impl<'a> Ep<'a> {
             self.previous.copy_from_slice(&self.posterior.marginals);
             let is_first = round == 0 && !self.is_warm;
             let staleness = self.match_sites::<false>();
-            if has_shortcuts && !is_first && staleness < STALE {
+            if has_shortcuts && !is_first && staleness < STALE_CHANGE {
                 self.move_sites::<false>(1.0);
                 self.posterior.update_means(prior);
             } else {
-                self.move_sites::<true>(if is_first { 1.0 } else { DAMPING });
+                self.move_sites::<true>(if is_first { 1.0 } else { NEW_SITE_SHARE });
                 self.posterior.update(prior);
             }
             let (mut moves, mut variances) = ([0.0; LANES], [0.0; LANES]);
@@ -184,7 +196,7 @@ impl<'a> Ep<'a> {
                 }
             }
             (moved, variance) = (simd::sum(&moves), simd::sum(&variances));
-            if moved <= SETTLED * variance && has_shortcuts {
+            if moved <= SETTLED_MOVE * variance && has_shortcuts {
                 break;
             }
         }

@@ -96,13 +96,13 @@ impl Truncated {
 #[inline(always)]
 fn mills_ratio(x: f32) -> f32 {
     #[rustfmt::skip]
-    const FIT: [f32; 12] = [
+    const MILLS_POLYNOMIAL: [f32; 12] = [
         1.827_541_8, -1.276_706, 0.576_567_95, -0.118_470_68, -0.026_215_103, 0.017_476_72,
         0.002_524_795_2, -0.002_618_867_4, -0.000_537_113_9, 0.000_385_685_7, 8.886_157e-5,
         -3.810_948e-5,
     ];
     let reciprocal = (x + 3.0).recip();
-    simd::polynomial(FIT, (x - 3.0) * reciprocal) * reciprocal
+    simd::polynomial(MILLS_POLYNOMIAL, (x - 3.0) * reciprocal) * reciprocal
 }
 
 #[cfg(test)]

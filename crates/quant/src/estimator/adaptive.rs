@@ -3,7 +3,7 @@
 
 use qchest_core::{
     Complex32, Complex64, Geometry, Matrix, Result,
-    internal::{Dft, linalg, narrow, simd, widen},
+    internal::{Dft, check, linalg, narrow, simd, widen},
 };
 
 use crate::{
@@ -32,6 +32,16 @@ pub struct AdaptiveInference<'a> {
 }
 
 impl<'a> AdaptiveInference<'a> {
+    /// Checks that every thread can have one. `is_toeplitz` says which of the two covariances it will meet.
+    pub fn check_memory(link: &Link, array: Geometry, is_toeplitz: bool) -> Result<()> {
+        let (antennas, pilots) = (array.antennas() as f64, link.pilots() as f64);
+        let circulant = 16.0 * pilots * pilots * antennas;
+        let dense = if is_toeplitz { 48.0 * (pilots * antennas).powi(2) } else { 0.0 };
+        let ep = if link.config.method == Method::Ep { 80.0 * antennas * antennas } else { 0.0 };
+        let threads = rayon::current_num_threads() as f64;
+        check::memory("a covariance for each observation", threads * (circulant + dense + ep))
+    }
+
     /// Sets up plans and scratch memory.
     pub fn new(link: &'a Link, array: Geometry) -> Self {
         let antennas = array.antennas();

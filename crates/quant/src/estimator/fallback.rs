@@ -21,12 +21,15 @@ use crate::{
 
 /// Simulated entries, from which the distances of a perfect and of a broad estimate are known.
 const DRAWS: usize = 2048;
-/// Noise alone may put a row this many standard deviations beyond a perfect estimate's distance.
-const CHANCE: f32 = 3.0;
-/// An estimate stands alone while its error seems below this share of the broad one's.
-const TRUSTED: f32 = 0.15;
-/// An estimate is fitted to the observation, so the distance understates its error by about this.
-const UNDERSTATED: f32 = 3.0;
+/// Noise alone may put a row this many standard deviations beyond a perfect estimate's distance. It does so once in
+/// 700.
+const CHANCE_DEVIATIONS: f32 = 3.0;
+/// An estimate stands alone while its error seems below this share of the broad one's. Estimates of familiar channels
+/// seldom pass it.
+const TRUSTED_ERROR_SHARE: f32 = 0.15;
+/// An estimate is fitted to the observation, so the distance understates its error by about this. On unfamiliar
+/// channels the factor is worth 0.1 dB, and the whole fallback 0.5 dB.
+const UNDERSTATED_BY: f32 = 3.0;
 
 /// The broad estimator for one link, and the yardstick for other estimates.
 pub struct Fallback {
@@ -100,7 +103,7 @@ impl Fallback {
             antennas: covariance.rows(),
             symbols: symbols.iter().copied().map(narrow).collect(),
             cells,
-            harmless: usual + CHANCE * (variance.max(0.0) / entries).sqrt(),
+            harmless: usual + CHANCE_DEVIATIONS * (variance.max(0.0) / entries).sqrt(),
             broad,
             loads: loads(link),
         }))
@@ -134,14 +137,14 @@ impl Fallback {
         }
         let entries = observation.len() as f32;
         let error = (simd::sum(distances) / entries - self.harmless) / self.broad;
-        if error <= TRUSTED {
+        if error <= TRUSTED_ERROR_SHARE {
             return 0.0;
         }
         // The broad estimate's own error grows fast in a row that overloads the quantizer.
         let parts: &[f32] = bytemuck::cast_slice(observation);
         let power = simd::dot(parts, parts) / entries;
         let load = self.loads.iter().rfind(|load| load.0 < power).map_or(1.0, |load| load.1);
-        (UNDERSTATED * (error / (load * load) - TRUSTED)).min(1e6)
+        (UNDERSTATED_BY * (error / (load * load) - TRUSTED_ERROR_SHARE)).min(1e6)
     }
 }
 

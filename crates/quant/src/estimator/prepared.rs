@@ -12,6 +12,26 @@ use crate::{EstimatorConfig, Method, Receiver};
 const DRAWS: usize = 2;
 
 /// A prior prepared for one receiver. Use it through the [`Estimator`] trait.
+///
+/// ```
+/// use qchest_core::{Complex32, Estimator, Samples, Seed};
+/// use qchest_quant::{Bits, EstimatorConfig, Gaussian, Pilots, Receiver};
+///
+/// let channels = Samples::new((0..400).map(|i| Complex32::cis(i as f32)).collect(), 8)?;
+/// let receiver = Receiver::at_snr(Bits::new(2)?, 10.0, Pilots::paper(2)?, 1.0)?;
+/// let estimator = Gaussian::fit(&channels)?.prepare(&receiver, EstimatorConfig::default())?;
+///
+/// // A batch: (T, P·N) observations give (T, N) estimates and T variances, in the channels' units.
+/// let observations = receiver.observe(&channels, Seed::new(0))?;
+/// let found = estimator.estimate_with_variance(&observations)?;
+/// assert_eq!((found.channels.width(), found.variances.len()), (8, 50));
+///
+/// // One row on this thread, into the caller's buffer.
+/// let (mut worker, mut estimate) = (estimator.worker(), [Complex32::ZERO; 8]);
+/// worker.estimate(&observations.as_slice()[..2 * 8], &mut estimate)?;
+/// assert_eq!(estimate, found.channels.as_slice()[..8]);
+/// # Ok::<(), qchest_core::Error>(())
+/// ```
 pub struct Prepared {
     /// The first estimator, and then each one that the estimate moves towards, with its share.
     ladder: Vec<(Box<dyn Estimator>, f32)>,

@@ -147,12 +147,13 @@ fn smooth_step(x: f64) -> f64 {
     1.0 - (1.0 + x.powi(4)).recip()
 }
 
-/// The ratio of two sums over independent channels, and its standard error.
+/// The ratio of two sums over independent channels, and its standard error by the jackknife. That stays large where
+/// a few channels decide both sums.
 fn ratio(above: &[f64], below: &[f64]) -> (f64, f64) {
     let size = below.iter().sum::<f64>().max(f64::MIN_POSITIVE);
     let ratio = above.iter().sum::<f64>() / size;
-    let residuals: f64 = above.iter().zip(below).map(|(a, b)| (a - ratio * b).powi(2)).sum();
-    (ratio, residuals.sqrt() / size)
+    let change_without = |(a, b): (&f64, &f64)| (a - ratio * b) / (size - b).max(1e-9 * size);
+    (ratio, above.iter().zip(below).map(change_without).map(|x| x * x).sum::<f64>().sqrt())
 }
 
 /// Moves estimates by `share` towards others. Each variance, if there are any, becomes that of a mixture of the

@@ -8,7 +8,7 @@ use qchest_core::{
 };
 use qchest_quant::internal::Linearization;
 
-use super::{FrontEnd, Priors, Step};
+use super::{FrontEnd, Priors, Step, Stopping};
 use crate::{
     Conditions, PilotGrid,
     ofdm::{Elements, Inference, Misfit, Plan, Posterior, least_squares},
@@ -20,12 +20,11 @@ use crate::{
     setting::{Load, Setting},
 };
 
-/// The distortion of signs mimics paths, which the loop would then hold on to. So the noise starts out larger by
-/// the first number times itself, and that excess shrinks by the second in each round.
-const ANNEALING: (f32, f32) = (3.0, 0.55);
-/// Signs hide the input's envelope, unless noise dithers them. Estimates then miss up to the first share of the
-/// power, and half of that at the second signal-to-noise ratio. Both were measured on the macrocell.
-const HIDDEN_BY_SIGNS: (f64, f64) = (0.04, 20.0);
+/// The distortion of signs mimics paths, which the loop would then hold on to. So at one bit the noise starts out
+/// larger by this many times itself. On the macrocell that is worth 0.45 dB.
+const FIRST_EXCESS_NOISE: f32 = 3.0;
+/// The excess shrinks by this factor in each round, and is gone by the last.
+const EXCESS_DECAY: f32 = 0.55;
 
 impl FrontEnd for PilotGrid {
     fn vectors(&self) -> usize {
@@ -61,6 +60,10 @@ impl FrontEnd for PilotGrid {
                 *out += widen(signal[at % antennas * subcarriers + at / antennas]);
             }
         }
+    }
+
+    fn stopping(&self) -> Stopping {
+        Stopping::WIDEBAND
     }
 
     fn step<'a>(&'a self, setting: &'a Setting, priors: &'a Priors) -> Result<Box<dyn Step + 'a>> {
@@ -102,14 +105,16 @@ struct Slot<'a> {
     posteriors: Vec<Vec<Posterior>>,
     /// The posterior mean of the noiseless elements, and its error over the noise variance.
     explained: (Vec<Complex32>, f32),
+    /// The factor, less one, by which the noise is overstated in this round.
     excess: f32,
+    expected_input: f32,
 }
 
 impl<'a> Slot<'a> {
     fn new(grid: &'a PilotGrid, setting: &'a Setting, plan: Option<&'a Plan>) -> Result<Self> {
         let symbols = grid.pilot_symbols();
         let values = (symbols.len() * grid.subcarriers() * setting.antennas) as f64;
-        check::memory("a slot", 96.0 * values + plan.map_or(0.0, Plan::bytes_per_slot))?;
+        check::memory("a slot", 104.0 * values + plan.map_or(0.0, Plan::bytes_per_slot))?;
         Ok(Self {
             grid,
             setting,
@@ -121,6 +126,7 @@ impl<'a> Slot<'a> {
             posteriors: Vec::new(),
             explained: Default::default(),
             excess: 0.0,
+            expected_input: 1.0,
         })
     }
 
@@ -180,16 +186,11 @@ impl Step for Slot<'_> {
         adc.start_from(&labels, &models, noise);
         self.powers = load.powers.iter().map(|&power| power as f32).collect();
         self.explained.0.clear();
-        let (most, half) = HIDDEN_BY_SIGNS;
-        let hidden = if quantizer.keeps_only_signs() {
-            (most * signal / (signal + half * noise)) as f32
-        } else {
-            0.0
-        };
-        self.inference.iter_mut().for_each(|inference| inference.start(&self.powers, hidden));
+        self.expected_input = (signal + noise) as f32;
+        self.inference.iter_mut().for_each(|inference| inference.start(&self.powers));
         self.excess =
             if link.config.method == qchest_quant::Method::Ep && quantizer.keeps_only_signs() {
-                ANNEALING.0
+                FIRST_EXCESS_NOISE
             } else {
                 0.0
             };
@@ -207,7 +208,7 @@ impl Step for Slot<'_> {
     fn towards_priors(&mut self, of_adc: &Message) -> Result<()> {
         self.transform(of_adc);
         self.elements.noise *= 1.0 + self.excess;
-        self.excess *= ANNEALING.1;
+        self.excess *= EXCESS_DECAY;
         if let Some(inference) = &self.inference {
             self.posteriors = inference.run(&self.elements)?;
         }
@@ -243,6 +244,10 @@ impl Step for Slot<'_> {
             out.move_towards(index, share, news.means.row(0).iter().copied(), odds * noise);
         }
         Ok(())
+    }
+
+    fn unrehearsed_input(&self) -> Option<f32> {
+        Some(self.expected_input)
     }
 
     fn write(&self, means: &mut [Complex32], variances: &mut [f32]) {

@@ -47,8 +47,28 @@ pub trait FrontEnd: Send + Sync {
     /// Adds one row's z to `out`. `gains` are on the users' powers, and any data is drawn from `seed`.
     fn mix(&self, channels: &[Complex32], gains: &[f64], seed: Seed, out: &mut [Complex64]);
 
+    /// When its loop stops.
+    fn stopping(&self) -> Stopping {
+        Stopping::NARROWBAND
+    }
+
     /// The linear step back, with scratch memory for one row.
     fn step<'a>(&'a self, setting: &'a Setting, priors: &'a Priors) -> Result<Box<dyn Step + 'a>>;
+}
+
+/// When the loop stops.
+#[derive(Clone, Copy)]
+pub struct Stopping {
+    pub(crate) most_rounds: usize,
+    /// Rounds stop once the means' squared move is below this share of their variance.
+    pub(crate) settled_move: f32,
+}
+
+impl Stopping {
+    /// Short rows creep towards their end: half the rounds would cost 0.2 to 0.5 dB.
+    const NARROWBAND: Self = Self { most_rounds: 20, settled_move: 0.0005 };
+    /// A slot has so many values that it settles sooner, and its rounds are dear.
+    pub(crate) const WIDEBAND: Self = Self { most_rounds: 10, settled_move: 0.003 };
 }
 
 /// What is known of the channels. Least squares needs nothing.
@@ -90,6 +110,11 @@ pub trait Step {
         share: f32,
         to_adc: Option<&mut Message>,
     ) -> Result<()>;
+
+    /// The mean power that the ADCs should see, if no rehearsal shows how much of it they hide from the priors.
+    fn unrehearsed_input(&self) -> Option<f32> {
+        None
+    }
 
     /// Writes the priors' answer, with its variances if there is room for them.
     fn write(&self, means: &mut [Complex32], variances: &mut [f32]);

@@ -6,6 +6,7 @@
 use qchest_core::{
     Complex32, Complex64, Matrix, Result, Seed,
     internal::{
+        check,
         linalg::{self, Eigen},
         narrow, widen,
     },
@@ -19,7 +20,7 @@ use crate::{
 };
 
 /// Eigenvalues that are this close, relative to their mean, count as equal, and the noise picks their directions.
-const TIE: f64 = 1e-9;
+const TIED_WITHIN: f64 = 1e-9;
 
 /// A [`MatrixReceiver`] with that basis.
 #[derive(Debug)]
@@ -38,8 +39,9 @@ impl ObservationMatrix {
     /// Finds the basis.
     pub fn new(receiver: &MatrixReceiver) -> Result<Self> {
         let (matrix, noise) = (receiver.matrix(), receiver.noise_covariance());
+        check::memory("the observation matrix", 128.0 * noise.as_slice().len() as f64)?;
         let mut gram = linalg::product(matrix, &linalg::adjoint(matrix));
-        let weight = TIE * gram.trace() / noise.trace();
+        let weight = TIED_WITHIN * gram.trace() / noise.trace();
         linalg::add_scaled(&mut gram, weight, noise);
         let basis = Eigen::new(&gram)?.vectors;
         let rotated = linalg::product(&linalg::adjoint(&basis), matrix);
@@ -73,7 +75,7 @@ impl FrontEnd for ObservationMatrix {
     }
 
     fn step<'a>(&'a self, setting: &'a Setting, _: &'a Priors) -> Result<Box<dyn Step + 'a>> {
-        let white = self.noises.iter().copied().fold(1.0, f64::min).max(TIE);
+        let white = self.noises.iter().copied().fold(1.0, f64::min).max(TIED_WITHIN);
         Ok(Box::new(Operator {
             front_end: self,
             setting,
@@ -148,7 +150,7 @@ impl Step for Operator<'_> {
     fn least_squares(&mut self, of_adc: &Message, means: &mut [Complex32]) -> Result<()> {
         let ObservationMatrix { basis, rotated, gains, .. } = self.front_end;
         let seen = adjoint_times(basis, of_adc.means.get(0).map(widen));
-        let ridge = TIE * gains.iter().sum::<f64>();
+        let ridge = TIED_WITHIN * gains.iter().sum::<f64>();
         let found =
             adjoint_times(rotated, seen.iter().zip(gains).map(|(z, gain)| z / (gain + ridge)));
         let amplitude = (self.setting.powers[0] / self.setting.uplink.power()).sqrt();

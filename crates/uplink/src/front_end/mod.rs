@@ -7,5 +7,5 @@ mod pilots;
 
 pub(crate) use grid::misfit;
 pub use interface::FrontEnd;
-pub(crate) use interface::{Priors, Step};
+pub(crate) use interface::{Priors, Step, Stopping};
 pub use matrix::ObservationMatrix;

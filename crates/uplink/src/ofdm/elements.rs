@@ -5,7 +5,7 @@ use qchest_core::{Complex32, internal::Table};
 use super::PilotGrid;
 
 /// An energy that is so many standard errors from that of the noise is no chance: noise gets there once in 700.
-pub(super) const CHANCE: f32 = 3.0;
+pub(super) const CHANCE_ERRORS: f32 = 3.0;
 
 /// A symbol, counted among those with pilots, and an FFT bin.
 pub(super) type Element = (usize, usize);
@@ -53,8 +53,9 @@ impl Elements {
                 .flat_map(|&(element, _)| self.at(element))
         };
         let count = empty().count() as f32;
-        let lacking =
-            count - CHANCE * count.sqrt() - empty().map(Complex32::norm_sqr).sum::<f32>() / noise;
+        let lacking = count
+            - CHANCE_ERRORS * count.sqrt()
+            - empty().map(Complex32::norm_sqr).sum::<f32>() / noise;
         self.noise = noise * (1.0 + lacking.max(0.0) / (self.values.len() as f32 - count));
     }
 

@@ -7,9 +7,23 @@ use qchest_core::{
 use qchest_wideband::{Fit, Precision, Solver, WidebandPrior};
 
 use super::{
-    elements::{CHANCE, Elements},
+    elements::{CHANCE_ERRORS, Elements},
     plan::{Group, Plan, Stream, Window},
 };
+
+/// A weak stream gets at least this share of its user's spectrum. Scaling by the seen share is worth 0.5 dB for
+/// moving users.
+const LEAST_SEEN_SHARE: f32 = 0.05;
+
+/// One user's expected energy in each direction and delay.
+#[derive(Clone, Default)]
+struct Spectrum {
+    /// (A, D), per unit of its pilots' energy.
+    cells: Vec<f32>,
+    /// The share of that which the observation bears out. Training fixes a spectrum only where it is near the noise, so
+    /// its peaks may be too high for a weaker stream of the same user.
+    seen_share: f32,
+}
 
 /// What is found of one group.
 pub(crate) struct Posterior {
@@ -34,26 +48,17 @@ pub(crate) struct Inference<'a> {
     pub(super) windows: &'a [Window],
     precision: Precision,
     powers: Vec<f32>,
-    /// The share of each user's power that no estimate can hold.
-    unseen: f32,
 }
 
 impl<'a> Inference<'a> {
     pub(crate) fn new(plan: &'a Plan, has_shortcuts: bool) -> Self {
         let precision = if has_shortcuts { Precision::USUAL } else { Precision::FULL };
-        Self {
-            prior: &*plan.prior,
-            windows: &plan.windows,
-            precision,
-            powers: Vec::new(),
-            unseen: 0.0,
-        }
+        Self { prior: &*plan.prior, windows: &plan.windows, precision, powers: Vec::new() }
     }
 
-    /// Takes a row's powers, and the share of them that the ADCs hide from an adaptive prior.
-    pub(crate) fn start(&mut self, powers: &[f32], hidden: f32) {
+    /// Takes a row's powers.
+    pub(crate) fn start(&mut self, powers: &[f32]) {
         self.powers = powers.into();
-        self.unseen = self.prior.outside() + if self.prior.adapts() { hidden } else { 0.0 };
     }
 
     fn noise(&self, group: &Group, elements: &Elements) -> f32 {
@@ -85,42 +90,35 @@ impl<'a> Inference<'a> {
         sum * directions.rows() as f32 / (2 * directions.columns()) as f32
     }
 
-    /// A user's spectrum per unit of its pilots' energy, and the factor that gives it the energy that is seen.
+    /// A user's spectrum, from the stream that holds its first course.
     fn spectrum(
         &self,
         group: &Group,
         (index, shares): (usize, &[f32]),
         seen: &Table,
         noise: f32,
-    ) -> (Vec<f32>, f32) {
+    ) -> Spectrum {
         let Stream { user, strength, .. } = group.streams[index];
         let usual = self.powers[user] * seen.rows() as f32;
         if !self.prior.adapts() {
-            return (self.prior.spectrum(&[], noise, usual), 1.0);
+            return Spectrum { cells: self.prior.spectrum(&[], noise, usual), seen_share: 1.0 };
         }
         let periodogram = self.periodogram(group, (index, shares), seen);
-        let mut spectrum = self.prior.spectrum(&periodogram, noise, usual * strength);
+        let mut cells = self.prior.spectrum(&periodogram, noise, usual * strength);
         let above_noise = self.energy(simd::sum(&periodogram) - noise * periodogram.len() as f32);
-        // A network sees only ratios to the noise. If neither a usual channel nor this one stands out from the
-        // noise's own spread, the usual energy is all that there is to go by.
-        let spread = noise * ((seen.rows() * seen.columns()) as f32).sqrt();
-        if usual * strength < spread && above_noise < CHANCE * spread {
-            let factor =
-                (usual * strength / self.prior.variance_factor(0.0) / simd::sum(&spectrum))
-                    .min(1.0);
-            spectrum.iter_mut().for_each(|energy| *energy *= factor);
+        let spread_of_noise = noise * ((seen.rows() * seen.columns()) as f32).sqrt();
+        let is_buried =
+            usual * strength < spread_of_noise && above_noise < CHANCE_ERRORS * spread_of_noise;
+        let mut energy = simd::sum(&cells);
+        let mut scale = strength.recip();
+        if is_buried {
+            // A network sees only ratios to the noise, so here the usual energy is all that there is to go by.
+            let most = usual * strength / self.prior.variance_factor(0.0);
+            scale *= (most / energy).min(1.0);
+            energy = energy.min(most);
         }
-        let trust = (above_noise / simd::sum(&spectrum)).clamp(0.05, 1.0);
-        // What an alias hides is taken to be as strong as usual.
-        for row in spectrum.chunks_exact_mut(shares.len()) {
-            let total = trust * simd::sum(row);
-            for ((energy, share), usual) in
-                row.iter_mut().zip(shares).zip(self.prior.delays().profile())
-            {
-                *energy = (*energy + (1.0 - share) * total * *usual as f32) / strength;
-            }
-        }
-        (spectrum, trust)
+        cells.iter_mut().for_each(|cell| *cell *= scale);
+        Spectrum { cells, seen_share: (above_noise / energy).clamp(LEAST_SEEN_SHARE, 1.0) }
     }
 
     /// Each window's posteriors.
@@ -137,8 +135,8 @@ impl<'a> Inference<'a> {
     ) -> (Vec<Complex32>, f32) {
         let (mut mean, antennas) = (elements.clone(), elements.antennas as f32);
         let mut freedom: f32 = posteriors.iter().flatten().map(Posterior::freedom).sum();
-        for &(element, has_data) in &elements.free {
-            freedom += mean.shrink(&[element], antennas, if has_data { 0.0 } else { CHANCE });
+        for &(element, _) in &elements.free {
+            freedom += mean.shrink(&[element], antennas, 0.0);
         }
         for (window, posteriors) in self.windows.iter().zip(posteriors) {
             let mut outside = window.elements.len();
@@ -148,7 +146,8 @@ impl<'a> Inference<'a> {
                 mean.add(&group.elements, &inside);
                 outside = outside.saturating_sub(posterior.seen.columns());
             }
-            freedom += mean.shrink(&window.elements, outside.max(1) as f32 * antennas, CHANCE);
+            freedom +=
+                mean.shrink(&window.elements, outside.max(1) as f32 * antennas, CHANCE_ERRORS);
             for (group, posterior) in window.groups.iter().zip(posteriors) {
                 mean.add(&group.elements, &group.dictionary.expand(&posterior.fit.coordinates));
             }
@@ -180,7 +179,7 @@ impl<'a> Inference<'a> {
             .iter()
             .map(|group| group.dictionary.project(&elements.gather(&group.elements)))
             .collect();
-        let mut spectra = vec![(Vec::new(), 1.0); self.powers.len()];
+        let mut spectra = vec![Spectrum::default(); self.powers.len()];
         for (group, seen) in window.groups.iter().zip(&seen) {
             for (index, stream) in group.streams.iter().enumerate() {
                 if let Some(shares) = &stream.shares {
@@ -194,12 +193,11 @@ impl<'a> Inference<'a> {
             let mut joint = Vec::with_capacity(directions.columns() * group.streams.len() * count);
             for direction in 0..directions.columns() {
                 for stream in &group.streams {
-                    // Training fixes a spectrum only where it is near the noise, and a weaker stream needs its peaks too.
-                    let (spectrum, trust) = &spectra[stream.user];
+                    let Spectrum { cells, seen_share } = &spectra[stream.user];
                     let factor =
-                        stream.strength * if stream.shares.is_some() { 1.0 } else { *trust };
+                        stream.strength * if stream.shares.is_some() { 1.0 } else { *seen_share };
                     joint.extend(
-                        spectrum[direction * count..][..count].iter().map(|energy| energy * factor),
+                        cells[direction * count..][..count].iter().map(|energy| energy * factor),
                     );
                 }
             }
@@ -287,7 +285,7 @@ impl<'a> Inference<'a> {
         for (s, variances) in variances.chunks_exact_mut(subcarriers).enumerate() {
             let decided: f32 = parts.iter().map(|(stream, ..)| stream.course[s].powi(2)).sum();
             let variances = &mut variances[window.band.clone()];
-            variances.fill(power * ((1.0 - decided).max(0.0) + self.unseen));
+            variances.fill(power * ((1.0 - decided).max(0.0) + self.prior.outside()));
             parts.iter().for_each(|(stream, _, errors)| {
                 simd::add_scaled(variances, stream.course[s].powi(2), errors)
             });

@@ -4,7 +4,8 @@ use qchest_core::internal::Table;
 
 use super::{Elements, Inference};
 
-/// The delays that together hold less than this share of the mean power are rare.
+/// The delays that together hold less than this share of the mean power are rare. A round figure, which only a
+/// warning depends on.
 const RARE_SHARE: f64 = 0.01;
 /// A delay's power is that within so many steps, which is two samples: the fitted profile is spiky.
 const NEAR_STEPS: usize = 4;

@@ -6,8 +6,8 @@ use qchest_core::{Matrix, Result, internal::linalg::Eigen};
 
 use super::PilotGrid;
 
-/// A course with less than this share of the first one's power is left out.
-const NEGLIGIBLE: f64 = 1e-6;
+/// A course with less than this share of the first one's power is left out. That is an error of −60 dB.
+const LEAST_POWER_SHARE: f64 = 1e-6;
 
 /// The Karhunen–Loève expansion of Clarke's process on the user's pilot symbols, strongest first, carried to all
 /// symbols by its conditional mean. At a symbol, the squares sum to the share of the channel that the pilots decide.
@@ -33,7 +33,7 @@ pub(super) fn courses(grid: &PilotGrid, user: usize) -> Result<Vec<Vec<f32>>> {
     Ok(values
         .iter()
         .enumerate()
-        .take_while(|(_, value)| **value > NEGLIGIBLE * values[0])
+        .take_while(|(_, value)| **value > LEAST_POWER_SHARE * values[0])
         .map(course)
         .collect())
 }

@@ -14,8 +14,8 @@ use rayon::prelude::*;
 
 use super::{PilotGrid, elements::Element, motion};
 
-/// Streams are apart if their overlap is below this share of their energies.
-const APART: f64 = 1e-5;
+/// Streams are apart if their overlap is below this share of their energies. What leaks is then 50 dB down.
+const MOST_OVERLAP_SHARE: f64 = 1e-5;
 /// A larger group would take minutes to prepare, and seconds for each estimate.
 const MOST_DIMENSIONS: usize = 2048;
 
@@ -114,7 +114,9 @@ impl Window {
                 let shares = std::mem::take(&mut is_first).then(Vec::new);
                 let stream = (Stream { user, course: course.clone(), strength, shares }, weights);
                 let touches = |group: &mut Vec<Weighted>| {
-                    group.iter().any(|other| overlap(&stream, other, band.len()) > APART)
+                    group
+                        .iter()
+                        .any(|other| overlap(&stream, other, band.len()) > MOST_OVERLAP_SHARE)
                 };
                 let mut joined: Vec<Weighted> = groups.extract_if(.., touches).flatten().collect();
                 joined.push(stream);

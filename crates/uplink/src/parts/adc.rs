@@ -6,14 +6,17 @@ use qchest_quant::internal::{Cells, Linearization, Truncated};
 use super::{message::Message, planes::Planes};
 use crate::setting::Setting;
 
-/// Cells that say next to nothing are taken to shrink the variance by this share.
+/// Cells that say next to nothing are taken to shrink the variance by this share, which keeps the message finite.
 const LEAST_SHRINKAGE: f32 = 0.02;
-/// Cells that surprise by so many standard errors show that a variance is too small.
-const CHANCE: f32 = 3.0;
-/// It is then raised up to so many times, each by at most this factor.
-const DOUBTS: (usize, f32) = (3, 16.0);
-/// It is not raised beyond this share of the input's power, where doubt would feed on itself.
-const MOST_DOUBTED: f32 = 0.35;
+/// Cells that surprise by so many standard errors show that a variance is too small. With less, doubt costs the
+/// model's own channels over 0.1 dB; with more, foreign ones lose over 0.3 dB to their first pass.
+const SURPRISING_ERRORS: f32 = 2.1;
+/// The variance is then raised up to so many times.
+const MOST_RAISES: usize = 3;
+/// Each raise is by at most this factor: far in the tails, the surprise overstates what is lacking.
+const MOST_RAISE: f32 = 16.0;
+/// It is not raised beyond this share of the input's power, where doubt would feed on itself. Chosen with the first.
+const MOST_DOUBTED_SHARE: f32 = 0.3;
 
 /// One row's observation.
 pub struct Adc {
@@ -23,41 +26,43 @@ pub struct Adc {
     are_alike: bool,
     /// Unless it is unquantized.
     cells: Option<Cells>,
-    antennas: usize,
-    noise: f32,
+    /// The complex values for each pilot.
+    pub(super) width: usize,
+    pub(super) noise: f32,
     /// The mean power of signal and noise.
     input: f32,
     /// The quantizer under each power of the profile, and the signal and noise that those are for.
     models: Vec<Linearization>,
     linearised_at: [f32; 2],
     /// How far the cells move each value, in deviations.
-    steps: Planes,
-    shrinkages: Vec<f32>,
+    pub(super) steps: Planes,
+    /// By which share they shrink its variance.
+    pub(super) shrinkages: Planes,
+    /// The factor on that variance in the last answer.
+    pub(super) doubt: f32,
 }
 
 impl Adc {
-    pub(crate) fn new(setting: &Setting, [pilots, antennas]: [usize; 2], are_alike: bool) -> Self {
+    pub(crate) fn new(setting: &Setting, [pilots, width]: [usize; 2], are_alike: bool) -> Self {
         let quantizer = setting.link.receiver.quantizer();
-        let steps = Planes::zeros(pilots, antennas);
-        let parts = steps.row(0).len();
         Self {
-            message: Message::new(pilots, antennas),
+            message: Message::new(pilots, width),
             are_alike,
-            cells: (!quantizer.labels().is_empty())
-                .then(|| Cells::new(quantizer, antennas, pilots)),
-            antennas,
+            cells: (!quantizer.labels().is_empty()).then(|| Cells::new(quantizer, width, pilots)),
+            width,
             noise: 0.0,
             input: 0.0,
             models: Vec::new(),
             linearised_at: [0.0; 2],
-            steps,
-            shrinkages: vec![0.0; parts],
+            steps: Planes::zeros(pilots, width),
+            shrinkages: Planes::zeros(pilots, width),
+            doubt: 1.0,
         }
     }
 
     /// An empty message of the shape that it takes.
     pub(crate) fn question(&self) -> Message {
-        Message::new(self.message.variances.len(), self.antennas)
+        Message::new(self.message.variances.len(), self.width)
     }
 
     /// Takes labels, and makes Bussgang's message: r/b is z plus white noise. `signals` has the expected power of z
@@ -71,7 +76,7 @@ impl Adc {
     ) {
         let labels = &labels.iter().map(|r| r * setting.link.input_scale).collect::<Vec<_>>();
         self.take(labels, signals.iter().sum::<f64>() / signals.len() as f64 + noise, noise);
-        for (p, (block, &signal)) in labels.chunks_exact(self.antennas).zip(signals).enumerate() {
+        for (p, (block, &signal)) in labels.chunks_exact(self.width).zip(signals).enumerate() {
             // Rounded alike, the pilots of most rows share their gains.
             let powers = [signal as f32, noise as f32];
             if powers != self.linearised_at {
@@ -98,7 +103,7 @@ impl Adc {
             models.iter().map(|model| model.input).sum::<f64>() / models.len() as f64,
             noise,
         );
-        for (p, block) in labels.chunks_exact(self.antennas).enumerate() {
+        for (p, block) in labels.chunks_exact(self.width).enumerate() {
             linearised(block, &models[p..=p], noise, (p, &mut self.message));
         }
     }
@@ -117,14 +122,14 @@ impl Adc {
         // its estimate until noise explained the cells.
         let foretold =
             given.variances.iter().sum::<f32>() / given.variances.len() as f32 + self.noise;
-        let most = MOST_DOUBTED * self.input / foretold;
+        let most = MOST_DOUBTED_SHARE * self.input / foretold;
         let mut doubt = 1.0;
         let mut fit = self.truncate(given, doubt);
-        for _ in 0..DOUBTS.0 {
-            if doubt >= most || fit.surprise < 1.0 + CHANCE * fit.standard_error {
+        for _ in 0..MOST_RAISES {
+            if doubt >= most || fit.surprise < 1.0 + SURPRISING_ERRORS * fit.standard_error {
                 break;
             }
-            doubt = most.min(doubt * fit.surprise.min(DOUBTS.1));
+            doubt = most.min(doubt * fit.surprise.min(MOST_RAISE));
             fit = self.truncate(given, doubt);
         }
         let mut shrinkages = fit.shrinkages;
@@ -151,8 +156,9 @@ impl Adc {
     #[inline(always)]
     fn truncate(&mut self, given: &Message, doubt: f32) -> Fit {
         let Some(cells) = &self.cells else { return Fit::default() };
-        let parts = self.shrinkages.len();
-        let per_part = (2.0 * self.antennas as f32).recip();
+        let parts = self.steps.row(0).len();
+        self.doubt = doubt;
+        let per_part = (2.0 * self.width as f32).recip();
         let mut fit = Fit::default();
         let mut squares = 0.0;
         for (p, variance) in given.variances.iter().enumerate() {
@@ -160,7 +166,7 @@ impl Adc {
             let (low, high) = (&cells.low[p * parts..][..parts], &cells.high[p * parts..][..parts]);
             let (means, steps) =
                 (&given.means.row(p)[..parts], &mut self.steps.row_mut(p)[..parts]);
-            let own = &mut self.shrinkages[..parts];
+            let own = &mut self.shrinkages.row_mut(p)[..parts];
             for i in 0..parts {
                 let cell =
                     Truncated::new((low[i] - means[i]) * scale, (high[i] - means[i]) * scale);

@@ -4,7 +4,8 @@ use qchest_core::Complex32;
 
 use super::planes::Planes;
 
-/// A posterior's variance counts as at most this share of its input's, so that the prior adds something.
+/// A posterior's variance counts as at most this share of its input's, so that the prior adds something. It keeps the
+/// odds finite.
 const MOST_SLOPE: f32 = 0.95;
 
 /// For a posterior whose variance is `slope` times that of its input x, what the prior has added to x has the mean

@@ -1,6 +1,7 @@
 //! The parts of the loop that all front ends share, and the messages between them.
 
 pub(crate) mod adc;
+pub(crate) mod gain;
 pub(crate) mod message;
 pub(crate) mod planes;
 pub(crate) mod users;

@@ -8,7 +8,10 @@ use super::one_of;
 pub(crate) fn method() -> impl TypedValueParser<Value = Method> {
     one_of([
         (Method::Bussgang, "The paper's conditionally linear estimator"),
-        (Method::Ep, "Expectation propagation: slower, and more accurate from about 5 dB up"),
+        (
+            Method::Ep,
+            "Expectation propagation, or for several users, OFDM or a matrix the whole message-passing loop: slower, and more accurate from about 5 dB up",
+        ),
     ])
 }
 

@@ -7,7 +7,8 @@ use qchest_core::Complex32;
 use super::table::Column;
 use crate::{error::Outcome, names, values};
 
-/// A real column may be an antenna if its size is within this factor of the complex ones'.
+/// A real column may be an antenna if its size is within this factor of the complex ones'. Indices, times and SNRs
+/// are usually further off.
 const SIZE_SLACK: f32 = 10.0;
 
 /// The antennas' columns, and what was done with the others.

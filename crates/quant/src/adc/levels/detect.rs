@@ -8,8 +8,9 @@ use crate::{
     adc::{marginal::Linearization, normal::tail},
 };
 
-/// A mean decides between two roundings if they lie this many standard errors apart.
-const DECISIVE: f64 = 5.0;
+/// A mean decides between two roundings if they lie this many standard errors apart. Midway between them, it then
+/// errs once in 160.
+const DECISIVE_ERRORS: f64 = 5.0;
 /// From this many bits, codes show their own power well enough to give their scale.
 const BITS_FOR_SCALE: u8 = 4;
 
@@ -172,7 +173,7 @@ impl Detection<'_> {
         let code = |x: f64| rounding.labels()[levels.level(x)] / step;
         let power = 2.0 * self.survey.mean(|x| (code(x) * step).powi(2));
         let if_rounded = Linearization::with_output(&rounding, power).mean / step;
-        let is_decided = if_rounded + 0.5 > DECISIVE * self.survey.standard_error(code)
+        let is_decided = if_rounded + 0.5 > DECISIVE_ERRORS * self.survey.standard_error(code)
             && self.survey.total() >= 64.0;
         let mean = self.survey.mean(code);
         if is_decided && mean > 0.5 * (if_rounded - 0.5) {

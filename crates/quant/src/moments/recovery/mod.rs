@@ -14,6 +14,18 @@ use crate::{Levels, Quantizer};
 
 /// Estimates the covariance of zero-mean Gaussian inputs from their (T, N) quantized `samples`,
 /// which need at least two bits. `weights`, if given, has one non-negative number per sample.
+///
+/// ```
+/// use qchest_core::{Complex32, Samples, Seed};
+/// use qchest_quant::{Bits, Pilots, Receiver, RecoveryConfig, recover_covariance};
+///
+/// // Noise alone, of variance 0.5, on 4 antennas. The result is (N, N), in the input's units squared.
+/// let receiver = Receiver::at_snr(Bits::new(2)?, 0.0, Pilots::default(), 0.5)?;
+/// let samples = receiver.observe(&Samples::new(vec![Complex32::ZERO; 4 * 5000], 4)?, Seed::new(0))?;
+/// let found = recover_covariance(&samples, None, receiver.quantizer(), RecoveryConfig::default())?;
+/// assert!((found.covariance[(0, 0)].re - 0.5).abs() < 0.05);
+/// # Ok::<(), qchest_core::Error>(())
+/// ```
 pub fn recover_covariance(
     samples: &Samples,
     weights: Option<&[f64]>,
