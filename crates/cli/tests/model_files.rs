@@ -1,7 +1,8 @@
 //! Model files: those of each released format version, and damaged ones.
 //!
 //! Each folder of `fixtures` has a model of each kind that is saved in that version, and its estimates
-//! from the observations `v1/r.npy` or `v2/slots.npy` (2 bits, 10 dB). These files never change.
+//! from the observations `v1/r.npy` or `v2/slots.npy` (2 bits, 10 dB). Mixtures with power levels
+//! also have their release's estimates from the same values, taken as unquantized. These files never change.
 
 mod common;
 
@@ -51,10 +52,23 @@ fn every_version_opens_whole_and_estimates_as_it_did() {
         let file = open(&folder, &bytes).unwrap();
         let described = folder.run("inspect m.qch");
         assert!(described.contains(&format!("version {version}\nkind:           {kind}\n")));
-        folder.run("estimate --model m.qch --observations r.npy --bits 2 --snr 10 --out now.npy");
-        fs::write(folder.path("then.npy"), fixture(&format!("v{version}/{kind}.npy"))).unwrap();
-        let change = Nmse::new(&folder.samples("then.npy"), &folder.samples("now.npy")).unwrap();
-        assert!(change.db < -70.0, "{version}, {kind}");
+        let change_db = |bits: &str, ending: &str| {
+            folder.run(&format!(
+                "estimate --model m.qch --observations r.npy --bits {bits} --snr 10 --out now.npy"
+            ));
+            fs::write(folder.path("then.npy"), fixture(&format!("v{version}/{kind}{ending}.npy")))
+                .unwrap();
+            Nmse::new(&folder.samples("then.npy"), &folder.samples("now.npy")).unwrap().db
+        };
+        if version == 2 && VERSION_TWO[..4].contains(&kind) {
+            // That release did not weigh power levels by the quantizer's cells.
+            assert!(
+                change_db("2", "") < -15.0 && change_db("inf", "-unquantized") < -70.0,
+                "{kind}"
+            );
+        } else {
+            assert!(change_db("2", "") < -70.0, "{version}, {kind}");
+        }
 
         // Nothing is lost on the way in, or out again.
         let again = folder.path("again.qch");

@@ -155,6 +155,8 @@ fn the_loop_loses_to_its_first_pass_only_on_foreign_channels_and_then_little() {
                     (0, ..) => 0.1,
                     // The signs of one steady wave are those of a fading one, so no row shows the prior to be wrong.
                     (5, 1, "1" | "strong") => 2.0,
+                    // One user has too few cells to show that a macrocell's channel is foreign.
+                    (4, 1 | 8, "1") => 0.5,
                     _ => 0.3,
                 };
                 if whole > first + limit {

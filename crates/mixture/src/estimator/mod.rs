@@ -160,7 +160,7 @@ impl Estimator for MixtureEstimator {
     }
 
     fn kernel(&self) -> Box<dyn Kernel + '_> {
-        let Linear { bank, fallback, reach, .. } = &*self.linear;
+        let Linear { bank, fallback, levels, reach } = &*self.linear;
         let kernel = MixtureKernel {
             estimator: self,
             forms: bank.worker(),
@@ -169,7 +169,13 @@ impl Estimator for MixtureEstimator {
             averages: vec![Average::default(); bank.tile()],
             fallback: fallback.as_ref().map(Fallback::worker),
             refiner: (self.for_ep.as_deref()).map(|priors| {
-                Refiner::new(&self.link, self.antennas, priors, &self.log_weights, *reach)
+                Refiner::new(
+                    &self.link,
+                    self.antennas,
+                    priors,
+                    &self.log_weights,
+                    (*reach, levels.as_deref()),
+                )
             }),
         };
         self.link.in_user_units(self.observation_len / self.link.pilots(), kernel)

@@ -1,7 +1,7 @@
 //! Expectation propagation on the components that matter to an observation.
 
 use qchest_core::Complex32;
-use qchest_quant::internal::{Average, Ep, Linearization, Link, LowRank};
+use qchest_quant::internal::{Average, Ep, Linearization, Link, LowRank, PowerEvidence};
 
 // Together these cost under 0.05 dB against refining every component, on simulated cells from 1 to 4 bits.
 /// Components refined per observation, at most.
@@ -42,7 +42,8 @@ pub(super) struct Refiner<'a> {
     antennas: usize,
     most: usize,
     least: f32,
-    patience: usize,
+    has_shortcuts: bool,
+    levels: Option<&'a PowerEvidence>,
     ep: Ep<'a>,
     candidates: Vec<(usize, f32)>,
     refined: Vec<Refined>,
@@ -55,7 +56,7 @@ impl<'a> Refiner<'a> {
         antennas: usize,
         priors: &'a [LowRank],
         log_weights: &'a [f32],
-        extra_reach: f32,
+        (extra_reach, levels): (f32, Option<&'a PowerEvidence>),
     ) -> Self {
         let has_shortcuts = link.config.skip_below > 0.0;
         let (most, least) = if has_shortcuts {
@@ -69,7 +70,8 @@ impl<'a> Refiner<'a> {
             antennas,
             most,
             least,
-            patience: if has_shortcuts { MOST_IN_VAIN } else { most },
+            has_shortcuts,
+            levels,
             ep: Ep::new(link, antennas),
             candidates: Vec::with_capacity(priors.len()),
             refined: Vec::with_capacity(most),
@@ -108,19 +110,19 @@ impl<'a> Refiner<'a> {
         self.candidates.truncate(self.most);
         self.refined.clear();
         self.ep.observe(observation);
+        // Under path loss the few rows that overload hold most of the error, so all their candidates are followed up.
+        let is_hasty = self.has_shortcuts
+            && self.levels.and_then(|levels| levels.overload(observation)).is_none();
+        let lead = if is_hasty { ITERATED_WITHIN_NATS } else { f32::INFINITY };
         let (mut share, mut best, mut idle) = (0.0, f32::MIN, 0);
         for &(k, weight) in &self.candidates {
-            if idle >= self.patience && weight < (-MATTERS_WITHIN_NATS).exp() {
+            if is_hasty && idle >= MOST_IN_VAIN && weight < (-MATTERS_WITHIN_NATS).exp() {
                 break;
             }
             let mean = &mut self.means[self.refined.len() * self.antennas..][..self.antennas];
             let found = match self.candidates.len() {
                 1 => self.ep.refine(&self.priors[k], mean).map(|variance| (variance, 0.0)),
-                _ => self.ep.weigh(
-                    &self.priors[k],
-                    best - ITERATED_WITHIN_NATS - self.log_weights[k],
-                    mean,
-                ),
+                _ => self.ep.weigh(&self.priors[k], best - lead - self.log_weights[k], mean),
             };
             let Some((variance, evidence)) = found else { continue };
             let log_weight = self.log_weights[k] + evidence;

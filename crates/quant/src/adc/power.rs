@@ -81,6 +81,15 @@ impl PowerEvidence {
         scores.chunks_exact_mut(powers).for_each(|scores| simd::add_scaled(scores, 1.0, sums));
     }
 
+    /// The share of a row's parts that lie in the outer cells, if it overloads the quantizer.
+    pub fn overload(&self, observation: &[Complex32]) -> Option<f32> {
+        let parts: &[f32] = bytemuck::cast_slice(observation);
+        let inside = self.boundaries[0]..self.boundaries[self.boundaries.len() - 1];
+        let clipped =
+            parts.iter().filter(|part| !inside.contains(part)).count() as f32 / parts.len() as f32;
+        (clipped >= LEAST_CLIPPED_SHARE).then_some(clipped)
+    }
+
     /// What an overloaded row adds to the `variance` of its `estimate`: it may be stronger than any that was trained on.
     /// `power_of` takes the variance of the quantizer's input to that of the channel.
     pub fn hidden_error(
@@ -89,13 +98,8 @@ impl PowerEvidence {
         (estimate, variance): (&[Complex32], f32),
         power_of: impl Fn(f64) -> f64,
     ) -> f32 {
-        let parts: &[f32] = bytemuck::cast_slice(observation);
-        let inside = self.boundaries[0]..self.boundaries[self.boundaries.len() - 1];
-        let inner = parts.iter().filter(|part| inside.contains(part)).count() as f32;
-        let clipped = 1.0 - inner / parts.len() as f32;
-        if clipped < LEAST_CLIPPED_SHARE {
-            return 0.0;
-        }
+        let Some(clipped) = self.overload(observation) else { return 0.0 };
+        let inner = (1.0 - clipped) * (2 * observation.len()) as f32;
         let Some(shown) = Linearization::of_outputs(&self.quantizer, observation) else {
             return 0.0;
         };

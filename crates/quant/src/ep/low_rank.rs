@@ -12,6 +12,9 @@ use crate::receiver::link::Link;
 /// A direction joins the white part once it stands out from it by less than this share of the white power plus the
 /// effective noise. With EP's other shortcuts, that costs under 0.05 dB.
 const WHITE_WITHIN_SHARE: f64 = 0.1;
+/// That noise counts as at most this share of the channel's power, since EP sees past much of a strong distortion. It
+/// keeps EP near the exact conditional mean on a few antennas at one bit.
+const MOST_COUNTED_NOISE: f64 = 0.3;
 
 /// h = Vᵀz + e in real coordinates, with z standard normal and e white. Coordinates are the
 /// antennas' real parts and then their imaginary parts, each run padded to whole vectors.
@@ -188,7 +191,7 @@ fn total_and_largest(values: &[f64]) -> (f64, usize) {
 
 fn tolerance(link: &Link, white: f64) -> f64 {
     if link.config.skip_below > 0.0 {
-        WHITE_WITHIN_SHARE * (white + link.effective_noise())
+        WHITE_WITHIN_SHARE * (white + link.effective_noise().min(MOST_COUNTED_NOISE))
     } else {
         0.0
     }
