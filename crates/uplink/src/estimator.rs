@@ -189,7 +189,6 @@ impl UplinkEstimator {
                 Ok::<_, Error>(())
             },
         )?;
-        drop(queue);
         Ok(found)
     }
 

@@ -1,5 +1,6 @@
 //! MATLAB's level 4 format: matrices one after another, each behind five integers.
 
+use super::contents::{c_string, check_walk};
 use crate::{
     Variable,
     error::{Outcome, damaged},
@@ -49,9 +50,9 @@ pub(super) fn is_plausible(source: &Source) -> bool {
 pub(super) fn list(source: &Source) -> Outcome<Vec<Variable>> {
     let (mut variables, mut at) = (Vec::new(), 0);
     while at < source.len() {
-        super::check_walk(0, variables.len())?;
+        check_walk(0, variables.len())?;
         let header = header(source, at).ok_or_else(|| damaged("a matrix header is unreadable"))?;
-        let name = super::c_string(&source.read(at + 20, header.name_len)?);
+        let name = c_string(&source.read(at + 20, header.name_len)?);
         let count = count(&header.shape)?;
         at += 20 + header.name_len;
         let mut plane = || -> Outcome<Plane> {

@@ -5,7 +5,10 @@ use std::{io::Read, sync::Arc};
 
 use flate2::read::ZlibDecoder;
 
-use super::inflated::Inflated;
+use super::{
+    contents::{c_string, check_walk},
+    inflated::Inflated,
+};
 use crate::{
     Variable,
     error::{Outcome, damaged},
@@ -156,7 +159,7 @@ fn matrix(
     depth: usize,
     variables: &mut Vec<Variable>,
 ) -> Outcome<()> {
-    super::check_walk(depth, variables.len())?;
+    check_walk(depth, variables.len())?;
     if kind != MATRIX {
         return Err(damaged(format!("an element of type {kind} stands where a variable should")));
     }
@@ -167,17 +170,14 @@ fn matrix(
     let (class, second) = (flags & 0xff, parts.next()?.1);
     // An opaque object has no shape: its name comes second.
     if class == 17 {
-        variables.push(Variable::other(
-            &path.unwrap_or(super::c_string(&second.bytes()?)),
-            "a MATLAB object",
-        ));
+        variables
+            .push(Variable::other(&path.unwrap_or(c_string(&second.bytes()?)), "a MATLAB object"));
         return Ok(());
     }
     let axes = (second.len() / 4).min(MAX_AXES as u64 + 1);
     let shape =
         (0..axes).map(|axis| Ok(second.word(axis)? as usize)).collect::<Outcome<Vec<_>>>()?;
-    let (count, name) =
-        (count(&shape)?, path.unwrap_or(super::c_string(&parts.next()?.1.bytes()?)));
+    let (count, name) = (count(&shape)?, path.unwrap_or(c_string(&parts.next()?.1.bytes()?)));
     match class {
         1 => {
             for index in 1..=count {
@@ -186,8 +186,7 @@ fn matrix(
         }
         2 => {
             let stride = parts.next()?.1.word(0)?.max(1) as usize;
-            let fields: Vec<_> =
-                parts.next()?.1.bytes()?.chunks(stride).map(super::c_string).collect();
+            let fields: Vec<_> = parts.next()?.1.bytes()?.chunks(stride).map(c_string).collect();
             for index in (1..=count).take_while(|_| !fields.is_empty()) {
                 let owner = if count == 1 { name.clone() } else { format!("{name}({index})") };
                 for field in &fields {

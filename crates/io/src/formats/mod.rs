@@ -1,5 +1,6 @@
 //! Telling formats apart. Each has a module that lists a file's variables.
 
+mod contents;
 mod hdf5;
 mod inflated;
 pub(crate) mod iq;
@@ -12,30 +13,15 @@ mod text;
 
 use std::{io::Read, path::Path};
 
+pub(crate) use contents::Contents;
+
 use crate::{
-    ErrorKind, Variable, container,
-    error::{Outcome, damaged, within_limit},
-    limits::{MAX_NESTING, MAX_VARIABLES},
+    ErrorKind, container,
+    error::{Outcome, damaged},
     source::{self, Source},
 };
 
 const GZIP: &[u8] = b"\x1f\x8b";
-
-#[derive(Debug)]
-pub(crate) struct Contents {
-    pub(crate) format: &'static str,
-    pub(crate) variables: Vec<Variable>,
-    /// What was skipped or inferred.
-    pub(crate) notes: Vec<String>,
-    /// Whether its one variable is a run of samples in time, which is still to be cut into rows.
-    pub(crate) is_stream: bool,
-}
-
-impl Contents {
-    fn new(format: &'static str, variables: Vec<Variable>) -> Self {
-        Self { format, variables, notes: Vec::new(), is_stream: false }
-    }
-}
 
 pub(crate) fn list(path: &Path, source: &Source) -> Outcome<Contents> {
     list_with(path, source, text::contents)
@@ -100,15 +86,4 @@ fn gunzip(source: &Source) -> Outcome<Source> {
             return Ok(Source::memory(bytes));
         }
     }
-}
-
-/// Checks the limits on a walk through a file.
-fn check_walk(depth: usize, variables: usize) -> Outcome<()> {
-    within_limit("the nesting depth", depth as u64, MAX_NESTING as u64)?;
-    within_limit("the number of variables", variables as u64, MAX_VARIABLES as u64)
-}
-
-/// Text up to its first zero byte.
-fn c_string(bytes: &[u8]) -> String {
-    String::from_utf8_lossy(bytes.split(|&byte| byte == 0).next().unwrap_or(bytes)).into()
 }

@@ -9,7 +9,10 @@ use std::{
 
 use zip::ZipArchive;
 
-use super::npy::{self, Header};
+use super::{
+    contents::check_walk,
+    npy::{self, Header},
+};
 use crate::{
     ErrorKind, Variable,
     error::{Outcome, damaged},
@@ -21,7 +24,7 @@ pub(super) fn list(path: &Path) -> Outcome<Vec<Variable>> {
     let file_len = file.metadata().map_err(ErrorKind::Read)?.len();
     let archive = ZipArchive::new(BufReader::new(file)).map_err(damaged)?;
     let members = archive.len();
-    super::check_walk(0, members)?;
+    check_walk(0, members)?;
     let archive = Arc::new(Mutex::new(archive));
     let mut variables = Vec::new();
     for index in 0..members {

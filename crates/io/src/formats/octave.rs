@@ -4,7 +4,7 @@ use std::{iter::Peekable, str::Lines};
 
 use qchest_core::internal::check;
 
-use super::text::cell;
+use super::{contents::check_walk, text::cell};
 use crate::{
     Variable,
     error::{Outcome, damaged},
@@ -66,7 +66,7 @@ impl<'a> Parser<'a> {
     }
 
     fn value(&mut self, name: &str, depth: usize) -> Outcome<()> {
-        super::check_walk(depth, self.variables.len())?;
+        check_walk(depth, self.variables.len())?;
         let kind = self.field("type").ok_or_else(|| damaged("a variable has no type"))?;
         let kind = kind.trim_start_matches("global ");
         let plain =

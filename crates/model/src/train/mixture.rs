@@ -36,7 +36,10 @@ impl Trainer<'_> {
         let mut trained = self.judged(fit, &receivers)?;
         if receivers.is_empty() {
             trained.advice.extend(Advice::on_powers(plan.powers()));
-            trained.advice.extend(suitability::from_probes(&trained, plan.rows())?);
+            trained.advice.extend(suitability::from_probes(
+                (&trained.model, trained.verdict.as_ref()),
+                plan.rows(),
+            )?);
         }
         Ok(self.finished(trained, &describe(plan.rows(), !receivers.is_empty())))
     }

@@ -288,7 +288,18 @@ impl<'a> Trainer<'a> {
         if let Examples::Channels(channels) = examples
             && self.kind != Kind::Wideband
         {
-            trained.advice.extend(suitability::advice(self, &trained, channels)?);
+            let rival = || match self.warm_start {
+                // The same seed holds out the same rows.
+                None => Ok(Trainer { kind: Kind::GmmToeplitz, latent: None, ..self.clone() }
+                    .fit_mixture(examples)?
+                    .verdict),
+                Some(_) => Ok(None),
+            };
+            trained.advice.extend(suitability::advice(
+                (&trained.model, trained.verdict.as_ref()),
+                channels,
+                rival,
+            )?);
         }
         // A model explains its own observations, unless they are not what they are said to be.
         if let Examples::Observations(&[(observations, receiver), ..], _) = examples {

@@ -6,7 +6,7 @@ use qchest_core::{
     internal::{linalg, row_power, stream},
 };
 
-use super::{Trained, Trainer, Verdict};
+use super::verdict::Verdict;
 use crate::{Advice, Kind, Model, Result};
 
 /// An array is not uniform if this share of the covariance's energy is off the Toeplitz form. The generators'
@@ -19,33 +19,32 @@ const VALUES_PER_PARAMETER: usize = 2;
 /// A gain in dB that is worth advice. It is three times the noise of the verdict.
 const WORTHWHILE_DB: f64 = 0.3;
 
+/// `rival` trains a Toeplitz mixture on the same rows, if a fit can be repeated so.
 pub(super) fn advice(
-    trainer: &Trainer,
-    trained: &Trained,
+    (model, verdict): (&Model, Option<&Verdict>),
     channels: &dyn SampleSource,
+    rival: impl FnOnce() -> Result<Option<Verdict>>,
 ) -> Result<Option<Advice>> {
-    let model = &trained.model;
     // Without a verdict the array is too large for a dense covariance, or the data too small.
-    let Some(own_db) = trained.verdict.as_ref().and_then(Verdict::mean_db) else { return Ok(None) };
+    let Some(own_db) = verdict.and_then(Verdict::mean_db) else { return Ok(None) };
     let share = off_toeplitz(model, channels, channels.count())?;
     if share > MOST_OFF_TOEPLITZ {
-        return Ok(not_uniform(trainer.kind, share));
+        return Ok(not_uniform(model.kind(), share));
     }
     let is_small = channels.count() * channels.width() < VALUES_PER_PARAMETER * model.parameters();
-    if !is_small || !matches!(trainer.kind, Kind::Gmm | Kind::Mfa) || trainer.warm_start.is_some() {
+    if !is_small || !matches!(model.kind(), Kind::Gmm | Kind::Mfa) {
         return Ok(None);
     }
-    // The same seed holds out the same rows.
-    let rival = Trainer { kind: Kind::GmmToeplitz, latent: None, ..trainer.clone() };
-    let verdict = rival.fit_mixture(super::Examples::Channels(channels))?.verdict;
-    let gain_db = verdict.and_then(|verdict| verdict.mean_db()).map_or(0.0, |db| own_db - db);
-    Ok((gain_db > WORTHWHILE_DB).then_some(Advice::BetterKind { kind: rival.kind, gain_db }))
+    let gain_db = rival()?.and_then(|verdict| verdict.mean_db()).map_or(0.0, |db| own_db - db);
+    Ok((gain_db > WORTHWHILE_DB).then_some(Advice::BetterKind { kind: Kind::GmmToeplitz, gain_db }))
 }
 
 /// The advice on the array alone, for a model whose probes must stand for its so many `rows`.
-pub(super) fn from_probes(trained: &Trained, rows: usize) -> Result<Option<Advice>> {
-    let model = &trained.model;
-    match model.probe_channels()?.filter(|_| trained.verdict.is_some()) {
+pub(super) fn from_probes(
+    (model, verdict): (&Model, Option<&Verdict>),
+    rows: usize,
+) -> Result<Option<Advice>> {
+    match model.probe_channels()?.filter(|_| verdict.is_some()) {
         Some(probes) => Ok(not_uniform(model.kind(), off_toeplitz(model, &probes, rows)?)),
         None => Ok(None),
     }

@@ -243,3 +243,9 @@ impl Descent<'_> {
 fn rate_share(progress: f64) -> f64 {
     (progress / 0.02).min(1.0) * 0.5 * (1.0 + (std::f64::consts::PI * progress).cos())
 }
+
+/// Checks a range of SNRs in dB.
+pub(super) fn check_snrs(snr_db: &std::ops::RangeInclusive<f64>) -> Result<()> {
+    check::within("highest SNR in dB", *snr_db.end(), -60.0, 100.0)?;
+    check::within("lowest SNR in dB", *snr_db.start(), -60.0, *snr_db.end())
+}

@@ -7,7 +7,7 @@ use qchest_quant::internal::Linearization;
 use super::{
     data::Batch,
     graph::{Graph, values},
-    with_slopes,
+    slopes::with_slopes,
 };
 
 /// The standard normal draws of the reparameterisation.

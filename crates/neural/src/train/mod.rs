@@ -8,6 +8,7 @@ mod initial;
 mod lattice;
 mod objective;
 mod probes;
+mod slopes;
 mod source;
 mod spectral_loss;
 mod stepper;
@@ -17,7 +18,9 @@ mod wideband;
 
 use std::ops::RangeInclusive;
 
+use descent::check_snrs;
 pub use descent::{Losses, Schedule};
+pub use objective::TrainingObserver;
 use qchest_core::{
     Error, Geometry, Progress, Result, SampleSource, Samples, Seed,
     internal::{check, stream},
@@ -48,19 +51,6 @@ pub struct Training {
     /// The (T, N) channels that were held out; none after training on observations.
     pub held_out: Option<Samples>,
 }
-
-/// Hooks into a training run, for checkpoints and interruption. `&()` does nothing.
-pub trait TrainingObserver: Sync {
-    /// Called with each network that is the best so far.
-    fn improved(&self, _network: &Network) {}
-
-    /// Asked before each step. If it says yes, training ends with the best network so far.
-    fn should_stop(&self) -> bool {
-        false
-    }
-}
-
-impl TrainingObserver for () {}
 
 /// Trains a [`Network`] with Adam and a cosine schedule. A tenth of the samples, at most 4,096, is
 /// held out; training stops early once a third of the epochs bring no better validation loss.
@@ -328,17 +318,4 @@ impl<'a> NetworkTrainer<'a> {
             held_out: None,
         })
     }
-}
-
-fn check_snrs(snr_db: &RangeInclusive<f64>) -> Result<()> {
-    check::within("highest SNR in dB", *snr_db.end(), -60.0, 100.0)?;
-    check::within("lowest SNR in dB", *snr_db.start(), -60.0, *snr_db.end())
-}
-
-/// The values of two smooth functions of a positive `x`, each with its derivative by central
-/// differences.
-fn with_slopes(x: f64, functions: impl Fn(f64) -> [f64; 2]) -> [(f64, f64); 2] {
-    let step = 1e-4 * x;
-    let (below, above) = (functions(x - step), functions(x + step));
-    [0, 1].map(|i| (0.5 * (below[i] + above[i]), (above[i] - below[i]) / (2.0 * step)))
 }

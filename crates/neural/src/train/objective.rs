@@ -3,7 +3,6 @@
 use qchest_core::{Result, Seed};
 
 use super::{
-    TrainingObserver,
     data::Batch,
     descent::Lesson,
     elbo,
@@ -14,6 +13,19 @@ use super::{
 use crate::{Architecture, Network};
 
 const VALIDATION_SHARD: usize = 128;
+
+/// Hooks into a training run, for checkpoints and interruption. `&()` does nothing.
+pub trait TrainingObserver: Sync {
+    /// Called with each network that is the best so far.
+    fn improved(&self, _network: &Network) {}
+
+    /// Asked before each step. If it says yes, training ends with the best network so far.
+    fn should_stop(&self) -> bool {
+        false
+    }
+}
+
+impl TrainingObserver for () {}
 
 /// Learning to estimate behind a network's own receiver.
 pub(super) struct Estimating<'a> {

@@ -14,7 +14,7 @@ use qchest_core::{
 };
 use qchest_quant::internal::{Linearization, Stationary};
 
-use super::with_slopes;
+use super::slopes::with_slopes;
 use crate::{Network, architecture::LOG_VARIANCE_RANGE, infer::spectrum_of};
 
 /// The likelihood's weight at high SNR. The likelihood alone loses at low SNR, so it is kept small.

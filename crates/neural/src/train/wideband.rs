@@ -16,8 +16,7 @@ use rand::RngExt;
 use rayon::prelude::*;
 
 use super::{
-    Losses, check_snrs,
-    descent::{self, Lesson, Schedule},
+    descent::{self, Lesson, Losses, Schedule, check_snrs},
     graph::{Graph, values},
     lattice,
     source::{Buffer, Source},

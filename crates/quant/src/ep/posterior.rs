@@ -98,12 +98,12 @@ impl Posterior {
     /// Computes the marginals from the factors.
     #[inline(always)]
     pub(super) fn update(&mut self, prior: &LowRank) {
-        for (reduced, factor) in self.reduced.iter_mut().zip(&self.factors) {
+        for ([xx, xy, yy], factor) in self.reduced.iter_mut().zip(&self.factors) {
             for i in 0..LANES {
                 let t = factor.get(i).1;
                 let a = absorb(prior.white, t).0;
                 let (left, right) = (times(a, [t[0], t[1]]), times(a, [t[1], t[2]]));
-                [reduced[0][i], reduced[1][i], reduced[2][i]] = [left[0], right[0], right[1]];
+                [xx[i], xy[i], yy[i]] = [left[0], right[0], right[1]];
             }
         }
         self.log_determinant = 0.0;
@@ -125,12 +125,12 @@ impl Posterior {
         let (shifts, means) = self.weighted[..2 * width].split_at_mut(width);
         let (shifts_re, shifts_im) = shifts.as_chunks_mut::<LANES>().0.split_at_mut(vectors);
         for (factor, (re, im)) in self.factors.iter().zip(shifts_re.iter_mut().zip(shifts_im)) {
-            let mut reduced = [[0.0; LANES]; 2];
+            let [mut x, mut y] = [[0.0; LANES]; 2];
             for i in 0..LANES {
                 let (shift, t) = factor.get(i);
-                [reduced[0][i], reduced[1][i]] = times(absorb(prior.white, t).0, shift);
+                [x[i], y[i]] = times(absorb(prior.white, t).0, shift);
             }
-            [*re, *im] = reduced;
+            [*re, *im] = [x, y];
         }
         let weights = &mut self.multipliers[..prior.rank];
         simd::row_products(&self.table[square..], stride, shifts, weights);

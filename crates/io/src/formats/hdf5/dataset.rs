@@ -4,7 +4,7 @@ use std::{fmt, ops::Range, sync::Arc};
 
 use hdf5_reader::{ByteOrder, Dataset, Datatype, H5Type, SliceInfo, SliceInfoElem, error::Error};
 
-use super::{parse, repair::Repair};
+use super::{errors::parse, repair::Repair};
 use crate::{
     Variable,
     error::{Outcome, damaged},

@@ -1,28 +1,20 @@
 //! HDF5, and MATLAB v7.3, which is HDF5 behind a text header.
 
 mod dataset;
+mod errors;
 mod lzf;
 mod repair;
 mod storage;
 mod walk;
 
-use std::{
-    panic::{AssertUnwindSafe, catch_unwind},
-    path::Path,
-    sync::Arc,
-};
+use std::{path::Path, sync::Arc};
 
-use hdf5_reader::{
-    FilesystemExternalLinkResolver, FilterRegistry, Hdf5File, OpenOptions, error::Error,
-};
+use errors::parse;
+use hdf5_reader::{FilesystemExternalLinkResolver, FilterRegistry, Hdf5File, OpenOptions};
 use storage::Bytes;
 
 use super::Contents;
-use crate::{
-    ErrorKind,
-    error::{Outcome, damaged},
-    source::Source,
-};
+use crate::{error::Outcome, source::Source};
 
 /// Decoded chunks are kept up to this size.
 const CACHE_BYTES: usize = 32 << 20;
@@ -48,31 +40,4 @@ pub(super) fn contents(path: &Path, source: &Source, base: u64) -> Outcome<Conte
     let root = parse(|| Hdf5File::from_storage_with_options(bytes.clone(), options)?.root_group())?;
     let variables = walk::variables(&root, &bytes, matlab)?;
     Ok(Contents::new(if matlab { "MATLAB v7.3" } else { "HDF5" }, variables))
-}
-
-/// Runs the parser, which is not known to be free of panics on damaged files.
-fn parse<T>(job: impl FnOnce() -> hdf5_reader::error::Result<T>) -> Outcome<T> {
-    catch_unwind(AssertUnwindSafe(job))
-        .map_err(|_| damaged("its HDF5 structure is inconsistent"))?
-        .map_err(|error| kind_of(&error))
-}
-
-fn kind_of(error: &Error) -> ErrorKind {
-    let mut cause = error;
-    while let Error::Context { source, .. } = cause {
-        cause = source;
-    }
-    match cause {
-        Error::UnsupportedFilter(_) => ErrorKind::Unsupported(format!(
-            "{error}; save the data with gzip or LZF compression, or none"
-        )),
-        Error::ResourceLimit(_) => ErrorKind::Unsupported(format!(
-            "{error}; free some memory, or save the data in smaller chunks"
-        )),
-        // The parser has some twenty errors for what it does not read.
-        _ if cause.to_string().starts_with("unsupported") => ErrorKind::Unsupported(format!(
-            "it uses an HDF5 feature that is not read ({error}); save a plain copy of the array"
-        )),
-        _ => damaged(format!("HDF5: {error}")),
-    }
 }

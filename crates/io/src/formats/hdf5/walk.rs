@@ -5,8 +5,8 @@ use std::collections::HashMap;
 use hdf5_reader::{Dataset, Datatype, Storage, group::Group, reference};
 use qchest_core::Complex32;
 
-use super::{dataset, parse, storage::Bytes};
-use crate::{ErrorKind, Variable, error::Outcome, formats::check_walk};
+use super::{dataset, errors::parse, storage::Bytes};
+use crate::{ErrorKind, Variable, error::Outcome, formats::contents::check_walk};
 
 /// MATLAB keeps the contents of cells and struct arrays in this group.
 const REFERENCES: &str = "#refs#";

@@ -1,10 +1,12 @@
 //! From bytes to lines of cells: the encoding and the delimiter.
 
-use super::cell;
-use crate::{ErrorKind, error::Outcome};
+use qchest_core::internal::check;
+
+use super::{cell, display::Line};
+use crate::{ErrorKind, error::Outcome, source::Source};
 
 /// Decodes UTF-8 or UTF-16. Numbers are ASCII, so a legacy code page spoils only titles.
-pub(super) fn decode(bytes: &[u8]) -> Outcome<String> {
+fn decode(bytes: &[u8]) -> Outcome<String> {
     let utf16 = |unit: fn([u8; 2]) -> u16| {
         String::from_utf16_lossy(
             &bytes.as_chunks().0.iter().map(|&pair| unit(pair)).collect::<Vec<_>>(),
@@ -102,4 +104,26 @@ impl Delimiter {
 
 fn unquoted(cell: &str) -> String {
     cell.trim().trim_matches(['"', '\'']).trim().into()
+}
+
+pub(super) fn read_text(source: &Source) -> Outcome<String> {
+    check::memory("reading the text", 16.0 * source.len() as f64)?;
+    decode(&source.read(0, source.len())?)
+}
+
+/// The numbered lines, but for blank ones and comments.
+pub(super) fn lines_of(text: &str) -> Vec<Line<'_>> {
+    let is_blank = |line: &str| line.chars().all(|c| c.is_whitespace() || ",;|\"".contains(c));
+    (1..)
+        .zip(text.lines())
+        .filter(|(_, line)| !is_blank(line) && !is_comment(line))
+        .map(|(number, line)| (number, line.into()))
+        .collect()
+}
+
+/// A row that starts with a spreadsheet's error is data with a fault.
+fn is_comment(line: &str) -> bool {
+    let errors = ["#N/A", "#VALUE!", "#DIV/0!", "#REF!", "#NUM!", "#NAME?", "#NULL!"];
+    let line = line.trim_start();
+    line.starts_with(['#', '%']) && !errors.iter().any(|error| line.starts_with(error))
 }

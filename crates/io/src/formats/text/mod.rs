@@ -7,8 +7,7 @@ mod lines;
 pub(super) mod plain;
 mod table;
 
-use lines::Delimiter;
-use qchest_core::internal::check;
+use lines::{Delimiter, lines_of, read_text};
 use table::Table;
 
 use super::Contents;
@@ -19,21 +18,6 @@ use crate::{
     values::Values,
     variable::Order,
 };
-
-fn read_text(source: &Source) -> Outcome<String> {
-    check::memory("reading the text", 16.0 * source.len() as f64)?;
-    lines::decode(&source.read(0, source.len())?)
-}
-
-/// The numbered lines, but for blank ones and comments.
-fn lines_of(text: &str) -> Vec<display::Line<'_>> {
-    let is_blank = |line: &str| line.chars().all(|c| c.is_whitespace() || ",;|\"".contains(c));
-    (1..)
-        .zip(text.lines())
-        .filter(|(_, line)| !is_blank(line) && !is_comment(line))
-        .map(|(number, line)| (number, line.into()))
-        .collect()
-}
 
 pub(super) fn contents(source: &Source) -> Outcome<Contents> {
     let text = read_text(source)?;
@@ -76,11 +60,4 @@ pub(super) fn contents(source: &Source) -> Outcome<Contents> {
     let variable =
         Variable::stored("", vec![rows, antennas.columns.len()], Order::LastAxisFastest, values)?;
     Ok(Contents { notes, ..Contents::new("delimited text", vec![variable]) })
-}
-
-/// A row that starts with a spreadsheet's error is data with a fault.
-fn is_comment(line: &str) -> bool {
-    let errors = ["#N/A", "#VALUE!", "#DIV/0!", "#REF!", "#NUM!", "#NAME?", "#NULL!"];
-    let line = line.trim_start();
-    line.starts_with(['#', '%']) && !errors.iter().any(|error| line.starts_with(error))
 }

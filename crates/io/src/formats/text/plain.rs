@@ -1,7 +1,13 @@
 //! Text in which every cell is a number, but for a header and pandas's index.
 
-use super::{Contents, cell, lines::Delimiter, lines_of, read_text};
-use crate::{ErrorKind, Variable, error::Outcome, source::Source, values::Values, variable::Order};
+use super::{
+    cell,
+    lines::{Delimiter, lines_of, read_text},
+};
+use crate::{
+    ErrorKind, Variable, error::Outcome, formats::contents::Contents, source::Source,
+    values::Values, variable::Order,
+};
 
 pub(in crate::formats) fn contents(source: &Source) -> Outcome<Contents> {
     let text = read_text(source)?;
