@@ -59,7 +59,7 @@ class Link:
         users = self._station.users
 
         def flat(given: ArrayLike | None, own: Any, what: str, each: Shape) -> NDArray[np.float32] | None:
-            if np.iscomplexobj(given):
+            if given is not None and np.iscomplexobj(given):
                 raise TypeError("SNRs and powers must be real numbers of dB")
             if given is not None:
                 return np.broadcast_to(np.asarray(given, np.float32), leading + each).ravel()
