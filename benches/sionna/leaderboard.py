@@ -19,18 +19,9 @@ PUBLISHED = {"Least squares": (-3.19, -13.18, -23.02), "LMMSE": (-14.84, -21.65,
 #: The rebuild counts if least squares is this close in dB. The mean power of 252 drops varies by about 0.15 dB.
 TOLERANCE = 0.35
 #: Each set of channels has a seed of its own.
-SEEDS = {"training": 1, "covariances": 2, "test": 3}
+SEEDS = {"covariances": 2, "test": 3}
 
 Estimator = Callable[[Any, Any], tuple[Any, Any]]
-
-
-def train(grid: Any, count: int) -> qchest.Model:
-    h = scenario.drops(grid, count // scenario.USERS, 0, SEEDS["training"], symbols=1)
-    start = time.perf_counter()
-    channels = qchest.sionna.channels(h, scenario.PANEL)
-    model = qchest.fit(channels, kind="wideband", array=scenario.PANEL, spacing=grid.subcarrier_spacing)
-    print(f"Trained on {count} channels in {time.perf_counter() - start:.0f} s")
-    return model
 
 
 def measure(grid: Any, estimators: dict[str, Estimator], truth: Any) -> dict[str, list[float]]:
@@ -64,8 +55,7 @@ def measure(grid: Any, estimators: dict[str, Estimator], truth: Any) -> dict[str
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--model", help="a model for this scenario; by default one is trained")
-    parser.add_argument("--channels", type=int, default=6000, help="for training")
+    parser.add_argument("--model", help="a site's model for this scenario; by default the built-in one")
     parser.add_argument("--drops", type=int, default=252)
     parser.add_argument("--lmmse-drops", type=int, default=2, help="Sionna's LMMSE needs minutes and 12 GB for each")
     parser.add_argument("--kmh", type=float, nargs="+", default=[3, 100])
@@ -73,13 +63,15 @@ def main() -> None:
 
     config.seed, config.device = 0, "cpu"
     grid = scenario.resource_grid()
-    model = qchest.load(arguments.model) if arguments.model else train(grid, arguments.channels)
+    model = qchest.load(arguments.model) if arguments.model else None
+    ours = qchest.sionna.ChannelEstimator(grid, model, array=scenario.PANEL)
     for kmh in arguments.kmh:
         print(f"\nAt {kmh:g} km/h")
         truth = scenario.drops(grid, arguments.drops, kmh, SEEDS["test"])
         estimators: dict[str, Estimator] = {
             "Least squares": ofdm.LSChannelEstimator(grid, "lin"),
-            "qchest": qchest.sionna.ChannelEstimator(grid, model, doppler=scenario.doppler(kmh)),
+            # It is told neither the noise nor the speed.
+            "qchest": lambda y, _: ours(y, None),
         }
         found = measure(grid, estimators, truth)
         if kmh == 3:

@@ -27,11 +27,6 @@ def noise_variance(grid: ofdm.ResourceGrid, ebno_db: float) -> float:
     return float(utils.ebnodb2no(ebno_db, 4, 0.6, grid))
 
 
-def doppler(kmh: float) -> float:
-    """The largest Doppler shift in Hz."""
-    return kmh / 3.6 * CARRIER / 299_792_458
-
-
 def drops(grid: ofdm.ResourceGrid, count: int, kmh: float, seed: int, symbols: int = 14) -> torch.Tensor:
     """Channels as [drops, 1, antennas, users, 1, symbols, subcarriers]."""
     config.seed = seed

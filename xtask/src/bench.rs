@@ -25,6 +25,9 @@ pub(crate) struct Bench {
     /// Rebuild Sionna Bench's scenario, and run our wideband estimator beside Sionna's; needs Python 3, PyPI and 16 GB
     #[arg(long, conflicts_with_all = ["latency", "peer", "python", "filter", "threads"])]
     sionna: bool,
+    /// Run the built-in model on NR slots with timing, frequency and DC offsets, motion and interference; needs Python 3 and PyPI
+    #[arg(long, conflicts_with_all = ["latency", "peer", "python", "sionna", "filter", "threads"])]
+    slots: bool,
     /// Only the percentiles of a single estimate's time
     #[arg(long)]
     latency: bool,
@@ -42,8 +45,13 @@ impl Bench {
         if self.python {
             return python();
         }
-        if self.sionna {
-            return execute(python_with_wheel()?.args(["-B", "benches/sionna/leaderboard.py"]));
+        if self.sionna || self.slots {
+            let script = if self.slots {
+                "benches/sionna/slots.py"
+            } else {
+                "benches/sionna/leaderboard.py"
+            };
+            return execute(python_with_wheel()?.args(["-B", script]));
         }
         let bench = |name: &str| {
             // With the whole workspace's features, what is built already can be used again.

@@ -1,6 +1,7 @@
 //! `cargo xtask`: every `qchest` command, and the repository's chores.
 
 mod bench;
+mod built_in;
 
 use std::{
     path::{Path, PathBuf},
@@ -15,6 +16,8 @@ use clap::Parser;
 enum Chore {
     /// Run the benchmarks
     Bench(bench::Bench),
+    /// Train the built-in model anew, from qchest's own generators
+    BuiltIn(built_in::Retrain),
     /// Run the tests: those in Rust, then those in Python on a newly built wheel
     Test,
     /// Run every check that continuous integration runs
@@ -24,12 +27,13 @@ enum Chore {
 const CHORES: &str = "
 Repository chores:
   bench      Run the benchmarks, or time the Python peer beside qchest
+  built-in   Train the built-in model anew
   test       Run the tests in Rust and in Python
   ci         Run every check that continuous integration runs";
 
 fn main() -> ExitCode {
     let first = std::env::args_os().nth(1).unwrap_or_default();
-    if !["bench", "test", "ci"].iter().any(|chore| first == *chore) {
+    if !["bench", "built-in", "test", "ci"].iter().any(|chore| first == *chore) {
         let status = qchest::run("cargo xtask", std::env::args_os().skip(1));
         if ["", "-h", "--help"].iter().any(|help| first == *help) {
             // There is nowhere to report a closed stream.
@@ -40,6 +44,7 @@ fn main() -> ExitCode {
     }
     let outcome = match Chore::parse() {
         Chore::Bench(bench) => bench.run(),
+        Chore::BuiltIn(retrain) => retrain.run(),
         Chore::Test => test(),
         Chore::Ci => execute(Command::new("bash").arg(".ci/run")),
     };

@@ -12,12 +12,17 @@
 //! # Ok::<(), qchest_core::Error>(())
 //! ```
 
+mod impairments;
 mod laplace;
 mod model;
+mod scatterers;
 mod schur;
 mod three_gpp;
 mod uma;
 
+pub use impairments::Impairments;
 pub use model::ChannelModel;
+#[doc(hidden)]
+pub use scatterers::{log_uniform, scatterers};
 pub use three_gpp::ThreeGpp;
 pub use uma::{Uma, WidebandUma};

@@ -46,10 +46,10 @@ pub use qchest_mixture as mixture;
 #[doc(hidden)]
 pub use qchest_model::internal;
 pub use qchest_model::{
-    Adc, AdcKind, Advice, ArrayFiles, Band, Baseline, ChannelFiles, Choice, Entry, Error,
+    Adc, AdcKind, Advice, ArrayFiles, Band, Baseline, ChannelFiles, Choice, Domain, Entry, Error,
     Evaluation, Generator, Kind, Margin, Model, Normalize, ObservationFiles, Point, ReceiverDesign,
-    Result, Results, Scenario, Station, StationDesign, StationEstimates, StationEstimator, Trained,
-    Trainer, Verdict, infer_power,
+    Reception, Result, Results, Scenario, SlotConfig, SlotReceiver, SlotWorker, Station,
+    StationDesign, StationEstimates, StationEstimator, Trained, Trainer, Verdict, infer_power,
 };
 pub use qchest_neural as neural;
 pub use qchest_quant as quant;
@@ -57,7 +57,7 @@ pub use qchest_quant::{
     Bits, Codes, EstimatorConfig, Method, Moments, Pilots, Prepared, Quantizer, Receiver,
 };
 pub use qchest_uplink as uplink;
-pub use qchest_uplink::{Conditions, PilotGrid, PilotMatrix};
+pub use qchest_uplink::{Cause, Conditions, PilotGrid, PilotMatrix, Survey, UserSurvey};
 
 /// The manual's Rust examples run as tests.
 #[cfg(doctest)]
@@ -69,9 +69,10 @@ struct Manual;
 /// What most programs need: `use qchest::prelude::*`.
 pub mod prelude {
     pub use crate::{
-        Bits, ChannelFiles, Complex32, Complex64, Conditions, Denoiser, Estimator, EstimatorConfig,
-        Evaluation, Generator, Geometry, Kind, Method, Model, Moments, Normalize, PilotGrid,
-        PilotMatrix, Pilots, Quantizer, Receiver, ReceiverDesign, SampleSource, SampleView,
-        Samples, Seed, Station, StationDesign, Trainer, eval::Nmse, io::Selection,
+        Bits, ChannelFiles, Complex32, Complex64, Conditions, Denoiser, Domain, Estimator,
+        EstimatorConfig, Evaluation, Generator, Geometry, Kind, Method, Model, Moments, Normalize,
+        PilotGrid, PilotMatrix, Pilots, Quantizer, Receiver, ReceiverDesign, SampleSource,
+        SampleView, Samples, Seed, SlotConfig, SlotReceiver, Station, StationDesign, Trainer,
+        eval::Nmse, io::Selection,
     };
 }

@@ -7,8 +7,12 @@ use qchest_core::{
     internal::{Powers, row_power, stream, widen},
 };
 use qchest_quant::{Bits, EstimatorConfig, Method, Moments, Prepared, Receiver};
+use qchest_uplink::{Cause, Survey};
 
 use crate::{Kind, Margin, Model, Result};
+
+/// A strongest path that is this share of a symbol from zero is no mere error of timing.
+const SUSPECT_DELAY: f32 = 0.42;
 
 /// A note or a warning. It displays as a sentence, which names a setting as `components=16`.
 #[derive(Debug, Clone, PartialEq)]
@@ -39,9 +43,16 @@ pub enum Advice {
     #[non_exhaustive]
     UnexpectedPower { gap_db: f64 },
     /// This share of the pilots' energy lies where a wideband model expects next to none. Its delays run from the
-    /// `first` sample to the `last`.
+    /// `first` sample to the `last`. Estimators follow such delays now, and give this no more.
     #[non_exhaustive]
     StrayDelays { share: f64, first: f64, last: f64 },
+    /// So many of all slots are `bad`: their misfit is above one half. The `first` counts from zero, and most have this cause.
+    #[non_exhaustive]
+    BadSlots { cause: Cause, bad: usize, all: usize, first: usize },
+    /// Channels change during their slot, but the station gives one for all symbols.
+    ChannelsMove,
+    /// Paths lie about half a symbol late, as they seem to if a transmitter and its receiver number the subcarriers differently.
+    HalfSymbolLate,
     /// The pilots of OFDM are a few pulses in time, which coarse ADCs clip.
     PeakyPilots,
     /// A kind of model has no use for these settings.
@@ -148,6 +159,48 @@ impl Advice {
         Ok((left > 0).then_some(Self::Note(note)))
     }
 
+    /// One warning for all these slots of so many subcarriers, if any is bad or suspect.
+    pub(crate) fn on_slots(surveys: &[Survey], subcarriers: usize) -> Option<Self> {
+        let users = || surveys.iter().flat_map(|survey| &survey.users);
+        let late =
+            users().filter(|user| user.delay.abs() > SUSPECT_DELAY * subcarriers as f32).count();
+        Self::on_misfits(surveys).or((2 * late > users().count()).then_some(Self::HalfSymbolLate))
+    }
+
+    fn on_misfits(surveys: &[Survey]) -> Option<Self> {
+        let causes = || surveys.iter().filter_map(|survey| survey.cause);
+        let mut counts: Vec<(Cause, usize)> = Vec::new();
+        for cause in causes() {
+            match counts.iter_mut().find(|(known, _)| *known == cause) {
+                Some((_, count)) => *count += 1,
+                None => counts.push((cause, 1)),
+            }
+        }
+        let (cause, _) = counts.into_iter().max_by_key(|(_, count)| *count)?;
+        let first = surveys.iter().position(|survey| survey.cause.is_some())?;
+        Some(Self::BadSlots { cause, bad: causes().count(), all: surveys.len(), first })
+    }
+
+    /// Adds the advice on the slots from `start` on, of so many in all, to that on the slots before.
+    #[doc(hidden)]
+    pub fn gather(gathered: &mut Vec<Self>, new: &[Self], start: usize, all: usize) {
+        for advice in new {
+            let known = gathered
+                .iter_mut()
+                .find(|known| std::mem::discriminant(*known) == std::mem::discriminant(advice));
+            match (known, advice) {
+                (Some(Self::BadSlots { bad, .. }), Self::BadSlots { bad: more, .. }) => {
+                    *bad += more
+                }
+                (None, &Self::BadSlots { cause, bad, first, .. }) => {
+                    gathered.push(Self::BadSlots { cause, bad, all, first: start + first })
+                }
+                (None, _) => gathered.push(advice.clone()),
+                _ => {}
+            }
+        }
+    }
+
     /// A note if the guard has held EP back.
     pub fn on_guard(estimator: &Prepared, config: EstimatorConfig) -> Option<Self> {
         Self::on_share(estimator.ep_share(), config)
@@ -250,6 +303,26 @@ impl fmt::Display for Advice {
                  its faint tail; check the pilot grid, the symbol timing, the SNR, and that the observations are \
                  samples in time, or train on channels like these",
                 100.0 * share
+            ),
+            Self::BadSlots { cause, bad, all, first } => {
+                write!(f, "{bad} of {all} slot(s) do not fit, from slot {first} on (counting from 0), so their variances are raised: ")?;
+                f.write_str(match cause {
+                    Cause::Noise => "they hold far more noise or interference than was told; check the noise variance or the SNR, and the units",
+                    Cause::Motion => "their channels change far faster than the Doppler shift that was told",
+                    Cause::Delays => "they have paths outside the delay range that was told",
+                    Cause::Aliases => "their paths fill all the delays that the pilots tell apart; these channels need denser pilots",
+                    Cause::Levels => "they use only two of the ADCs' levels; check the number of bits, and the gain",
+                    _ => "a user's pilots show no paths in any delay range; check that the pilot grid is this slot's, and whether \
+                          the slot is in time or in frequency. A silent user looks the same",
+                })
+            }
+            Self::HalfSymbolLate => f.write_str(
+                "the paths lie about half a symbol late; unless the timing is that far off, check that subcarriers run from \
+                 the lowest frequency to the highest, in the pilots and in the slots",
+            ),
+            Self::ChannelsMove => f.write_str(
+                "channels change during their slot, by a frequency offset or by motion, and the estimates are those of each \
+                 user's first pilot symbol; `receive` gives every symbol's, and so does a station with a Doppler shift",
             ),
             Self::PeakyPilots => f.write_str(
                 "in time these pilots are a few pulses, which the ADCs clip, so estimates will be poor and their \

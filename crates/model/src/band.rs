@@ -35,9 +35,27 @@ impl Band {
         })?;
         check::positive("subcarrier spacing", spacing)?;
         check::within("Doppler shift in Hz", doppler, 0.0, 0.25 * spacing)?;
-        let overhead =
-            self.prefix.map_or(1.0 / 14.0, |samples| samples as f64 / subcarriers as f64);
-        Ok(Some(doppler * (1.0 + overhead) / spacing))
+        Ok(Some(doppler * self.duration(subcarriers) / spacing))
+    }
+
+    /// A frequency offset in Hz as turns a symbol, for a generator whose channels have symbols.
+    #[doc(hidden)]
+    pub fn offset_in_turns(self, offset: Option<f64>, subcarriers: Option<usize>) -> Result<f64> {
+        match (offset, self.spacing, self.doppler.and(subcarriers)) {
+            (None, ..) => Ok(0.0),
+            (Some(offset), Some(spacing), Some(subcarriers)) => {
+                Ok(offset * self.duration(subcarriers) / spacing)
+            }
+            _ => Err(Error::invalid(
+                "frequency offset",
+                "it needs channels with symbols; give doppler=HZ too, which may be 0",
+            )),
+        }
+    }
+
+    /// That of a symbol with its prefix, over that of its FFT.
+    pub(crate) fn duration(self, subcarriers: usize) -> f64 {
+        1.0 + self.prefix.map_or(1.0 / 14.0, |samples| samples as f64 / subcarriers as f64)
     }
 
     /// With the spacing of a wideband model, which a given one must equal.

@@ -25,6 +25,15 @@ pub enum Error {
         /// What is wrong.
         cause: qchest_core::Error,
     },
+    /// One slot of several is unusable.
+    #[error("slot {slot} (counting from 0): {cause}")]
+    #[non_exhaustive]
+    Slot {
+        /// Its index.
+        slot: usize,
+        /// What is wrong.
+        cause: qchest_core::Error,
+    },
     /// The job was stopped, as its [`Progress`](qchest_core::Progress) asked.
     #[error("interrupted")]
     Interrupted,
@@ -46,6 +55,12 @@ impl Error {
 
     pub(crate) fn unsupported(reason: impl Into<String>) -> Self {
         qchest_core::Error::Unsupported(reason.into()).into()
+    }
+
+    /// With the slot that a computation failed in.
+    #[doc(hidden)]
+    pub fn in_slot(self, slot: usize) -> Self {
+        if let Self::Compute(cause) = self { Self::Slot { slot, cause } } else { self }
     }
 
     /// Puts `path` on an error.

@@ -2,7 +2,7 @@
 
 use std::{fmt, ops::Range};
 
-use qchest_channel::{ChannelModel, ThreeGpp, Uma, WidebandUma};
+use qchest_channel::{ChannelModel, Impairments, ThreeGpp, Uma, WidebandUma};
 use qchest_core::{Geometry, Progress, Samples, Seed, internal::stream, text_form};
 
 use crate::{Band, Error, Result};
@@ -125,6 +125,25 @@ impl Generator {
             description += &format!(", moving during {symbols} symbols");
         }
         Ok(Self { source: Source::Wideband(model, spacing), band: axes, description })
+    }
+
+    /// This wideband generator behind hardware with these errors.
+    pub fn impaired(self, impairments: Impairments) -> Result<Self> {
+        match self.source {
+            _ if impairments == Impairments::default() => Ok(self),
+            Source::Wideband(model, spacing) => {
+                let description = self.description + ", with errors of the hardware";
+                Ok(Self {
+                    source: Source::Wideband(model.impaired(impairments)?, spacing),
+                    description,
+                    ..self
+                })
+            }
+            _ => Err(Error::invalid(
+                "errors of the hardware",
+                "they are for wideband channels; give subcarriers=F",
+            )),
+        }
     }
 
     /// This generator on so many subcarriers if there are any, by default for 14 symbols.

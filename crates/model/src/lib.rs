@@ -15,6 +15,7 @@ mod margin;
 mod model;
 mod receiver;
 mod scoring;
+mod slots;
 mod station;
 mod train;
 mod typical;
@@ -30,6 +31,7 @@ pub use kind::Kind;
 pub use margin::Margin;
 pub use model::Model;
 pub use receiver::{Adc, AdcKind, ReceiverDesign};
+pub use slots::{Domain, Reception, SlotConfig, SlotReceiver, SlotWorker};
 pub use station::{Station, StationDesign, StationEstimates, StationEstimator};
 pub use train::{Trained, Trainer, Verdict};
 
@@ -38,6 +40,7 @@ pub use train::{Trained, Trainer, Verdict};
 pub mod internal {
     pub use crate::{
         scoring::{Contender, Knowledge},
+        slots::{PilotFile, pilot_grids},
         station::StationSettings,
     };
 }

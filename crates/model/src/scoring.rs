@@ -138,13 +138,20 @@ impl Tally {
             Self::Plain(scorer) => return Ok(scorer.add(channels, estimates)?),
             Self::Other(scorer) => scorer,
         };
-        scorer.add_errors(channels, estimates)?;
         let link = |t| station.uplink().data_link(conditions, t);
         if let Some(grid) = &station.design().grid {
-            let [channels, estimates] = [channels, estimates].map(|rows| some_elements(grid, rows));
-            scorer
-                .add_rates(&channels?.view(), &estimates?.view(), |t| link(t / RATED_ELEMENTS))?;
-        } else if station.design().has_matrix() {
+            let allocations = grid.allocations();
+            let [channels, estimates] =
+                [channels, estimates].map(|rows| allocated(grid, &allocations, rows));
+            let [channels, estimates] = [channels?, estimates?];
+            scorer.add_errors(&channels.view(), &estimates.view())?;
+            let [channels, estimates] =
+                [channels, estimates].map(|rows| some_elements(grid, &allocations, &rows));
+            return Ok(scorer
+                .add_rates(&channels?.view(), &estimates?.view(), |t| link(t / RATED_ELEMENTS))?);
+        }
+        scorer.add_errors(channels, estimates)?;
+        if station.design().has_matrix() {
             let [channels, estimates] =
                 [channels, estimates].map(|rows| station.mix(rows, conditions));
             scorer.add_rates(&channels?.view(), &estimates?.view(), |t| (vec![1.0], link(t).1))?;
@@ -162,15 +169,33 @@ impl Tally {
     }
 }
 
-/// [`RATED_ELEMENTS`] rows of (U·N) for each of these slots of channels.
-fn some_elements(grid: &PilotGrid, slots: &SampleView) -> Result<Samples> {
+/// These slots of channels, with zeros outside the users' (U, F) `allocations`: nobody sends there.
+fn allocated(grid: &PilotGrid, allocations: &[bool], slots: &SampleView) -> Result<Samples> {
+    let of_users =
+        allocations.chunks_exact(grid.subcarriers()).flat_map(|own| own.repeat(grid.snapshots()));
+    let are_inside: Vec<bool> = of_users.collect();
+    let mut values = slots.as_slice().to_vec();
+    for (h, &is_inside) in
+        values.chunks_exact_mut(slots.width() / are_inside.len()).zip(are_inside.iter().cycle())
+    {
+        h.iter_mut().for_each(|h| *h *= f32::from(is_inside));
+    }
+    Ok(Samples::new(values, slots.width())?)
+}
+
+/// [`RATED_ELEMENTS`] rows of (U·N) for each of these slots of channels, from the subcarriers in use.
+fn some_elements(grid: &PilotGrid, allocations: &[bool], slots: &Samples) -> Result<Samples> {
     let (users, snapshots, subcarriers) = (grid.users(), grid.snapshots(), grid.subcarriers());
     let antennas = slots.width() / (users * snapshots * subcarriers);
     let spread = |index: usize, count: usize| (2 * index + 1) * count / (2 * RATED_ELEMENTS);
+    let in_use: Vec<usize> = (0..subcarriers)
+        .filter(|&f| allocations[f..].iter().step_by(subcarriers).any(|&is| is))
+        .collect();
     let mut values = Vec::new();
     for slot in slots.rows() {
         for index in 0..RATED_ELEMENTS {
-            let element = spread(index, snapshots) * subcarriers + spread(index, subcarriers);
+            let element =
+                spread(index, snapshots) * subcarriers + in_use[spread(index, in_use.len())];
             slot.chunks_exact(slot.len() / users)
                 .for_each(|own| values.extend(&own[element * antennas..][..antennas]));
         }

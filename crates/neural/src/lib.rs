@@ -16,8 +16,10 @@ mod wideband;
 pub use architecture::{Architecture, EncoderInput};
 pub use network::Network;
 #[cfg(feature = "train")]
-pub use train::{Losses, NetworkTrainer, Training, TrainingObserver};
-#[cfg(feature = "train")]
 #[doc(hidden)]
-pub use train::{Schedule, WidebandTraining, fit_wideband};
+pub use train::{Drawn, Schedule, WidebandTraining, fit_built_in, fit_wideband};
+#[cfg(feature = "train")]
+pub use train::{Losses, NetworkTrainer, Training, TrainingObserver};
 pub use wideband::WidebandNetwork;
+#[doc(hidden)]
+pub use wideband::built_in::BuiltIn;

@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use pyo3::prelude::*;
 use qchest::{
     Advice, ArrayFiles, Geometry, SampleSource,
+    channel::Impairments,
     eval::Nmse,
     io::{Selection, write_samples},
 };
@@ -30,11 +31,18 @@ impl Generator {
             options.get("spread")?,
             options.get("carrier")?,
         )?;
-        Ok(Self(generator.on_band(
-            options.get("subcarriers")?,
-            options.band()?,
-            options.get("symbols")?,
-        )?))
+        let (subcarriers, band) = (options.get("subcarriers")?, options.band()?);
+        let mut impairments = Impairments::default();
+        impairments.floor_db = options.get("floor_db")?;
+        impairments.ripple_db = options.get("ripple_db")?.unwrap_or(0.0);
+        impairments.gain_error_db = options.get("gain_error_db")?.unwrap_or(0.0);
+        impairments.phase_error = options.get("phase_error")?.unwrap_or(0.0);
+        impairments.timing = options.get("timing")?.unwrap_or(0.0);
+        impairments.frequency_offset =
+            band.offset_in_turns(options.get("frequency_offset")?, subcarriers)?;
+        Ok(Self(
+            generator.on_band(subcarriers, band, options.get("symbols")?)?.impaired(impairments)?,
+        ))
     }
 
     /// The same for users who stand still.

@@ -81,7 +81,7 @@ impl Estimator {
         })
     }
 
-    /// The estimates, their variances and the inferred SNRs. The last two may have no rows.
+    /// The estimates, their variances, the inferred SNRs and any advice. The second and third may have no rows.
     fn estimate<'py>(
         &self,
         py: Python<'py>,
@@ -89,7 +89,7 @@ impl Estimator {
         conditions: RowConditions,
         with_variances: bool,
         report: Report,
-    ) -> Result<(NewRows<'py>, NewRows<'py, f32>, NewRows<'py, f32>)> {
+    ) -> Result<(NewRows<'py>, NewRows<'py, f32>, NewRows<'py, f32>, Messages)> {
         let (inner, (values, width), conditions) =
             (self.kept.borrow_owner(), rows::borrow(&observations)?, conditions.borrow()?);
         let found = job::run(py, &report, |progress| {
@@ -104,7 +104,12 @@ impl Estimator {
             found.variances,
             inner.station().design().channel_axes().iter().product(),
         )?;
-        Ok((rows::new_rows(py, found.channels)?, variances, rows::table(py, found.snrs_db, 1)?))
+        Ok((
+            rows::new_rows(py, found.channels)?,
+            variances,
+            rows::table(py, found.snrs_db, 1)?,
+            messages(&found.advice),
+        ))
     }
 
     /// The short way for a receiver's (..., P·N) observations, straight into NumPy's memory. It gives `None` if they

@@ -10,6 +10,7 @@ mod model;
 mod options;
 mod receiver;
 mod rows;
+mod slots;
 mod station;
 mod steps;
 mod train;
@@ -39,6 +40,7 @@ mod native {
         receiver::{Receiver, recover_covariance},
         rows::tidy,
         run,
+        slots::{Surveys, receive},
         station::Station,
         steps::{Steps, accumulate, merge, write_atomically},
         train::{fit, unused},

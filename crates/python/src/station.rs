@@ -66,6 +66,8 @@ pub(crate) struct Station {
     pub(crate) band: Band,
     /// How the argument `sample` is stored, if it needs decoding.
     coding: Option<Levels>,
+    /// The factor to the station's units, if it is in others.
+    factor: Option<f64>,
     #[pyo3(get)]
     advice: Messages,
 }
@@ -84,9 +86,12 @@ impl Station {
         let sample = sample.as_ref().map(rows::view).transpose()?;
         job::run(py, &None, |_| {
             let mut inner = qchest::Station::new(&receiver, &design, bits, snr_db, power)?;
-            let found = sample.map(|sample| inner.detect(&sample.into_samples())).transpose()?;
-            let (coding, note) = found.unwrap_or_default();
-            Ok(Self { inner, band, coding, advice: messages(&note) })
+            let sample = sample.map(SampleView::into_samples);
+            let (coding, note) =
+                sample.as_ref().map(|sample| inner.detect(sample)).transpose()?.unwrap_or_default();
+            let (factor, on_unit) =
+                sample.map(|sample| inner.detect_unit(&sample)).transpose()?.flatten().unzip();
+            Ok(Self { inner, band, coding, factor, advice: messages(note.iter().chain(&on_unit)) })
         })
     }
 
@@ -94,7 +99,7 @@ impl Station {
     #[staticmethod]
     fn of_receiver(receiver: &receiver::Receiver) -> Result<Self> {
         let inner = qchest::Station::of_receiver(&receiver.inner, receiver.power.unwrap_or(1.0))?;
-        Ok(Self { inner, band: Band::default(), coding: None, advice: Vec::new() })
+        Ok(Self { inner, band: Band::default(), coding: None, factor: None, advice: Vec::new() })
     }
 
     /// The (P, U) matrix, with the powers that all rows share.
@@ -158,9 +163,10 @@ impl Station {
 
     fn decode<'py>(&self, py: Python<'py>, values: Rows) -> Result<NewRows<'py>> {
         let values = rows::view(&values)?.into_samples();
-        let labels = job::run(py, &None, |_| match &self.coding {
-            Some(levels) => Ok(levels.decode(values)?),
-            None => Ok(values),
+        let labels = job::run(py, &None, |_| match (self.factor, &self.coding) {
+            (Some(factor), _) => Ok(values.scaled(factor)?),
+            (_, Some(levels)) => Ok(levels.decode(values)?),
+            _ => Ok(values),
         })?;
         rows::new_rows(py, labels)
     }

@@ -93,3 +93,51 @@ def test_a_mismatch_is_named(cell, link, model):
         qchest.sionna.ChannelEstimator(GRID, cell)(y[:, :, :4], NOISE)
     with pytest.raises(ValueError, match="wideband"):
         qchest.sionna.ChannelEstimator(GRID, model)
+
+
+@pytest.mark.parametrize("bits", [None, 1, 3])
+@pytest.mark.parametrize("noise", [NOISE, None])
+def test_it_needs_no_model_no_speed_and_no_noise(cell, link, bits, noise):
+    _, h, y = link
+    adc = bits and qchest.sionna.Adc(bits)
+    y = adc(y) if adc else y
+    trained = qchest.sionna.ChannelEstimator(GRID, cell, adc=adc, doppler=SPEED * CARRIER / 3e8)(y, NOISE)
+    h_hat, err_var = qchest.sionna.ChannelEstimator(GRID, array=PANEL, adc=adc)(y, noise)
+    error = decibels((h_hat - h).abs().square())
+    assert error < decibels((trained[0] - h).abs().square()) + 0.7
+    assert decibels(err_var) == pytest.approx(error, abs=2)
+
+
+def test_it_takes_sionnas_arrays_noise_per_antenna_and_new_pilots():
+    config.seed = 3
+    panel = tr38901.PanelArray(2, 2, "dual", "cross", "38.901", CARRIER)
+    user = tr38901.PanelArray(1, 1, "single", "V", "omni", CARRIER)
+    grid = ofdm.ResourceGrid(4, 48, 30e3, pilot_pattern="kronecker", pilot_ofdm_symbol_indices=[1])
+    h = channel.GenerateOFDMChannel(tr38901.CDL("C", 300e-9, CARRIER, user, panel, "uplink"), grid, True)(40)
+    estimators = [qchest.sionna.ChannelEstimator(grid, array=array) for array in (panel, (2, 2), None)]
+    grid.pilot_pattern.pilots = mapping.QAMSource(2)(list(grid.pilot_pattern.pilots.shape))
+    x = ofdm.ResourceGridMapper(grid)(mapping.QAMSource(2)([40, 1, 1, grid.num_data_symbols]))
+    no = torch.tensor([1.0] + 7 * [0.01]).expand(40, 1, 8)
+    y = channel.ApplyOFDMChannel()(x, h, no)
+    errors = []
+    for h_hat, err_var in (estimator(y, no) for estimator in estimators):
+        for antennas in (slice(1), slice(1, 8)):
+            errors.append(decibels((h_hat - h)[:, :, antennas].abs().square()))
+            assert decibels(err_var[:, :, antennas]) == pytest.approx(errors[-1], abs=2.5)
+    assert errors[1] < -28 and errors[1] == pytest.approx(errors[3], abs=0.05) and errors[1] < errors[5] + 0.2
+    assert qchest.sionna.channels(h, panel).shape == (80, 48, 4)
+
+
+def test_the_adc_takes_samples_in_time_and_passes_no_gradient(link):
+    _, h, y = link
+    adc, samples = qchest.sionna.Adc(2), ofdm.OFDMModulator(6)(y).requires_grad_()
+    assert not adc(samples).requires_grad and not adc(y.clone().requires_grad_()).requires_grad
+    estimator = qchest.sionna.ChannelEstimator(GRID, array=PANEL, adc=adc)
+    grids = adc(y), ofdm.OFDMDemodulator(40, 0, 6)(adc(samples))
+    errors = [decibels((estimator(grid, NOISE)[0] - h).abs().square()) for grid in grids]
+    assert errors[0] == pytest.approx(errors[1], abs=0.3)
+    for fewer in (1, 2):
+        with pytest.raises(ValueError, match="not the output"):
+            qchest.sionna.ChannelEstimator(GRID, adc=qchest.sionna.Adc(3), check=False)(
+                qchest.sionna.Adc(fewer)(y), NOISE
+            )

@@ -67,9 +67,9 @@ def test_far_below_the_noise_it_does_no_harm(wideband, responses):
 
 def test_what_does_not_fit_is_refused(wideband, responses):
     station = qchest.Station(bits=3, snr_db=10, subcarriers=32)
-    late = responses * np.exp(-2j * np.pi * 0.7 * np.arange(32))[:, None]
-    with pytest.raises(ValueError, match="delay range"):
-        station.prepare(wideband).estimate(station.observe(late))
+    other = qchest.Station(bits=3, snr_db=10, pilot_grid=1j ** np.random.default_rng(0).integers(4, size=32))
+    with pytest.raises(ValueError, match="pilot grid is this slot's"):
+        station.prepare(wideband).estimate(other.observe(responses))
     with pytest.raises(ValueError, match="trained on 32"):
         qchest.Station(bits=3, snr_db=10, subcarriers=48).prepare(wideband)
     with pytest.raises(ValueError, match="pilot grid"):
@@ -87,3 +87,62 @@ def test_variances_hold_far_from_the_amplitude_of_the_adcs(amplitude, method, wi
     station = qchest.Station(bits=2, snr_db=30, power=1, subcarriers=32)
     found = station.prepare(wideband, method, check=False).estimate_with_variance(station.observe(truth))
     assert abs(gap_db(truth, *found)) < 3
+
+
+@pytest.mark.parametrize("samples", [-9, -1, 11])
+def test_timing_costs_a_site_next_to_nothing(samples, wideband, responses):
+    station = qchest.Station(bits="inf", snr_db=20, subcarriers=32)
+    late = responses * np.exp(-2j * np.pi * samples * np.arange(32) / 32)[:, None]
+    estimator = station.prepare(wideband)
+    estimates, variances = estimator.estimate_with_variance(station.observe(late))
+    usual = qchest.nmse(responses, estimator.estimate(station.observe(responses)))
+    assert qchest.nmse(late, estimates) < usual + 0.5 and abs(gap_db(late, estimates, variances)) < 2
+
+
+def test_every_call_is_checked(wideband, responses):
+    pilots = 1j ** np.random.default_rng(0).integers(4, size=(2, 32))
+    own, other = (qchest.Station(bits=2, snr_db=10, pilot_grid=grid) for grid in pilots)
+    estimator = own.prepare(wideband, "ep")
+    estimator.estimate(own.observe(responses))
+    with pytest.warns(qchest.QchestWarning, match="pilot grid"):
+        found = estimator.estimate_with_variance(other.observe(responses))
+    assert gap_db(responses, *found) > -2
+
+
+def test_a_frequency_offset_keeps_the_first_pilot_symbol(wideband, responses):
+    pilots = 1j ** np.random.default_rng(0).integers(4, size=(14, 32)) * np.isin(range(14), [2, 11])[:, None]
+    station = qchest.Station(bits="inf", snr_db=20, pilot_grid=pilots)
+    r, estimator = station.observe(responses), station.prepare(wideband)
+    with pytest.warns(qchest.QchestWarning, match="first pilot symbol"):
+        found = estimator.estimate(r * np.exp(0.08j * (np.arange(14) - 2))[:, None, None])
+    assert qchest.nmse(responses, found) < qchest.nmse(responses, estimator.estimate(r)) + 0.5
+
+
+def test_another_unit_is_named_and_decoded(wideband, responses):
+    station = qchest.Station(bits="inf", snr_db=20, power=np.mean(np.abs(responses) ** 2), subcarriers=32)
+    r = station.observe(responses)
+    with pytest.warns(qchest.QchestWarning, match=r"power is -18\.\d dB"):
+        station.prepare(wideband).estimate(r / 8)
+    assert qchest.nmse(r, station.decode(r * 300)[0]) < -50
+    weak = station.observe(responses / 8)
+    np.testing.assert_array_equal(station.decode(weak)[0], weak)
+
+
+def test_least_squares_undoes_cover_codes_and_scores_leave_out_guards(wideband, responses):
+    f, flat = np.arange(32), np.broadcast_to(responses[:, :1], responses.shape).reshape(60, 2, 32, 8)
+    pilots = np.exp(0.3j * f**2) * (f % 2 == 0) * np.array([[1], [-1]]) ** (f // 2)
+    station = qchest.Station(bits="inf", snr_db=60, pilot_grid=pilots[:, None])
+    assert qchest.nmse(flat, station.baseline("bls", wideband).estimate(station.observe(flat))) < -55
+
+    guarded = {"bits": "inf", "snr_db": 20, "pilot_grid": np.exp(0.3j * f**2) * (abs(f - 15.5) < 10)}
+    station = qchest.Station(power=wideband.power, **guarded)
+    used = qchest.nmse(responses[:, 6:26], station.prepare(wideband).estimate(station.observe(responses))[:, 6:26])
+    assert min(row["nmse_db"] for row in qchest.evaluate(responses, wideband, **guarded)) == pytest.approx(
+        used, abs=0.5
+    )
+
+
+def test_subcarriers_in_another_order_draw_a_warning(wideband, responses):
+    station = qchest.Station(bits="inf", snr_db=20, subcarriers=32)
+    with pytest.warns(qchest.QchestWarning, match="half a symbol"):
+        station.prepare(wideband).estimate(station.observe(responses) * (-1) ** np.arange(32)[:, None])

@@ -16,9 +16,9 @@ use qchest_quant::{
 use rayon::prelude::*;
 
 use crate::{
-    Conditions, Misfit,
+    Conditions, Survey,
     dense::Dense,
-    front_end::{FrontEnd, Priors, misfit},
+    front_end::{FrontEnd, Priors},
     passing::{Extent, Loop, Room},
     setting::Setting,
 };
@@ -38,6 +38,9 @@ pub struct UserEstimates {
     pub channels: Samples,
     /// (T, U) expected squared errors per antenna. Least squares has none.
     pub variances: Vec<f32>,
+    /// One for each slot that was surveyed, in the units of the loop.
+    #[doc(hidden)]
+    pub surveys: Vec<Survey>,
 }
 
 /// An estimator that is linear under each Gaussian, and exact about the distortion where it can be.
@@ -99,21 +102,27 @@ impl UplinkEstimator {
         progress: &dyn Progress,
     ) -> Result<UserEstimates> {
         let with_variances = with_variances && self.extent != Some(Extent::LeastSquares);
-        let Outcome { means, variances } =
+        let (Outcome { means, variances }, surveys) =
             self.map_tiles(observations, conditions, with_variances, progress, Self::guarded)?;
         let width = self.setting.users() * self.front_end.vectors() * self.antennas();
         Ok(UserEstimates {
             channels: Samples::new(means, width).map_err(|_| check::overflow())?,
             variances,
+            surveys,
         })
     }
 
-    /// How these slots lie among the delays of a wideband prior. Other estimators find no misfit.
+    /// Writes the estimates of one slot of labels, which are not checked, for priors of a power of one.
     #[doc(hidden)]
-    pub fn misfit(&self, observations: &SampleView, conditions: Conditions) -> Result<Misfit> {
-        let labels = self.labels(observations, conditions)?;
-        let of_plan = |plan| misfit(&self.setting, plan, &labels, conditions);
-        self.priors.wideband.as_ref().map_or(Ok(Misfit::default()), of_plan)
+    pub fn run_slot(
+        &self,
+        labels: &[Complex32],
+        means: &mut [Complex32],
+        variances: &mut [f32],
+    ) -> Result<Option<Survey>> {
+        let mut worker = self.worker();
+        self.rung(self.extent, &mut worker, labels, Conditions::default(), (means, variances))?;
+        Ok(worker.main.surveys.pop())
     }
 
     fn labels<'a>(
@@ -133,7 +142,7 @@ impl UplinkEstimator {
         with_variances: bool,
         progress: &dyn Progress,
         estimate: impl Fn(&Self, &mut Worker, &[Complex32], Conditions, Room) -> Result<()> + Sync,
-    ) -> Result<Outcome> {
+    ) -> Result<(Outcome, Vec<Survey>)> {
         let (setting, labels) = (&self.setting, self.labels(observations, conditions)?);
         let (count, width, each) = (labels.count(), labels.width(), self.front_end.vectors());
         let vectors = setting.users() * each;
@@ -147,22 +156,26 @@ impl UplinkEstimator {
             _ => VECTORS_AT_ONCE.div_ceil(vectors).min(VALUES_AT_ONCE.div_ceil(width)),
         };
         let mut variances = found.variances.chunks_mut(rows * vectors);
+        let mut surveys = vec![Vec::new(); count.div_ceil(rows)];
         let rooms = found
             .means
             .chunks_mut(rows * vectors * setting.antennas)
             .map(|means| (means, variances.next().unwrap_or_default()));
         // One worker per thread draws tiles from a shared queue: scratch is set up once a thread.
-        let queue = Mutex::new(labels.as_slice().chunks(rows * width).zip(rooms).enumerate());
+        let queue = Mutex::new(
+            labels.as_slice().chunks(rows * width).zip(rooms).zip(&mut surveys).enumerate(),
+        );
         let (next, done) =
             (|| queue.lock().ok().and_then(|mut tiles| tiles.next()), AtomicUsize::new(0));
         (0..rayon::current_num_threads().min(count.div_ceil(rows))).into_par_iter().try_for_each(
             |_| {
                 let mut worker = self.worker();
-                while let Some((index, (labels, (means, variances)))) = next() {
+                while let Some((index, ((labels, (means, variances)), surveys))) = next() {
                     progress.proceed()?;
                     let conditions =
                         conditions.of_rows(index * rows..(index + 1) * rows, setting.users());
                     estimate(self, &mut worker, labels, conditions, (means, variances))?;
+                    surveys.append(&mut worker.main.surveys);
                     for (means, power) in means
                         .chunks_exact_mut(each * setting.antennas)
                         .zip(setting.powers.iter().cycle())
@@ -189,7 +202,7 @@ impl UplinkEstimator {
                 Ok::<_, Error>(())
             },
         )?;
-        Ok(found)
+        Ok((found, surveys.into_iter().flatten().collect()))
     }
 
     fn worker(&self) -> Worker<'_> {

@@ -43,8 +43,10 @@ pub use estimator::{UplinkEstimator, UserEstimates};
 #[doc(hidden)]
 pub use front_end::{FrontEnd, ObservationMatrix};
 #[doc(hidden)]
-pub use ofdm::Misfit;
-pub use ofdm::PilotGrid;
+pub use ofdm::GridPriors;
+pub use ofdm::{PilotGrid, Survey, UserSurvey};
 pub use pilots::PilotMatrix;
 pub use prior::UserPrior;
+#[doc(inline)]
+pub use qchest_wideband::Cause;
 pub use uplink::Uplink;

@@ -10,7 +10,7 @@ use qchest_core::{
 use qchest_quant::internal::Outcome;
 
 use crate::{
-    Conditions,
+    Conditions, Survey,
     front_end::{FrontEnd, Priors, Step, Stopping},
     parts::{adc::Adc, gain::hidden_share, message::Message, users::Denoisers},
     setting::Setting,
@@ -54,6 +54,8 @@ pub(crate) struct Loop<'a> {
     rows: Vec<Row<'a>>,
     /// The first pass of the rows that last ran the whole loop.
     pub(crate) first: Outcome,
+    /// Those of the rows that last ran, if their front end makes any.
+    pub(crate) surveys: Vec<Survey>,
 }
 
 /// One row on its way through the loop.
@@ -81,7 +83,15 @@ impl<'a> Loop<'a> {
         priors: &'a Priors,
     ) -> Self {
         let denoisers = Denoisers::new(&priors.denoisers);
-        Self { setting, front_end, priors, denoisers, rows: Vec::new(), first: Outcome::default() }
+        Self {
+            setting,
+            front_end,
+            priors,
+            denoisers,
+            rows: Vec::new(),
+            first: Outcome::default(),
+            surveys: Vec::new(),
+        }
     }
 
     /// Writes the estimates of a few rows of labels.
@@ -112,7 +122,7 @@ impl<'a> Loop<'a> {
         let (of_means, of_variances) =
             (|t| t * width..(t + 1) * width, |t| t * vectors..(t + 1) * vectors);
         for (t, (row, labels)) in rows.iter_mut().zip(labels).enumerate() {
-            row.step.start(labels, &setting.load(conditions, t), &mut row.adc);
+            row.step.start(labels, &setting.load(conditions, t), &mut row.adc)?;
             row.to_adc.reset();
             (row.is_running, row.pace) = (extent != Extent::LeastSquares, 1.0);
             if extent == Extent::LeastSquares {
@@ -149,6 +159,7 @@ impl<'a> Loop<'a> {
                 variances.clone_into(&mut self.first.variances);
             }
         }
+        self.surveys = rows.iter().filter_map(|row| row.step.survey(&row.adc)).collect();
         Ok(())
     }
 }
@@ -161,8 +172,9 @@ impl Row<'_> {
         (extent, stopping): (Extent, Stopping),
         round: usize,
     ) -> Result<Course> {
-        let uses_cells =
-            extent == Extent::Whole && !setting.link.receiver.quantizer().is_unquantized();
+        let uses_cells = extent == Extent::Whole
+            && !setting.link.receiver.quantizer().is_unquantized()
+            && self.step.heeds_cells();
         if extent == Extent::FirstPass || (self.step.is_direct() && !uses_cells) {
             return Ok(Course::Settled);
         }
@@ -187,6 +199,9 @@ impl Row<'_> {
         let share = if round == 1 { 1.0 } else { self.pace * PRIORS_SHARE };
         self.step.towards_adc(&self.adc.message, share, uses_cells.then_some(&mut self.to_adc))?;
         if uses_cells {
+            if self.step.learns_noise() {
+                self.adc.learn_noise(&self.to_adc);
+            }
             simd::run(
                 #[inline(always)]
                 || self.adc.answer(&self.to_adc, self.pace * ADC_SHARE),

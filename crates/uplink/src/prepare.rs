@@ -11,11 +11,10 @@ use qchest_quant::{
     EstimatorConfig, MatrixReceiver, Method, Prepared,
     internal::{Guard, Rehearsal, shuffled},
 };
-use qchest_wideband::WidebandPrior;
 
 use crate::{
     Conditions, FrontEnd, ObservationMatrix, PilotGrid, Uplink, UplinkEstimator, UserPrior,
-    dense::Dense, estimator::Linear, front_end::Priors, ofdm::Plan, passing::Extent,
+    dense::Dense, estimator::Linear, front_end::Priors, ofdm::GridPriors, passing::Extent,
     setting::Setting,
 };
 
@@ -101,25 +100,32 @@ impl Uplink {
         estimator.rehearsed(prior, Conditions::default(), config.guard_ep)
     }
 
-    /// The loop on a grid, whose mean powers are this uplink's pilots.
+    /// The loop on a grid, whose mean powers are this uplink's pilots, for channels of this `power`.
     #[doc(hidden)]
     pub fn prepare_grid(
         &self,
         grid: &PilotGrid,
-        prior: Arc<dyn WidebandPrior>,
+        priors: GridPriors,
+        power: f64,
         config: EstimatorConfig,
     ) -> Result<UplinkEstimator> {
-        let (trained, given) = (prior.delays().subcarriers(), grid.subcarriers());
-        if trained != given {
+        let first = priors
+            .site
+            .as_ref()
+            .or(priors.general.as_ref())
+            .ok_or_else(|| Error::invalid("priors", "there are none"))?;
+        let given = grid.subcarriers();
+        if let Some(trained) =
+            first.delays().map(|delays| delays.subcarriers()).filter(|&trained| trained != given)
+        {
             let reason = format!(
                 "it has {given} subcarriers, but the model was trained on {trained}; both count the whole FFT, with its guard carriers"
             );
             return Err(Error::invalid("pilot grid", reason));
         }
-        let powers = vec![prior.power(); grid.users()];
         let mut estimator =
-            self.bare(Arc::new(grid.clone()), prior.directions().rows(), powers, config)?;
-        estimator.priors.wideband = Some(Plan::new(grid, prior)?);
+            self.bare(Arc::new(grid.clone()), first.antennas(), vec![power; grid.users()], config)?;
+        estimator.priors.wideband = Some(Box::new(priors));
         Ok(estimator)
     }
 
@@ -244,6 +250,7 @@ impl UplinkEstimator {
                     this.rung(extent, worker, labels, conditions, room)
                 },
             )
+            .map(|(outcome, _)| outcome)
         };
         self.guards = rehearsal.judge(&ladder.iter().map(run).collect::<Result<Vec<_>>>()?, true);
         if self.linear.is_some() && self.guards.iter().all(|guard| guard.shares[1..].contains(&1.0))

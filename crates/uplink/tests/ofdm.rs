@@ -10,8 +10,8 @@ use qchest_core::{
     },
 };
 use qchest_quant::{Bits, EstimatorConfig, Method};
-use qchest_uplink::{Conditions, PilotGrid, Uplink, UserEstimates};
-use qchest_wideband::{Delays, Kronecker};
+use qchest_uplink::{Conditions, GridPriors, PilotGrid, Uplink, UserEstimates};
+use qchest_wideband::{Delays, Kronecker, Told};
 
 const ANTENNAS: usize = 2;
 const ROWS: usize = 300;
@@ -112,7 +112,9 @@ impl Case {
         let (channels, alike) = ((&self.channels.view(), 0), Conditions::default());
         let observations = uplink.through(&self.grid, channels, alike, Some(Seed::new(1))).unwrap();
         let config = EstimatorConfig::default().with_method(method);
-        let estimator = uplink.prepare_grid(&self.grid, self.prior.clone(), config).unwrap();
+        let told = Told { noise: Some(vec![1.0; ANTENNAS]), ..Told::default() };
+        let priors = GridPriors { site: Some(self.prior.clone()), general: None, told };
+        let estimator = uplink.prepare_grid(&self.grid, priors, 1.0, config).unwrap();
         let found = estimator.estimate(&observations.view(), alike, &()).unwrap();
         (observations, found)
     }

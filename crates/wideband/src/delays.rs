@@ -2,10 +2,19 @@
 
 use std::{f64::consts::TAU, ops::Range};
 
-use qchest_core::{Complex64, Error, Result, internal::check, limits::MAX_SUBCARRIERS};
+use qchest_core::{Complex64, Error, Matrix, Result, internal::check, limits::MAX_SUBCARRIERS};
 
 /// Most delays on a grid.
 const MOST_DELAYS: usize = 1024;
+/// A window resolves at most so many delays. The cost of an estimate grows with their cube.
+pub const MOST_TAPS: usize = 120;
+
+/// The (subcarriers, `count`) responses to delays from zero on, in the half-tap steps of a window of this `width`.
+pub fn responses(subcarriers: &[usize], width: usize, count: usize) -> Matrix {
+    let turn = |step: usize| Complex64::cis(-TAU * step as f64 / (2 * width) as f64);
+    let turns: Vec<Complex64> = (0..2 * width).map(turn).collect();
+    Matrix::from_fn(subcarriers.len(), count, |m, d| turns[subcarriers[m] * d % turns.len()])
+}
 
 /// A grid of delays, with their mean powers.
 ///

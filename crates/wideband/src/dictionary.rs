@@ -1,28 +1,15 @@
-//! What each delay and each direction looks like to a receiver.
-
-use std::f64::consts::TAU;
+//! What each delay looks like to a receiver.
 
 use qchest_core::{
-    Complex64, Geometry, Matrix, Result,
+    Matrix, Result,
     internal::{
         Factor, Table,
         linalg::{self, Eigen},
-        narrow,
     },
 };
 
 /// A singular vector is dropped if it has less than this share of the first one's energy. That is an error of −60 dB.
 const LEAST_ENERGY_SHARE: f64 = 1e-6;
-
-/// The (N, A) responses of norm one to the directions of the twice oversampled DFT.
-pub fn directions(array: Geometry) -> Table {
-    let grid = array.doubled();
-    Table::from_fn(array.antennas(), grid.antennas(), |n, a| {
-        let down = (n / array.columns() * (a / grid.columns())) as f64 / grid.rows() as f64;
-        let across = (n % array.columns() * (a % grid.columns())) as f64 / grid.columns() as f64;
-        narrow(Complex64::cis(TAU * (down + across)) / (array.antennas() as f64).sqrt())
-    })
-}
 
 /// The responses of M resource elements to C delays, in the K dimensions that they span. White noise stays
 /// white there, whatever the pilots.
@@ -82,14 +69,21 @@ impl Dictionary {
         coordinates.times(&self.transpose)
     }
 
-    /// The (A, D) energy of (N, K) coordinates along each direction and each of these delays.
-    pub fn periodogram(
+    /// The (A, D) inner products of (N, K) coordinates with each direction and each of these delays. Their squares are
+    /// the periodogram.
+    pub fn products(
         &self,
         coordinates: &Table,
         directions: &Table,
         delays: std::ops::Range<usize>,
-    ) -> Vec<f32> {
+    ) -> Table {
         let own = self.adjoint_of(delays).transposed();
-        directions.adjoint().times(&coordinates.times(&own.factor()).factor()).powers()
+        directions.adjoint().times(&coordinates.times(&own.factor()).factor())
+    }
+
+    /// About the memory that it takes.
+    pub fn bytes(&self) -> usize {
+        4 * (self.conjugate.len() + self.transpose.len())
+            + 8 * self.responses.rows() * self.responses.columns()
     }
 }

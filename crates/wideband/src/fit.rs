@@ -7,7 +7,10 @@ use qchest_core::{
     internal::{Dft, Scatter, check, row_power, stream},
 };
 
-use super::{delays::Delays, prior::Kronecker};
+use super::{
+    delays::{Delays, MOST_TAPS},
+    prior::Kronecker,
+};
 
 /// About so many values are looked at, which takes a second or two.
 const SURVEYED_VALUES: usize = 1 << 25;
@@ -17,8 +20,6 @@ const LEAST_SURVEYED_ROWS: usize = 200;
 const SHARE_LEFT_OUT: f64 = 3e-5;
 /// If that takes several windows, they leave out this share, which keeps the windows few.
 const SHARE_LEFT_OUT_OF_WINDOWS: f64 = 3e-4;
-/// A window resolves at most so many delays. The cost of an estimate grows with their cube.
-const MOST_TAPS: usize = 120;
 /// Steps on either side of the range, for the main lobe of a path at its edge.
 const MARGIN: i32 = 2;
 const PROFILE_ROUNDS: usize = 400;

@@ -1,14 +1,28 @@
-//! Inference under one Gaussian whose covariance is a power spectrum over delays and directions.
-//! This crate knows no ADC. It serves qchest's other crates, and has no public interface.
+//! The maths of delays and directions: the survey of a slot, and inference under one Gaussian whose covariance is a power
+//! spectrum. This crate knows no ADC. It serves qchest's other crates, and has no public interface.
 #![doc(hidden)]
 
+mod array;
+mod combiner;
 mod delays;
 mod dictionary;
 mod fit;
+mod layout;
+mod noise;
+mod pilots;
 mod prior;
 mod solver;
+mod survey;
+mod transform;
 
-pub use delays::Delays;
-pub use dictionary::{Dictionary, directions};
+pub use array::{Array, directions, whitened};
+pub use combiner::Combiner;
+pub use delays::{Delays, MOST_TAPS, responses};
+pub use dictionary::Dictionary;
+pub use layout::Region;
+pub use noise::{Noise, Shape};
+pub use pilots::PilotSymbols;
 pub use prior::{Kronecker, WidebandPrior};
 pub use solver::{Fit, Precision, Solver};
+pub use survey::{BAD_MISFIT, Cause, Findings, Motion, Part, Path, Profile, Span, Told};
+pub use transform::Transform;

@@ -8,24 +8,34 @@ use qchest_core::{
     },
 };
 
-use super::delays::Delays;
+use super::{array::whitened, delays::Delays};
 
 /// Gives each channel a Gaussian of its own: independent paths on a grid of A directions and D delays.
 pub trait WidebandPrior: Send + Sync {
-    /// The delays.
-    fn delays(&self) -> &Delays;
+    /// N.
+    fn antennas(&self) -> usize;
 
-    /// The (N, A) responses to the directions, each of norm one.
-    fn directions(&self) -> &Table;
+    /// The delays that it has learnt. Without them it serves any.
+    fn delays(&self) -> Option<&Delays>;
+
+    /// The (N, A) responses to the directions, each of norm one, for (N, any) observations that have been `seen` through any
+    /// `whitening`.
+    fn directions(&self, seen: &[&Table], whitening: Option<&Table>) -> Result<Table>;
+
+    /// Whether those directions are fitted to the observations, and so have errors of their own.
+    fn fits_directions(&self) -> bool {
+        false
+    }
 
     /// The channels' mean power.
     fn power(&self) -> f64;
 
-    /// The (A, D) expected energies of the paths behind a periodogram, each cell of which holds so much
-    /// `noise`. A channel of the mean power would have the `usual` energy in all.
-    fn spectrum(&self, periodogram: &[f32], noise: f32, usual: f32) -> Vec<f32>;
+    /// The (A, D) expected energies of the paths, given their inner `products` with an observation. Each of those holds so
+    /// much `noise`. A channel of the mean power would have the `usual` energy in all. Behind a whitening, each direction has a
+    /// [`loudness`](crate::Shape::loudness); otherwise that is empty.
+    fn spectrum(&self, products: &Table, loudness: &[f32], noise: f32, usual: f32) -> Vec<f32>;
 
-    /// Whether the spectrum depends on the periodogram.
+    /// Whether the spectrum depends on the observation.
     fn adapts(&self) -> bool;
 
     /// The true error over that which its Gaussian implies, where an estimate has this share of the
@@ -58,6 +68,11 @@ impl Kronecker {
         Ok(Self { delays, covariance, power, directions: Table::of(&vectors), shares })
     }
 
+    /// The delays.
+    pub fn grid(&self) -> &Delays {
+        &self.delays
+    }
+
     /// The covariance over the antennas.
     pub fn covariance(&self) -> &Matrix {
         &self.covariance
@@ -72,19 +87,23 @@ impl PartialEq for Kronecker {
 }
 
 impl WidebandPrior for Kronecker {
-    fn delays(&self) -> &Delays {
-        &self.delays
+    fn antennas(&self) -> usize {
+        self.covariance.rows()
     }
 
-    fn directions(&self) -> &Table {
-        &self.directions
+    fn delays(&self) -> Option<&Delays> {
+        Some(&self.delays)
+    }
+
+    fn directions(&self, _: &[&Table], whitening: Option<&Table>) -> Result<Table> {
+        Ok(whitened(self.directions.clone(), whitening))
     }
 
     fn power(&self) -> f64 {
         self.power
     }
 
-    fn spectrum(&self, _: &[f32], _: f32, usual: f32) -> Vec<f32> {
+    fn spectrum(&self, _: &Table, _: &[f32], _: f32, usual: f32) -> Vec<f32> {
         let along = |&direction: &f64| {
             self.delays.profile().iter().map(move |delay| (direction * delay) as f32 * usual)
         };

@@ -97,6 +97,11 @@ impl Solver {
         self.noise
     }
 
+    /// tr C.
+    pub fn energy(&self) -> f32 {
+        simd::sum(&self.delay_energies)
+    }
+
     /// About tr C(C + vI)⁻¹: the error of the posterior mean is v times that.
     pub fn freedom(&self) -> f32 {
         simd::run(
@@ -114,6 +119,11 @@ impl Solver {
         self.bases[0]
             .adjoint()
             .times(&x.times(&self.bases[1].clone().conjugated().factor()).factor())
+    }
+
+    /// An (N, N) map over the antennas, for input in its own coordinates.
+    pub fn behind(&self, map: &Table) -> Table {
+        map.times(&self.bases[0].factor())
     }
 
     /// The (A, C) products of all paths' responses with `x`, which is in its own coordinates.
@@ -199,6 +209,17 @@ impl Solver {
         sums
     }
 
+    /// How the error is shared among the antennas once an (N, N) `colouring` is applied, relative to its mean before.
+    pub fn error_by_antenna(&self, colouring: &Table) -> Vec<f32> {
+        let error =
+            |row: &[f32]| row.iter().map(|energy| energy / (energy + self.noise)).sum::<f32>();
+        let errors: Vec<f32> =
+            self.diagonal.chunks_exact(self.bases[1].rows()).map(error).collect();
+        let mean = (simd::sum(&errors) / errors.len() as f32).max(f32::MIN_POSITIVE);
+        let shares = self.behind(colouring).powers();
+        shares.chunks_exact(errors.len()).map(|shares| simd::dot(shares, &errors) / mean).collect()
+    }
+
     /// The error energy, summed over the antennas, at each of F subcarriers that respond to the delays from
     /// `first` on with the (F, D) `responses` of modulus one. Returns the part that is owed to noise, and the
     /// part of which the pilots show nothing.
@@ -268,7 +289,7 @@ mod tests {
     };
 
     use super::*;
-    use crate::dictionary::directions;
+    use crate::array::directions;
 
     #[test]
     fn it_equals_the_dense_wiener_filter() {

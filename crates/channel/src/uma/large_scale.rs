@@ -3,7 +3,7 @@
 use qchest_core::internal::random::{Rng, normal};
 
 use super::{
-    tables::{ASD, DS, K, LogNormal, PARAMETERS, Propagation, ZSD},
+    tables::{ASA, ASD, DS, K, LogNormal, PARAMETERS, Propagation, ZSA, ZSD},
     user::{STREET_HEIGHT, User},
 };
 
@@ -18,6 +18,8 @@ pub(super) struct LargeScale {
     /// The spread in zenith of one cluster's rays (equation 7.5-20).
     pub(super) cluster_zenith_spread: f64,
     pub(super) zenith_offset: f64,
+    /// Those of azimuth and of zenith at the user.
+    pub(super) user_spreads: [f64; 2],
     /// In dB, if there is a direct path.
     pub(super) k_factor: Option<f64>,
 }
@@ -50,6 +52,10 @@ impl LargeScale {
             zenith_spread: 10f64.powf(zenith_mean + deviation * x[ZSD]).min(52.0),
             cluster_zenith_spread: 0.375 * 10f64.powf(zenith_mean),
             zenith_offset: if user.line_of_sight { 0.0 } else { offset },
+            user_spreads: [
+                spread(&table.user_spreads[0], x[ASA]).min(104.0),
+                spread(&table.user_spreads[1], x[ZSA]).min(52.0),
+            ],
             k_factor: table.k_factor.map(|(mean, deviation)| mean + deviation * x[K]),
         }
     }

@@ -76,9 +76,13 @@ impl Uma {
         Ok(Self { gain: powers.len() as f64 / powers.iter().sum::<f64>(), ..model })
     }
 
-    fn draw_rays(&self, rng: &mut Rng) -> Vec<rays::Ray> {
+    fn draw_user(&self, rng: &mut Rng) -> (user::User, large_scale::LargeScale) {
         let user = user::User::draw(rng, self.mixed);
-        let large = large_scale::LargeScale::draw(rng, &user, self.carrier_ghz);
+        (user, large_scale::LargeScale::draw(rng, &user, self.carrier_ghz))
+    }
+
+    fn draw_rays(&self, rng: &mut Rng) -> Vec<rays::Ray> {
+        let (user, large) = self.draw_user(rng);
         rays::draw(rng, &user, &large)
     }
 }

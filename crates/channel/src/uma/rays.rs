@@ -1,7 +1,7 @@
 //! Steps 5 to 8: clusters and their rays, as the base station sees them.
 //!
 //! The standard calls the base station's angles "departure" and, in the uplink, swaps the names.
-//! The user's angles and the cross-polar ratios are not drawn: they cannot change what one
+//! The user's angles matter only once it moves. The cross-polar ratios are not drawn: they cannot change what one
 //! omnidirectional, vertically polarised antenna sends to vertically polarised elements.
 
 use qchest_core::internal::{
@@ -35,35 +35,24 @@ pub(super) fn draw(rng: &mut Rng, user: &User, large: &LargeScale) -> Vec<Ray> {
     let (delays, powers) = clusters(rng, user, large);
     let scattered: Vec<f64> = powers.iter().map(|power| power * (1.0 - direct)).collect();
 
-    // Step 7. The direct path joins the first cluster (7.5-8), and widens the angles (7.5-10, -15).
-    let with_direct = |n: usize| scattered[n] + if n == 0 { direct } else { 0.0 };
-    let strongest = (0..scattered.len()).map(with_direct).fold(0.0, f64::max);
-    let correction =
-        |cubic| large.k_factor.map_or(1.0, |db| f64::from(polynomial(cubic, db as f32)));
-    let azimuth_scaling = table.azimuth_scaling * correction([1.1035, -0.028, -0.002, 0.0001]);
-    let zenith_scaling = table.zenith_scaling * correction([1.3086, 0.0339, -0.0077, 0.0002]);
-    let centres: Vec<(f64, f64)> = (0..scattered.len())
-        .map(|n| {
-            let weakness = -(with_direct(n) / strongest).ln();
-            let mut scatter = |offset: f64, spread: f64| {
-                let sign = if rng.random() { 1.0 } else { -1.0 };
-                spread * (sign * offset + normal(rng) / 7.0)
-            };
-            let azimuth =
-                scatter(2.0 / 1.4 * weakness.sqrt() / azimuth_scaling, large.azimuth_spread);
-            (azimuth, scatter(weakness / zenith_scaling, large.zenith_spread))
-        })
+    // Step 7. The direct path joins the first cluster (7.5-8).
+    let with_direct: Vec<f64> = scattered
+        .iter()
+        .enumerate()
+        .map(|(n, power)| power + if n == 0 { direct } else { 0.0 })
         .collect();
+    let centres =
+        centres(rng, (user, large), &with_direct, [large.azimuth_spread, large.zenith_spread]);
     // With a direct path the first cluster points straight at the user (7.5-12, -17).
     let origin = if large.k_factor.is_some() { centres[0] } else { (0.0, -large.zenith_offset) };
 
-    let offsets: Vec<f64> = RAY_OFFSETS.iter().flat_map(|&offset| [offset, -offset]).collect();
+    let offsets = offsets();
     let mut coupled = offsets.clone();
     let threshold = scattered.iter().fold(0.0, |top: f64, &p| top.max(p)) * 10f64.powf(-2.5);
     let mut rays = Vec::with_capacity(scattered.len() * offsets.len() + 1);
     let user_zenith = user.zenith();
     // A direct path would shorten the delay spread, so the delays are stretched (7.5-3, -4).
-    let shortening = correction([0.7705, -0.0433, 0.0002, 0.000_017]);
+    let shortening = correction(large, [0.7705, -0.0433, 0.0002, 0.000_017]);
     for (n, &power) in scattered.iter().enumerate().filter(|(_, power)| **power >= threshold) {
         // Step 8: azimuths and zeniths are paired at random.
         coupled.shuffle(rng);
@@ -86,6 +75,75 @@ pub(super) fn draw(rng: &mut Rng, user: &User, large: &LargeScale) -> Vec<Ray> {
         });
     }
     rays
+}
+
+/// A cubic in the K-factor, or one if there is no direct path.
+fn correction(large: &LargeScale, cubic: [f32; 4]) -> f64 {
+    large.k_factor.map_or(1.0, |db| f64::from(polynomial(cubic, db as f32)))
+}
+
+/// Those of a cluster's rays, in units of its spread.
+fn offsets() -> Vec<f64> {
+    RAY_OFFSETS.iter().flat_map(|&offset| [offset, -offset]).collect()
+}
+
+/// Step 7: the azimuth and zenith of clusters with these powers, around zero. A direct path widens them (7.5-10, -15).
+fn centres(
+    rng: &mut Rng,
+    (user, large): (&User, &LargeScale),
+    powers: &[f64],
+    spreads: [f64; 2],
+) -> Vec<(f64, f64)> {
+    let (table, strongest) = (user.propagation(), powers.iter().copied().fold(0.0, f64::max));
+    let azimuth_scaling =
+        table.azimuth_scaling * correction(large, [1.1035, -0.028, -0.002, 0.0001]);
+    let zenith_scaling =
+        table.zenith_scaling * correction(large, [1.3086, 0.0339, -0.0077, 0.0002]);
+    let centre = |power: &f64| {
+        let weakness = -(power / strongest).ln();
+        let mut scatter = |offset: f64, spread: f64| {
+            let sign = if rng.random() { 1.0 } else { -1.0 };
+            spread * (sign * offset + normal(rng) / 7.0)
+        };
+        let azimuth = scatter(2.0 / 1.4 * weakness.sqrt() / azimuth_scaling, spreads[0]);
+        (azimuth, scatter(weakness / zenith_scaling, spreads[1]))
+    };
+    powers.iter().map(centre).collect()
+}
+
+/// Each ray's Doppler shift over the largest, for a user who moves along the ground in any direction. It follows the
+/// ray's angles at the user (7.5-22).
+pub(super) fn doppler_shares(
+    rng: &mut Rng,
+    user: &User,
+    large: &LargeScale,
+    rays: &[Ray],
+) -> Vec<f64> {
+    let (offsets, heading) = (offsets(), 360.0 * rng.random::<f64>());
+    let clusters = rays.chunks_exact(offsets.len());
+    let direct = clusters.remainder().first();
+    let mut powers: Vec<f64> =
+        clusters.map(|cluster| cluster.iter().map(|ray| ray.power).sum()).collect();
+    powers[0] += direct.map_or(0.0, |ray| ray.power);
+    let centres = centres(rng, (user, large), &powers, large.user_spreads);
+    let origin = if direct.is_some() { centres[0] } else { (0.0, 0.0) };
+    let to_station = if user.indoor { 90.0 } else { 180.0 - user.zenith() };
+    let share = |azimuth: f64, zenith: f64| {
+        (to_station + zenith).to_radians().sin().abs() * (azimuth - heading).to_radians().cos()
+    };
+    let [across, down] = user.propagation().user_cluster_spreads;
+    let (mut shares, mut coupled) = (Vec::new(), [offsets.clone(), offsets]);
+    for centre in centres {
+        coupled.iter_mut().for_each(|offsets| offsets.shuffle(rng));
+        let pairs = coupled[0].iter().zip(&coupled[1]);
+        shares.extend(
+            pairs.map(|(a, z)| {
+                share(centre.0 - origin.0 + across * a, centre.1 - origin.1 + down * z)
+            }),
+        );
+    }
+    shares.extend(direct.map(|_| share(0.0, 0.0)));
+    shares
 }
 
 /// Steps 5 and 6: the delays from zero up, and their powers, which sum to one.

@@ -15,9 +15,9 @@ const SF: usize = 0;
 pub(super) const K: usize = 1;
 pub(super) const DS: usize = 2;
 pub(super) const ASD: usize = 3;
-const ASA: usize = 4;
+pub(super) const ASA: usize = 4;
 pub(super) const ZSD: usize = 5;
-const ZSA: usize = 6;
+pub(super) const ZSA: usize = 6;
 
 /// The log₁₀ of a spread is normal, with the mean `at_1_ghz + slope·log₁₀(f/GHz)`.
 #[derive(Debug)]
@@ -34,6 +34,10 @@ pub(super) struct Propagation {
     pub(super) delay_spread: LogNormal,
     /// Degrees, at the base station.
     pub(super) azimuth_spread: LogNormal,
+    /// Degrees of azimuth and of zenith, at the user.
+    pub(super) user_spreads: [LogNormal; 2],
+    /// c_ASA and c_ZSA in degrees.
+    pub(super) user_cluster_spreads: [f64; 2],
     /// Mean and deviation in dB, if there is a direct path.
     pub(super) k_factor: Option<(f64, f64)>,
     /// The cross-correlations that are not zero.
@@ -55,6 +59,11 @@ pub(super) struct Propagation {
 pub(super) const LOS: Propagation = Propagation {
     delay_spread: LogNormal { at_1_ghz: -6.955, slope: -0.0963, deviation: 0.66 },
     azimuth_spread: LogNormal { at_1_ghz: 1.06, slope: 0.1114, deviation: 0.28 },
+    user_spreads: [
+        LogNormal { at_1_ghz: 1.81, slope: 0.0, deviation: 0.2 },
+        LogNormal { at_1_ghz: 0.95, slope: 0.0, deviation: 0.16 },
+    ],
+    user_cluster_spreads: [11.0, 7.0],
     k_factor: Some((9.0, 3.5)),
     correlations: &[
         (ASD, DS, 0.4), (ASA, DS, 0.8), (ASA, SF, -0.5), (ASD, SF, -0.5), (DS, SF, -0.4),
@@ -74,6 +83,11 @@ pub(super) const LOS: Propagation = Propagation {
 pub(super) const NLOS: Propagation = Propagation {
     delay_spread: LogNormal { at_1_ghz: -6.28, slope: -0.204, deviation: 0.39 },
     azimuth_spread: LogNormal { at_1_ghz: 1.5, slope: -0.1144, deviation: 0.28 },
+    user_spreads: [
+        LogNormal { at_1_ghz: 2.08, slope: -0.27, deviation: 0.11 },
+        LogNormal { at_1_ghz: 1.512, slope: -0.3236, deviation: 0.16 },
+    ],
+    user_cluster_spreads: [15.0, 7.0],
     k_factor: None,
     correlations: &[
         (ASD, DS, 0.4), (ASA, DS, 0.6), (ASD, SF, -0.6), (DS, SF, -0.4), (ASD, ASA, 0.4),
@@ -91,6 +105,11 @@ pub(super) const NLOS: Propagation = Propagation {
 pub(super) const OUTDOOR_TO_INDOOR: Propagation = Propagation {
     delay_spread: LogNormal { at_1_ghz: -6.62, slope: 0.0, deviation: 0.32 },
     azimuth_spread: LogNormal { at_1_ghz: 1.25, slope: 0.0, deviation: 0.42 },
+    user_spreads: [
+        LogNormal { at_1_ghz: 1.76, slope: 0.0, deviation: 0.16 },
+        LogNormal { at_1_ghz: 1.01, slope: 0.0, deviation: 0.43 },
+    ],
+    user_cluster_spreads: [8.0, 3.0],
     k_factor: None,
     correlations: &[
         (ASD, DS, 0.4), (ASA, DS, 0.4), (ASD, SF, 0.2), (DS, SF, -0.5), (ZSD, DS, -0.6),

@@ -9,8 +9,8 @@ use qchest_core::{
 };
 use rand::RngExt;
 
-use super::{Uma, array::sum_rays};
-use crate::{ChannelModel, model::draw_rows};
+use super::{Uma, array::sum_rays, rays};
+use crate::{ChannelModel, Impairments, model::draw_rows};
 
 /// The channels of [`Uma`] on F subcarriers. A row is (F, N), from the lowest frequency to the highest.
 /// Subcarrier ⌊F/2⌋ is the carrier, and has the narrowband channel of the same seed.
@@ -31,6 +31,7 @@ pub struct WidebandUma {
     symbols: usize,
     /// In turns per symbol.
     doppler: f64,
+    impairments: Impairments,
 }
 
 impl Uma {
@@ -38,27 +39,40 @@ impl Uma {
     pub fn wideband(self, subcarriers: usize, spacing: f64) -> Result<WidebandUma> {
         check::count("number of subcarriers", subcarriers, MAX_SUBCARRIERS)?;
         check::within("subcarrier spacing in Hz", spacing, 1e3, 1e8)?;
-        Ok(WidebandUma { cell: self, subcarriers, spacing, symbols: 1, doppler: 0.0 })
+        Ok(WidebandUma {
+            cell: self,
+            subcarriers,
+            spacing,
+            symbols: 1,
+            doppler: 0.0,
+            impairments: Impairments::default(),
+        })
     }
 }
 
 impl WidebandUma {
     /// For users who move during S symbols, so that a row is (S, F, N). `doppler` is the largest Doppler
-    /// shift times a symbol's duration. Each ray has a shift of its own, from Clarke's spectrum.
+    /// shift times a symbol's duration. Each ray's shift follows its angle at the user.
     pub fn moving(self, symbols: usize, doppler: f64) -> Result<Self> {
         check::count("number of symbols", symbols, MAX_SYMBOLS)?;
         check::within("Doppler shift in turns per symbol", doppler, 0.0, 0.5)?;
         Ok(Self { symbols, doppler, ..self })
     }
 
+    /// Behind hardware with these errors. The same seed gives the same channels under them.
+    pub fn impaired(self, impairments: Impairments) -> Result<Self> {
+        impairments.check()?;
+        Ok(Self { impairments, ..self })
+    }
+
     fn draw(&self, rng: &mut Rng, slot: &mut [Complex32]) {
         let Uma { geometry, gain, .. } = self.cell;
-        let mut rays = self.cell.draw_rays(rng);
+        let (user, large) = self.cell.draw_user(rng);
+        let mut rays = rays::draw(rng, &user, &large);
         let phases = rng.clone();
-        // Those numbers are the phases', and the ones after them the directions of motion.
+        // Those numbers are the phases', and the ones after them the angles at the user.
         rays.iter().for_each(|_| _ = rng.random::<f32>());
-        let shifts: Vec<f64> =
-            rays.iter().map(|_| self.doppler * (TAU * rng.random::<f64>()).cos()).collect();
+        let shares = rays::doppler_shares(rng, &user, &large, &rays);
 
         let delays: Vec<f64> =
             rays.chunk_by(|a, b| a.delay == b.delay).map(|path| path[0].delay).collect();
@@ -69,8 +83,8 @@ impl WidebandUma {
         let antennas = geometry.antennas();
         let mut responses = Table::zeros(delays.len(), antennas);
         for (symbol, channel) in slot.chunks_exact_mut(self.subcarriers * antennas).enumerate() {
-            for (ray, shift) in rays.iter_mut().zip(&shifts) {
-                ray.turn = (TAU * shift * symbol as f64) as f32;
+            for (ray, share) in rays.iter_mut().zip(&shares) {
+                ray.turn = (TAU * self.doppler * share * symbol as f64) as f32;
             }
             let mut phases = phases.clone();
             for (index, path) in rays.chunk_by(|a, b| a.delay == b.delay).enumerate() {
@@ -81,6 +95,9 @@ impl WidebandUma {
                 .chunks_exact_mut(antennas)
                 .enumerate()
                 .for_each(|(f, h)| h.copy_from_slice(response.row(f)));
+        }
+        if self.impairments != Impairments::default() {
+            self.impairments.draw(slot, [self.subcarriers, antennas], rng);
         }
     }
 }
@@ -111,12 +128,18 @@ mod tests {
     }
 
     #[test]
-    fn moving_users_decorrelate_as_clarke_says() {
+    fn moving_users_decorrelate_about_as_clarke_says_and_each_has_a_mean_shift() {
         let cell =
-            Uma::mixed(Geometry::linear(1).unwrap(), 6.0).unwrap().wideband(1, 15e3).unwrap();
-        // J₀(1.2024) = 0.670, and J₀(2.4048) = 0.
-        let slots = cell.moving(3, 1.2024 / TAU).unwrap().generate(6000, Seed::new(2)).unwrap();
-        let lag = |s: usize| slots.rows().map(|h| h[s] * h[0].conj()).sum::<Complex32>();
-        assert!((lag(1) / lag(0) - 0.670).norm() < 0.04 && (lag(2) / lag(0)).norm() < 0.05);
+            Uma::mixed(Geometry::linear(1).unwrap(), 6.0).unwrap().wideband(32, 1e6).unwrap();
+        // J₀(1.2024) = 0.670. Rays from above or below shift a little less.
+        let slots = cell.moving(2, 1.2024 / TAU).unwrap().generate(3000, Seed::new(2)).unwrap();
+        let lag = |h: &[Complex32], s: usize| {
+            h[32 * s..].iter().zip(&h[..32]).map(|(a, b)| a * b.conj()).sum::<Complex32>()
+        };
+        let [power, mean] = [0, 1].map(|s| slots.rows().map(|h| lag(h, s)).sum::<Complex32>());
+        assert!((mean / power - 0.69).norm() < 0.04, "{}", mean / power);
+        // With shifts that ignored the angles, a user's rays would leave it next to no mean turn.
+        let turns = slots.rows().map(|h| lag(h, 1).im.abs()).sum::<f32>() / power.re;
+        assert!(turns > 0.25, "{turns}");
     }
 }

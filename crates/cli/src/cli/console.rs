@@ -13,11 +13,12 @@ use super::interrupt;
 use crate::Advice;
 
 /// The library names a setting as `sample_axis=1`. These are the settings that have a flag.
-const SETTINGS: [&str; 23] = [
+const SETTINGS: [&str; 25] = [
     "antenna_axis",
     "antennas",
     "array",
     "bits",
+    "doppler",
     "kind",
     "max_iterations",
     "method",
@@ -26,6 +27,7 @@ const SETTINGS: [&str; 23] = [
     "parts",
     "parts_axis",
     "pilots",
+    "polarizations",
     "power",
     "quantizer",
     "raw",

@@ -12,7 +12,11 @@ use clap::{CommandFactory, FromArgMatches, Parser};
 
 /// Estimates wireless channels from pilots seen through coarse ADCs.
 #[derive(Parser)]
-#[command(name = "qchest", version, after_help = "Start with `evaluate`: it needs no files.")]
+#[command(
+    name = "qchest",
+    version,
+    after_help = "Start with `receive` if you have slots, or with `evaluate`, which needs no files."
+)]
 struct Cli {
     #[command(subcommand)]
     command: commands::Command,

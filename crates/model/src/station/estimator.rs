@@ -28,6 +28,10 @@ pub struct StationEstimates {
     pub variances: Vec<f32>,
     /// (T) SNRs in dB, if they were inferred.
     pub snrs_db: Vec<f32>,
+    /// (T) misfits of slots that a wideband model has estimated; see [`Survey::misfit`](qchest_uplink::Survey::misfit).
+    pub misfits: Vec<f32>,
+    /// What the user should hear of those slots.
+    pub advice: Vec<Advice>,
 }
 
 /// Turns a [`Station`]'s observations into estimates. Threads can share it.
@@ -172,7 +176,13 @@ impl StationEstimator {
                 Ok::<_, Error>(found.channels)
             },
         )?;
-        Ok(StationEstimates { channels, variances, snrs_db })
+        Ok(StationEstimates {
+            channels,
+            variances,
+            snrs_db,
+            misfits: Vec::new(),
+            advice: Vec::new(),
+        })
     }
 
     fn of_block(
@@ -183,7 +193,7 @@ impl StationEstimator {
         progress: &dyn Progress,
     ) -> Result<StationEstimates> {
         let labels = || self.station.uplink.labels(observations, conditions);
-        let (UserEstimates { channels, variances, .. }, snrs_db) = match &self.form {
+        let (UserEstimates { channels, variances, surveys, .. }, snrs_db) = match &self.form {
             Form::Loop(estimator, None) => {
                 (estimator.run(observations, conditions, with_variances, progress)?, Vec::new())
             }
@@ -205,10 +215,32 @@ impl StationEstimator {
                 let (found, snrs_db) =
                     grid.estimate(&labels()?, conditions.snrs_db, with_variances, progress)?;
                 let channels = Samples::new(found.means, self.antennas())?;
-                return Ok(StationEstimates { channels, variances: found.variances, snrs_db });
+                return Ok(StationEstimates {
+                    channels,
+                    variances: found.variances,
+                    snrs_db,
+                    misfits: Vec::new(),
+                    advice: Vec::new(),
+                });
             }
         };
-        Ok(StationEstimates { channels, variances, snrs_db })
+        let grid = self.station.design.grid.as_ref();
+        let mut advice =
+            Vec::from_iter(grid.and_then(|grid| Advice::on_slots(&surveys, grid.subcarriers())));
+        let has_one_snapshot = grid.is_some_and(|grid| grid.snapshots() < grid.symbols());
+        if has_one_snapshot
+            && advice.is_empty()
+            && surveys.iter().flat_map(|survey| &survey.users).any(|user| user.moves)
+        {
+            advice.push(Advice::ChannelsMove);
+        }
+        Ok(StationEstimates {
+            channels,
+            variances,
+            snrs_db,
+            misfits: surveys.iter().map(|survey| survey.misfit).collect(),
+            advice,
+        })
     }
 }
 

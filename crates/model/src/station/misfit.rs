@@ -2,16 +2,16 @@
 //!
 //! Sound observations are simulated from the model's own channels, and both kinds are put through
 //! the same estimator. Whatever is wrong, be it units, pilots, order or SNR, shows in their power or
-//! in how much of them the estimates explain. A wideband model keeps no channels, and its delays stand in for them.
+//! in how much of them the estimates explain. A slot has a survey, which says how it fits.
 
 use qchest_core::{
     Complex64, Estimator, SampleSource, SampleView, Samples, Seed,
     internal::{row_power, widen},
 };
 use qchest_quant::{Receiver, internal::shuffled};
-use qchest_uplink::{Conditions, Misfit, UplinkEstimator};
+use qchest_uplink::{Cause, Conditions};
 
-use super::{Station, StationEstimator, estimator::Form};
+use super::{Station, StationEstimator};
 use crate::{Advice, Error, Model, Result};
 
 /// So many users' channels are compared, in at least [`LEAST_ROWS`] rows.
@@ -33,10 +33,6 @@ const MOST_ODDS: f64 = 1.6;
 /// The unexplained share may be this much above the usual one, and so many standard errors more.
 const SHARE_SLACK: f64 = 0.04;
 const CHANCE_ERRORS: f64 = 4.0;
-/// At most this share of the pilots' energy may lie off a wideband model's delays.
-const MOST_STRAY: f64 = 0.5;
-/// The energy of noise and distortion is known to about this share.
-const NOISE_SLACK: f64 = 0.1;
 
 /// What is measured of a row.
 #[derive(Clone, Copy)]
@@ -64,8 +60,8 @@ impl Model {
 }
 
 impl StationEstimator {
-    /// Checks rows from all over these observations as [`Model::check`] does. With a pilot grid, it refuses those
-    /// that do not fit the model's delays.
+    /// Checks rows from all over these observations as [`Model::check`] does. With a pilot grid, it refuses slots
+    /// of which most do not fit the pilots.
     pub fn check(
         &self,
         observations: &SampleView,
@@ -99,8 +95,8 @@ impl StationEstimator {
         let turns = rows.iter().copied().cycle().take(wanted.max(rows.len()));
         let [mut snrs, powers] = conditions.pick(turns.clone(), users);
         let own = Conditions::new(snrs.as_deref(), powers.as_deref()).of_rows(0..rows.len(), users);
-        if let (Some(_), Form::Loop(estimator, _)) = (&station.design.grid, &self.form) {
-            return stray_delays(estimator, &self.models[0], (&given, own), users);
+        if station.design.grid.is_some() {
+            return self.check_slots(&given, own);
         }
         let labels = station.uplink.common_labels(&given.view(), own)?;
         if station.design.infers_snr {
@@ -119,24 +115,22 @@ impl StationEstimator {
     }
 }
 
-/// Refuses slots whose pilots mostly lie where the model has no delays. A few of them draw a warning.
-fn stray_delays(
-    estimator: &UplinkEstimator,
-    model: &Model,
-    (given, conditions): (&Samples, Conditions),
-    users: usize,
-) -> Result<Option<Advice>> {
-    let Misfit { signal, stray, noise, values } = estimator.misfit(&given.view(), conditions)?;
-    let doubt = noise * (NOISE_SLACK + CHANCE_ERRORS / values.max(1.0).sqrt());
-    if stray <= MOST_STRAY * signal.max(0.0) + doubt {
-        return Ok(None);
+impl StationEstimator {
+    /// Refuses enough slots if most do not fit the pilots. Lesser misfits come with the estimates.
+    fn check_slots(&self, given: &Samples, conditions: Conditions) -> Result<Option<Advice>> {
+        let found = self.estimate(&given.view(), conditions, &())?;
+        let is_wrong = |advice: &&Advice| matches!(advice, Advice::BadSlots { cause: Cause::Pilots, bad, .. } if 2 * bad > given.len());
+        match found.advice.iter().find(is_wrong) {
+            Some(advice) if given.len() * self.station.users() >= CERTAIN_CHANNELS => {
+                Err(Error::invalid("observations", advice.to_string()))
+            }
+            _ if conditions == Conditions::default() => Ok(self
+                .station
+                .detect_unit(given)?
+                .map(|(factor, _)| Advice::UnexpectedPower { gap_db: -20.0 * factor.log10() })),
+            _ => Ok(None),
+        }
     }
-    let [first, last] = model.wideband().map_or([0.0; 2], |network| network.delay_range());
-    let advice = Advice::StrayDelays { share: (stray / signal).clamp(0.0, 1.0), first, last };
-    if given.len() * users >= CERTAIN_CHANNELS {
-        return Err(Error::invalid("observations", advice.to_string()));
-    }
-    Ok(Some(advice))
 }
 
 impl Station {

@@ -8,6 +8,7 @@ mod posterior;
 mod prepare;
 mod settings;
 mod snr;
+mod unit;
 mod users_snr;
 
 pub use design::StationDesign;
@@ -312,6 +313,24 @@ impl Station {
             .clone()
             .with_quantizer(levels.quantizer().clone(), !self.receiver.adc.is_fixed());
         Ok((Some(levels), note))
+    }
+
+    /// The factor that takes unquantized slots like these to the station's units, if their noise and their power both show
+    /// others, with a note that says so.
+    #[doc(hidden)]
+    pub fn detect_unit(&self, sample: &Samples) -> Result<Option<(f64, Advice)>> {
+        let is_steady =
+            self.uplink.quantizer().is_unquantized() && self.conditions() == Conditions::default();
+        let (Front::Grid(grid), true) = (&self.front, is_steady) else { return Ok(None) };
+        grid.check_row(sample.width().div_ceil(self.pilots()), sample.width())?;
+        let note = |factor: f64| {
+            Advice::Note(format!(
+                "observations: their noise and their power are both {:+.1} dB from what the model and the SNR imply, so they are \
+                 taken to be in another unit, and multiplied by {factor:.4e}; `receive` keeps their own",
+                -20.0 * factor.log10()
+            ))
+        };
+        Ok(unit::factor(sample, grid, &self.uplink)?.map(|factor| (factor, note(factor))))
     }
 
     /// The quantizer's input without the noise, for (T, U·N) channels.

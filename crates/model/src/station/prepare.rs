@@ -3,8 +3,10 @@
 use std::sync::Arc;
 
 use qchest_core::Geometry;
+use qchest_neural::BuiltIn;
 use qchest_quant::{EstimatorConfig, MatrixReceiver, Method, internal::Probes};
-use qchest_uplink::{ObservationMatrix, UplinkEstimator, UserPrior};
+use qchest_uplink::{GridPriors, ObservationMatrix, UplinkEstimator, UserPrior};
+use qchest_wideband::{Array, Told, WidebandPrior};
 
 use super::{
     Front, Station,
@@ -22,8 +24,17 @@ impl Station {
         let first = models[0].clone();
         let form = match &self.front {
             Front::Grid(grid) => {
-                let network = Arc::new(wideband(&models)?.clone());
-                self.looped(self.uplink.prepare_grid(grid, network, config)?, &models, config)?
+                let network = wideband(&models)?;
+                let general = BuiltIn::new(Array::Uniform(network.geometry()))?;
+                let priors = GridPriors {
+                    general: Some(Arc::new(general)),
+                    ..at_known_noise(network.clone())
+                };
+                self.looped(
+                    self.uplink.prepare_grid(grid, priors, network.power(), config)?,
+                    &models,
+                    config,
+                )?
             }
             _ if let Some(network) = first.wideband() => return Err(network.refusal().into()),
             Front::Pilots if self.design.users.is_some() => self.looped(
@@ -101,11 +112,15 @@ impl Station {
                 let prior = UserPrior::gaussian(&gaussians[0].to_gaussian()?.without_probes())?;
                 uplink.prepare_matrix(matrix, &[prior], None, config)?.into_least_squares()
             }
-            (Baseline::Scov, Front::Grid(grid)) => uplink.prepare_grid(
-                grid,
-                Arc::new(wideband(&models)?.kronecker().clone()),
-                config,
-            )?,
+            (Baseline::Scov, Front::Grid(grid)) => {
+                let network = wideband(&models)?;
+                uplink.prepare_grid(
+                    grid,
+                    at_known_noise(network.kronecker().clone()),
+                    network.power(),
+                    config,
+                )?
+            }
             (Baseline::Scov, _) if has_users && config.method == Method::Bussgang => {
                 uplink.linear(&user_priors(&gaussians, config)?, config, self.conditions())?
             }
@@ -179,6 +194,12 @@ impl Station {
         }
         Ok(Form::OneUser(Box::new(grid)))
     }
+}
+
+/// A site's prior, where all antennas have the station's noise.
+fn at_known_noise(site: impl WidebandPrior + 'static) -> GridPriors {
+    let told = Told { noise: Some(vec![1.0; site.antennas()]), ..Told::default() };
+    GridPriors { site: Some(Arc::new(site)), general: None, told }
 }
 
 /// The one network that serves all users of a grid.

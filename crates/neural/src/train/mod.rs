@@ -1,6 +1,8 @@
 //! Training: the settings, and the checks before the loop runs.
 
+mod built_in;
 mod data;
+mod denoising;
 mod descent;
 mod elbo;
 mod graph;
@@ -18,6 +20,7 @@ mod wideband;
 
 use std::ops::RangeInclusive;
 
+pub use built_in::{Drawn, fit_built_in};
 use descent::check_snrs;
 pub use descent::{Losses, Schedule};
 pub use objective::TrainingObserver;

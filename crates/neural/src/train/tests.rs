@@ -280,11 +280,10 @@ fn the_hand_made_wideband_gradient_matches_finite_differences() {
             .unwrap();
     let cells = network.lattice().cells();
     let lesson = wideband::Denoising::new(network, 5.0..=5.0, &|_| ()).unwrap();
-    let example = lesson.example(&channels.as_slice()[..48], Seed::new(1));
+    let example = lesson.example(&channels.as_slice()[..48], Seed::new(1)).unwrap();
     let features = vec![0.5; cells * crate::wideband::INPUTS];
-    let judge = |outputs: &[f32]| {
-        lesson.judge(&example, (outputs, &features), Precision::FULL, true).unwrap()
-    };
+    let judge =
+        |outputs: &[f32]| example.judge((outputs, &features, 8.0), Precision::FULL, true).unwrap();
     let outputs: Vec<f32> = (0..cells).map(|cell| (cell as f32).sin()).collect();
     let gradient = judge(&outputs).1;
     for turn in 1..6 {

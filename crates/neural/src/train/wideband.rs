@@ -1,30 +1,23 @@
-//! Training the wideband network as a denoiser of white noise.
-//!
-//! The loss is the log of each sample's squared error, so that all SNRs count alike. burn has no solver, so the
-//! step from the spectrum to the error is differentiated by hand: with u = (C + vI)⁻¹x the error is
-//! e = x − v·u − h, and its energy's slope in a path's energy is 2v·Re(conj(aᴴ(C + vI)⁻¹e)·aᴴu).
+//! Training a wideband network on one site's channels.
 
-use std::ops::RangeInclusive;
+use std::{ops::RangeInclusive, sync::Arc};
 
 use qchest_core::{
     Complex32, Geometry, Matrix, Result, SampleSource, Samples, Seed,
     internal::{Table, check, narrow, random, stream},
     limits::MAX_WIDEBAND_ANTENNAS,
 };
-use qchest_wideband::{Dictionary, Kronecker, Precision, Solver, WidebandPrior};
+use qchest_wideband::{Dictionary, Kronecker, WidebandPrior};
 use rand::RngExt;
 use rayon::prelude::*;
 
 use super::{
+    denoising::{Calibration, Example},
     descent::{self, Lesson, Losses, Schedule, check_snrs},
-    graph::{Graph, values},
     lattice,
     source::{Buffer, Source},
 };
-use crate::{
-    WidebandNetwork,
-    wideband::{OUTPUT_RANGE, to_spectrum},
-};
+use crate::{WidebandNetwork, wideband::output::SITE_CEILING};
 
 /// At most so many rows are held out.
 const MOST_HELD_OUT_ROWS: usize = 200;
@@ -86,18 +79,9 @@ pub fn fit_wideband(
 pub(super) struct Denoising<'a> {
     network: WidebandNetwork,
     /// For a pilot on every subcarrier of a window.
-    dictionary: Dictionary,
+    dictionary: Arc<Dictionary>,
     snr_db: RangeInclusive<f64>,
     improved: &'a (dyn Fn(WidebandNetwork) + Sync),
-}
-
-/// One window of a channel, in units in which the noise has a variance of one.
-pub(super) struct Example {
-    channel: Table,
-    noisy: Table,
-    periodogram: Vec<f32>,
-    /// The share of the channel's energy that lies outside the delays.
-    outside: f32,
 }
 
 impl<'a> Denoising<'a> {
@@ -106,86 +90,30 @@ impl<'a> Denoising<'a> {
         snr_db: RangeInclusive<f64>,
         improved: &'a (dyn Fn(WidebandNetwork) + Sync),
     ) -> Result<Self> {
-        let delays = network.delays();
+        let delays = network.grid();
         let scale = (delays.width() as f64).sqrt().recip();
         let responses =
             Matrix::from_fn(delays.width(), delays.count(), |f, d| delays.response(f, d) * scale);
-        Ok(Self { dictionary: Dictionary::new(&responses)?, network, snr_db, improved })
+        Ok(Self { dictionary: Arc::new(Dictionary::new(&responses)?), network, snr_db, improved })
     }
 
     /// With a window, an SNR and noise of its own.
-    pub(super) fn example(&self, row: &[Complex32], seed: Seed) -> Example {
+    pub(super) fn example(&self, row: &[Complex32], seed: Seed) -> Result<Example> {
         let mut rng = random::rng(seed);
-        let (delays, antennas) = (self.network.delays(), self.network.geometry().antennas());
+        let (delays, antennas) = (self.network.grid(), self.network.geometry().antennas());
         let first = rng.random_range(0..=delays.subcarriers() - delays.width());
         let window = &row[first * antennas..][..delays.width() * antennas];
         let snr = 10f64.powf(0.1 * rng.random_range(self.snr_db.clone()));
         let scale = (snr / qchest_core::internal::row_power(window).max(1e-70)).sqrt() as f32;
         let whole =
             Table::from_fn(antennas, delays.width(), |n, f| window[f * antennas + n] * scale);
-        let channel = self.dictionary.project(&whole);
-        let mut missed = self.dictionary.expand(&channel);
-        missed.combine(1.0, -1.0, &whole);
-        let mut noisy = Table::from_fn(antennas, channel.columns(), |_, _| {
-            narrow(random::complex_normal(&mut rng))
-        });
-        noisy.combine(1.0, 1.0, &channel);
-        Example {
-            periodogram: self.dictionary.periodogram(
-                &noisy,
-                self.network.directions(),
-                0..delays.count(),
-            ),
-            outside: missed.dot(&missed) / whole.dot(&whole).max(f32::MIN_POSITIVE),
-            channel,
-            noisy,
-        }
-    }
-
-    /// The filter of a spectrum, with u and e in its coordinates.
-    fn denoise(
-        &self,
-        example: &Example,
-        spectrum: Vec<f32>,
-        precision: Precision,
-    ) -> Result<(Solver, Table, Table)> {
-        let mut solver =
-            Solver::new(self.network.directions(), self.dictionary.responses(), spectrum, 1.0)?;
-        let mut error = solver.rotated(&example.noisy);
-        let solution = solver.solve(&error, precision, solver.freedom());
-        error.combine(1.0, -solver.noise(), &solution);
-        error.combine(1.0, -1.0, &solver.rotated(&example.channel));
-        Ok((solver, solution, error))
-    }
-
-    /// The loss for these outputs of the network and, if it is asked for, its gradient by them.
-    pub(super) fn judge(
-        &self,
-        example: &Example,
-        (outputs, features): (&[f32], &[f32]),
-        precision: Precision,
-        with_gradient: bool,
-    ) -> Result<(f64, Vec<f32>)> {
-        let mut spectrum = outputs.to_vec();
-        to_spectrum(&mut spectrum, features, 1.0);
-        let (mut solver, solution, error) = self.denoise(example, spectrum.clone(), precision)?;
-        // One more degree of freedom keeps an all-zero channel from deciding the loss.
-        let energy = error.dot(&error) + 1.0;
-        let loss = f64::from(energy / (error.rows() * error.columns()) as f32).ln();
-        if !with_gradient {
-            return Ok((loss, Vec::new()));
-        }
-        let of_solution = solver.correlate(&solution).clone();
-        let solved = solver.solve(&error, precision, 0.1 * energy);
-        let factor = 2.0 * solver.noise() / energy;
-        let of_error = solver.correlate(&solved);
-        let pairs =
-            (0..of_error.rows()).flat_map(|a| of_error.row(a).iter().zip(of_solution.row(a)));
-        for ((slope, output), (w, u)) in spectrum.iter_mut().zip(outputs).zip(pairs) {
-            let is_free = OUTPUT_RANGE.contains(output);
-            *slope *= if is_free { factor * (w.re * u.re + w.im * u.im) } else { 0.0 };
-        }
-        Ok((loss, spectrum))
+        let size = self.dictionary.responses().rows();
+        let noise = Table::from_fn(antennas, size, |_, _| narrow(random::complex_normal(&mut rng)));
+        let mut noisy = self.dictionary.expand(&noise);
+        noisy.combine(1.0, 1.0, &whole);
+        Example::new(self.dictionary.clone(), [&whole, &noisy], |_| {
+            self.network.directions(&[], None)
+        })
     }
 
     /// Measures on held-out rows how far the errors are from what the spectra imply.
@@ -193,25 +121,22 @@ impl<'a> Denoising<'a> {
         let rows: Vec<_> = held_out.rows().collect();
         let count = CALIBRATION_EXAMPLES.min(10 * rows.len());
         let measure = |index: usize| {
-            let example = self.example(rows[index % rows.len()], seed.child(index as u64));
-            let spectrum = self.network.spectrum(&example.periodogram, 1.0, 1.0);
-            let (solver, _, error) = self.denoise(&example, spectrum, Precision::USUAL)?;
-            let size = (error.rows() * error.columns()) as f32;
-            Ok([solver.freedom() / size, error.dot(&error) / size, example.outside])
+            let example = self.example(rows[index % rows.len()], seed.child(index as u64))?;
+            let energy = example.missed + example.channel.dot(&example.channel);
+            Ok((
+                example.calibration(&self.network)?,
+                example.missed / energy.max(f32::MIN_POSITIVE),
+            ))
         };
-        let mut found =
-            (0..count).into_par_iter().map(measure).collect::<Result<Vec<[f32; 3]>>>()?;
-        found.sort_by(|a, b| a[0].total_cmp(&b[0]));
-        let mean = |class: &[[f32; 3]], part: usize| {
-            class.iter().map(|each| each[part]).sum::<f32>() / class.len() as f32
-        };
-        let point = |class: &[[f32; 3]]| {
-            let share = mean(class, 0).max(1e-6);
-            [share, (mean(class, 1) / share).clamp(0.25, 8.0)]
-        };
+        let (found, outside): (Vec<_>, Vec<f32>) = (0..count)
+            .into_par_iter()
+            .map(measure)
+            .collect::<Result<Vec<_>>>()?
+            .into_iter()
+            .unzip();
         self.network.variance_factors =
-            found.chunks(count.div_ceil(CALIBRATION_CLASSES).max(20)).map(point).collect();
-        self.network.outside = mean(&found, 2).min(1.0);
+            Calibration::points(found, count.div_ceil(CALIBRATION_CLASSES).max(20));
+        self.network.outside = (outside.iter().sum::<f32>() / count as f32).min(1.0);
         Ok(())
     }
 }
@@ -225,7 +150,7 @@ impl<'s> Lesson<'s> for Denoising<'_> {
 
     fn shard(&self, buffer: &Buffer<'s>, rows: &[usize], seed: Seed) -> Result<Example> {
         let row = buffer.rows().nth(rows[0]).unwrap_or_default();
-        Ok(self.example(row, seed.child(buffer.origins[rows[0]].0 as u64)))
+        self.example(row, seed.child(buffer.origins[rows[0]].0 as u64))
     }
 
     fn loss(
@@ -234,21 +159,8 @@ impl<'s> Lesson<'s> for Denoising<'_> {
         example: &Example,
         with_gradient: bool,
     ) -> Result<(f64, Vec<f32>)> {
-        let lattice = self.network.lattice();
-        let graph = Graph::new(&lattice.shapes(), parameters, with_gradient);
-        let features = self.network.features(&example.periodogram, 1.0);
-        let output = graph.lattice(lattice, graph.constant(features.clone(), features.len()));
-        let outputs = values(output.clone())?;
-        if !outputs.iter().all(|output| output.is_finite()) {
-            return Ok((f64::NAN, Vec::new()));
-        }
-        let (loss, slopes) =
-            self.judge(example, (&outputs, &features), Precision::ROUGH, with_gradient)?;
-        if !with_gradient {
-            return Ok((loss, slopes));
-        }
-        // Linear in the output, with the true loss's gradient.
-        Ok((loss, graph.gradient(&(output * graph.constant(slopes, outputs.len())).sum())?))
+        let features = self.network.features(&example.products().powers(), 1.0);
+        example.loss((self.network.lattice(), parameters, SITE_CEILING), features, with_gradient)
     }
 
     fn improved(&self, parameters: &[f32]) {

@@ -1,5 +1,7 @@
 //! The network that names a spectrum over directions and delays for each wideband channel.
 
+pub(crate) mod built_in;
+pub(crate) mod output;
 mod stored;
 
 use std::sync::Arc;
@@ -9,17 +11,12 @@ use qchest_core::{
     internal::{Table, check, simd},
     limits::MAX_WIDEBAND_ANTENNAS,
 };
-use qchest_wideband::{Delays, Kronecker, WidebandPrior, directions};
+use qchest_wideband::{Delays, Kronecker, WidebandPrior, directions, whitened};
 
 use crate::{infer::lattice::LatticeForward, lattice::Lattice};
 
 /// The features of a cell.
 pub(crate) const INPUTS: usize = 6;
-/// A cell's log-energy over the noise is the output plus the cell's own level, less this. An untrained network then
-/// starts 13 dB below the periodogram.
-const OUTPUT_OFFSET: f32 = 3.0;
-/// The output is clamped to this range. It keeps the exponential finite, and saved models depend on it.
-pub(crate) const OUTPUT_RANGE: std::ops::Range<f32> = -25.0..8.0;
 /// The network is told of no less noise than it has seen in training, less so many dB. A round figure: it
 /// extrapolates poorly.
 const SNR_MARGIN_DB: f64 = 3.0;
@@ -81,7 +78,7 @@ impl WidebandNetwork {
 
     /// The number of subcarriers, F.
     pub fn subcarriers(&self) -> usize {
-        self.delays().subcarriers()
+        self.grid().subcarriers()
     }
 
     /// Their spacing in Hz, if it was known in training.
@@ -91,7 +88,7 @@ impl WidebandNetwork {
 
     /// The first and the last delay that it covers, in samples: F of them make a symbol.
     pub fn delay_range(&self) -> [f64; 2] {
-        self.delays().range()
+        self.grid().range()
     }
 
     /// The training set's mean power per entry, to which SNRs refer.
@@ -119,14 +116,19 @@ impl WidebandNetwork {
         ))
     }
 
-    pub(crate) fn lattice(&self) -> Lattice {
-        let grid = self.geometry.doubled();
-        Lattice { axes: [grid.rows(), grid.columns(), self.delays().count()], inputs: INPUTS }
+    /// The delays.
+    pub(crate) fn grid(&self) -> &Delays {
+        self.kronecker.grid()
     }
 
-    /// Each cell's features. The first is a quarter of its level l = ln(1 + p), with p its energy over the noise.
+    pub(crate) fn lattice(&self) -> Lattice {
+        let grid = self.geometry.doubled();
+        Lattice { axes: [grid.rows(), grid.columns(), self.grid().count()], inputs: INPUTS }
+    }
+
+    /// Each cell's features.
     pub(crate) fn features(&self, periodogram: &[f32], noise: f32) -> Vec<f32> {
-        let profile = self.delays().profile();
+        let profile = self.grid().profile();
         let places: Vec<[f32; 2]> = (0..profile.len())
             .map(|d| {
                 // The fitted profile is spiky, and only its course matters here.
@@ -134,74 +136,49 @@ impl WidebandNetwork {
                 [2.0 * d as f32 / profile.len() as f32 - 1.0, 0.2 * (near + 1e-6).ln() as f32 + 1.2]
             })
             .collect();
-        let mut levels = vec![0.0; periodogram.len()];
-        simd::run(
-            #[inline(always)]
-            || {
-                levels
-                    .iter_mut()
-                    .zip(periodogram)
-                    .for_each(|(level, energy)| *level = 0.25 * simd::ln(1.0 + energy / noise))
-            },
-        );
+        let levels = output::levels(periodogram, noise);
         let top = levels.iter().copied().fold(0.0, f32::max);
         let mut features = vec![0.0; INPUTS * periodogram.len()];
         let cells = periodogram.iter().zip(&levels).zip(places.iter().cycle());
         for (cell, ((energy, &level), &[delay, usual])) in
             features.as_chunks_mut().0.iter_mut().zip(cells)
         {
-            *cell = [
-                level,
-                energy / (4.0 * noise + energy),
-                0.5 * (level - top),
-                0.5 * top - 1.0,
-                delay,
-                usual,
-            ];
+            let [level, saturation, below_top, top] =
+                output::first_features(level, energy / noise, top);
+            *cell = [level, saturation, below_top, top, delay, usual];
         }
         features
     }
 }
 
-/// Turns the network's outputs for these features into the paths' energies.
-pub(crate) fn to_spectrum(outputs: &mut [f32], features: &[f32], noise: f32) {
-    simd::run(
-        #[inline(always)]
-        || {
-            for (output, cell) in outputs.iter_mut().zip(features.as_chunks::<INPUTS>().0) {
-                *output = noise
-                    * simd::exp(
-                        output.clamp(OUTPUT_RANGE.start, OUTPUT_RANGE.end) + 4.0 * cell[0]
-                            - OUTPUT_OFFSET,
-                    );
-            }
-        },
-    );
-}
-
 impl WidebandPrior for WidebandNetwork {
-    fn delays(&self) -> &Delays {
-        self.kronecker.delays()
+    fn antennas(&self) -> usize {
+        self.geometry.antennas()
     }
 
-    fn directions(&self) -> &Table {
-        &self.directions
+    fn delays(&self) -> Option<&Delays> {
+        Some(self.grid())
+    }
+
+    fn directions(&self, _: &[&Table], whitening: Option<&Table>) -> Result<Table> {
+        Ok(whitened(Table::clone(&self.directions), whitening))
     }
 
     fn power(&self) -> f64 {
         self.kronecker.power()
     }
 
-    fn spectrum(&self, periodogram: &[f32], noise: f32, _: f32) -> Vec<f32> {
+    fn spectrum(&self, products: &Table, _: &[f32], noise: f32, _: f32) -> Vec<f32> {
+        let periodogram = &products.powers();
         // Each axis is oversampled twice.
-        let entries = self.delays().width() * self.directions.columns() * 2;
+        let entries = self.grid().width() * self.directions.columns() * 2;
         let power = simd::sum(periodogram) / entries as f32;
         let told =
             noise.max(power * 10f32.powf(-0.1 * (self.highest_snr_db + SNR_MARGIN_DB) as f32));
         let features = self.features(periodogram, told);
         let mut spectrum = vec![0.0; periodogram.len()];
         LatticeForward::new(self.lattice(), &self.parameters).run(&features, &mut spectrum);
-        to_spectrum(&mut spectrum, &features, told);
+        output::to_spectrum(&mut spectrum, &features, told, output::SITE_CEILING);
         spectrum
     }
 
@@ -210,15 +187,7 @@ impl WidebandPrior for WidebandNetwork {
     }
 
     fn variance_factor(&self, share: f32) -> f32 {
-        let points = &self.variance_factors;
-        let above = points.partition_point(|point| point[0] < share);
-        match (above.checked_sub(1).map(|below| points[below]), points.get(above)) {
-            (Some([from, low]), Some(&[to, high])) => {
-                low + (high - low) * (share / from).ln() / (to / from).ln()
-            }
-            (Some([_, factor]), None) | (None, Some(&[_, factor])) => factor,
-            (None, None) => 1.0,
-        }
+        output::variance_factor(&self.variance_factors, share)
     }
 
     fn outside(&self) -> f32 {

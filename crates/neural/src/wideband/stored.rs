@@ -4,7 +4,7 @@ use qchest_core::{
     Error, Geometry, Result, Storable,
     internal::{check, linalg},
 };
-use qchest_wideband::{Delays, Kronecker, WidebandPrior};
+use qchest_wideband::{Delays, Kronecker};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use super::WidebandNetwork;
@@ -32,7 +32,7 @@ enum Stored {
 
 impl Stored {
     fn new(network: &WidebandNetwork) -> Self {
-        let delays = network.delays();
+        let delays = network.grid();
         Self::V1 {
             rows: network.geometry.rows() as u32,
             columns: network.geometry.columns() as u32,

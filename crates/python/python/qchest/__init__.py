@@ -1,7 +1,8 @@
 """Wireless channel estimation from pilots seen through coarse ADCs.
 
-``fit`` learns a ``Model`` of the channels. Prepared for a ``Receiver``, it gives an ``Estimator``.
-Arrays have the antennas on their last axis, and channels may come in any unit.
+``receive`` estimates the channels of an OFDM slot from its pilots alone. ``fit`` learns a ``Model`` of the channels.
+Prepared for a ``Receiver``, it gives an ``Estimator``. Arrays have the antennas on their last axis, and channels may
+come in any unit.
 
 >>> import qchest
 >>> h = qchest.generate(3000, array=16)
@@ -19,6 +20,7 @@ from ._files import read, write
 from ._fit import fit, fit_observations
 from ._generator import Generator, generate
 from ._model import Model, Report, load
+from ._receive import Reception, receive
 from ._receiver import Quantizer, Receiver, recover_covariance
 from ._runtime import QchestWarning, threads
 from ._station import Station, StationEstimator
@@ -31,6 +33,7 @@ __all__ = [
     "QchestWarning",
     "Quantizer",
     "Receiver",
+    "Reception",
     "Report",
     "Station",
     "StationEstimator",
@@ -42,6 +45,7 @@ __all__ = [
     "load",
     "nmse",
     "read",
+    "receive",
     "recover_covariance",
     "threads",
     "write",

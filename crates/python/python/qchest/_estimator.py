@@ -124,7 +124,9 @@ class Estimator:
             is_plain = self._is_plain and all(own is None for own in conditions)
             if is_plain and (found := self._native.estimate_plain(rows, bool(extra), True, bar)):
                 return found
-            estimates, variances, snrs = self._native.estimate(rows, conditions, extra == "variances", bar)
+            estimates, variances, snrs, advice = self._native.estimate(rows, conditions, extra == "variances", bar)
+        if self._options["check"]:
+            advise(advice)
         return estimates, snrs if extra == "snrs" else variances
 
     def _of_chunk(self, conditions: Conditions, extra: str | None, first: int, rows: Rows) -> Result:

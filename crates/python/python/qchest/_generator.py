@@ -20,6 +20,12 @@ class GeneratorOptions(Band, total=False):
     spread: float | None
     carrier: float | None
     symbols: int | None
+    floor_db: float | None
+    ripple_db: float | None
+    gain_error_db: float | None
+    phase_error: float | None
+    timing: float | None
+    frequency_offset: float | None
 
 
 class Generator:
@@ -34,6 +40,10 @@ class Generator:
         subcarriers, spacing: For ``uma`` on F subcarriers, so many Hz apart. A channel is then (F, N).
         doppler, prefix: For moving users, as in ``Station``. A channel is then (S, F, N).
         symbols: S; 14.
+        floor_db: The relative power of a white floor that the hardware leaves in a wideband channel.
+        ripple_db, gain_error_db, phase_error: The deviations of the filters' ripple, and of each antenna's gain and
+            phase in degrees.
+        timing, frequency_offset: Each channel is off by up to so many samples, and so many Hz.
 
     >>> cell = qchest.Generator("uma-mixed", array=(2, 4), subcarriers=32, spacing=60e3)
     >>> cell.generate(10, seed=1).shape

@@ -16,6 +16,7 @@ __all__ = [
     "Receiver",
     "Station",
     "Steps",
+    "Surveys",
     "accumulate",
     "evaluate",
     "file_rows",
@@ -25,6 +26,7 @@ __all__ = [
     "named_seed",
     "nmse",
     "read",
+    "receive",
     "recover_covariance",
     "run",
     "set_threads",
@@ -128,7 +130,7 @@ class Estimator:
     def check(self, observations: _Rows, conditions: _Conditions) -> _Messages: ...
     def estimate(
         self, observations: _Rows, conditions: _Conditions, with_variances: bool, report: _Report
-    ) -> tuple[_Rows, NDArray[np.float32], NDArray[np.float32]]: ...
+    ) -> tuple[_Rows, NDArray[np.float32], NDArray[np.float32], _Messages]: ...
     def estimate_plain(
         self, observations: object, with_variances: bool, any_size: bool, report: _Report
     ) -> tuple[_Rows, NDArray[np.float32] | None] | None: ...
@@ -182,3 +184,12 @@ def tidy(rows: _Rows, options: _Options) -> tuple[_Rows | None, _Messages]: ...
 def unused(options: _Options) -> _Messages: ...
 def write(path: _Path, name: str, values: _Rows) -> None: ...
 def write_atomically(path: _Path, content: bytes) -> None: ...
+
+@final
+class Surveys:
+    def arrays(self) -> dict[str, NDArray[Any]]: ...
+    def noise_covariance(self, subcarriers: Sequence[int]) -> _Rows: ...
+
+def receive(
+    slots: _Rows, pilots: _Rows, data: NDArray[np.float32] | None, options: _Options, report: _Report
+) -> tuple[_Rows, NDArray[np.float32], Surveys, _Messages]: ...

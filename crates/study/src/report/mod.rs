@@ -4,6 +4,7 @@ mod figure;
 mod losses;
 mod results;
 mod style;
+mod survey;
 mod svg;
 mod table;
 
@@ -12,6 +13,7 @@ pub use losses::write_losses;
 use qchest_quant::Bits;
 pub use results::{FILES, Report};
 pub(crate) use style::Style;
+pub use survey::write_survey;
 pub(crate) use table::{Table, escape_html};
 
 pub(crate) const MR_AXIS: &str = "sum rate, MR (bit/s/Hz)";

@@ -3,15 +3,16 @@
 //! The FFT is unitary, so the ADCs' message is white noise on the resource elements too.
 
 use qchest_core::{
-    Complex32, Complex64, Result, SampleView, Seed,
-    internal::{Dft, check, narrow, random, widen},
+    Complex32, Complex64, Result, Seed,
+    internal::{Table, check, narrow, random, widen},
 };
 use qchest_quant::internal::Linearization;
+use qchest_wideband::{Findings, PilotSymbols, Region, Told, Transform};
 
 use super::{FrontEnd, Priors, Step, Stopping};
 use crate::{
-    Conditions, PilotGrid,
-    ofdm::{Elements, Inference, Misfit, Plan, Posterior, least_squares},
+    PilotGrid, Survey,
+    ofdm::{Elements, GridPriors, Inference, Plan, Solution, least_squares},
     parts::{
         adc::Adc,
         message::{Message, odds},
@@ -20,6 +21,11 @@ use crate::{
     setting::{Load, Setting},
 };
 
+/// Noise that is not told is what the survey finds beyond the distortion. That is uncertain, and the loop lowers noise
+/// more surely than it raises it, so at first it is at least this share of the distortion.
+const DISTORTION_AS_NOISE: f32 = 0.3;
+/// The loop learns the noise once the excess below has faded to this.
+const MOST_EXCESS_FOR_LEARNING: f32 = 0.6;
 /// The distortion of signs mimics paths, which the loop would then hold on to. So at one bit the noise starts out
 /// larger by this many times itself. On the macrocell that is worth 0.45 dB.
 const FIRST_EXCESS_NOISE: f32 = 3.0;
@@ -39,26 +45,27 @@ impl FrontEnd for PilotGrid {
         let (snapshots, subcarriers, size) =
             (self.snapshots(), self.subcarriers(), out.len() / self.symbols());
         let (antennas, mut data) = (size / subcarriers, random::rng(seed));
-        let mut dft = self.dft();
+        let mut transform = Transform::new(subcarriers);
         for (s, out) in out.chunks_exact_mut(size).enumerate() {
             let mut signal = vec![Complex32::ZERO; size];
             for (user, gain) in gains.iter().enumerate() {
                 let channel = &channels[(user * snapshots + s % snapshots) * size..][..size];
-                let amplitude = (gain / subcarriers as f64).sqrt() as f32;
-                for (f, h) in channel.chunks_exact(antennas).enumerate() {
+                for (f, (sums, h)) in signal
+                    .chunks_exact_mut(antennas)
+                    .zip(channel.chunks_exact(antennas))
+                    .enumerate()
+                {
                     let mut sent = self.pilot(user, s, f);
                     if self.data(user, s, f) > 0.0 {
                         sent += narrow(random::complex_normal(&mut data))
                             * self.data(user, s, f).sqrt();
                     }
-                    let places = signal[self.bin(f)..].iter_mut().step_by(subcarriers);
-                    places.zip(h).for_each(|(sum, h)| *sum += sent * amplitude * h);
+                    sent *= gain.sqrt() as f32;
+                    sums.iter_mut().zip(h).for_each(|(sum, h)| *sum += sent * h);
                 }
             }
-            dft.inverse(&mut signal);
-            for (at, out) in out.iter_mut().enumerate() {
-                *out += widen(signal[at % antennas * subcarriers + at / antennas]);
-            }
+            transform.to_time(&mut signal);
+            out.iter_mut().zip(signal).for_each(|(out, z)| *out += widen(z));
         }
     }
 
@@ -67,106 +74,69 @@ impl FrontEnd for PilotGrid {
     }
 
     fn step<'a>(&'a self, setting: &'a Setting, priors: &'a Priors) -> Result<Box<dyn Step + 'a>> {
-        Ok(Box::new(Slot::new(self, setting, priors.wideband.as_ref())?))
+        Ok(Box::new(Slot::new(self, setting, priors.wideband.as_deref())?))
     }
-}
-
-/// How these slots of labels lie among the delays of `plan`.
-pub(crate) fn misfit(
-    setting: &Setting,
-    plan: &Plan,
-    labels: &SampleView,
-    conditions: Conditions,
-) -> Result<Misfit> {
-    let (mut slot, mut misfit) = (Slot::new(&plan.grid, setting, Some(plan))?, Misfit::default());
-    let mut adc = slot.adc();
-    for (t, labels) in labels.rows().enumerate() {
-        slot.start(labels, &setting.load(conditions, t), &mut adc);
-        slot.transform(&adc.message);
-        slot.inference
-            .iter()
-            .for_each(|inference| inference.add_misfit(&slot.elements, &mut misfit));
-    }
-    Ok(misfit)
 }
 
 struct Slot<'a> {
     grid: &'a PilotGrid,
     setting: &'a Setting,
-    /// The symbols with pilots.
-    symbols: Vec<usize>,
-    dft: Dft<f32>,
+    /// None for least squares.
+    priors: Option<&'a GridPriors>,
+    pilots: PilotSymbols,
+    transform: Transform,
     /// Each user's expected power.
     powers: Vec<f32>,
+    /// The quantizer in each pilot symbol.
+    models: Vec<Linearization>,
     /// The ADCs' message on the resource elements.
     elements: Elements,
-    /// None for least squares.
-    inference: Option<Inference<'a>>,
-    posteriors: Vec<Vec<Posterior>>,
+    inference: Option<Inference>,
+    solutions: Vec<Solution>,
     /// The posterior mean of the noiseless elements, and its error over the noise variance.
-    explained: (Vec<Complex32>, f32),
+    explained: Option<(Table, f32)>,
     /// The factor, less one, by which the noise is overstated in this round.
     excess: f32,
     expected_input: f32,
 }
 
 impl<'a> Slot<'a> {
-    fn new(grid: &'a PilotGrid, setting: &'a Setting, plan: Option<&'a Plan>) -> Result<Self> {
-        let symbols = grid.pilot_symbols();
-        let values = (symbols.len() * grid.subcarriers() * setting.antennas) as f64;
-        check::memory("a slot", 104.0 * values + plan.map_or(0.0, Plan::bytes_per_slot))?;
+    fn new(
+        grid: &'a PilotGrid,
+        setting: &'a Setting,
+        priors: Option<&'a GridPriors>,
+    ) -> Result<Self> {
+        let pilots = grid.pilot_symbols();
+        check::memory("a slot", 160.0 * (pilots.elements() * setting.antennas.max(4)) as f64)?;
         Ok(Self {
             grid,
             setting,
-            symbols,
-            dft: grid.dft(),
+            priors,
+            transform: Transform::new(grid.subcarriers()),
             powers: Vec::new(),
-            elements: Elements::new(grid, setting.antennas),
-            inference: plan.map(|plan| Inference::new(plan, setting.has_shortcuts())),
-            posteriors: Vec::new(),
-            explained: Default::default(),
+            models: Vec::new(),
+            elements: Elements::new(grid, &pilots, setting.antennas),
+            pilots,
+            inference: None,
+            solutions: Vec::new(),
+            explained: None,
             excess: 0.0,
             expected_input: 1.0,
         })
     }
 
-    /// Takes the ADCs' message to the resource elements.
-    fn transform(&mut self, of_adc: &Message) {
-        let Elements { values, antennas, bins, .. } = &mut self.elements;
-        let scale = (*bins as f32).sqrt().recip();
-        for (index, symbol) in values.chunks_exact_mut(*antennas * *bins).enumerate() {
-            let mut message = of_adc.means.get(index);
-            for time in 0..*bins {
-                symbol[time..]
-                    .iter_mut()
-                    .step_by(*bins)
-                    .zip(&mut message)
-                    .for_each(|(y, r)| *y = r * scale);
-            }
-        }
-        self.dft.forward(values);
-        self.elements.set_noise(of_adc.variances.iter().sum::<f32>() / self.symbols.len() as f32);
-    }
-}
-
-impl Step for Slot<'_> {
-    fn adc(&self) -> Adc {
-        Adc::new(
-            self.setting,
-            [self.symbols.len(), self.grid.subcarriers() * self.setting.antennas],
-            true,
-        )
+    fn is_noise_told(&self) -> bool {
+        self.priors.is_none_or(|priors| priors.told.noise.is_some())
     }
 
-    /// A symbol has enough samples to show its own power.
-    fn start(&mut self, slot: &[Complex32], load: &Load, adc: &mut Adc) {
-        let (link, noise) = (&self.setting.link, load.noise);
+    /// The labels of the pilot symbols, in the link's units. Each symbol has enough of them to show its own power.
+    fn linearise(&mut self, slot: &[Complex32], load: &Load) -> Vec<Complex32> {
+        let (link, noise, symbols) = (&self.setting.link, load.noise, self.pilots.symbols());
         let (quantizer, size) =
             (link.receiver.quantizer(), self.grid.subcarriers() * self.setting.antennas);
-        let mut labels = Vec::with_capacity(self.symbols.len() * size);
-        let mut models = Vec::new();
-        let mut signal = 0.0;
-        for &s in &self.symbols {
+        let (mut labels, mut signal) = (Vec::with_capacity(symbols.len() * size), 0.0);
+        self.models.clear();
+        for &s in symbols {
             labels.extend(slot[s * size..][..size].iter().map(|r| r * link.input_scale));
             let expected: f64 = load
                 .powers
@@ -174,43 +144,139 @@ impl Step for Slot<'_> {
                 .enumerate()
                 .map(|(user, power)| power * self.grid.power(user, s))
                 .sum();
-            models.push(
+            self.models.push(
                 match Linearization::of_outputs(quantizer, &labels[labels.len() - size..]) {
                     Some(model) if model.input > noise => model,
                     Some(_) => Linearization::new(quantizer, noise),
                     None => Linearization::new(quantizer, expected + noise),
                 },
             );
-            signal += expected / self.symbols.len() as f64;
+            signal += expected / symbols.len() as f64;
         }
-        adc.start_from(&labels, &models, noise);
-        self.powers = load.powers.iter().map(|&power| power as f32).collect();
-        self.explained.0.clear();
         self.expected_input = (signal + noise) as f32;
-        self.inference.iter_mut().for_each(|inference| inference.start(&self.powers));
-        self.excess =
-            if link.config.method == qchest_quant::Method::Ep && quantizer.keeps_only_signs() {
-                FIRST_EXCESS_NOISE
-            } else {
-                0.0
-            };
+        labels
     }
 
-    fn least_squares(&mut self, of_adc: &Message, means: &mut [Complex32]) -> Result<()> {
-        self.transform(of_adc);
-        least_squares(self.grid, &self.elements, &self.powers, means)
+    /// Takes the ADCs' message to the resource elements.
+    fn transform(&mut self, of_adc: &Message) {
+        let (subcarriers, antennas) = (self.grid.subcarriers(), self.setting.antennas);
+        for index in 0..self.pilots.symbols().len() {
+            let mut symbol: Vec<Complex32> =
+                of_adc.means.get(index).take(subcarriers * antennas).collect();
+            self.transform.to_frequency(&mut symbol);
+            for (f, values) in symbol.chunks_exact(antennas).enumerate() {
+                self.elements.values.row_mut(index * subcarriers + f).copy_from_slice(values);
+            }
+        }
+        self.elements.noise =
+            (of_adc.variances.iter().sum::<f32>() / of_adc.variances.len() as f32).max(1e-12);
+        if !self.setting.link.receiver.quantizer().is_unquantized() {
+            self.elements.allow_for_combs();
+        }
+    }
+
+    /// What the elements show. Their noise is so much `distortion` and, if it is told, this much `thermal` noise.
+    fn findings(&self, priors: &GridPriors, thermal: f32, distortion: f32) -> Result<Findings> {
+        if priors.general.is_none() {
+            let data = |user: usize, element: usize| {
+                self.powers[user]
+                    * self.grid.data(
+                        user,
+                        self.pilots.symbol(element),
+                        self.pilots.subcarrier(element),
+                    )
+            };
+            let level = |region: &Region| {
+                let all = region
+                    .elements
+                    .iter()
+                    .flat_map(|&element| (0..self.powers.len()).map(move |user| (user, element)));
+                self.elements.noise
+                    + all.map(|(user, element)| data(user, element)).sum::<f32>()
+                        / region.elements.len() as f32
+            };
+            return Ok(Findings::assumed(&self.pilots, self.grid.doppler().unwrap_or(0.0), level));
+        }
+        let mut told = Told {
+            uncertain_noise: distortion,
+            has_data: self.elements.has_data.clone(),
+            ..priors.told.clone()
+        };
+        told.noise.iter_mut().flatten().for_each(|share| *share = *share * thermal + distortion);
+        if let Some(doppler) = self.grid.doppler().filter(|_| told.dopplers.is_empty()) {
+            told.dopplers = vec![doppler; self.grid.users()];
+        }
+        Findings::survey(&self.pilots, &self.elements.values, &told)
+    }
+}
+
+impl Step for Slot<'_> {
+    fn adc(&self) -> Adc {
+        Adc::new(
+            self.setting,
+            [self.pilots.symbols().len(), self.grid.subcarriers() * self.setting.antennas],
+            true,
+        )
+    }
+
+    fn start(&mut self, slot: &[Complex32], load: &Load, adc: &mut Adc) -> Result<()> {
+        let labels = self.linearise(slot, load);
+        self.powers = load.powers.iter().map(|&power| power as f32).collect();
+        adc.start_from(&labels, &self.models, load.noise);
+        self.transform(&adc.message);
+        let Some(priors) = self.priors else { return Ok(()) };
+
+        let link = &self.setting.link;
+        let is_quantized = !link.receiver.quantizer().is_unquantized();
+        let distortion =
+            if is_quantized { (self.elements.noise - load.noise as f32).max(0.0) } else { 0.0 };
+        let plan =
+            Plan::new(&self.pilots, self.findings(priors, load.noise as f32, distortion)?, priors)?;
+        if !self.is_noise_told() {
+            let least =
+                plan.findings.parts.iter().map(|part| part.noise.level).fold(f32::MAX, f32::min);
+            // Noise with a colour is not learnt later.
+            let start = if plan.is_coloured() { 0.0 } else { DISTORTION_AS_NOISE * distortion };
+            adc.start_from(&labels, &self.models, f64::from((least - distortion).max(start)));
+            self.transform(&adc.message);
+        }
+        let has_loop = link.config.method == qchest_quant::Method::Ep && !plan.is_coloured();
+        self.excess = if has_loop && link.receiver.quantizer().keeps_only_signs() {
+            FIRST_EXCESS_NOISE
+        } else {
+            0.0
+        };
+        self.inference =
+            Some(Inference::new(plan, self.powers.clone(), self.elements.noise, self.setting));
+        self.explained = None;
+        Ok(())
+    }
+
+    fn least_squares(&mut self, _: &Message, means: &mut [Complex32]) -> Result<()> {
+        least_squares(&self.pilots, &self.elements, &self.powers, means)
     }
 
     fn is_direct(&self) -> bool {
         true
     }
 
+    /// The cells take the noise to be white. Where it has a colour it is well above the distortion, and they would add little.
+    fn heeds_cells(&self) -> bool {
+        self.inference.as_ref().is_none_or(|inference| !inference.plan.is_coloured())
+    }
+
+    fn learns_noise(&self) -> bool {
+        !self.is_noise_told() && self.excess < MOST_EXCESS_FOR_LEARNING * EXCESS_DECAY
+    }
+
     fn towards_priors(&mut self, of_adc: &Message) -> Result<()> {
-        self.transform(of_adc);
+        if self.explained.is_some() {
+            self.transform(of_adc);
+        }
         self.elements.noise *= 1.0 + self.excess;
         self.excess *= EXCESS_DECAY;
         if let Some(inference) = &self.inference {
-            self.posteriors = inference.run(&self.elements)?;
+            self.solutions = inference.run(&self.pilots, &self.elements)?;
         }
         Ok(())
     }
@@ -221,38 +287,73 @@ impl Step for Slot<'_> {
 
     fn moved(&mut self) -> f32 {
         let Some(inference) = &self.inference else { return 0.0 };
-        let (mean, freedom) = inference.explain(&self.elements, &self.posteriors);
-        let moved: f32 =
-            mean.iter().zip(&self.explained.0).map(|(now, before)| (now - before).norm_sqr()).sum();
-        self.explained = (mean, freedom);
+        let (mean, freedom) = inference.explain(&self.elements, &self.solutions);
+        let moved = self.explained.take().map_or(0.0, |(mut before, _)| {
+            before.combine(1.0, -1.0, &mean);
+            before.dot(&before)
+        });
+        self.explained = Some((mean, freedom));
         moved / (freedom * self.elements.noise).max(f32::MIN_POSITIVE)
     }
 
     fn towards_adc(&mut self, _: &Message, share: f32, to_adc: Option<&mut Message>) -> Result<()> {
-        let Some(out) = to_adc else { return Ok(()) };
-        let (Elements { antennas, bins, noise, values, .. }, (mean, freedom)) =
-            (&self.elements, &self.explained);
-        let (odds, scale) =
-            (odds((freedom / mean.len() as f32).max(1e-6)), (*bins as f32).sqrt().recip());
-        let mut added: Vec<_> =
-            mean.iter().zip(values).map(|(m, y)| (m + (m - y) * odds) * scale).collect();
-        self.dft.inverse(&mut added);
-        let mut news = Message::new(1, antennas * bins);
-        for (index, symbol) in added.chunks_exact(antennas * bins).enumerate() {
-            news.means
-                .set(0, (0..*bins).flat_map(|time| symbol[time..].iter().step_by(*bins).copied()));
-            out.move_towards(index, share, news.means.row(0).iter().copied(), odds * noise);
+        let (Some(out), Some((mean, freedom))) = (to_adc, &self.explained) else { return Ok(()) };
+        let (subcarriers, antennas) = (self.grid.subcarriers(), self.setting.antennas);
+        let odds = odds((freedom / (mean.rows() * antennas) as f32).max(1e-6));
+        let (mut added, mut news) = (mean.clone(), Message::new(1, subcarriers * antennas));
+        added.combine(1.0 + odds, -odds, &self.elements.values);
+        for index in 0..self.pilots.symbols().len() {
+            let mut symbol: Vec<Complex32> = (0..subcarriers)
+                .flat_map(|f| added.row(index * subcarriers + f))
+                .copied()
+                .collect();
+            self.transform.to_time(&mut symbol);
+            news.means.set(0, symbol.into_iter());
+            out.move_towards(
+                index,
+                share,
+                news.means.row(0).iter().copied(),
+                odds * self.elements.noise,
+            );
         }
         Ok(())
     }
 
     fn unrehearsed_input(&self) -> Option<f32> {
-        Some(self.expected_input)
+        self.heeds_cells().then_some(self.expected_input)
     }
 
     fn write(&self, means: &mut [Complex32], variances: &mut [f32]) {
         self.inference
             .iter()
-            .for_each(|inference| inference.write(&self.posteriors, means, variances));
+            .for_each(|inference| inference.write(&self.pilots, &self.solutions, means, variances));
+    }
+
+    fn survey(&self, adc: &Adc) -> Option<Survey> {
+        let inference = self
+            .inference
+            .as_ref()
+            .filter(|_| self.priors.is_some_and(|priors| priors.general.is_some()))?;
+        let mut survey =
+            inference.survey(&self.pilots, &self.solutions, adc.noise, self.is_noise_told());
+        let mean = |of: fn(&Linearization) -> f64| {
+            self.models.iter().map(of).sum::<f64>() / self.models.len() as f64
+        };
+        let quantizer = self.setting.link.receiver.quantizer();
+        let step = quantizer.step().filter(|_| quantizer.labels().len() > 2);
+        survey.adc_gain = mean(|model| model.gain) as f32;
+        survey.adc_load =
+            step.map_or(0.0, |step| ((0.5 * mean(|model| model.input)).sqrt() / step) as f32);
+        let size = (self.elements.values.rows() * self.setting.antennas) as f32;
+        survey.signal_power = match &self.explained {
+            Some((mean, freedom)) => (mean.dot(mean) + freedom * self.elements.noise) / size,
+            None => mean(|model| model.input) as f32 - adc.noise,
+        };
+        if quantizer.keeps_only_signs() && !self.is_noise_told() {
+            // Signs leave the scale to the loop.
+            survey.adc_gain *=
+                (mean(|model| model.input) as f32 / (survey.signal_power + adc.noise)).sqrt();
+        }
+        Some(survey)
     }
 }

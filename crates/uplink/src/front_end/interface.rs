@@ -5,7 +5,7 @@ use std::sync::Arc;
 use qchest_core::{Complex32, Complex64, Denoiser, Error, Result, Seed};
 
 use crate::{
-    ofdm::Plan,
+    ofdm::{GridPriors, Survey},
     parts::{adc::Adc, message::Message, users::Users},
     setting::{Load, Setting},
 };
@@ -77,7 +77,7 @@ pub struct Priors {
     /// For each user of a narrowband front end.
     pub(crate) denoisers: Vec<Arc<dyn Denoiser>>,
     /// For all users of a grid.
-    pub(crate) wideband: Option<Plan>,
+    pub(crate) wideband: Option<Box<GridPriors>>,
 }
 
 /// One row's linear step between the ADCs and the priors. Estimates are in the units of the [`Setting`].
@@ -86,13 +86,23 @@ pub trait Step {
     fn adc(&self) -> Adc;
 
     /// Takes a row of labels, and has `adc` make Bussgang's message of them.
-    fn start(&mut self, labels: &[Complex32], load: &Load, adc: &mut Adc);
+    fn start(&mut self, labels: &[Complex32], load: &Load, adc: &mut Adc) -> Result<()>;
 
     /// Writes the least-squares estimates from that message.
     fn least_squares(&mut self, of_adc: &Message, means: &mut [Complex32]) -> Result<()>;
 
     /// Whether one pass takes all that there is from a message of the ADCs.
     fn is_direct(&self) -> bool;
+
+    /// Whether this row gains from the ADCs' cells.
+    fn heeds_cells(&self) -> bool {
+        true
+    }
+
+    /// Whether the cells are to correct the noise variance in this round.
+    fn learns_noise(&self) -> bool {
+        false
+    }
 
     /// Takes the ADCs' message to the priors.
     fn towards_priors(&mut self, of_adc: &Message) -> Result<()>;
@@ -118,4 +128,9 @@ pub trait Step {
 
     /// Writes the priors' answer, with its variances if there is room for them.
     fn write(&self, means: &mut [Complex32], variances: &mut [f32]);
+
+    /// What the row has shown, if it was surveyed.
+    fn survey(&self, _adc: &Adc) -> Option<Survey> {
+        None
+    }
 }

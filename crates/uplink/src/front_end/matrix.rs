@@ -140,11 +140,12 @@ impl Step for Operator<'_> {
         Adc::new(self.setting, self.front_end.outputs(0), true)
     }
 
-    fn start(&mut self, labels: &[Complex32], load: &Load, adc: &mut Adc) {
+    fn start(&mut self, labels: &[Complex32], load: &Load, adc: &mut Adc) -> Result<()> {
         self.users.reset();
         let signal = load.powers[0] * self.setting.uplink.pilots().user_power(0)
             + (1.0 - self.white) * load.noise;
         adc.start(labels, self.setting, &[signal], self.white * load.noise);
+        Ok(())
     }
 
     fn least_squares(&mut self, of_adc: &Message, means: &mut [Complex32]) -> Result<()> {

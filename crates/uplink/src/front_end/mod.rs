@@ -5,7 +5,6 @@ mod interface;
 mod matrix;
 mod pilots;
 
-pub(crate) use grid::misfit;
 pub use interface::FrontEnd;
 pub(crate) use interface::{Priors, Step, Stopping};
 pub use matrix::ObservationMatrix;

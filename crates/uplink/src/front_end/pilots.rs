@@ -154,7 +154,7 @@ impl Step for Operator<'_> {
         Adc::new(self.setting, [self.pilots.rows(), self.setting.antennas], self.is_simple)
     }
 
-    fn start(&mut self, labels: &[Complex32], load: &Load, adc: &mut Adc) {
+    fn start(&mut self, labels: &[Complex32], load: &Load, adc: &mut Adc) -> Result<()> {
         let (pilots, users) = (self.pilots.rows(), self.pilots.columns());
         let amplitudes: Vec<f64> = load.powers.iter().map(|power| power.sqrt()).collect();
         self.matrix = Matrix::from_fn(pilots, users, |p, u| self.pilots[(p, u)] * amplitudes[u]);
@@ -163,6 +163,7 @@ impl Step for Operator<'_> {
         let rows = self.matrix.as_slice().chunks_exact(users);
         let signals: Vec<f64> = rows.map(|row| row.iter().map(Complex64::norm_sqr).sum()).collect();
         adc.start(labels, self.setting, &signals, load.noise);
+        Ok(())
     }
 
     /// They are of the least norm if the pilots leave them open.

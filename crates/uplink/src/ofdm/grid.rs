@@ -8,6 +8,8 @@ use qchest_core::{
     limits::{MAX_SUBCARRIERS, MAX_SYMBOLS, MAX_USERS},
 };
 
+use qchest_wideband::{PilotSymbols, Region};
+
 use crate::PilotMatrix;
 
 /// The (U, S, F) pilots of U users in S symbols of F subcarriers, from the lowest frequency to the highest.
@@ -29,6 +31,8 @@ pub struct PilotGrid {
     pilots: Arc<[Complex32]>,
     data: Option<Arc<[f32]>>,
     doppler: Option<f64>,
+    /// Whether channels are wanted in every symbol, however they move.
+    is_followed: bool,
 }
 
 impl PilotGrid {
@@ -40,9 +44,10 @@ impl PilotGrid {
             shape.iter().product(),
             pilots.len(),
         )?;
-        let grid = Self { shape, pilots: pilots.into(), data: None, doppler: None };
+        let grid =
+            Self { shape, pilots: pilots.into(), data: None, doppler: None, is_followed: false };
         let energy = |user: usize| grid.of_user(user).iter().map(Complex32::norm_sqr).sum::<f32>();
-        match (0..grid.users()).find(|&user| !(1e-10..1e12).contains(&energy(user))) {
+        match (0..grid.users()).find(|&user| !(1e-30..1e30).contains(&energy(user))) {
             None => Ok(grid),
             Some(user) => {
                 let reason = format!(
@@ -87,21 +92,27 @@ impl PilotGrid {
     /// Doppler shift times the duration of a symbol with its prefix. Channels are then (U, S, F, N).
     pub fn moving(self, doppler: f64) -> Result<Self> {
         check::within("Doppler shift in turns per symbol", doppler, 0.0, 0.5)?;
-        Ok(Self { doppler: Some(doppler), ..self })
+        Ok(Self { doppler: Some(doppler), ..self.followed() })
+    }
+
+    /// With channels of the shape (U, S, F, N), even if no Doppler shift is known.
+    #[doc(hidden)]
+    pub fn followed(self) -> Self {
+        Self { is_followed: true, ..self }
     }
 
     /// This grid with each user so many dB stronger.
     pub fn with_powers_db(&self, powers_db: &[f32]) -> Result<Self> {
         check::length("the number of user powers", self.users(), powers_db.len())?;
         check::memory("the pilot grid", 24.0 * self.pilots.len() as f64)?;
-        let gain =
-            |at: usize| 10f32.powf(0.1 * powers_db[at / (self.symbols() * self.subcarriers())]);
+        let gains: Vec<f32> = powers_db.iter().map(|db| 10f32.powf(0.1 * db)).collect();
+        let gain = |at: usize| gains[at / (self.symbols() * self.subcarriers())];
         let pilots = self.pilots.iter().enumerate().map(|(at, x)| x * gain(at).sqrt()).collect();
         let data = self
             .data
             .as_ref()
             .map(|data| data.iter().enumerate().map(|(at, power)| power * gain(at)).collect());
-        Ok(Self { data, doppler: self.doppler, ..Self::new(self.shape, pilots)? })
+        Ok(Self { data, pilots: Self::new(self.shape, pilots)?.pilots, ..*self })
     }
 
     /// U.
@@ -126,7 +137,7 @@ impl PilotGrid {
 
     /// The number of (F, N) channels that a user has in a slot: S if it moves, and otherwise one.
     pub fn snapshots(&self) -> usize {
-        if self.doppler.is_some() { self.symbols() } else { 1 }
+        if self.is_followed { self.symbols() } else { 1 }
     }
 
     /// The (U, S, F) pilots.
@@ -137,7 +148,8 @@ impl PilotGrid {
     /// One pilot for each user, of its mean power during the symbols that have pilots.
     #[doc(hidden)]
     pub fn mean_powers(&self) -> Result<PilotMatrix> {
-        let symbols = self.pilot_symbols();
+        let pilots = self.pilot_symbols();
+        let symbols = pilots.symbols();
         let amplitude = |user: usize| {
             (symbols.iter().map(|&s| self.power(user, s)).sum::<f64>() / symbols.len() as f64)
                 .sqrt()
@@ -145,12 +157,20 @@ impl PilotGrid {
         PilotMatrix::new(Matrix::from_fn(1, self.users(), |_, user| amplitude(user).into()))
     }
 
+    /// The mean power of all users together during those symbols.
+    #[doc(hidden)]
+    pub fn mean_power(&self) -> f64 {
+        let pilots = self.pilot_symbols();
+        let of_symbol = |&s: &usize| (0..self.users()).map(|user| self.power(user, s)).sum::<f64>();
+        pilots.symbols().iter().map(of_symbol).sum::<f64>() / pilots.symbols().len() as f64
+    }
+
     /// How unevenly the pilot symbols' power lies in time, at worst: the mean of its square over the square of its
     /// mean. That is one for a Zadoff–Chu sequence, two for random pilots, and F for pilots that are all alike.
     #[doc(hidden)]
     pub fn peakiness(&self) -> f64 {
         let size = self.subcarriers();
-        let mut dft = self.dft();
+        let mut dft = Dft::<f32>::new(Geometry::signal(size));
         let of_symbol = |s: usize| {
             let mut powers = vec![0.0; size];
             for user in 0..self.users() {
@@ -165,7 +185,7 @@ impl PilotGrid {
             size as f64 * powers.iter().map(|power| power * power).sum::<f64>()
                 / powers.iter().sum::<f64>().powi(2)
         };
-        self.pilot_symbols().into_iter().map(of_symbol).fold(1.0, f64::max)
+        self.pilot_symbols().symbols().iter().copied().map(of_symbol).fold(1.0, f64::max)
     }
 
     /// The mean power of a user's pilots and data in one symbol.
@@ -185,42 +205,27 @@ impl PilotGrid {
         self.of_user(user)[symbol * self.subcarriers() + subcarrier]
     }
 
-    /// Whether any user has a pilot there.
-    pub(crate) fn has_pilot(&self, symbol: usize, subcarrier: usize) -> bool {
-        (0..self.users()).any(|user| self.pilot(user, symbol, subcarrier) != Complex32::ZERO)
-    }
-
     pub(crate) fn data(&self, user: usize, symbol: usize, subcarrier: usize) -> f32 {
         self.data.as_ref().map_or(0.0, |data| {
             data[(user * self.symbols() + symbol) * self.subcarriers() + subcarrier]
         })
     }
 
-    /// The symbols in which this user has pilots.
-    pub(crate) fn symbols_of(&self, user: usize) -> Vec<usize> {
-        let symbols = self.of_user(user).chunks_exact(self.subcarriers()).enumerate();
-        symbols
-            .filter(|(_, pilots)| pilots.iter().any(|x| *x != Complex32::ZERO))
-            .map(|(s, _)| s)
-            .collect()
-    }
-
     /// The symbols in which any user has pilots. Estimators look at no others.
-    pub(crate) fn pilot_symbols(&self) -> Vec<usize> {
-        let mut symbols: Vec<usize> =
-            (0..self.users()).flat_map(|user| self.symbols_of(user)).collect();
-        symbols.sort_unstable();
-        symbols.dedup();
-        symbols
+    #[doc(hidden)]
+    pub fn pilot_symbols(&self) -> PilotSymbols {
+        PilotSymbols::new(self.shape, &self.pilots)
     }
 
-    /// The FFT of one symbol.
-    pub(crate) fn dft(&self) -> Dft<f32> {
-        Dft::new(Geometry::signal(self.subcarriers()))
-    }
-
-    /// A subcarrier's place in an FFT's output.
-    pub(crate) fn bin(&self, subcarrier: usize) -> usize {
-        (subcarrier + self.subcarriers().div_ceil(2)) % self.subcarriers()
+    /// Whether each user's pilots speak for each subcarrier, as (U, F). The others are not estimated.
+    #[doc(hidden)]
+    pub fn allocations(&self) -> Vec<bool> {
+        let mut all = vec![false; self.users() * self.subcarriers()];
+        for region in Region::of_allocations(&self.pilot_symbols()) {
+            for user in &region.users {
+                all[user * self.subcarriers()..][region.band.clone()].fill(true);
+            }
+        }
+        all
     }
 }

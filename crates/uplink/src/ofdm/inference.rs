@@ -4,16 +4,31 @@ use qchest_core::{
     Complex32, Result,
     internal::{Table, simd},
 };
-use qchest_wideband::{Fit, Precision, Solver, WidebandPrior};
+use qchest_wideband::{Fit, PilotSymbols, Precision, Solver};
+use rayon::prelude::*;
 
 use super::{
-    elements::{CHANCE_ERRORS, Elements},
-    plan::{Group, Plan, Stream, Window},
+    elements::{CHANCE_ERRORS, Elements, shrinkage},
+    group::Group,
+    plan::{Plan, Window},
 };
+use crate::{parts::message::odds, setting::Setting};
 
 /// A weak stream gets at least this share of its user's spectrum. Scaling by the seen share is worth 0.5 dB for
 /// moving users.
 const LEAST_SEEN_SHARE: f32 = 0.05;
+/// A path this far above the noise passes the filter whole, so from here on its energy counts by its root. Single precision
+/// would otherwise mix the strongest paths into the variances of the weakest.
+const KNEE: f32 = 2e3;
+/// Noise that changes along the band passes so many messages with the prior. More gain under 0.1 dB.
+const ROUNDS_ALONG_BAND: usize = 4;
+/// A prior that leaves more than this share of the noise has no guess worth weighing.
+const MOST_SLOPE_ALONG_BAND: f32 = 0.5;
+/// The covariance along the band is itself an estimate, so this share of the gain in dB that it promises is not had. Chosen
+/// for true variances beside simulated interferers.
+const UNMET_SHARE_OF_GAIN: f32 = 0.35;
+/// Each replaces this share of the one before.
+const SHARE_ALONG_BAND: f32 = 0.7;
 
 /// One user's expected energy in each direction and delay.
 #[derive(Clone, Default)]
@@ -26,94 +41,226 @@ struct Spectrum {
 }
 
 /// What is found of one group.
-pub(crate) struct Posterior {
-    /// The (N, K) observation.
-    seen: Table,
-    fit: Fit,
-    solver: Solver,
+pub(super) struct Posterior {
+    /// The (N, rows) observation, and its (N, K) coordinates.
+    pub(super) rows: Table,
+    pub(super) seen: Table,
+    pub(super) fit: Fit,
+    pub(super) solver: Solver,
     /// The true error over that which the spectrum implies.
-    variance_factor: f32,
+    pub(super) variance_factor: f32,
 }
 
-impl Posterior {
+/// What is found of one window, where its noise is white.
+pub(crate) struct Solution {
+    pub(super) groups: Vec<Posterior>,
+    pub(super) noise: f32,
+    /// The true error over that which this noise implies.
+    pub(super) understatement: f32,
+}
+
+impl Solution {
     /// The error in all dimensions, over the noise variance.
     fn freedom(&self) -> f32 {
-        self.variance_factor * self.solver.freedom()
+        self.groups.iter().map(|group| group.variance_factor * group.solver.freedom()).sum()
     }
 }
 
-/// A prior, with each user's expected power in one row.
-pub(crate) struct Inference<'a> {
-    pub(super) prior: &'a dyn WidebandPrior,
-    pub(super) windows: &'a [Window],
+/// A slot's plan, with each user's expected power.
+pub(crate) struct Inference {
+    pub(crate) plan: Plan,
+    pub(super) powers: Vec<f32>,
     precision: Precision,
-    powers: Vec<f32>,
+    pub(super) is_unquantized: bool,
+    /// The elements' noise that the plan's levels include. A window keeps what it has beyond that.
+    pub(super) base_noise: f32,
 }
 
-impl<'a> Inference<'a> {
-    pub(crate) fn new(plan: &'a Plan, has_shortcuts: bool) -> Self {
-        let precision = if has_shortcuts { Precision::USUAL } else { Precision::FULL };
-        Self { prior: &*plan.prior, windows: &plan.windows, precision, powers: Vec::new() }
-    }
-
-    /// Takes a row's powers.
-    pub(crate) fn start(&mut self, powers: &[f32]) {
-        self.powers = powers.into();
-    }
-
-    fn noise(&self, group: &Group, elements: &Elements) -> f32 {
-        elements.noise + simd::dot(&group.collisions, &self.powers)
-    }
-
-    /// The (A, D) periodogram of a group's stream, without what is likely to be an alias.
-    pub(super) fn periodogram(
-        &self,
-        group: &Group,
-        (index, shares): (usize, &[f32]),
-        seen: &Table,
-    ) -> Vec<f32> {
-        let count = shares.len();
-        let mut cells = group.dictionary.periodogram(
-            seen,
-            self.prior.directions(),
-            index * count..(index + 1) * count,
-        );
-        for row in cells.chunks_exact_mut(count) {
-            row.iter_mut().zip(shares).for_each(|(cell, share)| *cell *= share * share);
+impl Inference {
+    pub(crate) fn new(plan: Plan, powers: Vec<f32>, base_noise: f32, setting: &Setting) -> Self {
+        let is_unquantized = setting.link.receiver.quantizer().is_unquantized();
+        Self {
+            plan,
+            powers,
+            is_unquantized,
+            precision: if setting.has_shortcuts() { Precision::USUAL } else { Precision::FULL },
+            base_noise,
         }
-        cells
     }
 
-    /// The energy of which a periodogram's cells hold this sum.
-    pub(super) fn energy(&self, sum: f32) -> f32 {
-        let directions = self.prior.directions();
-        sum * directions.rows() as f32 / (2 * directions.columns()) as f32
+    /// Each window's solution.
+    pub(crate) fn run(&self, pilots: &PilotSymbols, elements: &Elements) -> Result<Vec<Solution>> {
+        self.plan
+            .windows
+            .par_iter()
+            .map(|window| self.in_window(pilots, window, elements))
+            .collect()
     }
 
-    /// A user's spectrum, from the stream that holds its first course.
+    /// A window's (M, N) observations, without what leaks into them.
+    fn observed(&self, window: &Window, elements: &Elements) -> Table {
+        let gather = |all: &Table| {
+            Table::from_fn(window.elements.len(), all.columns(), |m, n| {
+                all.row(window.elements[m])[n]
+            })
+        };
+        let mut values = gather(&elements.values);
+        self.plan.findings.leaks.iter().for_each(|leaks| values.combine(1.0, -1.0, &gather(leaks)));
+        values
+    }
+
+    /// Noise that changes along the band is one more part that passes messages: it turns the observations and the prior's
+    /// guess into the signal in white noise.
+    fn in_window(
+        &self,
+        pilots: &PilotSymbols,
+        window: &Window,
+        elements: &Elements,
+    ) -> Result<Solution> {
+        let level = elements.noise + (window.noise.level - self.base_noise).max(0.0);
+        let observed = window.noise.whiten(self.observed(window, elements));
+        let mut solution = self.solve(window, &observed, level)?;
+        if !window.noise.changes_along_band() {
+            return Ok(solution);
+        }
+        let subcarriers: Vec<usize> =
+            window.elements.iter().map(|&element| pilots.subcarrier(element)).collect();
+        let mut message = observed.clone();
+        for _ in 0..ROUNDS_ALONG_BAND {
+            let slope = solution.freedom() / (observed.rows() * observed.columns()) as f32;
+            if slope > MOST_SLOPE_ALONG_BAND {
+                break;
+            }
+            let odds = odds(slope);
+            let mut guess = Table::zeros(observed.rows(), observed.columns());
+            add_expanded(
+                window,
+                &solution,
+                |posterior| &posterior.fit.coordinates,
+                1.0,
+                &mut guess,
+            );
+            guess.combine(1.0 + odds, -odds, &message);
+            let mut news = observed.clone();
+            news.combine(1.0, -1.0, &guess);
+            let noise =
+                level * window.noise.weigh(&mut news, &subcarriers, odds * solution.noise / level);
+            news.combine(1.0, 1.0, &guess);
+            message.combine(1.0 - SHARE_ALONG_BAND, SHARE_ALONG_BAND, &news);
+            let deviation =
+                (1.0 - SHARE_ALONG_BAND) * solution.noise.sqrt() + SHARE_ALONG_BAND * noise.sqrt();
+            solution = self.solve(window, &message, deviation * deviation)?;
+        }
+        Ok(Solution {
+            understatement: (level / solution.noise).max(1.0).powf(UNMET_SHARE_OF_GAIN),
+            ..solution
+        })
+    }
+
+    /// From (M, N) values in white noise.
+    fn solve(&self, window: &Window, values: &Table, noise: f32) -> Result<Solution> {
+        let rows: Vec<Table> =
+            window.groups.iter().map(|group| group.combiner.gather(values).transposed()).collect();
+        let seen: Vec<Table> = window
+            .groups
+            .iter()
+            .zip(&rows)
+            .map(|(group, rows)| group.dictionary.project(rows))
+            .collect();
+        let firsts = || {
+            let all = window
+                .groups
+                .iter()
+                .enumerate()
+                .flat_map(|(g, group)| (0..group.streams.len()).map(move |index| (g, index)));
+            all.filter(|&(g, index)| window.groups[g].streams[index].is_first)
+        };
+        let telling: Vec<&Table> = firsts().map(|(g, _)| &seen[g]).collect();
+        let directions = window
+            .prior
+            .directions(&telling, window.noise.shape.as_ref().map(|shape| &shape.whitening))?;
+        let solve_all = |own: &dyn Fn(usize, usize) -> Table| {
+            let mut spectra = vec![Spectrum::default(); window.members.len()];
+            for (g, index) in firsts() {
+                let group = &window.groups[g];
+                spectra[group.streams[index].member] =
+                    self.spectrum(window, (group, index), (&own(g, index), &directions), noise);
+            }
+            let solve = |((group, rows), seen): ((&Group, &Table), &Table)| {
+                let (mut joint, noise) = (
+                    joint_spectrum(group, &spectra, directions.columns()),
+                    with_floors(window, group, noise),
+                );
+                if window.prior.adapts() {
+                    let knee = KNEE * noise;
+                    joint
+                        .iter_mut()
+                        .filter(|energy| **energy > knee)
+                        .for_each(|energy| *energy = energy.sqrt() * knee.sqrt());
+                }
+                let mut solver =
+                    Solver::new(&directions, group.dictionary.responses(), joint, noise)?;
+                let fit = solver.fit(seen, self.precision);
+                let variance_factor = window
+                    .prior
+                    .variance_factor(solver.freedom() / (seen.rows() * seen.columns()) as f32);
+                Ok(Posterior {
+                    rows: rows.clone(),
+                    seen: seen.clone(),
+                    fit,
+                    solver,
+                    variance_factor,
+                })
+            };
+            window.groups.iter().zip(&rows).zip(&seen).map(solve).collect::<Result<Vec<_>>>()
+        };
+        let mut groups = solve_all(&|g, _| seen[g].clone())?;
+        // With no profile to say whose a delay is, each user is seen again without the others in its group.
+        let is_shared = |group: &Group| {
+            group.streams.iter().any(|stream| stream.member != group.streams[0].member)
+        };
+        if window.prior.delays().is_none() && window.groups.iter().any(is_shared) {
+            groups = solve_all(&|g, index| without_others(&window.groups[g], index, &groups[g]))?;
+        }
+        Ok(Solution { groups, noise, understatement: 1.0 })
+    }
+
+    /// A user's spectrum, from the (N, K) coordinates of the stream that holds its first course.
     fn spectrum(
         &self,
-        group: &Group,
-        (index, shares): (usize, &[f32]),
-        seen: &Table,
+        window: &Window,
+        (group, index): (&Group, usize),
+        (seen, directions): (&Table, &Table),
         noise: f32,
     ) -> Spectrum {
-        let Stream { user, strength, .. } = group.streams[index];
-        let usual = self.powers[user] * seen.rows() as f32;
-        if !self.prior.adapts() {
-            return Spectrum { cells: self.prior.spectrum(&[], noise, usual), seen_share: 1.0 };
+        let (prior, stream, noise) =
+            (&window.prior, &group.streams[index], with_floors(window, group, noise));
+        let member = &window.members[stream.member];
+        let usual = self.powers[member.user] * seen.rows() as f32;
+        if !prior.adapts() {
+            return Spectrum {
+                cells: prior.spectrum(&Table::zeros(0, 0), &[], noise, usual),
+                seen_share: 1.0,
+            };
         }
-        let periodogram = self.periodogram(group, (index, shares), seen);
-        let mut cells = self.prior.spectrum(&periodogram, noise, usual * strength);
-        let above_noise = self.energy(simd::sum(&periodogram) - noise * periodogram.len() as f32);
+        let mut products = group.dictionary.products(seen, directions, group.columns(index));
+        if !member.own_shares.is_empty() {
+            products.weigh(&member.own_shares);
+        }
+        let loudness =
+            window.noise.shape.as_ref().map_or(Vec::new(), |shape| shape.loudness(directions));
+        let mut cells = prior.spectrum(&products, &loudness, noise, usual * stream.strength);
+        // Both grids are finer than what they resolve.
+        let oversampling = (2 * directions.columns()) as f32 / directions.rows() as f32;
+        let above_noise = (products.dot(&products) - noise * cells.len() as f32) / oversampling;
         let spread_of_noise = noise * ((seen.rows() * seen.columns()) as f32).sqrt();
-        let is_buried =
-            usual * strength < spread_of_noise && above_noise < CHANCE_ERRORS * spread_of_noise;
+        let is_buried = usual * stream.strength < spread_of_noise
+            && above_noise < CHANCE_ERRORS * spread_of_noise;
         let mut energy = simd::sum(&cells);
-        let mut scale = strength.recip();
+        let mut scale = stream.strength.recip();
         if is_buried {
             // A network sees only ratios to the noise, so here the usual energy is all that there is to go by.
-            let most = usual * strength / self.prior.variance_factor(0.0);
+            let most = usual * stream.strength / prior.variance_factor(0.0);
             scale *= (most / energy).min(1.0);
             energy = energy.min(most);
         }
@@ -121,174 +268,95 @@ impl<'a> Inference<'a> {
         Spectrum { cells, seen_share: (above_noise / energy).clamp(LEAST_SEEN_SHARE, 1.0) }
     }
 
-    /// Each window's posteriors.
-    pub(crate) fn run(&self, elements: &Elements) -> Result<Vec<Vec<Posterior>>> {
-        self.windows.iter().map(|window| self.in_window(window, elements)).collect()
-    }
-
     /// The posterior mean of the noiseless elements, and its error over the noise variance. What no pilot explains is
-    /// taken to be Gaussian, with the power that it shows.
-    pub(crate) fn explain(
-        &self,
-        elements: &Elements,
-        posteriors: &[Vec<Posterior>],
-    ) -> (Vec<Complex32>, f32) {
-        let (mut mean, antennas) = (elements.clone(), elements.antennas as f32);
-        let mut freedom: f32 = posteriors.iter().flatten().map(Posterior::freedom).sum();
-        for &(element, _) in &elements.free {
-            freedom += mean.shrink(&[element], antennas, 0.0);
+    /// taken to be Gaussian, with the power that it shows. The noise must be white.
+    pub(crate) fn explain(&self, elements: &Elements, solutions: &[Solution]) -> (Table, f32) {
+        let (mut mean, antennas) = (elements.values.clone(), elements.values.columns() as f32);
+        let mut freedom: f32 = solutions.iter().map(Solution::freedom).sum();
+        for &element in &elements.free {
+            let energy = mean.row(element).iter().map(Complex32::norm_sqr).sum();
+            let (factor, error) = shrinkage(energy, elements.noise, antennas, 0.0);
+            mean.row_mut(element).iter_mut().for_each(|y| *y *= factor);
+            freedom += error;
         }
-        for (window, posteriors) in self.windows.iter().zip(posteriors) {
-            let mut outside = window.elements.len();
-            for (group, posterior) in window.groups.iter().zip(posteriors) {
-                let mut inside = group.dictionary.expand(&posterior.seen);
-                inside.weigh(&vec![-1.0; group.elements.len()]);
-                mean.add(&group.elements, &inside);
-                outside = outside.saturating_sub(posterior.seen.columns());
+        for (window, solution) in self.plan.windows.iter().zip(solutions) {
+            let observed = self.observed(window, elements);
+            let mut own = observed.clone();
+            add_expanded(window, solution, |posterior| &posterior.seen, -1.0, &mut own);
+            let outside = window
+                .elements
+                .len()
+                .saturating_sub(solution.groups.iter().map(|group| group.seen.columns()).sum());
+            let (factor, error) = shrinkage(
+                own.dot(&own),
+                elements.noise,
+                outside.max(1) as f32 * antennas,
+                CHANCE_ERRORS,
+            );
+            own.combine(factor, -1.0, &observed);
+            add_expanded(window, solution, |posterior| &posterior.fit.coordinates, 1.0, &mut own);
+            for (m, &element) in window.elements.iter().enumerate() {
+                mean.row_mut(element)
+                    .iter_mut()
+                    .zip(own.row(m))
+                    .for_each(|(y, change)| *y += change);
             }
-            freedom +=
-                mean.shrink(&window.elements, outside.max(1) as f32 * antennas, CHANCE_ERRORS);
-            for (group, posterior) in window.groups.iter().zip(posteriors) {
-                mean.add(&group.elements, &group.dictionary.expand(&posterior.fit.coordinates));
-            }
+            freedom += error;
         }
-        (mean.values, freedom)
+        (mean, freedom)
     }
+}
 
-    /// Writes the (U, snapshots, F, N) channels at a power of one, and their variances if there is room for them.
-    pub(crate) fn write(
-        &self,
-        posteriors: &[Vec<Posterior>],
-        means: &mut [Complex32],
-        variances: &mut [f32],
-    ) {
-        let size = means.len() / self.powers.len();
-        let mut variances = variances.chunks_mut(size / self.prior.directions().rows());
-        for (user, means) in means.chunks_mut(size).enumerate() {
-            let variances = variances.next().unwrap_or_default();
-            for (window, posteriors) in self.windows.iter().zip(posteriors) {
-                self.write_window((window, posteriors), user, means, variances);
-            }
+/// The noise on a group's rows, with its users' floors.
+fn with_floors(window: &Window, group: &Group, noise: f32) -> f32 {
+    let floors = group
+        .streams
+        .iter()
+        .map(|stream| window.members[stream.member].profile.floor * stream.strength);
+    noise + floors.sum::<f32>() / group.combiner.subcarriers.len() as f32
+}
+
+/// The (A, all delays) spectrum of a group, from its users'.
+fn joint_spectrum(group: &Group, spectra: &[Spectrum], directions: usize) -> Vec<f32> {
+    let mut joint = Vec::with_capacity(directions * group.dictionary.responses().columns());
+    for direction in 0..directions {
+        for stream in &group.streams {
+            let Spectrum { cells, seen_share } = &spectra[stream.member];
+            let factor = stream.strength * if stream.is_first { 1.0 } else { *seen_share };
+            joint.extend(
+                cells[direction * stream.count..][..stream.count]
+                    .iter()
+                    .map(|energy| energy * factor),
+            );
         }
     }
+    joint
+}
 
-    /// Each group's posterior.
-    fn in_window(&self, window: &Window, elements: &Elements) -> Result<Vec<Posterior>> {
-        let seen: Vec<Table> = window
-            .groups
-            .iter()
-            .map(|group| group.dictionary.project(&elements.gather(&group.elements)))
-            .collect();
-        let mut spectra = vec![Spectrum::default(); self.powers.len()];
-        for (group, seen) in window.groups.iter().zip(&seen) {
-            for (index, stream) in group.streams.iter().enumerate() {
-                if let Some(shares) = &stream.shares {
-                    spectra[stream.user] =
-                        self.spectrum(group, (index, shares), seen, self.noise(group, elements));
-                }
-            }
-        }
-        let (directions, count) = (self.prior.directions(), self.prior.delays().count());
-        let solve = |(group, seen): (&Group, Table)| {
-            let mut joint = Vec::with_capacity(directions.columns() * group.streams.len() * count);
-            for direction in 0..directions.columns() {
-                for stream in &group.streams {
-                    let Spectrum { cells, seen_share } = &spectra[stream.user];
-                    let factor =
-                        stream.strength * if stream.shares.is_some() { 1.0 } else { *seen_share };
-                    joint.extend(
-                        cells[direction * count..][..count].iter().map(|energy| energy * factor),
-                    );
-                }
-            }
-            let mut solver = Solver::new(
-                directions,
-                group.dictionary.responses(),
-                joint,
-                self.noise(group, elements),
-            )?;
-            let fit = solver.fit(&seen, self.precision);
-            let variance_factor = self
-                .prior
-                .variance_factor(solver.freedom() / (seen.rows() * seen.columns()) as f32);
-            Ok(Posterior { seen, fit, solver, variance_factor })
-        };
-        window.groups.iter().zip(seen).map(solve).collect()
-    }
+/// A group's (N, K) coordinates, without the fit of all streams but one.
+fn without_others(group: &Group, index: usize, Posterior { seen, fit, .. }: &Posterior) -> Table {
+    let columns = group.columns(index);
+    let paths =
+        Table::from_fn(seen.rows(), columns.len(), |n, d| fit.paths.row(n)[columns.start + d]);
+    let mut own = paths.times(&group.dictionary.adjoint_of(columns).conjugated().factor());
+    own.combine(1.0, 1.0, seen);
+    own.combine(1.0, -1.0, &fit.coordinates);
+    own
+}
 
-    /// Writes a window's part of one user's (snapshots, F, N) channel, and of its (snapshots, F) variances if
-    /// there is room for them.
-    fn write_window(
-        &self,
-        (window, posteriors): (&Window, &[Posterior]),
-        user: usize,
-        means: &mut [Complex32],
-        variances: &mut [f32],
-    ) {
-        let (antennas, count) = (self.prior.directions().rows(), self.prior.delays().count());
-        let subcarriers = self.prior.delays().subcarriers();
-        let mut parts = Vec::new();
-        for (group, posterior) in window.groups.iter().zip(posteriors) {
-            for (index, stream) in
-                group.streams.iter().enumerate().filter(|(_, stream)| stream.user == user)
-            {
-                let scale = (stream.strength * self.powers[user]).sqrt().recip();
-                let paths = Table::from_fn(count, antennas, |d, n| {
-                    posterior.fit.paths.row(n)[index * count + d] * scale
-                });
-                let mut errors = Vec::new();
-                if !variances.is_empty() {
-                    let per_entry = |[noisy, hidden]: [f32; 2]| {
-                        (posterior.variance_factor * noisy + hidden) * scale * scale
-                            / antennas as f32
-                    };
-                    errors.extend(
-                        posterior
-                            .solver
-                            .errors(&window.responses, index * count)
-                            .into_iter()
-                            .map(per_entry),
-                    );
-                }
-                parts.push((stream, window.responses.times(&paths.factor()), errors));
-            }
-        }
-        // The power in this window, from the first course.
-        let width = window.band.len() as f32;
-        let power = parts
-            .iter()
-            .find(|(stream, ..)| stream.shares.is_some())
-            .map_or(1.0, |(_, mean, errors)| {
-                (mean.dot(mean) / antennas as f32 + simd::sum(errors)) / width
-            });
-        simd::run(
-            #[inline(always)]
-            || {
-                for (s, channel) in means.chunks_exact_mut(subcarriers * antennas).enumerate() {
-                    let rows = channel
-                        .chunks_exact_mut(antennas)
-                        .skip(window.band.start)
-                        .take(window.band.len());
-                    for (f, row) in rows.enumerate() {
-                        row.fill(Complex32::ZERO);
-                        for (stream, mean, _) in &parts {
-                            simd::add_scaled(
-                                bytemuck::cast_slice_mut(row),
-                                stream.course[s],
-                                bytemuck::cast_slice(mean.row(f)),
-                            );
-                        }
-                    }
-                }
-            },
+/// Adds to a window's (M, N) values what some coordinates of each group stand for, times a factor.
+fn add_expanded(
+    window: &Window,
+    solution: &Solution,
+    coordinates: fn(&Posterior) -> &Table,
+    factor: f32,
+    values: &mut Table,
+) {
+    for (group, posterior) in window.groups.iter().zip(&solution.groups) {
+        group.combiner.add_to(
+            values,
+            factor,
+            &group.dictionary.expand(coordinates(posterior)).transposed(),
         );
-        for (s, variances) in variances.chunks_exact_mut(subcarriers).enumerate() {
-            let decided: f32 = parts.iter().map(|(stream, ..)| stream.course[s].powi(2)).sum();
-            let variances = &mut variances[window.band.clone()];
-            variances.fill(power * ((1.0 - decided).max(0.0) + self.prior.outside()));
-            parts.iter().for_each(|(stream, _, errors)| {
-                simd::add_scaled(variances, stream.course[s].powi(2), errors)
-            });
-        }
     }
 }

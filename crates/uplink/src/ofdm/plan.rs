@@ -1,228 +1,220 @@
-//! A pilot grid as independent problems in white noise.
-//!
-//! A *stream* is one course of one user's channel. Streams that the pilots do not keep apart form a *group*,
-//! whose delays lie side by side in one dictionary.
+//! A surveyed slot as independent problems.
 
-use std::{ops::Range, sync::Arc};
+use std::{f64::consts::TAU, ops::Range, sync::Arc};
 
 use qchest_core::{
-    Complex64, Error, Matrix, Result,
-    internal::{Table, check, narrow, widen},
+    Complex32, Complex64, Result,
+    internal::{check, narrow},
 };
-use qchest_wideband::{Delays, Dictionary, WidebandPrior};
+use qchest_wideband::{
+    Delays, Findings, MOST_TAPS, Noise, Part, Path, PilotSymbols, Profile, Region, Told,
+    WidebandPrior,
+};
 use rayon::prelude::*;
 
-use super::{PilotGrid, elements::Element, motion};
+use super::group::{Group, Stream};
 
-/// Streams are apart if their overlap is below this share of their energies. What leaks is then 50 dB down.
-const MOST_OVERLAP_SHARE: f64 = 1e-5;
-/// A larger group would take minutes to prepare, and seconds for each estimate.
-const MOST_DIMENSIONS: usize = 2048;
+/// All streams of a window together resolve at most about so many delays.
+const MOST_JOINT_TAPS: f64 = 400.0;
+/// A window has at least so many subcarriers.
+const LEAST_WIDTH: usize = 24;
+/// A site's network serves pilots on at least this share of its band. On less, its periodogram is too blurred.
+const LEAST_SITE_SHARE: f64 = 0.7;
+/// It serves a user whose power lies at delays that are at most so many nats rarer than usual. Chosen for the least error on
+/// shifted channels.
+const MOST_RARITY: f64 = 1.0;
 
-/// Side lobes differ between pilot patterns by up to about this factor, and that is no aliasing.
-const SIDE_LOBE_SLACK: f64 = 2.0;
+/// What is known of the channels on a grid. Not part of the public interface.
+#[derive(Clone, Default)]
+pub struct GridPriors {
+    /// One that has delays of its own, and serves the users who keep to those.
+    pub site: Option<Arc<dyn WidebandPrior>>,
+    /// One that serves any delays. Without it there is no survey, and the site's serves all.
+    pub general: Option<Arc<dyn WidebandPrior>>,
+    /// What is known of the users. Its noise gives only the antennas' shares of the station's; without it, none is known.
+    pub told: Told,
+}
 
-/// A stretch of subcarriers that is estimated alone.
+/// One user in a window.
+pub(super) struct Member {
+    pub(super) user: usize,
+    pub(super) profile: Profile,
+    /// The response of its first delay on each of the window's subcarriers.
+    pub(super) ramp: Vec<Complex32>,
+    /// Under a site's profile, the share of each delay that is no alias. Otherwise it is empty.
+    pub(super) own_shares: Vec<f32>,
+}
+
+/// A stretch of subcarriers on which some users are estimated alone.
 pub(super) struct Window {
     pub(super) band: Range<usize>,
-    /// The (subcarriers, D) responses to the delays.
-    pub(super) responses: Table,
-    pub(super) groups: Vec<Group>,
-    /// The resource elements that have any pilot.
-    pub(super) elements: Vec<Element>,
-}
-
-pub(super) struct Group {
-    pub(super) elements: Vec<Element>,
-    pub(super) streams: Vec<Stream>,
-    pub(super) dictionary: Dictionary,
-    /// The mean power of each user's data on these elements.
-    pub(super) collisions: Vec<f32>,
-}
-
-pub(super) struct Stream {
-    pub(super) user: usize,
-    /// For each symbol.
-    pub(super) course: Vec<f32>,
-    /// The energy of its pilots.
-    pub(super) strength: f32,
-    /// A user's first stream shows the prior its delays. This is the share of each that is its own, rather than
-    /// an alias of another delay or user.
-    pub(super) shares: Option<Vec<f32>>,
-}
-
-/// A stream with its (symbols with pilots, subcarriers) weights.
-type Weighted = (Stream, Vec<Complex64>);
-
-/// A prior with its grid's problems.
-pub(crate) struct Plan {
-    pub(crate) grid: PilotGrid,
+    /// The delays are half a tap of so many subcarriers apart.
+    pub(super) width: usize,
+    pub(super) elements: Vec<usize>,
     pub(super) prior: Arc<dyn WidebandPrior>,
+    pub(super) noise: Arc<Noise>,
+    /// The noise that there may be, over that.
+    pub(super) excess: f32,
+    pub(super) members: Vec<Member>,
+    pub(super) groups: Vec<Group>,
+}
+
+/// A slot's findings, with the problems that follow from them.
+pub(crate) struct Plan {
+    pub(crate) findings: Findings,
     pub(super) windows: Vec<Window>,
 }
 
 impl Plan {
-    pub(crate) fn new(grid: &PilotGrid, prior: Arc<dyn WidebandPrior>) -> Result<Self> {
-        let delays = prior.delays();
-        let courses = (0..grid.users())
-            .map(|user| motion::courses(grid, user))
-            .collect::<Result<Vec<_>>>()?;
-        let weights = courses.iter().map(Vec::len).sum::<usize>()
-            * grid.pilot_symbols().len()
-            * delays.width();
-        check::memory("preparing the pilot grid", 16.0 * weights as f64)?;
-        let windows = delays
-            .windows()
-            .map(|band| Window::new(grid, delays, &courses, band))
-            .collect::<Result<_>>()?;
-        Ok(Self { grid: grid.clone(), prior, windows })
+    pub(crate) fn new(
+        pilots: &PilotSymbols,
+        findings: Findings,
+        priors: &GridPriors,
+    ) -> Result<Self> {
+        let of_user = |user: usize| findings.motions[user].courses(pilots, user);
+        let courses = (0..pilots.users()).map(of_user).collect::<Result<Vec<_>>>()?;
+        let (mut pieces, mut weights) = (Vec::new(), 0.0);
+        for part in &findings.parts {
+            let site = priors.site.as_ref().filter(|site| {
+                priors.general.is_none() || site.delays().is_some_and(|own| suits(own, part))
+            });
+            let Some(prior) = site.or(priors.general.as_ref()) else { continue };
+            let regions = match prior.delays() {
+                Some(delays) => {
+                    delays.windows().filter_map(|band| part.region.within(pilots, band)).collect()
+                }
+                None => part.region.split(pilots, windows_for(part, &courses)),
+            };
+            weights += (part.region.users.iter().map(|&user| courses[user].len()).sum::<usize>()
+                * part.region.elements.len()) as f64;
+            pieces.extend(regions.into_iter().map(|region| (part, region, prior)));
+        }
+        check::memory("planning the slot", 32.0 * weights)?;
+        let window = |(part, region, prior)| {
+            Window::new(pilots, (part, region), Arc::clone(prior), &courses)
+        };
+        let windows: Vec<Window> = pieces.into_par_iter().map(window).collect::<Result<_>>()?;
+        check::memory("a slot", windows.iter().map(Window::bytes).sum())?;
+        Ok(Self { findings, windows })
     }
 
-    /// About the memory that one slot's posteriors take: tables over directions or dimensions, and all streams' delays.
-    pub(crate) fn bytes_per_slot(&self) -> f64 {
-        let responses = self
-            .windows
-            .iter()
-            .flat_map(|window| &window.groups)
-            .map(|group| group.dictionary.responses());
-        let directions = self.prior.directions().columns();
-        responses
-            .map(|table| 128.0 * (table.rows() + directions) as f64 * table.columns() as f64)
-            .sum()
+    /// Whether the noise has a colour anywhere.
+    pub(crate) fn is_coloured(&self) -> bool {
+        self.windows.iter().any(|window| window.noise.is_coloured())
     }
+}
+
+/// Whether a part's users are like those that a site's `delays` were learnt from.
+fn suits(delays: &Delays, part: &Part) -> bool {
+    let steps = (2 * delays.width()) as i64;
+    let share =
+        |step: i64| delays.profile().get(step.rem_euclid(steps) as usize).copied().unwrap_or(0.0);
+    // The profile is spiky, so an earlier neighbour counts too. A later one would excuse paths that come before any did.
+    let rarity = |step: i64| -(share(step - 1) + share(step)).ln();
+    let usual: f64 = (0..delays.count() as i64).map(|step| share(step) * rarity(step)).sum();
+    let keeps_to_them = |profile: &Profile| {
+        let step = |path: &Path| {
+            (((path.delay - delays.delay(0)) * steps as f64).round() as i64).rem_euclid(steps)
+        };
+        // Whatever lies beyond the delays would be lost altogether.
+        profile.paths.iter().all(|path| step(path) < delays.count() as i64)
+            && profile
+                .paths
+                .iter()
+                .map(|path| path.power * (rarity(step(path)) - usual - MOST_RARITY))
+                .sum::<f64>()
+                <= 0.0
+    };
+    part.region.band.len() as f64 >= LEAST_SITE_SHARE * delays.subcarriers() as f64
+        && part.profiles.iter().all(keeps_to_them)
+}
+
+/// So many windows keep a part's delays few enough.
+fn windows_for(part: &Part, courses: &[Vec<Vec<Complex32>>]) -> usize {
+    let width = part.region.band.len();
+    let taps = || part.profiles.iter().map(|profile| profile.span.taps(width));
+    // A lone user's streams are mostly apart.
+    let streams = |&user: &usize| if part.profiles.len() > 1 { courses[user].len() } else { 1 };
+    let joint: f64 = taps()
+        .zip(part.region.users.iter().map(streams))
+        .map(|(taps, streams)| taps * streams as f64)
+        .sum();
+    let wanted = (taps().fold(0.0, f64::max) / MOST_TAPS as f64).max(joint / MOST_JOINT_TAPS);
+    (wanted.ceil() as usize).min(width / LEAST_WIDTH).max(1)
 }
 
 impl Window {
     fn new(
-        grid: &PilotGrid,
-        delays: &Delays,
-        courses: &[Vec<Vec<f32>>],
-        band: Range<usize>,
+        pilots: &PilotSymbols,
+        (part, region): (&Part, Region),
+        prior: Arc<dyn WidebandPrior>,
+        courses: &[Vec<Vec<Complex32>>],
     ) -> Result<Self> {
-        let symbols = grid.pilot_symbols();
-        let places = || symbols.iter().flat_map(|&s| band.clone().map(move |f| (s, f)));
-        let mut groups: Vec<Vec<Weighted>> = Vec::new();
-        for (user, courses) in courses.iter().enumerate() {
+        let Region { users, band, elements } = region;
+        let width = prior.delays().map_or(band.len(), Delays::width);
+        let subcarriers: Vec<usize> =
+            elements.iter().map(|&element| pilots.subcarrier(element) - band.start).collect();
+        let (mut members, mut streams) = (Vec::new(), Vec::new());
+        for (&user, profile) in
+            part.region.users.iter().zip(&part.profiles).filter(|(user, _)| users.contains(user))
+        {
+            let (first, count) = prior
+                .delays()
+                .map_or_else(|| profile.span.grid(width), |own| (own.delay(0), own.count()));
+            let ramp: Vec<Complex32> =
+                (0..band.len()).map(|f| narrow(Complex64::cis(-TAU * first * f as f64))).collect();
             let mut is_first = true;
-            for course in courses {
-                let weights: Vec<_> =
-                    places().map(|(s, f)| widen(grid.pilot(user, s, f) * course[s])).collect();
-                let strength = weights.iter().map(Complex64::norm_sqr).sum::<f64>() as f32;
-                if strength < 1e-20 {
-                    continue;
-                }
-                let shares = std::mem::take(&mut is_first).then(Vec::new);
-                let stream = (Stream { user, course: course.clone(), strength, shares }, weights);
-                let touches = |group: &mut Vec<Weighted>| {
-                    group
-                        .iter()
-                        .any(|other| overlap(&stream, other, band.len()) > MOST_OVERLAP_SHARE)
+            for course in &courses[user] {
+                let weight = |(&element, &f): (&usize, &usize)| {
+                    pilots.of_user(user)[element] * course[pilots.symbol(element)] * ramp[f]
                 };
-                let mut joined: Vec<Weighted> = groups.extract_if(.., touches).flatten().collect();
-                joined.push(stream);
-                groups.push(joined);
+                let weights: Vec<Complex32> =
+                    elements.iter().zip(&subcarriers).map(weight).collect();
+                let strength =
+                    weights.iter().map(|weight| f64::from(weight.norm_sqr())).sum::<f64>() as f32;
+                if strength > 1e-20 {
+                    let is_first = std::mem::take(&mut is_first);
+                    streams.push(Stream {
+                        member: members.len(),
+                        course: course.clone(),
+                        is_first,
+                        weights,
+                        strength,
+                        count,
+                    });
+                }
+            }
+            members.push(Member { user, profile: profile.clone(), ramp, own_shares: Vec::new() });
+        }
+        let groups = Group::all(streams, &subcarriers, width)?;
+        if let Some(delays) = prior.delays().filter(|_| prior.adapts()) {
+            for group in &groups {
+                for (index, stream) in
+                    group.streams.iter().enumerate().filter(|(_, stream)| stream.is_first)
+                {
+                    members[stream.member].own_shares = group.own_shares(index, delays);
+                }
             }
         }
-        let element = |(at, (_, f)): (usize, (usize, usize))| (at / band.len(), grid.bin(f));
-        let responses = Matrix::from_fn(band.len(), delays.count(), |f, d| delays.response(f, d));
-        let group = |streams| Group::new(grid, delays, (&band, &responses), streams);
         Ok(Self {
-            groups: groups.into_par_iter().map(group).collect::<Result<_>>()?,
-            elements: places()
-                .enumerate()
-                .filter(|&(_, (s, f))| grid.has_pilot(s, f))
-                .map(element)
-                .collect(),
-            responses: Table::from_fn(band.len(), delays.count(), |f, d| narrow(responses[(f, d)])),
             band,
+            width,
+            elements,
+            prior,
+            noise: part.noise.clone(),
+            excess: part.excess,
+            members,
+            groups,
         })
     }
-}
 
-/// How far two streams are from being orthogonal on every subcarrier.
-fn overlap((a, a_weights): &Weighted, (b, b_weights): &Weighted, width: usize) -> f64 {
-    let at = |f: usize| {
-        let pairs = a_weights[f..].iter().zip(&b_weights[f..]).step_by(width);
-        pairs.map(|(a, b)| a.conj() * b).sum::<Complex64>().norm()
-    };
-    (0..width).map(at).sum::<f64>() / (f64::from(a.strength) * f64::from(b.strength)).sqrt()
-}
-
-impl Group {
-    fn new(
-        grid: &PilotGrid,
-        delays: &Delays,
-        (band, responses): (&Range<usize>, &Matrix),
-        members: Vec<Weighted>,
-    ) -> Result<Self> {
-        let (width, count, symbols) = (band.len(), delays.count(), grid.pilot_symbols());
-        let is_used =
-            |&at: &usize| members.iter().any(|(_, weights)| weights[at] != Complex64::ZERO);
-        let used: Vec<usize> = (0..symbols.len() * width).filter(is_used).collect();
-        let columns = members.len() * count;
-        if used.len().min(columns) > MOST_DIMENSIONS {
-            return Err(Error::Unsupported(format!(
-                "the pilots tie {} channels of {count} delays each together, but at most {MOST_DIMENSIONS} delays are \
-                 estimated jointly; put fewer users on the same resource elements",
-                members.len()
-            )));
-        }
-        check::memory(
-            "preparing the pilot grid",
-            (80 * used.len() + 16 * count) as f64 * columns as f64,
-        )?;
-        let dictionary = Dictionary::new(&Matrix::from_fn(used.len(), columns, |m, c| {
-            let (stream, weights) = &members[c / count];
-            weights[used[m]] * responses[(used[m] % width, c % count)]
-                / f64::from(stream.strength).sqrt()
-        }))?;
-
-        let energies: Vec<f64> = (0..columns)
-            .map(|c| delays.profile()[c % count] * f64::from(members[c / count].0.strength))
-            .collect();
-        let all = dictionary.responses().factor();
-        let mut streams = Vec::new();
-        for (index, (mut stream, weights)) in members.into_iter().enumerate() {
-            if let Some(shares) = &mut stream.shares {
-                let occupied = || {
-                    (0..weights.len())
-                        .filter(|&at| weights[at] != Complex64::ZERO)
-                        .map(|at| at % width)
-                };
-                let extent = 1 + occupied().max().unwrap_or(0) - occupied().min().unwrap_or(0);
-                let lobes: Vec<f64> = (0..count)
-                    .map(|steps| Delays::likeness(steps, extent, delays.width()))
-                    .collect();
-                let own = index * count..(index + 1) * count;
-                let likeness = dictionary.adjoint_of(own.clone()).times(&all).powers();
-                for (d, likeness) in likeness.chunks_exact(columns).enumerate() {
-                    // A delay's cell in the periodogram, with all streams, and with no alias.
-                    let seen: f64 = likeness
-                        .iter()
-                        .zip(&energies)
-                        .map(|(&like, energy)| f64::from(like) * energy)
-                        .sum();
-                    let lobe = |(other, energy): (usize, &f64)| lobes[d.abs_diff(other)] * energy;
-                    let alone: f64 = energies[own.clone()].iter().enumerate().map(lobe).sum();
-                    shares.push((SIDE_LOBE_SLACK * alone / seen).min(1.0) as f32);
-                }
-            }
-            streams.push(stream);
-        }
-        let collision = |user: usize| {
-            used.iter()
-                .map(|&at| grid.data(user, symbols[at / width], band.start + at % width))
-                .sum::<f32>()
-                / used.len() as f32
-        };
-        Ok(Self {
-            elements: used
-                .iter()
-                .map(|&at| (at / width, grid.bin(band.start + at % width)))
-                .collect(),
-            collisions: (0..grid.users()).map(collision).collect(),
-            streams,
-            dictionary,
-        })
+    /// About the memory that its solution takes: tables over directions or dimensions, and all streams' delays.
+    fn bytes(&self) -> f64 {
+        let responses = self.groups.iter().map(|group| group.dictionary.responses());
+        responses
+            .map(|table| {
+                128.0 * (table.rows() + 4 * self.prior.antennas()) as f64 * table.columns() as f64
+            })
+            .sum()
     }
 }

@@ -18,6 +18,11 @@ const MOST_RAISE: f32 = 16.0;
 /// It is not raised beyond this share of the input's power, where doubt would feed on itself. Chosen with the first.
 const MOST_DOUBTED_SHARE: f32 = 0.3;
 
+/// Noise that is learnt changes by at most this factor in a round.
+const MOST_NOISE_STEP: f32 = 2.0;
+/// It stays above this share of the input's power, where coarse cells cannot tell it from none.
+const LEAST_NOISE_SHARE: f32 = 1e-5;
+
 /// One row's observation.
 pub struct Adc {
     /// What the ADCs say of z.
@@ -28,7 +33,7 @@ pub struct Adc {
     cells: Option<Cells>,
     /// The complex values for each pilot.
     pub(super) width: usize,
-    pub(super) noise: f32,
+    pub(crate) noise: f32,
     /// The mean power of signal and noise.
     input: f32,
     /// The quantizer under each power of the profile, and the signal and noise that those are for.
@@ -113,6 +118,30 @@ impl Adc {
         if let Some(cells) = &mut self.cells {
             cells.set(labels);
         }
+    }
+
+    /// Takes a step of Fisher's scoring on the noise variance, with z as `given`.
+    pub(crate) fn learn_noise(&mut self, given: &Message) {
+        let variance = given.variances.iter().sum::<f32>() / given.variances.len() as f32;
+        simd::run(
+            #[inline(always)]
+            || self.truncate(given, 1.0),
+        );
+        // Twice the derivative of each cell's log-probability by the log of the input's variance.
+        let scores = || {
+            self.steps
+                .values
+                .iter()
+                .zip(&*self.shrinkages.values)
+                .map(|(step, shrinkage)| step * step - shrinkage)
+        };
+        let information = scores().map(|score| score * score).sum::<f32>().max(f32::MIN_POSITIVE);
+        let wanted =
+            self.noise + (variance + self.noise) * 2.0 * scores().sum::<f32>() / information;
+        self.noise = wanted
+            .max(self.noise / MOST_NOISE_STEP)
+            .min(self.noise * MOST_NOISE_STEP)
+            .max(LEAST_NOISE_SHARE * self.input);
     }
 
     /// Moves its message by `share` towards what the cells add to the one `given`.

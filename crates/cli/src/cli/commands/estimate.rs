@@ -11,12 +11,12 @@ use qchest_io::ArrayWriter;
 use qchest_quant::{Bits, Levels, Method};
 
 use crate::{
-    ArrayFiles, Model, PilotGrid, Station, StationDesign, StationEstimates,
+    Advice, ArrayFiles, Model, PilotGrid, Station, StationDesign, StationEstimates,
     cli::{
         blocks::in_blocks,
         console,
         options::{
-            EstimationOptions, InputOptions, ReceiverOptions, Snr, StationOptions, are_one_file,
+            EstimationOptions, InputOptions, ReceiverOptions, Snr, StationOptions, check_distinct,
             check_output, method, usage,
         },
     },
@@ -67,14 +67,7 @@ pub(crate) struct Estimate {
 
 impl Estimate {
     pub(super) fn run(self) -> Result<()> {
-        let outputs: Vec<_> = self.outputs().collect();
-        for (at, (flag, path)) in outputs.iter().enumerate() {
-            if let Some((other, _)) =
-                outputs[..at].iter().find(|(_, other)| are_one_file(other, path))
-            {
-                return Err(usage(format!("{other} and {flag} name the same file")));
-            }
-        }
+        check_distinct(self.outputs())?;
         self.check_outputs(|| {
             self.observations.iter().chain(&self.model).chain(self.station.paths())
         })?;
@@ -146,7 +139,7 @@ impl Estimate {
             Station::new(&receiver, design, bits, self.snr.and_then(Snr::db), model.power())?;
         let adcs = station.adcs(model.geometry())?;
         let files = match &design.grid {
-            Some(grid) => self.input.stored_symbols(&self.observations, adcs, grid)?,
+            Some(grid) => self.input.stored_symbols(&self.observations, Some(adcs), grid)?,
             None => self.input.stored_observations(&self.observations, adcs, station.pilots())?,
         };
         self.check_outputs(|| files.counts().map(|(path, _)| path))?;
@@ -154,12 +147,14 @@ impl Estimate {
             files,
             each: design.grid.as_ref().map_or(1, PilotGrid::symbols),
             levels: None,
+            factor: None,
         };
         station.conditions().check(rows.count(), station.users())?;
-        let (levels, note) =
-            station.detect(&rows.read(0..stream::block_rows(4 * rows.width()))?.into_samples())?;
-        console::advise(&note);
-        rows.levels = levels;
+        let sample = rows.read(0..stream::block_rows(4 * rows.width()))?.into_samples();
+        let (levels, note) = station.detect(&sample)?;
+        let (factor, on_unit) = station.detect_unit(&sample)?.unzip();
+        console::advise(note.iter().chain(&on_unit));
+        (rows.levels, rows.factor) = (levels, factor);
         Ok((station, Box::new(rows)))
     }
 
@@ -188,6 +183,7 @@ impl Estimate {
             .column_major(self.input.output_order(Some(array), station.design())?);
         let (mut variances, mut snrs) =
             (real(&self.variance_out, "variance", &axes)?, real(&self.snr_out, "snr", &axes[..1])?);
+        let (mut advice, mut done) = (Vec::new(), 0);
         in_blocks(
             "estimating",
             [count, observations.width().max(shape[1..].iter().product())],
@@ -200,12 +196,15 @@ impl Estimate {
                 })
             },
             |found: &StationEstimates| {
+                Advice::gather(&mut advice, &found.advice, done, count);
+                done += found.channels.len();
                 variances.iter_mut().try_for_each(|writer| writer.write_real(&found.variances))?;
                 snrs.iter_mut().try_for_each(|writer| writer.write_real(&found.snrs_db))?;
                 Ok(estimates.write(&found.channels)?)
             },
         )?;
         variances.into_iter().chain(snrs).chain([estimates]).try_for_each(ArrayWriter::finish)?;
+        console::advise(&advice);
         let users = if users > 1 { format!(" of {users} users") } else { String::new() };
         console::say(format!(
             "wrote {count} estimates{users} ({}, {array} antennas) to {}",
@@ -220,6 +219,8 @@ struct Decoded {
     files: ArrayFiles,
     each: usize,
     levels: Option<Levels>,
+    /// To the station's units.
+    factor: Option<f64>,
 }
 
 impl SampleSource for Decoded {
@@ -236,9 +237,10 @@ impl SampleSource for Decoded {
         rows: std::ops::Range<usize>,
     ) -> qchest_core::Result<qchest_core::SampleView<'_>> {
         let stored = Joined { source: &self.files, each: self.each }.read(rows)?.into_samples();
-        Ok(match &self.levels {
-            Some(levels) => levels.decode(stored)?.into(),
-            None => stored.into(),
+        Ok(match (self.factor, &self.levels) {
+            (Some(factor), _) => stored.scaled(factor)?.into(),
+            (_, Some(levels)) => levels.decode(stored)?.into(),
+            _ => stored.into(),
         })
     }
 }

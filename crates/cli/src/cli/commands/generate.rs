@@ -3,6 +3,7 @@
 use std::{num::NonZeroUsize, path::PathBuf};
 
 use anyhow::Result;
+use qchest_channel::Impairments;
 use qchest_core::Seed;
 use qchest_io::ArrayWriter;
 
@@ -37,6 +38,31 @@ pub(crate) struct Generate {
     generator: GeneratorOptions,
     #[command(flatten)]
     array: ArrayOptions,
+    #[command(flatten)]
+    hardware: HardwareOptions,
+}
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Errors of the hardware, drawn anew for each wideband channel")]
+struct HardwareOptions {
+    /// Relative power of a floor that is white over subcarriers and antennas
+    #[arg(long, value_name = "DB", allow_hyphen_values = true)]
+    floor_db: Option<f64>,
+    /// Deviation of the filters' ripple
+    #[arg(long, value_name = "DB", default_value_t = 0.0)]
+    ripple_db: f64,
+    /// Deviation of each antenna's gain
+    #[arg(long, value_name = "DB", default_value_t = 0.0)]
+    gain_error_db: f64,
+    /// Deviation of each antenna's phase
+    #[arg(long, value_name = "DEGREES", default_value_t = 0.0)]
+    phase_error: f64,
+    /// Largest timing offset, either way
+    #[arg(long, value_name = "SAMPLES", default_value_t = 0.0)]
+    timing: f64,
+    /// Largest frequency offset, either way
+    #[arg(long, value_name = "HZ", requires = "doppler")]
+    frequency_offset: Option<f64>,
 }
 
 impl Generate {
@@ -46,6 +72,21 @@ impl Generate {
             self.slot.band(),
             self.symbols,
         )?;
+        let HardwareOptions {
+            floor_db,
+            ripple_db,
+            gain_error_db,
+            phase_error,
+            timing,
+            frequency_offset,
+        } = self.hardware;
+        let mut impairments = Impairments::default();
+        (impairments.floor_db, impairments.ripple_db, impairments.timing) =
+            (floor_db, ripple_db, timing);
+        (impairments.gain_error_db, impairments.phase_error) = (gain_error_db, phase_error);
+        impairments.frequency_offset =
+            self.slot.band().offset_in_turns(frequency_offset, self.slot.band.subcarriers)?;
+        let generator = generator.impaired(impairments)?;
         let count = self.samples.get();
         let shape = [vec![count], generator.shape()].concat();
         let mut writer = ArrayWriter::with_shape(&self.out, "h", &shape, true)?;

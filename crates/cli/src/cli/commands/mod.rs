@@ -5,11 +5,14 @@ mod evaluate;
 mod generate;
 mod inspect;
 mod observe;
+mod receive;
 mod reproduce;
 mod train;
 
 #[derive(clap::Subcommand)]
 pub(crate) enum Command {
+    /// Estimate channels from OFDM slots and their pilots, with nothing trained or told
+    Receive(receive::Receive),
     /// Draw channels from a channel model
     Generate(generate::Generate),
     /// Simulate quantized, noisy pilot observations of channels
@@ -29,6 +32,7 @@ pub(crate) enum Command {
 impl Command {
     pub(crate) fn run(self) -> anyhow::Result<()> {
         match self {
+            Self::Receive(command) => command.run(),
             Self::Generate(command) => command.run(),
             Self::Observe(command) => command.run(),
             Self::Train(command) => command.run(),

@@ -82,7 +82,7 @@ pub(crate) struct InputOptions {
     q_first: bool,
     /// Files number a planar array column by column, as Sionna and MATLAB do; so will the output
     #[arg(long)]
-    column_major: bool,
+    pub(crate) column_major: bool,
     /// The file is bare I and Q of this type, such as ci16_le, cu8 or cf32_le
     #[arg(long, value_name = "TYPE")]
     raw: Option<String>,
@@ -165,11 +165,11 @@ impl InputOptions {
     pub(crate) fn stored_symbols(
         &self,
         paths: &[PathBuf],
-        array: Geometry,
+        array: Option<Geometry>,
         grid: &PilotGrid,
     ) -> Result<ArrayFiles> {
         self.check_not_normalised()?;
-        let selection = self.selection(Some(array)).wideband(Some(grid.subcarriers()));
+        let selection = self.selection(array).wideband(Some(grid.subcarriers()));
         let files = ArrayFiles::open(paths, &selection, &Bar::new("reading"))?;
         files.check_symbols(grid.symbols())?;
         console::advise(files.advice());

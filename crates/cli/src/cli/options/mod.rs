@@ -55,6 +55,20 @@ pub(crate) fn are_one_file(first: &Path, second: &Path) -> bool {
     resolved(first).is_some_and(|first| Some(first) == resolved(second))
 }
 
+/// Checks that no two outputs, each with its flag, would be one file.
+pub(crate) fn check_distinct<'a>(
+    outputs: impl Iterator<Item = (&'static str, &'a std::path::PathBuf)>,
+) -> anyhow::Result<()> {
+    let outputs: Vec<_> = outputs.collect();
+    for (at, (flag, path)) in outputs.iter().enumerate() {
+        if let Some((other, _)) = outputs[..at].iter().find(|(_, other)| are_one_file(other, path))
+        {
+            return Err(usage(format!("{other} and {flag} name the same file")));
+        }
+    }
+    Ok(())
+}
+
 /// Checks, before any work, that `output` can be written and is none of the `inputs`.
 pub(crate) fn check_output(
     output: &Path,

@@ -1,0 +1,128 @@
+//! `receive`, from files to files.
+
+mod common;
+
+use common::Folder;
+use qchest::{
+    io::{ArrayWriter, read_array},
+    prelude::*,
+};
+
+const SLOTS: usize = 40;
+const SHAPE: [usize; 5] = [SLOTS, 1, 14, 72, 4];
+
+fn write(folder: &Folder, name: &str, shape: &[usize], values: Vec<Complex32>) {
+    let mut writer = ArrayWriter::with_shape(folder.path(name), "x", shape, true).unwrap();
+    writer.write(&Samples::new(values, shape[1..].iter().product()).unwrap()).unwrap();
+    writer.finish().unwrap();
+}
+
+fn read(folder: &Folder, name: &str) -> (Vec<usize>, Vec<Complex32>) {
+    read_array(folder.path(name), 5).unwrap()
+}
+
+/// Channels with timing and frequency offsets, and their slots at 20 dB. Each slot has pilots of its own.
+fn slots(folder: &Folder) -> [Vec<Complex32>; 3] {
+    folder.run(&format!(
+        "generate --channel uma-los --array 2x2 --subcarriers 72 --spacing 15e3 --doppler 0 --timing 3 --frequency-offset 200 \
+         --samples {SLOTS} --out h.npy"
+    ));
+    let channels = folder.samples("h.npy").into_vec();
+    let phase = |at: usize, purpose: u64| {
+        Complex32::cis(Seed::new(purpose).child(at as u64).value() as u16 as f32)
+    };
+    let pilots: Vec<_> = (0..SLOTS * 14 * 72)
+        .map(|at| phase(at, 0) * f32::from(at / 72 % 14 % 9 == 2 && at % 2 == 0))
+        .collect();
+    let slots = channels
+        .iter()
+        .enumerate()
+        .map(|(at, h)| h * pilots[at / 4] + 0.1 * phase(at, 1))
+        .collect();
+    [channels, pilots, slots]
+}
+
+#[test]
+fn from_slots_to_channels() {
+    let folder = Folder::new();
+    let [channels, pilots, slots] = slots(&folder);
+    write(&folder, "y.mat", &[SLOTS, 14, 72, 4], slots.clone());
+    write(&folder, "x.mat", &SHAPE[..4], pilots.clone());
+    let said = folder.run(
+        "receive --slots y.mat --pilots x.mat --array 2x2 --spacing 15e3 --out e.npy --variance-out v.npy --noise-out n.npy \
+         --survey-out s.npy --plot",
+    );
+    assert!(!said.contains("warning") && said.contains("(Hz)"), "{said}");
+    let [estimates, variances, noises, surveys] =
+        ["e.npy", "v.npy", "n.npy", "s.npy"].map(|name| read(&folder, name));
+    assert_eq!(
+        [&estimates.0[..], &variances.0, &noises.0, &surveys.0],
+        [&SHAPE[..], &SHAPE[..4], &[SLOTS, 4], &[SLOTS, 1, 7]]
+    );
+    let mean_db =
+        |values: Vec<f32>| 10.0 * (values.iter().sum::<f32>() / values.len() as f32).log10();
+    let error =
+        mean_db(estimates.1.iter().zip(&channels).map(|(a, b)| (a - b).norm_sqr()).collect());
+    let [variance, noise] =
+        [variances.1, noises.1].map(|values| mean_db(values.iter().map(|x| x.re).collect()));
+    assert!(
+        error < -31.0 && (variance - error).abs() < 2.0 && (noise + 20.0).abs() < 0.5,
+        "{error}, {variance}, {noise}"
+    );
+    let fastest =
+        surveys.1[4..].iter().step_by(7).map(|offset| offset.re.abs()).fold(0.0, f32::max);
+    assert!((170.0..215.0).contains(&fastest), "{fastest}");
+    assert!(
+        std::fs::read_to_string(folder.path("survey.svg"))
+            .unwrap()
+            .contains("Noise and interference")
+    );
+
+    // The library gives the same, a slot at a time.
+    let mut config = SlotConfig::default();
+    config.array = Some("2x2".parse().unwrap());
+    let (receiver, size) = (SlotReceiver::new(config).unwrap(), 14 * 72);
+    let (mut own, mut spreads) = (vec![Complex32::ZERO; 4 * size], vec![0.0; size]);
+    let grid = PilotGrid::new([1, 14, 72], pilots[7 * size..][..size].into()).unwrap();
+    receiver
+        .worker()
+        .receive(&slots[28 * size..][..4 * size], &grid, &mut own, &mut spreads)
+        .unwrap();
+    assert_eq!(own, estimates.1[28 * size..][..4 * size]);
+}
+
+#[test]
+fn faults_are_named_with_their_slot() {
+    let folder = Folder::new();
+    let [_, mut pilots, mut slots] = slots(&folder);
+    write(&folder, "y.npy", &[SLOTS, 14, 72, 4], slots.clone());
+    write(&folder, "first.npy", &SHAPE[1..4], pilots[..14 * 72].into());
+    write(&folder, "few.npy", &[3, 1, 14, 72], pilots[..3 * 14 * 72].into());
+    pilots[5 * 14 * 72..][..14 * 72].fill(Complex32::ZERO);
+    write(&folder, "empty.npy", &SHAPE[..4], pilots);
+
+    let said = folder.run("receive --slots y.npy --pilots first.npy");
+    assert!(
+        said.matches("warning").count() == 1
+            && said.contains("39 of 40 slot(s) do not fit, from slot 1"),
+        "{said}"
+    );
+    // No writer takes a NaN, so it goes in by hand.
+    slots[9 * 14 * 72 * 4].re = 12345.0;
+    write(&folder, "nan.npy", &[SLOTS, 14, 72, 4], slots);
+    let mut bytes = std::fs::read(folder.path("nan.npy")).unwrap();
+    let at = bytes.windows(4).position(|value| value == 12345f32.to_le_bytes()).unwrap();
+    bytes[at..at + 4].copy_from_slice(&f32::NAN.to_le_bytes());
+    std::fs::write(folder.path("nan.npy"), bytes).unwrap();
+    for (status, options, cause) in [
+        (1, "--slots y.npy --pilots empty.npy", "slot 5 "),
+        (1, "--slots nan.npy --pilots first.npy", "slot 9 "),
+        (1, "--slots y.npy --pilots few.npy", "slots that have pilots"),
+        (1, "--slots y.npy --pilots first.npy --bits 2", "levels"),
+        (2, "--slots y.npy --pilots first.npy --doppler 100", "--spacing"),
+        (2, "--slots y.npy --pilots first.npy --variance-out y.npy", "both read and written"),
+    ] {
+        let said = folder.ends(status, &format!("receive {options} --out no.npy"));
+        assert!(said.contains(cause) && !folder.path("no.npy").exists(), "{said}");
+    }
+}

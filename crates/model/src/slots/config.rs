@@ -1,0 +1,235 @@
+//! What a receiver of slots is told.
+
+use qchest_core::{Geometry, internal::check, text_form};
+use qchest_quant::{Bits, Method, Quantizer};
+use qchest_wideband::{Array, Told};
+
+use crate::{Band, Error, Model, Result};
+
+/// What the values of a slot are.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Domain {
+    /// A resource grid, from the lowest subcarrier to the highest.
+    #[default]
+    Frequency,
+    /// Each symbol's samples without the prefix. Their unitary FFT is the grid.
+    Time,
+}
+
+text_form!(Domain, "domain", { Frequency => "frequency", Time => "time" });
+
+/// What a [`SlotReceiver`](super::SlotReceiver) is told. The default tells it nothing; set the fields that you know. What is
+/// told is used as told, and the rest comes from each slot.
+///
+/// ```
+/// use qchest_model::{Domain, SlotConfig, SlotReceiver};
+///
+/// // The output of 2-bit ADCs behind a 2 × 4 panel, for users who stand still.
+/// let mut config = SlotConfig::default();
+/// config.array = Some("2x4".parse()?);
+/// config.domain = Domain::Time;
+/// config.bits = "2".parse()?;
+/// config.dopplers = vec![0.0];
+/// SlotReceiver::new(config)?;
+/// # Ok::<(), qchest_model::Error>(())
+/// ```
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct SlotConfig {
+    /// A calibrated line or panel. Without one, nothing is assumed of the antennas.
+    pub array: Option<Geometry>,
+    /// One, or two if the array has all antennas of one polarisation and then those of the other.
+    pub polarizations: usize,
+    /// What the values are.
+    pub domain: Domain,
+    /// The resolution of uniform ADCs. The values are then their labels or codes, at any scale.
+    pub bits: Bits,
+    /// ADCs with levels of their own, in the slots' unit, in place of `bits`.
+    pub quantizer: Option<Quantizer>,
+    /// A site's wideband model. The built-in one serves the users whom it does not suit.
+    pub model: Option<Model>,
+    /// Behind ADCs, the whole loop or its first pass. The default is the loop.
+    pub method: Method,
+    /// The spacing of the subcarriers in Hz. Without it, frequencies count in spacings.
+    pub spacing: Option<f64>,
+    /// The cyclic prefix in samples, which counts in the time between symbols; by default a fourteenth of a symbol.
+    pub prefix: Option<usize>,
+    /// The variance of noise and interference, in the square of the slots' unit: one, N, or (T, N).
+    pub noise_variances: Vec<f32>,
+    /// The largest Doppler shift: one for all users, or one for each.
+    pub dopplers: Vec<f64>,
+    /// The frequency offset, likewise.
+    pub frequency_offsets: Vec<f64>,
+    /// The first and the last delay in samples, likewise.
+    pub delay_ranges: Vec<[f64; 2]>,
+}
+
+impl Default for SlotConfig {
+    fn default() -> Self {
+        Self {
+            array: None,
+            polarizations: 1,
+            domain: Domain::default(),
+            bits: Bits::INFINITE,
+            quantizer: None,
+            model: None,
+            method: Method::Ep,
+            spacing: None,
+            prefix: None,
+            noise_variances: Vec::new(),
+            dopplers: Vec::new(),
+            frequency_offsets: Vec::new(),
+            delay_ranges: Vec::new(),
+        }
+    }
+}
+
+impl SlotConfig {
+    /// With what its model knows, if nothing in it is amiss.
+    pub(super) fn checked(mut self) -> Result<Self> {
+        check::count("number of polarizations", self.polarizations, 2)?;
+        self.spacing.map_or(Ok(()), |hertz| check::positive("subcarrier spacing", hertz))?;
+        self.noise_variances.iter().try_for_each(|&noise| {
+            check::within("noise variance", noise.into(), 0.0, f32::MAX.into())
+        })?;
+        if let Some(model) = &self.model {
+            let reason =
+                || format!("it is a {}, but slots need kind=wideband, or no model", model.kind());
+            let own = model.wideband().ok_or_else(|| Error::invalid("model", reason()))?.geometry();
+            if self.array.is_some_and(|array| array != own) || self.polarizations > 1 {
+                return Err(Error::invalid(
+                    "array",
+                    format!(
+                        "the model is for {own} antennas of one polarisation; leave one of them out"
+                    ),
+                ));
+            }
+            self.spacing = self.band().of_model(model)?.spacing;
+            self.array = Some(own);
+        }
+        if self.polarizations > 1 && self.array.is_none() {
+            return Err(Error::invalid(
+                "polarizations",
+                "give the array=ROWSxCOLUMNS of one of them too",
+            ));
+        }
+        if let Some(quantizer) = &self.quantizer {
+            if self.bits.finite().is_some() && self.bits != quantizer.bits() {
+                return Err(Error::invalid(
+                    "number of bits",
+                    format!("it is {}, but the labels take {}", self.bits, quantizer.bits()),
+                ));
+            }
+            self.bits = quantizer.bits();
+        }
+        Ok(self)
+    }
+
+    fn band(&self) -> Band {
+        Band { spacing: self.spacing, doppler: None, prefix: self.prefix }
+    }
+
+    /// For slots of so many antennas.
+    pub(super) fn array(&self, antennas: usize) -> Result<Array> {
+        let array = match self.array {
+            None => Array::Unknown(antennas),
+            Some(geometry) if self.polarizations > 1 => Array::Dual(geometry),
+            Some(geometry) => Array::Uniform(geometry),
+        };
+        if array.antennas() == antennas {
+            return Ok(array);
+        }
+        let hint = if 2 * array.antennas() == antennas {
+            "; for two polarisations give polarizations=2"
+        } else {
+            ""
+        };
+        Err(Error::invalid(
+            "array",
+            format!("it has {} antennas, but the slots have {antennas}{hint}", array.antennas()),
+        ))
+    }
+
+    /// The frequency of one turn a symbol.
+    pub(super) fn symbol_rate(&self, subcarriers: usize) -> f64 {
+        self.spacing.unwrap_or(1.0) / self.band().duration(subcarriers)
+    }
+
+    /// The noise of each antenna in slot `t` of `count`, if it is told.
+    pub(super) fn noise(
+        &self,
+        antennas: usize,
+        (t, count): (usize, usize),
+    ) -> Result<Option<Vec<f32>>> {
+        Ok(match self.noise_variances[..] {
+            [] => None,
+            [all] => Some(vec![all; antennas]),
+            ref each if each.len() == antennas => Some(each.into()),
+            ref all => {
+                check::length(
+                    "the number of noise variances (one, N, or slots × N)",
+                    count * antennas,
+                    all.len(),
+                )?;
+                Some(all[t * antennas..][..antennas].into())
+            }
+        })
+    }
+
+    /// What is told of so many users on so many subcarriers.
+    pub(super) fn of_users(&self, users: usize, subcarriers: usize) -> Result<Told> {
+        fn for_each<T: Copy>(what: &'static str, values: &[T], users: usize) -> Result<Vec<T>> {
+            if values.len() > 1 {
+                check::length(what, users, values.len())?;
+            }
+            Ok(values.iter().copied().cycle().take(users).collect())
+        }
+        let (rate, samples) = (self.symbol_rate(subcarriers), subcarriers as f64);
+        let in_turns = |name: &'static str, values: Vec<f64>, least: f64| -> Result<Vec<f64>> {
+            if let Some(value) =
+                values.iter().find(|value| !(least..=0.25).contains(&(**value / rate)))
+            {
+                let hint = if self.spacing.is_none() {
+                    "; for a value in Hz give the subcarriers' spacing=HZ"
+                } else {
+                    ""
+                };
+                return Err(Error::invalid(
+                    name,
+                    format!(
+                        "{value} is not between {:.4} and {:.4}{hint}",
+                        least * rate,
+                        0.25 * rate
+                    ),
+                ));
+            }
+            Ok(values.iter().map(|value| value / rate).collect())
+        };
+        let ranges = for_each(
+            "the number of delay ranges (one, or one for each user)",
+            &self.delay_ranges,
+            users,
+        )?;
+        for &[first, last] in &ranges {
+            check::within("first delay in samples", first, -samples, samples)?;
+            check::within("last delay in samples", last, first, first + samples)?;
+        }
+        let dopplers = for_each(
+            "the number of Doppler shifts (one, or one for each user)",
+            &self.dopplers,
+            users,
+        )?;
+        let offsets = for_each(
+            "the number of frequency offsets (one, or one for each user)",
+            &self.frequency_offsets,
+            users,
+        )?;
+        Ok(Told {
+            dopplers: in_turns("Doppler shift", dopplers, 0.0)?,
+            offsets: in_turns("frequency offset", offsets, -0.25)?,
+            delay_ranges: ranges.iter().map(|range| range.map(|delay| delay / samples)).collect(),
+            ..Told::default()
+        })
+    }
+}

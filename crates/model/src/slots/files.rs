@@ -1,0 +1,85 @@
+//! Pilots in a file: one grid for all slots, or one for each that is read as it is needed.
+
+use std::{ops::Range, path::Path};
+
+use qchest_io::{ArrayFile, SampleReader, Selection, read_array};
+use qchest_uplink::PilotGrid;
+
+use super::pilot_grids;
+use crate::{Error, Result};
+
+/// (S, F), (U, S, F) or (T, U, S, F) pilots.
+pub struct PilotFile {
+    /// The first slot's.
+    pub first: PilotGrid,
+    /// Rows of F pilots, if each slot has its own.
+    reader: Option<SampleReader>,
+    data: Option<Vec<f32>>,
+}
+
+impl PilotFile {
+    /// With a file of the (U, S, F) mask of any `data`.
+    pub fn open(path: &Path, data: Option<&Path>) -> Result<Self> {
+        let file = ArrayFile::open(path)?;
+        let of_slots = file
+            .variables()
+            .iter()
+            .find(|variable| variable.is_numeric() && variable.shape().len() == 4);
+        let (reader, (shape, values)) =
+            match of_slots.map(|variable| variable.shape()[1..].to_vec()) {
+                Some(shape) => {
+                    let reader = file.samples(
+                        &Selection::default()
+                            .sample_axis(0)
+                            .sample_axis(1)
+                            .sample_axis(2)
+                            .antenna_axis(3),
+                    )?;
+                    let values = reader.read(0..shape[0] * shape[1])?.into_vec();
+                    (Some(reader), (shape, values))
+                }
+                None => (None, read_array(path, 3)?),
+            };
+        let in_full = |shape: &[usize]| -> [usize; 3] {
+            std::array::from_fn(|axis| {
+                (axis + shape.len()).checked_sub(3).map_or(1, |at| shape[at])
+            })
+        };
+        let mask = |path: &Path| {
+            let (own, values) = read_array(path, 3)?;
+            if in_full(&own) != in_full(&shape) {
+                return Err(Error::invalid(
+                    "data",
+                    format!("its shape is {own:?}, but that of a slot's pilots is {shape:?}"),
+                ));
+            }
+            Ok(values.iter().map(|x| x.norm()).collect::<Vec<f32>>())
+        };
+        let data = data.map(mask).transpose()?;
+        let first = pilot_grids(0, in_full(&shape), &values, data.as_deref())?.pop();
+        Ok(Self { first: first.ok_or(qchest_core::Error::NoSignal)?, reader, data })
+    }
+
+    fn rows_per_slot(&self) -> usize {
+        self.first.users() * self.first.symbols()
+    }
+
+    /// The number of slots, if each has its own pilots.
+    pub fn count(&self) -> Option<usize> {
+        self.reader
+            .as_ref()
+            .map(|reader| reader.count() / self.rows_per_slot())
+            .filter(|&count| count > 1)
+    }
+
+    /// The one grid of these slots, or each one's.
+    pub fn read(&self, slots: Range<usize>) -> Result<Vec<PilotGrid>> {
+        let (Some(reader), Some(_)) = (&self.reader, self.count()) else {
+            return Ok(vec![self.first.clone()]);
+        };
+        let values =
+            reader.read(slots.start * self.rows_per_slot()..slots.end * self.rows_per_slot())?;
+        let shape = [self.first.users(), self.first.symbols(), self.first.subcarriers()];
+        pilot_grids(slots.start, shape, values.as_slice(), self.data.as_deref())
+    }
+}

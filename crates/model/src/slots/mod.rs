@@ -1,0 +1,194 @@
+//! Real slots: pilots that change, any unit, and nothing trained or told.
+
+mod config;
+mod files;
+mod labels;
+mod worker;
+
+use std::sync::{
+    Arc,
+    atomic::{AtomicUsize, Ordering::Relaxed},
+};
+
+pub use config::{Domain, SlotConfig};
+pub use files::PilotFile;
+use qchest_core::{Complex32, Progress, SampleSource, SampleView, Samples, internal::check};
+use qchest_neural::WidebandNetwork;
+use qchest_uplink::{PilotGrid, Survey};
+use rayon::prelude::*;
+pub use worker::SlotWorker;
+
+use crate::{Advice, Error, Model, Result};
+
+/// What a [`SlotReceiver`] finds.
+#[derive(Debug, Clone, PartialEq)]
+#[non_exhaustive]
+pub struct Reception {
+    /// (T, U·S·F·N), in the slots' unit over the pilots'. They are zero outside a user's allocation.
+    pub channels: Samples,
+    /// (T, U, S, F) expected squared errors per antenna.
+    pub variances: Vec<f32>,
+    /// What each slot shows of the noise and the users.
+    pub surveys: Vec<Survey>,
+    /// One warning, if any slot is bad or suspect.
+    pub advice: Option<Advice>,
+}
+
+/// Estimates all users' channels from OFDM slots and their pilots, and needs nothing else. Threads can share it.
+///
+/// It surveys each slot for the noise, the interference and each user's delays and motion. Then a small built-in network
+/// names the spectrum that a Wiener filter uses. No slot's result depends on another's.
+///
+/// ```
+/// use qchest_core::{Complex32, Samples};
+/// use qchest_model::{SlotConfig, SlotReceiver};
+/// use qchest_uplink::PilotGrid;
+///
+/// // One user has pilots on every other one of 72 subcarriers, in two of 14 symbols.
+/// let pilot = |i: usize| Complex32::cis((i * i) as f32) * f32::from(i / 72 % 9 == 2 && i % 2 == 0);
+/// let pilots = PilotGrid::new([1, 14, 72], (0..14 * 72).map(pilot).collect())?;
+/// // A row is an (S, F, N) grid. Here one path is 3 samples late on 4 antennas.
+/// let channel = |i: usize| Complex32::cis(-std::f32::consts::TAU * (i / 4 % 72) as f32 * 3.0 / 72.0 + (i % 4) as f32);
+/// let slots = Samples::new((0..14 * 72 * 4).map(|i| pilot(i / 4) * channel(i)).collect(), 14 * 72 * 4)?;
+///
+/// let found = SlotReceiver::new(SlotConfig::default())?.receive(&slots.view(), &[pilots], &())?;
+/// assert!((found.channels.as_slice()[5] - channel(5)).norm() < 0.01);
+/// assert!((found.surveys[0].users[0].delay - 3.0).abs() < 0.1 && found.advice.is_none());
+/// # Ok::<(), qchest_model::Error>(())
+/// ```
+#[derive(Debug, Clone)]
+pub struct SlotReceiver {
+    config: SlotConfig,
+    site: Option<Arc<WidebandNetwork>>,
+}
+
+impl SlotReceiver {
+    /// Checks the settings.
+    pub fn new(config: SlotConfig) -> Result<Self> {
+        let config = config.checked()?;
+        Ok(Self {
+            site: config.model.as_ref().and_then(Model::wideband).cloned().map(Arc::new),
+            config,
+        })
+    }
+
+    /// For one thread.
+    pub fn worker(&self) -> SlotWorker<'_> {
+        SlotWorker::new(self)
+    }
+
+    /// Receives (T, S·F·N) slots in parallel, with one grid of `pilots` for all or one for each. `progress` counts slots, and
+    /// can cancel.
+    pub fn receive(
+        &self,
+        slots: &SampleView,
+        pilots: &[PilotGrid],
+        progress: &dyn Progress,
+    ) -> Result<Reception> {
+        self.receive_from(0, (slots.as_slice(), slots.width()), pilots, progress)
+    }
+
+    /// The same for values that may not be finite, and that errors count from the `first` slot on.
+    #[doc(hidden)]
+    pub fn receive_from(
+        &self,
+        first: usize,
+        (slots, width): (&[Complex32], usize),
+        pilots: &[PilotGrid],
+        progress: &dyn Progress,
+    ) -> Result<Reception> {
+        let Some(grid) = pilots.first() else {
+            return Err(Error::invalid("pilots", "there are none"));
+        };
+        self.config.array(antennas(width, grid)?)?;
+        self.config.of_users(grid.users(), grid.subcarriers())?;
+        let count = slots.len() / width;
+        if pilots.len() > 1 {
+            check::length(
+                "the number of pilot grids (one, or one for each slot)",
+                count,
+                pilots.len(),
+            )?;
+        }
+        let shape = |grid: &PilotGrid| [grid.users(), grid.symbols(), grid.subcarriers()];
+        if let Some(t) = pilots.iter().position(|other| shape(other) != shape(grid)) {
+            let reason = format!(
+                "their shape is {:?}, but the first slot's is {:?}",
+                shape(&pilots[t]),
+                shape(grid)
+            );
+            return Err(Error::invalid("pilots", reason).in_slot(first + t));
+        }
+        let (each, vectors) = (grid.users() * width, grid.pilots().len());
+        check::memory("the channels", count as f64 * (8.0 * each as f64 + 4.0 * vectors as f64))?;
+        let (mut channels, mut variances) =
+            (bytemuck::zeroed_vec(count * each), vec![0.0; count * vectors]);
+        let rooms = channels.par_chunks_mut(each).zip(variances.par_chunks_mut(vectors));
+        let done = AtomicUsize::new(0);
+        let receive = |worker: &mut SlotWorker, (t, (slot, room))| {
+            progress.proceed()?;
+            let survey = worker.receive_nth((t, count), slot, &pilots[t % pilots.len()], room);
+            progress.update(done.fetch_add(1, Relaxed) + 1, count, "");
+            survey.map_err(|error| error.in_slot(first + t))
+        };
+        let results: Vec<Result<Survey>> = slots
+            .par_chunks(width)
+            .zip(rooms)
+            .enumerate()
+            .map_init(|| self.worker(), receive)
+            .collect();
+        let surveys = results.into_iter().collect::<Result<Vec<_>>>()?;
+        Ok(Reception {
+            channels: Samples::new(channels, each)?,
+            variances,
+            advice: Advice::on_slots(&surveys, grid.subcarriers()),
+            surveys,
+        })
+    }
+}
+
+/// The grids of (slots, U, S, F) `pilots`, each with the (U, S, F) powers of any `data`. Errors count from the `first` slot on.
+#[doc(hidden)]
+pub fn pilot_grids(
+    first: usize,
+    shape: [usize; 3],
+    pilots: &[Complex32],
+    data: Option<&[f32]>,
+) -> Result<Vec<PilotGrid>> {
+    let size = shape.iter().product::<usize>().max(1);
+    let grid = |(t, values): (usize, &[Complex32])| {
+        let with_data = |grid: PilotGrid| match data {
+            Some(data) => {
+                grid.with_data(data.chunks(size).cycle().nth(t).unwrap_or_default().into())
+            }
+            None => Ok(grid),
+        };
+        PilotGrid::new(shape, values.into())
+            .and_then(with_data)
+            .map_err(|error| Error::from(error).in_slot(first + t))
+    };
+    pilots.chunks(size).enumerate().map(grid).collect()
+}
+
+/// Those of a slot of so many values.
+fn antennas(values: usize, pilots: &PilotGrid) -> Result<usize> {
+    let (symbols, subcarriers) = (pilots.symbols(), pilots.subcarriers());
+    if values > 0 && values.is_multiple_of(symbols * subcarriers) {
+        return Ok(values / (symbols * subcarriers));
+    }
+    let reason = format!(
+        "a slot has {values} values, which is not {symbols} symbols × {subcarriers} subcarriers × antennas"
+    );
+    Err(Error::invalid("slots", reason))
+}
+
+fn check_finite(slot: &[Complex32], pilots: &PilotGrid, antennas: usize) -> Result<()> {
+    let Err(qchest_core::Error::NotFinite { sample, entry }) = check::rows(slot, antennas) else {
+        return Ok(());
+    };
+    let (symbol, place) = (sample / pilots.subcarriers(), sample % pilots.subcarriers());
+    let reason = format!(
+        "there is NaN or infinity in symbol {symbol}, place {place}, antenna {entry}; repair it, or leave the slot out"
+    );
+    Err(Error::invalid("values", reason))
+}

@@ -1,0 +1,173 @@
+//! The loss of a wideband network as a denoiser of white noise.
+//!
+//! The loss is the log of each sample's squared error, so that all SNRs count alike. burn has no solver, so the
+//! step from the spectrum to the error is differentiated by hand: with u = (C + vI)⁻¹x the error is
+//! e = x − v·u − h, and its energy's slope in a path's energy is 2v·Re(conj(aᴴ(C + vI)⁻¹e)·aᴴu).
+
+use std::sync::Arc;
+
+use qchest_core::{Result, internal::Table};
+use qchest_wideband::{Dictionary, Precision, Shape, Solver, WidebandPrior};
+
+use super::graph::{Graph, values};
+use crate::{
+    lattice::Lattice,
+    wideband::output::{LEAST_OUTPUT, to_spectrum},
+};
+
+/// One window of a channel, in units in which the noise has a variance of one.
+pub(super) struct Example {
+    pub(super) dictionary: Arc<Dictionary>,
+    /// (N, A).
+    pub(super) directions: Table,
+    /// (N, K), both.
+    pub(super) channel: Table,
+    pub(super) noisy: Table,
+    /// The energy of the channel that lies outside the delays.
+    pub(super) missed: f32,
+    /// That of the noise, if all this is whitened. Errors count at the antennas.
+    pub(super) shape: Option<Shape>,
+}
+
+/// How an example's error compares with what its spectrum implies, both over its size.
+pub(super) struct Calibration {
+    pub(super) implied: f32,
+    pub(super) error: f32,
+}
+
+impl Example {
+    /// From an (N, M) channel, without and with its noise. `directions` takes the second one's coordinates.
+    pub(super) fn new(
+        dictionary: Arc<Dictionary>,
+        [whole, noisy]: [&Table; 2],
+        directions: impl FnOnce(&Table) -> Result<Table>,
+    ) -> Result<Self> {
+        let (channel, noisy) = (dictionary.project(whole), dictionary.project(noisy));
+        let mut missed = dictionary.expand(&channel);
+        missed.combine(1.0, -1.0, whole);
+        Ok(Self {
+            directions: directions(&noisy)?,
+            missed: missed.dot(&missed),
+            shape: None,
+            dictionary,
+            channel,
+            noisy,
+        })
+    }
+
+    /// The (A, D) inner products that a network sees.
+    pub(super) fn products(&self) -> Table {
+        self.dictionary.products(
+            &self.noisy,
+            &self.directions,
+            0..self.dictionary.responses().columns(),
+        )
+    }
+
+    /// That of each direction, if there is a shape.
+    pub(super) fn loudness(&self) -> Vec<f32> {
+        self.shape.as_ref().map_or(Vec::new(), |shape| shape.loudness(&self.directions))
+    }
+
+    /// The slope of an error's energy at the antennas, over two, in the solver's coordinates.
+    fn weighted(&self, solver: &Solver, error: &Table) -> Table {
+        let Some(shape) = &self.shape else { return error.clone() };
+        let colouring = solver.behind(&shape.colouring);
+        colouring.adjoint().times(&colouring.times(&error.factor()).factor())
+    }
+
+    /// The number of its coordinates.
+    pub(super) fn size(&self) -> f32 {
+        (self.noisy.rows() * self.noisy.columns()) as f32
+    }
+
+    /// The filter of a spectrum, with u and e in its coordinates.
+    fn denoise(&self, spectrum: Vec<f32>, precision: Precision) -> Result<(Solver, Table, Table)> {
+        let mut solver = Solver::new(&self.directions, self.dictionary.responses(), spectrum, 1.0)?;
+        let mut error = solver.rotated(&self.noisy);
+        let solution = solver.solve(&error, precision, solver.freedom());
+        error.combine(1.0, -solver.noise(), &solution);
+        error.combine(1.0, -1.0, &solver.rotated(&self.channel));
+        Ok((solver, solution, error))
+    }
+
+    /// The loss for these outputs of the network and, if it is asked for, its gradient by them.
+    pub(super) fn judge(
+        &self,
+        (outputs, features, ceiling): (&[f32], &[f32], f32),
+        precision: Precision,
+        with_gradient: bool,
+    ) -> Result<(f64, Vec<f32>)> {
+        let mut spectrum = outputs.to_vec();
+        to_spectrum(&mut spectrum, features, 1.0, ceiling);
+        let (mut solver, solution, error) = self.denoise(spectrum.clone(), precision)?;
+        let weighted = self.weighted(&solver, &error);
+        // One more degree of freedom keeps an all-zero channel from deciding the loss.
+        let energy = error.dot(&weighted) + 1.0;
+        let loss = f64::from(energy / self.size()).ln();
+        if !with_gradient {
+            return Ok((loss, Vec::new()));
+        }
+        let of_solution = solver.correlate(&solution).clone();
+        let solved = solver.solve(&weighted, precision, 0.1 * (weighted.dot(&weighted) + 1.0));
+        let factor = 2.0 * solver.noise() / energy;
+        let of_error = solver.correlate(&solved);
+        let pairs =
+            (0..of_error.rows()).flat_map(|a| of_error.row(a).iter().zip(of_solution.row(a)));
+        for ((slope, output), (w, u)) in spectrum.iter_mut().zip(outputs).zip(pairs) {
+            let is_free = (LEAST_OUTPUT..ceiling).contains(output);
+            *slope *= if is_free { factor * (w.re * u.re + w.im * u.im) } else { 0.0 };
+        }
+        Ok((loss, spectrum))
+    }
+
+    /// The loss of a lattice that sees these features and, if it is asked for, its gradient by the parameters.
+    pub(super) fn loss(
+        &self,
+        (lattice, parameters, ceiling): (Lattice, &[f32], f32),
+        features: Vec<f32>,
+        with_gradient: bool,
+    ) -> Result<(f64, Vec<f32>)> {
+        let graph = Graph::new(&lattice.shapes(), parameters, with_gradient);
+        let output = graph
+            .lattice(lattice, graph.constant(features.clone(), lattice.cells() * lattice.inputs));
+        let outputs = values(output.clone())?;
+        if !outputs.iter().all(|output| output.is_finite()) {
+            return Ok((f64::NAN, Vec::new()));
+        }
+        let (loss, slopes) =
+            self.judge((&outputs, &features, ceiling), Precision::ROUGH, with_gradient)?;
+        if !with_gradient {
+            return Ok((loss, slopes));
+        }
+        // Linear in the output, with the true loss's gradient.
+        Ok((loss, graph.gradient(&(output * graph.constant(slopes, lattice.cells())).sum())?))
+    }
+
+    /// Under a prior.
+    pub(super) fn calibration(&self, prior: &dyn WidebandPrior) -> Result<Calibration> {
+        let spectrum = prior.spectrum(&self.products(), &self.loudness(), 1.0, 1.0);
+        let (solver, _, error) = self.denoise(spectrum, Precision::USUAL)?;
+        let by_antenna = self
+            .shape
+            .as_ref()
+            .map_or(vec![1.0], |shape| solver.error_by_antenna(&shape.colouring));
+        let at_antennas = by_antenna.iter().sum::<f32>() / by_antenna.len() as f32;
+        let error = error.dot(&self.weighted(&solver, &error)) / at_antennas.max(f32::MIN_POSITIVE);
+        Ok(Calibration { implied: solver.freedom() / self.size(), error: error / self.size() })
+    }
+}
+
+impl Calibration {
+    /// The points of a variance factor, each from so many of these.
+    pub(super) fn points(mut all: Vec<Self>, each: usize) -> Vec<[f32; 2]> {
+        all.sort_by(|a, b| a.implied.total_cmp(&b.implied));
+        let point = |class: &[Self]| {
+            let mean =
+                |part: fn(&Self) -> f32| class.iter().map(part).sum::<f32>() / class.len() as f32;
+            let share = mean(|each| each.implied).max(1e-6);
+            [share, (mean(|each| each.error) / share).clamp(0.25, 8.0)]
+        };
+        all.chunks(each).map(point).collect()
+    }
+}

@@ -1,0 +1,282 @@
+//! From each window's paths to the users' channels and variances on the whole grid.
+
+use qchest_core::{
+    Complex32,
+    internal::{Table, simd},
+};
+use qchest_wideband::{PilotSymbols, Shape, responses};
+use rayon::prelude::*;
+
+use super::{
+    group::Group,
+    inference::{Inference, Posterior, Solution},
+    plan::{Member, Window},
+};
+
+/// What a fit leaves counts as channel if it is so many standard errors above the noise, and this share of it.
+const MISSED_ERRORS: f32 = 4.0;
+const LEAST_MISSED_SHARE: f32 = 0.05;
+/// Undoing the whitening raises the error by at most this factor. A larger one comes of a spectrum that is too high where the
+/// noise is loud, and is not borne out.
+const MOST_COLOURED_ERROR: f32 = 2.0;
+
+/// One stream's estimate on a window's subcarriers.
+struct Piece<'a> {
+    course: &'a [Complex32],
+    is_first: bool,
+    /// (subcarriers, N).
+    mean: Table,
+    /// Per antenna, if they are wanted.
+    errors: Vec<f32>,
+}
+
+impl Inference {
+    /// Writes the (U, snapshots, F, N) channels at a power of one, and their variances if there is room for them. A single
+    /// snapshot is the user's first pilot symbol. Outside a user's allocation the channel is zero, and the variance its power.
+    pub(crate) fn write(
+        &self,
+        pilots: &PilotSymbols,
+        solutions: &[Solution],
+        means: &mut [Complex32],
+        variances: &mut [f32],
+    ) {
+        let (users, subcarriers) = (self.powers.len(), pilots.subcarriers());
+        let antennas = self.plan.windows[0].prior.antennas();
+        let snapshots = means.len() / (users * subcarriers * antennas);
+        let mut variances = variances.chunks_mut(snapshots * subcarriers);
+        let rooms: Vec<_> = means
+            .chunks_mut(means.len() / users)
+            .map(|means| (means, variances.next().unwrap_or_default()))
+            .collect();
+        rooms.into_par_iter().enumerate().for_each(|(user, (means, variances))| {
+            let symbols: Vec<usize> = if snapshots > 1 {
+                (0..snapshots).collect()
+            } else {
+                pilots.symbols_of(user)[..1].into()
+            };
+            let (mut is_outside, mut energy) = (vec![true; subcarriers], 0.0);
+            for (window, solution) in self.plan.windows.iter().zip(solutions) {
+                let Some(member) = window.members.iter().position(|member| member.user == user)
+                else {
+                    continue;
+                };
+                let is_noise_sure = self.is_unquantized
+                    && window.prior.adapts()
+                    && !window.noise.changes_along_band();
+                let pieces = pieces(
+                    (window, solution),
+                    member,
+                    self.powers[user],
+                    is_noise_sure,
+                    !variances.is_empty(),
+                );
+                for (channel, &s) in means.chunks_exact_mut(subcarriers * antennas).zip(&symbols) {
+                    write_symbol(
+                        &pieces,
+                        s,
+                        &mut channel[window.band.start * antennas..window.band.end * antennas],
+                    );
+                }
+                let first = pieces.iter().find(|piece| piece.is_first);
+                let own = first.map_or(0.0, |first| {
+                    first.mean.dot(&first.mean) / antennas as f32 + simd::sum(&first.errors)
+                });
+                let (power, doubt) = (
+                    own / window.band.len() as f32,
+                    window.members[member].profile.doubt / self.powers[user],
+                );
+                for (variances, &s) in variances.chunks_exact_mut(subcarriers).zip(&symbols) {
+                    let decided: f32 = pieces.iter().map(|piece| piece.course[s].norm_sqr()).sum();
+                    let variances = &mut variances[window.band.clone()];
+                    variances
+                        .fill(power * ((1.0 - decided).max(0.0) + window.prior.outside()) + doubt);
+                    pieces.iter().for_each(|piece| {
+                        simd::add_scaled(variances, piece.course[s].norm_sqr(), &piece.errors)
+                    });
+                }
+                let new = is_outside[window.band.clone()]
+                    .iter()
+                    .filter(|is_outside| **is_outside)
+                    .count();
+                energy += power.max(doubt) * new as f32;
+                is_outside[window.band.clone()].fill(false);
+            }
+            let power =
+                energy / is_outside.iter().filter(|is_outside| !**is_outside).count() as f32;
+            let outside = || is_outside.iter().cycle();
+            means
+                .chunks_exact_mut(antennas)
+                .zip(outside())
+                .filter(|(_, is)| **is)
+                .for_each(|(h, _)| h.fill(Complex32::ZERO));
+            variances
+                .iter_mut()
+                .zip(outside())
+                .filter(|(_, is)| **is)
+                .for_each(|(variance, _)| *variance = power);
+        });
+    }
+
+    /// How a user's error is shared among the antennas, with a mean of one. Empty if they are alike.
+    pub(super) fn error_shares(&self, solutions: &[Solution], user: usize) -> Vec<f32> {
+        let of_window = |(window, solution): (&Window, &Solution)| {
+            let is_own = |group: &Group| {
+                group.streams.iter().any(|stream| window.members[stream.member].user == user)
+            };
+            let posterior = &solution.groups[window.groups.iter().position(is_own)?];
+            Some(error_by_antenna(window, window.noise.shape.as_ref()?, posterior))
+        };
+        let shares =
+            self.plan.windows.iter().zip(solutions).find_map(of_window).unwrap_or_default();
+        let mean = (simd::sum(&shares) / shares.len() as f32).max(f32::MIN_POSITIVE);
+        shares.iter().map(|share| share / mean).collect()
+    }
+}
+
+/// Those of one member, whose expected power is `power`. Where the noise `is_noise_sure`, what the fit leaves beyond it counts.
+fn pieces<'a>(
+    (window, solution): (&'a Window, &Solution),
+    member: usize,
+    power: f32,
+    is_noise_sure: bool,
+    with_errors: bool,
+) -> Vec<Piece<'a>> {
+    let (mut pieces, mut known) = (Vec::new(), None);
+    let (Member { ramp, profile, .. }, antennas) =
+        (&window.members[member], window.prior.antennas());
+    for (group, posterior) in window.groups.iter().zip(&solution.groups) {
+        for (index, stream) in
+            group.streams.iter().enumerate().filter(|(_, stream)| stream.member == member)
+        {
+            let responses: &Table = known.get_or_insert_with(|| {
+                Table::of(&responses(
+                    &Vec::from_iter(0..window.band.len()),
+                    window.width,
+                    stream.count,
+                ))
+            });
+            let (first, scale) = (group.columns(index).start, stream.strength.sqrt().recip());
+            let paths = Table::from_fn(stream.count, antennas, |d, n| {
+                posterior.fit.paths.row(n)[first + d] * scale
+            });
+            let mut piece = Piece {
+                course: &stream.course,
+                is_first: stream.is_first,
+                mean: responses.times(&paths.factor()),
+                errors: Vec::new(),
+            };
+            if with_errors {
+                // A network's peaks may be far from the paths that they stand for.
+                let Posterior { fit, solver, variance_factor, .. } = posterior;
+                let found = fit.coordinates.dot(&fit.coordinates)
+                    + variance_factor * solver.freedom() * solver.noise();
+                let share = if window.prior.adapts() { found / solver.energy() } else { 1.0 };
+                let per_entry = |[noisy, hidden]: [f32; 2]| {
+                    (variance_factor * noisy + share * hidden) * scale * scale / antennas as f32
+                };
+                piece.errors.extend(solver.errors(responses, first).into_iter().map(per_entry));
+            }
+            let missed = if is_noise_sure { missed_floor(window, group, posterior) } else { 0.0 };
+            if profile.floor + missed > 0.0 {
+                add_floor(window, (group, index), (posterior, solution.noise), missed, &mut piece);
+            }
+            let mut error_factor = window.excess * solution.understatement / power;
+            if let Some(shape) = &window.noise.shape {
+                piece.mean = piece.mean.times(&shape.colouring.transposed().factor());
+                let at_antennas =
+                    simd::sum(&error_by_antenna(window, shape, posterior)) / antennas as f32;
+                error_factor *= at_antennas.min(MOST_COLOURED_ERROR);
+            }
+            for (f, turn) in ramp.iter().enumerate() {
+                let factor = turn / power.sqrt();
+                piece.mean.row_mut(f).iter_mut().for_each(|h| *h *= factor);
+            }
+            piece.errors.iter_mut().for_each(|error| *error *= error_factor);
+            pieces.push(piece);
+        }
+    }
+    pieces
+}
+
+/// Each antenna's error over the mean one in whitened noise. That of fitted directions is as white as that noise.
+fn error_by_antenna(window: &Window, shape: &Shape, posterior: &Posterior) -> Vec<f32> {
+    let of_directions = if window.prior.fits_directions() {
+        (1.0 - posterior.variance_factor.recip()).max(0.0)
+    } else {
+        0.0
+    };
+    let noises = shape.colouring.powers();
+    let of_paths = posterior.solver.error_by_antenna(&shape.colouring);
+    let mixed = |(error, noise): (&f32, &[f32])| {
+        (1.0 - of_directions) * error + of_directions * simd::sum(noise)
+    };
+    of_paths.iter().zip(noises.chunks_exact(of_paths.len())).map(mixed).collect()
+}
+
+/// The power per stream that the fit leaves beyond noise and floors. So a prior that misses some of the channel does no
+/// worse than least squares.
+fn missed_floor(
+    window: &Window,
+    group: &Group,
+    Posterior { rows, seen, fit, solver, .. }: &Posterior,
+) -> f32 {
+    let mut gap = seen.clone();
+    gap.combine(1.0, -1.0, &fit.coordinates);
+    let (values, noise) = ((rows.rows() * rows.columns()) as f32, solver.noise() * window.excess);
+    let left = rows.dot(rows) - seen.dot(seen) + gap.dot(&gap);
+    let excess = left - noise * (values - solver.freedom());
+    // Single precision leaves the difference above uncertain.
+    let chance = noise * (MISSED_ERRORS * values.sqrt() + LEAST_MISSED_SHARE * values)
+        + 1e-5 * rows.dot(rows);
+    let strength: f32 = group.streams.iter().map(|stream| stream.strength).sum();
+    if excess > chance { excess / (strength * rows.rows() as f32) } else { 0.0 }
+}
+
+/// Adds a stream's floor and what was `missed`, which only what the paths leave on its own subcarrier shows.
+fn add_floor(
+    window: &Window,
+    (group, index): (&Group, usize),
+    (posterior, noise): (&Posterior, f32),
+    missed: f32,
+    piece: &mut Piece,
+) {
+    let floor = |index: usize| window.members[group.streams[index].member].profile.floor + missed;
+    let (weights, mut left) =
+        (&group.combiner.weights, group.dictionary.expand(&posterior.fit.coordinates));
+    left.combine(-1.0, 1.0, &posterior.rows);
+    let mut unseen = vec![1.0; window.band.len()];
+    for (row, &f) in group.combiner.subcarriers.iter().enumerate() {
+        let total = noise
+            + (0..weights.len())
+                .map(|other| floor(other) * weights[other][row].norm_sqr())
+                .sum::<f32>();
+        let gain = weights[index][row].conj() * floor(index) / total;
+        piece
+            .mean
+            .row_mut(f)
+            .iter_mut()
+            .enumerate()
+            .for_each(|(n, h)| *h += gain * left.row(n)[row]);
+        unseen[f] -= (gain * weights[index][row]).re;
+    }
+    for (error, unseen) in piece.errors.iter_mut().zip(unseen) {
+        *error = unseen.max(1e-7) * (unseen * *error + floor(index));
+    }
+}
+
+/// Writes the (subcarriers, N) sum of the pieces in symbol `s`.
+fn write_symbol(pieces: &[Piece], s: usize, channel: &mut [Complex32]) {
+    channel.fill(Complex32::ZERO);
+    simd::run(
+        #[inline(always)]
+        || {
+            for piece in pieces {
+                for (f, row) in channel.chunks_exact_mut(piece.mean.columns()).enumerate() {
+                    row.iter_mut()
+                        .zip(piece.mean.row(f))
+                        .for_each(|(sum, h)| *sum += piece.course[s] * h);
+                }
+            }
+        },
+    );
+}

@@ -1,0 +1,191 @@
+//! What the caller learns of a slot beside its channels.
+
+use std::{ops::Range, sync::Arc};
+
+use qchest_core::{Complex32, Matrix, internal::linalg};
+use qchest_wideband::{BAD_MISFIT, Cause, Noise, Part, PilotSymbols, Profile};
+
+use super::inference::{Inference, Solution};
+
+/// What a slot shows of the noise and the users. What was told comes back as it was told.
+#[derive(Debug, Clone, PartialEq)]
+#[non_exhaustive]
+pub struct Survey {
+    /// Each antenna's variance of noise and interference, in the square of the slot's unit. The ADCs' distortion is no
+    /// part of it.
+    pub noise_variances: Vec<f32>,
+    /// Each antenna's DC offset on a sample in time. It is zero unless pilots on the DC subcarrier show one.
+    pub dc_offsets: Vec<Complex32>,
+    /// Bussgang's gain from the ADCs' input to their output; one without ADCs.
+    pub adc_gain: f32,
+    /// The deviation of the ADCs' input, for each of its two parts, in their steps; zero without ADCs or with one bit.
+    pub adc_load: f32,
+    /// Each user's.
+    pub users: Vec<UserSurvey>,
+    /// From 0 to 1: how far the slot is from what the pilots and all that was told imply. Above one half it is bad, and
+    /// the variances are raised.
+    pub misfit: f32,
+    /// The likely cause, if the misfit is bad.
+    pub cause: Option<Cause>,
+    /// The mean power of the pilot symbols without their noise, in the units of the loop.
+    #[doc(hidden)]
+    pub signal_power: f32,
+    noises: Vec<Stretch>,
+}
+
+/// What a slot shows of one user. Delays are in samples, of which F make a symbol. Frequencies are in Hz if the spacing of
+/// the subcarriers is known, and otherwise in spacings.
+#[derive(Debug, Clone, Default, PartialEq)]
+#[non_exhaustive]
+pub struct UserSurvey {
+    /// The channel's mean power per antenna.
+    pub power: f32,
+    /// The delay of the strongest path.
+    pub delay: f32,
+    /// The first and the last delay of the paths that stand out of the noise.
+    pub delay_range: [f32; 2],
+    /// The frequency offset, with the mean Doppler shift.
+    pub frequency_offset: f32,
+    /// The Doppler spread, as the largest shift of Clarke's spectrum. One pilot symbol shows none.
+    pub doppler: f32,
+    /// Whether the slot shows beyond doubt that the channel changes.
+    pub moves: bool,
+    /// Each antenna's error variance over their mean. It is empty if they are alike.
+    pub error_shares: Vec<f32>,
+}
+
+/// The noise on some subcarriers, times a factor.
+#[derive(Debug, Clone)]
+struct Stretch {
+    band: Range<usize>,
+    noise: Arc<Noise>,
+    factor: f64,
+}
+
+impl PartialEq for Stretch {
+    fn eq(&self, other: &Self) -> bool {
+        (&self.band, self.noise.level, self.factor)
+            == (&other.band, other.noise.level, other.factor)
+    }
+}
+
+impl Survey {
+    /// That of a slot that is all zero.
+    #[doc(hidden)]
+    pub fn of_silence(users: usize, antennas: usize) -> Self {
+        Self {
+            noise_variances: vec![0.0; antennas],
+            dc_offsets: vec![Complex32::ZERO; antennas],
+            adc_gain: 1.0,
+            adc_load: 0.0,
+            users: vec![UserSurvey::default(); users],
+            misfit: 1.0,
+            cause: Some(Cause::Pilots),
+            signal_power: 0.0,
+            noises: Vec::new(),
+        }
+    }
+
+    /// The (N, N) covariance of noise and interference at a subcarrier, as the nearest pilots show it.
+    pub fn noise_covariance(&self, subcarrier: usize) -> Matrix {
+        let distance = |each: &Stretch| {
+            each.band
+                .start
+                .saturating_sub(subcarrier)
+                .max((subcarrier + 1).saturating_sub(each.band.end))
+        };
+        let least = self.noises.iter().map(distance).min();
+        self.mean_noise(
+            self.noises.iter().filter(|each| Some(distance(each)) == least),
+            Some(subcarrier),
+        )
+    }
+
+    fn mean_noise<'a>(
+        &self,
+        stretches: impl Iterator<Item = &'a Stretch> + Clone,
+        subcarrier: Option<usize>,
+    ) -> Matrix {
+        let (antennas, total) =
+            (self.dc_offsets.len(), stretches.clone().map(|each| each.band.len()).sum::<usize>());
+        let mut mean = linalg::zeros(antennas, antennas);
+        for Stretch { band, noise, factor } in stretches {
+            linalg::add_scaled(
+                &mut mean,
+                factor * band.len() as f64 / total as f64,
+                &noise.covariance(antennas, subcarrier),
+            );
+        }
+        mean
+    }
+
+    /// In other units: the factors on the slot's amplitude, on the channels', and on frequencies in turns a symbol.
+    #[doc(hidden)]
+    pub fn rescale(&mut self, slot: f64, channels: f64, frequencies: f64) {
+        let power =
+            |value: f32, factor: f64| ((f64::from(value) * factor * factor) as f32).min(f32::MAX);
+        self.noise_variances.iter_mut().for_each(|variance| *variance = power(*variance, slot));
+        self.noises.iter_mut().for_each(|each| each.factor *= slot * slot);
+        self.dc_offsets.iter_mut().for_each(|offset| *offset *= slot as f32);
+        for user in &mut self.users {
+            user.power = power(user.power, channels);
+            user.frequency_offset *= frequencies as f32;
+            user.doppler *= frequencies as f32;
+        }
+    }
+}
+
+impl Inference {
+    /// In the units of the setting, with frequencies in turns a symbol. `thermal` is the part of the base noise that no ADC adds.
+    pub(crate) fn survey(
+        &self,
+        pilots: &PilotSymbols,
+        solutions: &[Solution],
+        thermal: f32,
+        is_noise_told: bool,
+    ) -> Survey {
+        let (findings, samples) = (&self.plan.findings, pilots.subcarriers() as f64);
+        let mut survey = Survey::of_silence(0, self.plan.windows[0].prior.antennas());
+        for Part { region, noise, excess, .. } in &findings.parts {
+            let own = thermal + (noise.level - self.base_noise).max(0.0);
+            let factor = own / noise.level * if is_noise_told { 1.0 } else { *excess };
+            survey.noises.push(Stretch {
+                band: region.band.clone(),
+                noise: noise.clone(),
+                factor: factor.into(),
+            });
+        }
+        let mean = survey.mean_noise(survey.noises.iter(), None);
+        survey.noise_variances = (0..mean.rows()).map(|n| mean[(n, n)].re as f32).collect();
+        for (to, from) in survey.dc_offsets.iter_mut().zip(findings.dc_offset.iter().flatten()) {
+            *to = from / samples.sqrt() as f32;
+        }
+        for (user, motion) in findings.motions.iter().enumerate() {
+            let total = |of: fn(&Profile) -> f64| {
+                findings
+                    .of_user(user)
+                    .map(|(part, own)| of(own) * part.region.band.len() as f64)
+                    .sum::<f64>()
+            };
+            let paths = || findings.of_user(user).flat_map(|(_, profile)| &profile.paths);
+            let delays = || paths().map(|path| (path.delay * samples) as f32);
+            survey.users.push(UserSurvey {
+                power: (total(Profile::power) / total(|_| 1.0)) as f32,
+                delay: paths()
+                    .max_by(|a, b| a.power.total_cmp(&b.power))
+                    .map_or(0.0, |path| (path.delay * samples) as f32),
+                delay_range: [delays().reduce(f32::min), delays().reduce(f32::max)]
+                    .map(Option::unwrap_or_default),
+                frequency_offset: motion.offset as f32,
+                doppler: motion.doppler() as f32,
+                moves: motion.is_evident,
+                error_shares: self.error_shares(solutions, user),
+            });
+        }
+        Survey {
+            misfit: findings.misfit,
+            cause: (findings.misfit > BAD_MISFIT).then_some(findings.cause),
+            ..survey
+        }
+    }
+}

@@ -1,0 +1,94 @@
+//! Combining the symbols of each subcarrier into as few values as keep all that some streams put there.
+
+use qchest_core::{
+    Complex32, Complex64,
+    internal::{Table, narrow, widen},
+};
+
+/// A stream with less than this share of its energy outside the others' span lies inside it. That is −80 dB.
+const LEAST_NEW_SHARE: f64 = 1e-8;
+
+/// An orthonormal map from M elements to rows, each of one subcarrier. White noise stays white.
+pub struct Combiner {
+    /// Each row's subcarrier.
+    pub subcarriers: Vec<usize>,
+    /// Each stream's weight on each row.
+    pub weights: Vec<Vec<Complex32>>,
+    /// A row, an element, and the row's basis vector there.
+    taps: Vec<(usize, usize, Complex32)>,
+}
+
+impl Combiner {
+    /// For elements on these `subcarriers`, and each stream's weights on them.
+    pub fn new(subcarriers: &[usize], streams: &[&[Complex32]]) -> Self {
+        let mut order: Vec<usize> = (0..subcarriers.len()).collect();
+        order.sort_by_key(|&element| subcarriers[element]);
+        let mut all = Self {
+            subcarriers: Vec::new(),
+            weights: vec![Vec::new(); streams.len()],
+            taps: Vec::new(),
+        };
+        let mut basis: Vec<Complex64> = Vec::new();
+        for elements in order.chunk_by(|&a, &b| subcarriers[a] == subcarriers[b]) {
+            basis.clear();
+            for stream in streams {
+                extend(&mut basis, elements.iter().map(|&element| widen(stream[element])));
+            }
+            for vector in basis.chunks_exact(elements.len()) {
+                let row = all.subcarriers.len();
+                all.subcarriers.push(subcarriers[elements[0]]);
+                let taps =
+                    || elements.iter().zip(vector).filter(|(_, tap)| **tap != Complex64::ZERO);
+                all.taps.extend(taps().map(|(&element, &tap)| (row, element, narrow(tap))));
+                for (weights, stream) in all.weights.iter_mut().zip(streams) {
+                    weights.push(narrow(
+                        taps().map(|(&element, tap)| tap.conj() * widen(stream[element])).sum(),
+                    ));
+                }
+            }
+        }
+        all
+    }
+
+    /// Takes (M, N) values to (rows, N).
+    pub fn gather(&self, values: &Table) -> Table {
+        let mut rows = Table::zeros(self.subcarriers.len(), values.columns());
+        for &(row, element, tap) in &self.taps {
+            rows.row_mut(row)
+                .iter_mut()
+                .zip(values.row(element))
+                .for_each(|(sum, y)| *sum += tap.conj() * y);
+        }
+        rows
+    }
+
+    /// Adds (rows, N) values, times a factor, to the (M, N) ones that they stand for.
+    pub fn add_to(&self, values: &mut Table, factor: f32, rows: &Table) {
+        for &(row, element, tap) in &self.taps {
+            values
+                .row_mut(element)
+                .iter_mut()
+                .zip(rows.row(row))
+                .for_each(|(sum, y)| *sum += tap * factor * y);
+        }
+    }
+}
+
+/// Appends to orthonormal vectors what is new in one more, by Gram and Schmidt.
+fn extend(basis: &mut Vec<Complex64>, vector: impl ExactSizeIterator<Item = Complex64>) {
+    let (before, size) = (basis.len(), vector.len());
+    basis.extend(vector);
+    let (known, new) = basis.split_at_mut(before);
+    let energy = |values: &[Complex64]| values.iter().map(Complex64::norm_sqr).sum::<f64>();
+    let whole = energy(new);
+    for other in known.chunks_exact(size) {
+        let inner: Complex64 = other.iter().zip(&*new).map(|(a, b)| a.conj() * b).sum();
+        new.iter_mut().zip(other).for_each(|(x, other)| *x -= inner * other);
+    }
+    let left = energy(new);
+    if left > LEAST_NEW_SHARE * whole {
+        new.iter_mut().for_each(|x| *x /= left.sqrt());
+    } else {
+        basis.truncate(before);
+    }
+}

@@ -1,0 +1,325 @@
+//! Noise and interference, as a covariance over the antennas that may change along the band.
+//!
+//! Few residuals make a noisy covariance. So it is built in steps: one level, each antenna's own, their correlation, and
+//! its course along the band. Each step is taken only as far as the residuals bear it out.
+
+use qchest_core::{
+    Complex64, Matrix, Result,
+    internal::{
+        Table,
+        linalg::{self, Eigen},
+        narrow, widen,
+    },
+};
+
+/// A step is taken if its statistic is so many standard errors above that of white noise.
+const CHANCE_ERRORS: f64 = 4.5;
+/// It is left out if the covariance would change by less than this mean square, which gains under 0.05 dB.
+const LEAST_CHANGE: f64 = 0.015;
+/// No direction is taken to have less than this share of the mean noise, so that a dead antenna does not rule.
+const LEAST_SHARE: f64 = 1e-4;
+/// The covariance along the band changes every so many subcarriers.
+const BLOCK: usize = 6;
+/// The weights of the blocks around each: a Gaussian with a deviation of one block.
+const SMOOTHING: [f64; 5] = [0.135, 0.607, 1.0, 0.607, 0.135];
+/// Smoothed so, about one block in so many is independent.
+const BLOCKS_PER_LOOK: f64 = 3.5;
+/// No place or direction counts more than so many times the mean. The messages would swing where one counts far more.
+const MOST_WEIGHT: f64 = 2.2;
+/// Larger arrays get one covariance for the band: a block has too few residuals for them.
+const MOST_ANTENNAS_ALONG_BAND: usize = 64;
+
+/// The noise on some elements.
+#[derive(Debug, Clone)]
+pub struct Noise {
+    /// Its mean variance.
+    pub level: f32,
+    /// None if it is white over the antennas.
+    pub shape: Option<Shape>,
+    /// The covariance of the whitened noise over its level, for each block from the first on. Empty if it does not change.
+    along_band: Vec<Eigen>,
+    first_block: usize,
+}
+
+/// A covariance over the antennas with a mean diagonal of one, by its Hermitian root and that one's inverse.
+#[derive(Debug, Clone)]
+#[allow(missing_docs)]
+pub struct Shape {
+    pub colouring: Table,
+    pub whitening: Table,
+}
+
+impl Shape {
+    /// That which (M, N) residuals with `spare` of their M dimensions bear out. None if they are white.
+    pub(crate) fn of_residuals(residuals: &Table, spare: f64) -> Result<Option<Self>> {
+        let scatter =
+            residuals.transposed().times(&residuals.clone().conjugated().factor()).to_matrix();
+        let covariance =
+            if scatter.trace() > 0.0 { believed_covariance(&scatter, spare) } else { None };
+        covariance.as_ref().map(Self::new).transpose()
+    }
+
+    /// The power at the antennas of each of these whitened (N, A) directions of norm one.
+    pub fn loudness(&self, directions: &Table) -> Vec<f32> {
+        let powers = self.colouring.times(&directions.factor()).powers();
+        (0..directions.columns())
+            .map(|a| powers[a..].iter().step_by(directions.columns()).sum())
+            .collect()
+    }
+
+    /// Takes (M, N) values to where the noise is white, and of the same level.
+    pub fn whiten(&self, values: &Table) -> Table {
+        values.times(&self.whitening.transposed().factor())
+    }
+
+    /// That of any covariance that is not zero.
+    pub fn new(covariance: &Matrix) -> Result<Self> {
+        let (eigen, mean) =
+            (Eigen::new(covariance)?, covariance.trace() / covariance.rows() as f64);
+        let power = |exponent: f64| {
+            Table::of(&mapped(&eigen, |value| (value / mean).max(LEAST_SHARE).powf(exponent)))
+        };
+        Ok(Self { colouring: power(0.5), whitening: power(-0.5) })
+    }
+}
+
+impl Noise {
+    /// White noise.
+    pub fn white(level: f32) -> Self {
+        Self { level, shape: None, along_band: Vec::new(), first_block: 0 }
+    }
+
+    /// Independent noise of each antenna's own variance.
+    pub fn of_antennas(variances: &[f32]) -> Result<Self> {
+        let white = Self::white(variances.iter().sum::<f32>() / variances.len() as f32);
+        if variances.iter().all(|variance| (variance / white.level - 1.0).abs() < 0.01) {
+            return Ok(white);
+        }
+        let diagonal =
+            |i: usize, j: usize| Complex64::from(f64::from(variances[i]) * f64::from(i == j));
+        Ok(Self {
+            shape: Some(Shape::new(&linalg::hermitian(variances.len(), diagonal))?),
+            ..white
+        })
+    }
+
+    /// Noise of this `level`, coloured as (M, N) residuals on these `subcarriers` show. They have `spare` of their M
+    /// dimensions left.
+    pub(crate) fn of_residuals(
+        level: f32,
+        residuals: &Table,
+        subcarriers: &[usize],
+        spare: f64,
+    ) -> Result<Self> {
+        let mut noise =
+            Self { shape: Shape::of_residuals(residuals, spare)?, ..Self::white(level) };
+        if residuals.columns() <= MOST_ANTENNAS_ALONG_BAND && residuals.dot(residuals) > 0.0 {
+            noise.follow_band(&noise.whiten(residuals.clone()), subcarriers, spare)?;
+        }
+        Ok(noise)
+    }
+
+    /// Sets the course along the band, from whitened residuals.
+    fn follow_band(&mut self, residuals: &Table, subcarriers: &[usize], spare: f64) -> Result<()> {
+        let (antennas, count) = (residuals.columns(), residuals.rows() as f64);
+        let blocks = || subcarriers.iter().map(|f| f / BLOCK);
+        let (first, last) = (blocks().min().unwrap_or(0), blocks().max().unwrap_or(0));
+        let scale = count * antennas as f64 / f64::from(residuals.dot(residuals));
+        let mut sums = vec![(linalg::zeros(antennas, antennas), 0.0); last + 1 - first];
+        for (row, block) in blocks().enumerate() {
+            let (sum, rows) = &mut sums[block - first];
+            for (line, a) in sum.as_mut_slice().chunks_exact_mut(antennas).zip(residuals.row(row)) {
+                line.iter_mut()
+                    .zip(residuals.row(row))
+                    .for_each(|(sum, b)| *sum += widen(a * b.conj()));
+            }
+            *rows += 1.0;
+        }
+        let (mut gaps, mut change, mut chance) = (Vec::new(), 0.0, f64::MIN_POSITIVE);
+        for block in 0..sums.len() {
+            let (mut gap, mut total, mut squares) = (linalg::zeros(antennas, antennas), 0.0, 0.0);
+            for (at, weight) in SMOOTHING.iter().enumerate() {
+                let near =
+                    (block + at).checked_sub(SMOOTHING.len() / 2).and_then(|near| sums.get(near));
+                if let Some((sum, rows)) = near {
+                    linalg::add_scaled(&mut gap, *weight, sum);
+                    total += weight * rows;
+                    squares += weight * weight * rows;
+                }
+            }
+            if total > 0.0 {
+                gap = gap.scaled(scale / total);
+                chance += gap.trace().powi(2) * squares / (total * total) * count / spare;
+                gap = gap.shifted(-1.0);
+                change += linalg::inner(&gap, &gap);
+            }
+            gaps.push(gap);
+        }
+        let entries = (antennas * antennas) as f64 * (sums.len() as f64 / BLOCKS_PER_LOOK).max(1.0);
+        let share = believed(entries * change / chance, entries);
+        if share * share * change > LEAST_CHANGE * (antennas * gaps.len()) as f64 {
+            self.along_band = gaps
+                .into_iter()
+                .map(|gap| Eigen::new(&gap.scaled(share).shifted(1.0)))
+                .collect::<Result<_>>()?;
+            self.first_block = first;
+        }
+        Ok(())
+    }
+
+    /// Whether it differs between the antennas or along the band.
+    pub fn is_coloured(&self) -> bool {
+        self.shape.is_some() || self.changes_along_band()
+    }
+
+    /// Whether it differs along the band.
+    pub fn changes_along_band(&self) -> bool {
+        !self.along_band.is_empty()
+    }
+
+    /// Takes (M, N) values to where the noise is white, on average over the band, and of the same level.
+    pub fn whiten(&self, values: Table) -> Table {
+        match &self.shape {
+            Some(shape) => shape.whiten(&values),
+            None => values,
+        }
+    }
+
+    fn block(&self, subcarrier: usize) -> usize {
+        (subcarrier / BLOCK)
+            .saturating_sub(self.first_block)
+            .min(self.along_band.len().saturating_sub(1))
+    }
+
+    /// The (N, N) covariance at a subcarrier, or without one its mean over the band.
+    pub fn covariance(&self, antennas: usize, subcarrier: Option<usize>) -> Matrix {
+        let local = subcarrier.and_then(|f| self.along_band.get(self.block(f)));
+        let mut covariance = local.map_or_else(
+            || linalg::zeros(antennas, antennas).shifted(1.0),
+            |local| mapped(local, |value| value),
+        );
+        if let Some(shape) = &self.shape {
+            let root = shape.colouring.to_matrix();
+            covariance = linalg::product(&linalg::product(&root, &covariance), &root);
+        }
+        covariance.scaled(self.level.into())
+    }
+
+    /// Weighs whitened (M, N) `gaps` between observations on these `subcarriers` and a guess of their signal, whose error
+    /// is `doubt` times the level. The guess plus the result is the signal in about white noise, whose variance over the
+    /// level is returned.
+    pub fn weigh(&self, gaps: &mut Table, subcarriers: &[usize], doubt: f32) -> f32 {
+        let blocks = || subcarriers.iter().map(|&f| self.block(f));
+        let first = blocks().min().unwrap_or(0);
+        let own = &self.along_band[first..=blocks().max().unwrap_or(0)];
+        // Over the gaps' variances along each block's eigenvectors.
+        let mean = |of: &dyn Fn(f64) -> f64| {
+            let all = blocks().flat_map(|block| &own[block - first].values);
+            all.map(|value| of(value + f64::from(doubt))).sum::<f64>()
+                / (subcarriers.len() * gaps.columns()) as f64
+        };
+        let least = (0..4).fold(0.0, |least: f64, _| {
+            (MOST_WEIGHT * mean(&|variance| variance.max(least).recip())).recip()
+        });
+        let scale = mean(&|variance| variance.max(least).recip()).recip();
+        let weight = |variance: f64| scale / variance.max(least);
+        let noise = mean(&|variance| weight(variance).powi(2) * variance) as f32 - doubt;
+
+        let weights: Vec<Matrix> = own
+            .iter()
+            .map(|local| mapped(local, |value| weight(value + f64::from(doubt))))
+            .collect();
+        for (row, block) in blocks().enumerate() {
+            let gap: Vec<Complex64> = gaps.row(row).iter().copied().map(widen).collect();
+            for (out, line) in gaps
+                .row_mut(row)
+                .iter_mut()
+                .zip(weights[block - first].as_slice().chunks_exact(gap.len()))
+            {
+                *out = narrow(line.iter().zip(&gap).map(|(weight, x)| weight * x).sum());
+            }
+        }
+        noise.max(LEAST_SHARE as f32)
+    }
+}
+
+/// The Hermitian matrix with a function of these eigenvalues.
+fn mapped(Eigen { values, vectors }: &Eigen, function: impl Fn(f64) -> f64) -> Matrix {
+    let factors: Vec<f64> = values.iter().map(|&value| function(value)).collect();
+    let scaled = Matrix::from_fn(values.len(), values.len(), |i, j| vectors[(i, j)] * factors[j]);
+    linalg::product(&scaled, &linalg::adjoint(vectors))
+}
+
+/// The share of a sum of squares that is no chance, if chance alone would give so many squares of about one.
+fn believed(statistic: f64, squares: f64) -> f64 {
+    let is_evident = statistic > squares + CHANCE_ERRORS * (2.0 * squares).sqrt() + CHANCE_ERRORS;
+    if is_evident { 1.0 - squares / statistic } else { 0.0 }
+}
+
+/// The covariance that a `scatter` matrix of so many `samples` bears out, but for a factor. None if it is white.
+fn believed_covariance(scatter: &Matrix, samples: f64) -> Option<Matrix> {
+    let antennas = scatter.rows();
+    let least = LEAST_SHARE * scatter.trace() / antennas as f64;
+    let powers: Vec<f64> = (0..antennas).map(|n| scatter[(n, n)].re.max(least)).collect();
+    let centre = powers.iter().map(|power| power.ln()).sum::<f64>() / antennas as f64;
+    let spread: f64 = powers.iter().map(|power| (power.ln() - centre).powi(2)).sum();
+    let of_powers = believed(samples * spread, antennas as f64 - 1.0);
+
+    let correlation = |i: usize, j: usize| scatter[(i, j)] / (powers[i] * powers[j]).sqrt();
+    let coupling: f64 =
+        (0..antennas).flat_map(|i| (0..i).map(move |j| 2.0 * correlation(i, j).norm_sqr())).sum();
+    let of_correlation = believed(samples * coupling, (antennas * (antennas - 1)) as f64);
+
+    let change = of_powers.powi(2) * spread + of_correlation.powi(2) * coupling;
+    let deviation = |n: usize| (0.5 * of_powers * (powers[n].ln() - centre)).exp();
+    let entry = |i: usize, j: usize| {
+        deviation(i)
+            * deviation(j)
+            * if i == j { Complex64::ONE } else { of_correlation * correlation(i, j) }
+    };
+    (change > LEAST_CHANGE * antennas as f64).then(|| linalg::hermitian(antennas, entry))
+}
+
+#[cfg(test)]
+mod tests {
+    use qchest_core::{Seed, internal::random};
+
+    use super::*;
+
+    /// From residuals on 600 subcarriers: noise, and one interferer with this response.
+    fn estimate(seed: u64, response: impl Fn(usize, usize) -> Complex64) -> Noise {
+        let mut rng = random::rng(Seed::new(seed));
+        let symbols: Vec<Complex64> = (0..1200).map(|_| random::complex_normal(&mut rng)).collect();
+        let residuals = Table::from_fn(1200, 4, |m, n| {
+            narrow(random::complex_normal(&mut rng) + symbols[m] * response(m % 600, n))
+        });
+        let subcarriers: Vec<usize> = (0..1200).map(|m| m % 600).collect();
+        Noise::of_residuals(residuals.dot(&residuals) / 4800.0, &residuals, &subcarriers, 1200.0)
+            .unwrap()
+    }
+
+    #[test]
+    fn white_noise_stays_white() {
+        assert!((0..30).all(|seed| !estimate(seed, |_, _| Complex64::ZERO).is_coloured()));
+    }
+
+    #[test]
+    fn an_interferer_is_found_with_its_direction_along_the_band() {
+        for (turning, changes) in [(0.0, false), (0.01, true)] {
+            let response =
+                |f: usize, n: usize| 5.0 * Complex64::cis((0.7 + turning * f as f64) * n as f64);
+            let noise = estimate(1, response);
+            assert_eq!(noise.changes_along_band(), changes);
+            let (mut error, mut energy) = (0.0, 0.0);
+            for f in 0..600 {
+                let truth = linalg::hermitian(4, |i, j| response(f, i) * response(f, j).conj())
+                    .shifted(1.0);
+                let mut gap = noise.covariance(4, Some(f));
+                linalg::add_scaled(&mut gap, -1.0, &truth);
+                (error, energy) =
+                    (error + linalg::inner(&gap, &gap), energy + linalg::inner(&truth, &truth));
+            }
+            assert!(error < 0.06 * energy, "{turning}: {}", error / energy);
+        }
+    }
+}

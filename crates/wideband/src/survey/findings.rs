@@ -1,0 +1,142 @@
+//! What a survey is told, and what it finds.
+
+use std::sync::Arc;
+
+use qchest_core::{Complex32, internal::Table};
+
+use super::{
+    motion::Motion,
+    span::{Path, Span},
+};
+use crate::{Noise, PilotSymbols, Region};
+
+/// A misfit above this is bad.
+pub const BAD_MISFIT: f32 = 0.5;
+
+/// The likely cause of a bad misfit.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Cause {
+    /// A user's pilots show no paths: they are not those that were sent, the slot is in another domain or order, or the
+    /// user is silent.
+    Pilots,
+    /// There is far more noise than was told.
+    Noise,
+    /// A channel changes far faster than was told.
+    Motion,
+    /// Paths lie outside the delays that were told.
+    Delays,
+    /// Paths fill the delays that the pilots tell apart, so some are likely to be aliases of later ones.
+    Aliases,
+    /// The slot uses only two of the ADCs' levels.
+    Levels,
+}
+
+/// What is known before the survey. Frequencies are in turns a symbol, and lists have one entry for each user or none.
+#[derive(Debug, Clone, Default)]
+pub struct Told {
+    /// Each antenna's variance of noise.
+    pub noise: Option<Vec<f32>>,
+    /// The nominal variance of a part of the noise that is not quite Gaussian or white, and whose size is uncertain.
+    pub uncertain_noise: f32,
+    /// For each element, whether data is known to lie on it. It may be empty.
+    pub has_data: Vec<bool>,
+    /// The frequency offsets.
+    pub offsets: Vec<f64>,
+    /// The largest Doppler shifts.
+    pub dopplers: Vec<f64>,
+    /// The first and the last delay, as shares of a symbol.
+    pub delay_ranges: Vec<[f64; 2]>,
+}
+
+/// What a slot shows.
+pub struct Findings {
+    /// Each region's.
+    pub parts: Vec<Part>,
+    /// Each user's.
+    pub motions: Vec<Motion>,
+    /// (P·F, N): a DC offset and leakage between subcarriers, if there are any.
+    pub leaks: Option<Table>,
+    /// Each antenna's offset on the DC subcarrier, if there is one.
+    pub dc_offset: Option<Vec<Complex32>>,
+    /// From 0 to 1: the largest share of anything that is not as it should be.
+    pub misfit: f32,
+    /// What that is.
+    pub cause: Cause,
+}
+
+/// What a region shows.
+pub struct Part {
+    /// Where.
+    pub region: Region,
+    /// As it is told, or else as it is found.
+    pub noise: Arc<Noise>,
+    /// The noise that there may be, over that.
+    pub excess: f32,
+    /// For each of its users.
+    pub profiles: Vec<Profile>,
+}
+
+/// One user's channel in a region. Powers are per antenna.
+#[derive(Debug, Clone)]
+pub struct Profile {
+    /// The strongest first.
+    pub paths: Vec<Path>,
+    /// The delays to estimate.
+    pub span: Span,
+    /// The power that lies at every delay.
+    pub floor: f32,
+    /// The power that may be wrong because the slot does not fit.
+    pub doubt: f32,
+}
+
+impl Profile {
+    /// That of the paths and the floor.
+    pub fn power(&self) -> f64 {
+        self.paths.iter().map(|path| path.power).sum::<f64>() + f64::from(self.floor)
+    }
+}
+
+impl Findings {
+    /// With no look at the slot: users with this Doppler shift on the whole band, in white noise of each region's `level`.
+    pub fn assumed(pilots: &PilotSymbols, doppler: f64, level: impl Fn(&Region) -> f32) -> Self {
+        let span = Span::new(&[], [0.0, 1.0], pilots.subcarriers());
+        let part = |region: Region| Part {
+            noise: Arc::new(Noise::white(level(&region))),
+            excess: 1.0,
+            profiles: vec![
+                Profile { paths: Vec::new(), span, floor: 0.0, doubt: 0.0 };
+                region.users.len()
+            ],
+            region,
+        };
+        Self {
+            parts: Region::of_whole_band(pilots).into_iter().map(part).collect(),
+            motions: vec![Motion::clarke(0.0, doppler); pilots.users()],
+            leaks: None,
+            dc_offset: None,
+            misfit: 0.0,
+            cause: Cause::Pilots,
+        }
+    }
+
+    /// A user's profile in each part that has one.
+    pub fn of_user(&self, user: usize) -> impl Iterator<Item = (&Part, &Profile)> {
+        self.parts.iter().filter_map(move |part| {
+            Some((part, &part.profiles[part.region.users.binary_search(&user).ok()?]))
+        })
+    }
+
+    /// Notes that a `share` of something is amiss.
+    pub fn object(&mut self, cause: Cause, share: f64) {
+        // Wrong pilots look like noise too, and come first.
+        let is_explained = self.cause == Cause::Pilots && self.misfit > BAD_MISFIT;
+        if share as f32 > self.misfit {
+            self.misfit = share.min(1.0) as f32;
+            self.cause = if is_explained { Cause::Pilots } else { cause };
+        }
+        if cause == Cause::Pilots && share as f32 > BAD_MISFIT {
+            self.cause = cause;
+        }
+    }
+}

@@ -1,0 +1,209 @@
+//! Splitting what the paths leave into noise and a *floor*: a part of the channel that lies at every delay.
+//!
+//! Hardware leaves one in measured channels, and a white channel is nothing else. It stays the same from symbol to
+//! symbol, which noise does not. One symbol alone cannot tell them apart, but its empty elements may hint at the noise.
+
+use std::f64::consts::TAU;
+
+use qchest_core::{
+    Complex32, Complex64,
+    internal::{Table, narrow, widen},
+};
+
+use super::{
+    motion::Looks,
+    trace::{Trace, energy},
+};
+use crate::{Combiner, PilotSymbols};
+
+/// A floor, or more noise than was told, counts from so many nats.
+const LEAST_EVIDENCE: f64 = 6.0;
+/// With so many, it is as likely as not.
+const EVEN_EVIDENCE: f64 = 2.0;
+/// It must also be this share of the noise. Paths that are too weak to be found stay below it.
+const LEAST_SHARE: f64 = 0.05;
+/// An element counts for less as its noise's energy varies, up to this variance over the squared mean.
+const MOST_SPREAD: f64 = 4.0;
+/// Noise of uncertain size may be larger by so many times its nominal variance, as a steady wave's distortion is.
+const UNCERTAIN_BY: f64 = 1.5;
+/// So many values without any path are rather a white channel than a faint one.
+const LEAST_WHITE_VALUES: f64 = 24.0;
+/// Nothing then shows the noise, and it is taken to be this share. The estimate is that of least squares.
+const BLIND_NOISE_SHARE: f64 = 1e-4;
+/// Empty elements may lack another cell's signal too. So they show a floor only up to this share of the paths' power, where
+/// that of hardware lies.
+const MOST_HINTED_SHARE: f64 = 0.1;
+/// They do so only for pilots on this share of their band: between sparser ones, a floor is lost anyway.
+const LEAST_HINTED_DENSITY: f64 = 0.8;
+/// An element with more than so many times the median energy of those without pilots is not empty.
+const EMPTY_WITHIN: f64 = 8.0;
+/// Bursts whose pilots have this squared correlation repeat one sequence.
+const REPEATING_LIKENESS: f64 = 0.5;
+
+/// How far a floor is known to be part of the channel.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Proof {
+    /// It follows pilots that change.
+    Whole,
+    /// It is steady, as the error of one wrong sequence would be too.
+    Steady,
+    /// It may as well be noise.
+    Lacking,
+}
+
+/// What a region's paths leave. Powers are per element and antenna.
+pub(super) struct Rest {
+    pub(super) noise: f64,
+    pub(super) floor: f64,
+    /// A floor that there may be, too faint to estimate.
+    pub(super) faint_floor: f64,
+    pub(super) proof: Proof,
+    /// (rows, N): the noise alone, with the dimensions that it has, on these subcarriers.
+    pub(super) residual: Table,
+    pub(super) spare: f64,
+    pub(super) subcarriers: Vec<usize>,
+}
+
+/// Whether a variance, measured on so many values, is larger than a nominal one of which a part is `uncertain`.
+pub(super) fn exceeds(measured: f64, values: f64, (nominal, uncertain): (f64, f64)) -> bool {
+    let ratio = measured / (nominal + UNCERTAIN_BY * uncertain);
+    ratio > 1.0 + LEAST_SHARE && values * (ratio - 1.0 - ratio.ln()) > LEAST_EVIDENCE
+}
+
+/// The mean power of the elements that seem to be empty, and the number of their values.
+pub(super) fn empty_level(pilots: &PilotSymbols, values: &Table) -> Option<(f64, f64)> {
+    let is_free = |&element: &usize| !(0..pilots.users()).any(|user| pilots.sends(user, element));
+    let mut energies: Vec<f64> =
+        (0..pilots.elements()).filter(is_free).map(|element| energy(values, &[element])).collect();
+    energies.sort_by(f64::total_cmp);
+    let median = *energies.get(energies.len() / 2)?;
+    energies.retain(|&energy| energy <= EMPTY_WITHIN * median);
+    let count = (energies.len() * values.columns()) as f64;
+    Some((energies.iter().sum::<f64>() / count, count))
+}
+
+impl Rest {
+    /// For users with these frequency `offsets`. `has_paths` says whether any of them was found, and `told` is the noise
+    /// if it is known. So much of the noise is `uncertain`. `empty` is the level of the empty elements, with its count.
+    pub(super) fn new(
+        (pilots, trace): (&PilotSymbols, &Trace),
+        offsets: &[f64],
+        has_paths: bool,
+        (told, uncertain): (Option<f64>, f64),
+        empty: Option<(f64, f64)>,
+    ) -> Self {
+        let (antennas, level) = (trace.residual.columns(), trace.level());
+        let elements: Vec<usize> =
+            trace.rows.iter().map(|&row| trace.region.elements[row]).collect();
+        let all = Self {
+            noise: level,
+            floor: 0.0,
+            faint_floor: 0.0,
+            proof: Proof::Whole,
+            residual: Table::from_fn(elements.len(), antennas, |m, n| {
+                trace.residual.row(trace.rows[m])[n]
+            }),
+            spare: trace.spare,
+            subcarriers: elements.iter().map(|&element| pilots.subcarrier(element)).collect(),
+        };
+        let of_user = |&user: &usize| -> Vec<Complex32> {
+            let turn = |&s: &usize| narrow(Complex64::cis(TAU * offsets[user] * s as f64));
+            let turns: Vec<Complex32> = pilots.symbols().iter().map(turn).collect();
+            elements
+                .iter()
+                .map(|&element| {
+                    pilots.of_user(user)[element] * turns[element / pilots.subcarriers()]
+                })
+                .collect()
+        };
+        let streams: Vec<_> = trace.region.users.iter().map(of_user).collect();
+        let combiner =
+            Combiner::new(&all.subcarriers, &Vec::from_iter(streams.iter().map(Vec::as_slice)));
+        let steady_share = combiner.subcarriers.len() as f64 / elements.len() as f64;
+        let values = trace.independence * antennas as f64 * trace.spare;
+        if steady_share > 0.9 {
+            let signal = trace
+                .users
+                .iter()
+                .map(|user| f64::from(user.fitted.dot(&user.fitted)))
+                .sum::<f64>()
+                / (elements.len() * antennas) as f64;
+            let is_dense =
+                elements.len() as f64 >= LEAST_HINTED_DENSITY * trace.region.band.len() as f64;
+            let hinted = empty.filter(|&(empty, count)| {
+                is_dense
+                    && level - empty < MOST_HINTED_SHARE * signal
+                    && exceeds(level, (count.recip() + values.recip()).recip(), (empty, uncertain))
+            });
+            let noise = match told {
+                Some(told) if exceeds(level, values, (told, uncertain)) => told,
+                None if !has_paths && antennas as f64 * trace.spare >= LEAST_WHITE_VALUES => {
+                    (BLIND_NOISE_SHARE * level).max(uncertain).min(level)
+                }
+                None if let Some((empty, _)) = hinted => empty,
+                _ => return all,
+            };
+            return Self { noise, floor: level - noise, proof: Proof::Lacking, ..all };
+        }
+
+        let mut residual = all.residual.clone();
+        combiner.add_to(&mut residual, -1.0, &combiner.gather(&all.residual));
+        let spare = trace.spare * (1.0 - steady_share);
+        let noise = (energy(&residual, &Vec::from_iter(0..elements.len()))
+            / (spare * antennas as f64))
+            .max(1e-9 * level);
+        let steady = (level - (1.0 - steady_share) * noise) / steady_share;
+        // An interferer's symbol is one value for all antennas, however its direction turns along the band.
+        let energies = || (0..elements.len()).map(|row| energy(&residual, &[row]));
+        let spread = elements.len() as f64 * energies().map(|each| each * each).sum::<f64>()
+            / energies().sum::<f64>().powi(2)
+            - 1.0;
+        let values = values.min(trace.spare / spread.clamp(0.0, MOST_SPREAD));
+        let evidence =
+            values * (level.ln() - (1.0 - steady_share) * noise.ln() - steady_share * steady.ln());
+        if !(level - noise > LEAST_SHARE * noise + UNCERTAIN_BY * uncertain
+            && evidence > LEAST_EVIDENCE)
+        {
+            let chance = evidence.max(0.0) / (evidence.max(0.0) + EVEN_EVIDENCE);
+            let faint_floor = chance * (level - noise - UNCERTAIN_BY * uncertain).max(0.0);
+            return Self { noise: level - faint_floor, faint_floor, ..all };
+        }
+        let proof =
+            if repeats(pilots, trace.region.users[0]) { Proof::Steady } else { Proof::Whole };
+        Self { noise, floor: level - noise, proof, residual, spare, ..all }
+    }
+}
+
+/// Whether all of a user's pilot symbols hold one sequence.
+fn repeats(pilots: &PilotSymbols, user: usize) -> bool {
+    let symbols = pilots.of_user(user).chunks_exact(pilots.subcarriers());
+    let own: Vec<_> =
+        symbols.filter(|symbol| symbol.iter().any(|x| *x != Complex32::ZERO)).collect();
+    let inner = |a: &[Complex32], b: &[Complex32]| {
+        a.iter().zip(b).map(|(a, b)| widen(a.conj() * b)).sum::<Complex64>().norm()
+    };
+    own[1..].iter().all(|other| {
+        inner(own[0], other).powi(2)
+            > REPEATING_LIKENESS * inner(own[0], own[0]) * inner(other, other)
+    })
+}
+
+/// A user's channel on each subcarrier in each burst, to find the frequency offset of a channel that has no paths.
+pub(super) fn looks(pilots: &PilotSymbols, trace: &Trace, user: usize) -> Looks {
+    let (region, antennas) = (&trace.region, trace.residual.columns());
+    let mut looks = Looks { times: Vec::new(), bursts: Vec::new(), noise_gains: vec![1.0] };
+    for burst in region.bursts(pilots) {
+        // All subcarriers count as one dimension.
+        let mut seen = Table::zeros(1, region.band.len() * antennas);
+        for (row, &element) in burst.clone().zip(&region.elements[burst.clone()]) {
+            let own =
+                &mut seen.row_mut(0)[(pilots.subcarrier(element) - region.band.start) * antennas..];
+            own.iter_mut()
+                .zip(trace.residual.row(row))
+                .for_each(|(sum, r)| *sum += pilots.of_user(user)[element].conj() * r);
+        }
+        looks.times.push(Looks::time(pilots, &region.elements[burst]));
+        looks.bursts.push(seen);
+    }
+    looks
+}

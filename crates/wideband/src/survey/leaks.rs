@@ -1,0 +1,135 @@
+//! What lies on the pilots that is neither channel nor noise: a DC offset, and what a frequency offset moves between
+//! subcarriers.
+
+use std::f32::consts::TAU;
+
+use qchest_core::{Complex32, internal::Table};
+
+use super::trace::Trace;
+use crate::{PilotSymbols, Transform};
+
+/// A DC offset counts from so many nats.
+const LEAST_DC_EVIDENCE: f64 = 8.0;
+/// The paths were fitted without that subcarrier. Chosen to fit the rest, they err there by about so many times what noise
+/// alone would give.
+const LEVERAGE_MARGIN: f64 = 4.0;
+/// It is steady: what changes between the symbols has at most this share of its energy, beside the noise.
+const MOST_UNSTEADY_SHARE: f64 = 0.05;
+/// Pilots that explain less than this share of it show that it is no spike of the channel.
+const MOST_SPIKE_SHARE: f64 = 0.8;
+/// A spike has at most this share of the channel's power. A smaller offset does next to no harm.
+const LARGEST_SPIKE: f64 = 0.5;
+/// Leakage between subcarriers counts from so many standard errors.
+const LEAST_LEAKAGE_ERRORS: f64 = 4.5;
+
+/// Each antenna's offset on the DC subcarrier, if pilots lie there and show one.
+///
+/// A measured channel may have a spike there, of any size if it `has_floor`. Only pilots that change can tell that from an offset.
+pub(super) fn dc_offset(
+    pilots: &PilotSymbols,
+    traces: &[Trace],
+    has_floor: bool,
+) -> Option<Vec<Complex32>> {
+    let (mut rows, mut noise, mut independence) = (Vec::new(), 0.0f64, 1.0f64);
+    let mut sent = Vec::new();
+    for trace in traces {
+        for row in (0..trace.residual.rows()).filter(|row| trace.rows.binary_search(row).is_err()) {
+            rows.push(trace.residual.row(row));
+            sent.push(pilots.of_user(trace.region.users[0])[trace.region.elements[row]]);
+            noise = noise.max(trace.level() * (1.0 + LEVERAGE_MARGIN * trace.leverage));
+            independence = independence.min(trace.independence);
+        }
+    }
+    let antennas = rows.first()?.len();
+    let mean: Vec<Complex32> = (0..antennas)
+        .map(|n| rows.iter().map(|row| row[n]).sum::<Complex32>() / rows.len() as f32)
+        .collect();
+    let energy = |values: &[Complex32]| values.iter().map(|x| f64::from(x.norm_sqr())).sum::<f64>();
+    let steady = rows.len() as f64 * energy(&mean);
+    let unsteady = rows.iter().map(|row| energy(row)).sum::<f64>() - steady;
+    let ratio = steady / (antennas as f64 * noise);
+    let is_evident = ratio > 1.0
+        && independence * antennas as f64 * (ratio - 1.0 - ratio.ln()) > LEAST_DC_EVIDENCE;
+    // A spike of the channel would follow the pilots.
+    let follows =
+        |n: usize| rows.iter().zip(&sent).map(|(row, x)| row[n] * x.conj()).sum::<Complex32>();
+    let of_spike =
+        energy(&Vec::from_iter((0..antennas).map(follows))) / energy(&sent).max(f64::MIN_POSITIVE);
+    let is_proved = of_spike < MOST_SPIKE_SHARE * steady;
+    let fitted = traces
+        .iter()
+        .flat_map(|trace| &trace.users)
+        .map(|user| f64::from(user.fitted.dot(&user.fitted)));
+    let channel = fitted.sum::<f64>()
+        / traces.iter().map(|trace| trace.residual.rows()).sum::<usize>() as f64;
+    let is_too_large_for_a_spike = !has_floor && energy(&mean) > LARGEST_SPIKE * channel;
+    let usual = ((rows.len() - 1) * antennas) as f64 * noise;
+    (is_evident
+        && (is_proved || is_too_large_for_a_spike)
+        && unsteady <= 3.0 * usual + MOST_UNSTEADY_SHARE * steady)
+        .then_some(mean)
+}
+
+/// A frequency offset as the leakage between subcarriers shows it, in subcarrier spacings.
+#[derive(Clone, Copy)]
+pub(super) struct Leakage {
+    pub(super) offset: f64,
+    pub(super) standard_error: f64,
+}
+
+/// If a user's pilots leak into their neighbours, adds that to the (P·F, N) `leaks`.
+///
+/// To first order, an offset of ε subcarriers multiplies a symbol by 1 + j2πε·t, with t from −½ to ½.
+pub(super) fn leakage(
+    (pilots, transform): (&PilotSymbols, &mut Transform),
+    traces: &[Trace],
+    user: usize,
+    leaks: &mut Table,
+) -> Option<Leakage> {
+    let (subcarriers, antennas) = (pilots.subcarriers(), leaks.columns());
+    let mut slope = vec![Complex32::ZERO; pilots.elements() * antennas];
+    for trace in traces {
+        let Ok(index) = trace.region.users.binary_search(&user) else { continue };
+        for (row, element) in trace.region.elements.iter().enumerate() {
+            slope[element * antennas..][..antennas]
+                .copy_from_slice(trace.users[index].fitted.row(row));
+        }
+    }
+    for symbol in slope.chunks_exact_mut(subcarriers * antennas) {
+        transform.to_time(symbol);
+        for (t, sample) in symbol.chunks_exact_mut(antennas).enumerate() {
+            let factor = Complex32::I * TAU * ((t as f32 + 0.5) / subcarriers as f32 - 0.5);
+            sample.iter_mut().for_each(|x| *x *= factor);
+        }
+        transform.to_frequency(symbol);
+    }
+    let (mut sum, mut squares, mut energy) = (0.0, 0.0, 0.0);
+    for trace in traces {
+        for &row in &trace.rows {
+            let own = &slope[trace.region.elements[row] * antennas..][..antennas];
+            let term = f64::from(
+                own.iter()
+                    .zip(trace.residual.row(row))
+                    .map(|(a, r)| (a.conj() * r).re)
+                    .sum::<f32>(),
+            );
+            sum += term;
+            squares += term * term;
+            // The paths have taken up their share of the leakage.
+            energy += f64::from(own.iter().map(Complex32::norm_sqr).sum::<f32>()) * trace.spare
+                / trace.rows.len() as f64;
+        }
+    }
+    if sum * sum <= LEAST_LEAKAGE_ERRORS.powi(2) * squares {
+        return None;
+    }
+    let offset = sum / energy;
+    for (element, own) in slope.chunks_exact(antennas).enumerate() {
+        leaks
+            .row_mut(element)
+            .iter_mut()
+            .zip(own)
+            .for_each(|(leak, slope)| *leak += slope * offset as f32);
+    }
+    Some(Leakage { offset, standard_error: squares.sqrt() / energy })
+}

@@ -1,0 +1,303 @@
+//! The survey: what a slot's pilots show of the noise and of each user, before any channel is estimated.
+//!
+//! 1. A pursuit finds each region's paths.
+//! 2. What they leave shows a DC offset, and leakage between subcarriers.
+//! 3. The phase between bursts gives each user's frequency offset.
+//! 4. The rest is split into a floor and noise, and the noise gets its covariance.
+//! 5. What else changes between bursts gives each user's Doppler shift.
+//! 6. All that is held against what was told, which gives the misfit.
+
+mod atoms;
+mod findings;
+mod floor;
+mod leaks;
+mod misfit;
+mod motion;
+mod pursuit;
+mod span;
+mod trace;
+
+use std::{f64::consts::SQRT_2, sync::Arc};
+
+pub use findings::{BAD_MISFIT, Cause, Findings, Part, Profile, Told};
+use floor::Rest;
+use leaks::Leakage;
+use motion::Evidence;
+pub use motion::Motion;
+use qchest_core::{Result, internal::Table};
+use rayon::prelude::*;
+pub use span::{Path, Span};
+use trace::Trace;
+
+use crate::{Noise, PilotSymbols, Region, Shape, Transform};
+
+/// The noise is taken to be at least this share of the slot's power, which is an SNR of 60 dB.
+const LEAST_NOISE_SHARE: f64 = 1e-6;
+/// Noise gets a colour only if it is so many times its uncertain part, whose own colour would mislead.
+const LEAST_NOISE_FOR_COLOUR: f64 = 3.0;
+/// Regions share one noise if their levels' logs are within so many standard errors of the median, and a tenth.
+const POOLING_ERRORS: f64 = 4.0;
+/// A symbol with the usual prefix lasts so many times its FFT.
+const USUAL_DURATION: f64 = 15.0 / 14.0;
+
+impl Findings {
+    /// Surveys (P·F, N) observations of these pilots.
+    pub fn survey(pilots: &PilotSymbols, values: &Table, told: &Told) -> Result<Self> {
+        let regions = Region::of_allocations(pilots);
+        let elements: Vec<usize> =
+            regions.iter().flat_map(|region| region.elements.clone()).collect();
+        let power = trace::energy(values, &elements) / (elements.len() * values.columns()) as f64;
+        let least = (LEAST_NOISE_SHARE * power).max(1e-20);
+        let trace_all = |values: &Table| {
+            let each =
+                regions.par_iter().map(|region| Trace::all(pilots, region.clone(), values, least));
+            Ok(each.collect::<Result<Vec<_>>>()?.into_iter().flatten().collect::<Vec<_>>())
+        };
+        let mut traces: Vec<Trace> = trace_all(values)?;
+
+        let mut leaks = Table::zeros(values.rows(), values.columns());
+        let mut transform = Transform::new(pilots.subcarriers());
+        let leakages: Vec<Option<Leakage>> = (0..pilots.users())
+            .map(|user| leaks::leakage((pilots, &mut transform), &traces, user, &mut leaks))
+            .collect();
+        // Weak paths show only once the leakage is gone and the noise is white.
+        let rows: Vec<_> = traces
+            .iter()
+            .flat_map(|trace| trace.rows.iter().map(|&row| trace.residual.row(row)))
+            .collect();
+        let residuals = Table::from_fn(rows.len(), values.columns(), |m, n| rows[m][n]);
+        let spare: f64 = traces.iter().map(|trace| trace.spare).sum();
+        let level = f64::from(residuals.dot(&residuals)) / (spare * values.columns() as f64);
+        let shape = if may_have_colour(level, told, least) {
+            Shape::of_residuals(&residuals, spare)?
+        } else {
+            None
+        };
+        if shape.is_some() || leakages.iter().any(Option::is_some) {
+            let mut cleaned = values.clone();
+            cleaned.combine(1.0, -1.0, &leaks);
+            traces =
+                trace_all(&shape.as_ref().map(|shape| shape.whiten(&cleaned)).unwrap_or(cleaned))?;
+            shape.iter().for_each(|shape| traces.iter_mut().for_each(|trace| trace.colour(shape)));
+        }
+
+        let survey = Survey { pilots, told, traces, least };
+        let offsets: Vec<(f64, f64)> =
+            (0..pilots.users()).map(|user| survey.offset(user)).collect();
+        let rests =
+            survey.rests(&Vec::from_iter(offsets.iter().map(|(offset, _)| *offset)), values);
+        let has_floor = rests.iter().any(|rest| rest.floor > rest.noise);
+        let dc_offset = leaks::dc_offset(pilots, &survey.traces, has_floor);
+        for element in (pilots.subcarriers() / 2..values.rows()).step_by(pilots.subcarriers()) {
+            leaks
+                .row_mut(element)
+                .iter_mut()
+                .zip(dc_offset.iter().flatten())
+                .for_each(|(leak, offset)| *leak += offset);
+        }
+        let (levels, noises) = survey.noises(&rests)?;
+        let motion = |user: usize| survey.motion(user, &levels, offsets[user], leakages[user]);
+        let mut findings = Self {
+            parts: survey
+                .traces
+                .iter()
+                .zip(&rests)
+                .zip(noises)
+                .map(|((trace, rest), noise)| survey.part(trace, rest, noise))
+                .collect(),
+            motions: (0..pilots.users()).map(motion).collect::<Result<_>>()?,
+            leaks: (leaks.dot(&leaks) > 0.0).then_some(leaks),
+            dc_offset,
+            misfit: 0.0,
+            cause: Cause::Pilots,
+        };
+        let evidence: Vec<f64> = (0..pilots.users()).map(|user| survey.evidence(user)).collect();
+        for (index, (trace, rest)) in survey.traces.iter().zip(&rests).enumerate() {
+            let noise = survey.told_noise(trace).map(|level| (level, told.uncertain_noise.into()));
+            misfit::judge_part(&mut findings, index, (trace, rest), &evidence, noise);
+        }
+        misfit::use_as_told(&mut findings, pilots, told);
+        Ok(findings)
+    }
+}
+
+/// Whether noise of this level is well above its uncertain part, and above the `least`.
+fn may_have_colour(level: f64, told: &Told, least: f64) -> bool {
+    level > (LEAST_NOISE_FOR_COLOUR * f64::from(told.uncertain_noise)).max(least)
+}
+
+/// A survey that has found its paths.
+struct Survey<'a> {
+    pilots: &'a PilotSymbols,
+    told: &'a Told,
+    traces: Vec<Trace>,
+    /// The least variance of noise.
+    least: f64,
+}
+
+impl Survey<'_> {
+    /// The places of a user's traces, and its own place in each.
+    fn places(&self, user: usize) -> impl Iterator<Item = (usize, usize)> {
+        let place = move |(index, trace): (usize, &Trace)| {
+            Some((index, trace.region.users.binary_search(&user).ok()?))
+        };
+        self.traces.iter().enumerate().filter_map(place)
+    }
+
+    /// For all of a user's paths, in nats.
+    fn evidence(&self, user: usize) -> f64 {
+        self.places(user)
+            .map(|(index, place)| self.traces[index].users[place].evidence.max(0.0))
+            .sum()
+    }
+
+    /// A user's looks, with the noise `level` of each trace.
+    fn looks(&self, user: usize, level: impl Fn(usize) -> f64) -> Vec<Evidence<'_>> {
+        let of_place = |(index, place): (usize, usize)| {
+            let trace = &self.traces[index];
+            Evidence {
+                looks: &trace.users[place].looks,
+                level: level(index).max(self.least),
+                independence: trace.independence,
+            }
+        };
+        self.places(user).map(of_place).collect()
+    }
+
+    /// A user's frequency offset, with its evidence.
+    fn offset(&self, user: usize) -> (f64, f64) {
+        if let Some(&offset) = self.told.offsets.get(user) {
+            return (offset, 0.0);
+        }
+        if self.evidence(user) > misfit::EVEN_EVIDENCE {
+            return Motion::offset(&self.looks(user, |index| self.traces[index].level()));
+        }
+        let looks: Vec<_> = self
+            .places(user)
+            .map(|(index, _)| floor::looks(self.pilots, &self.traces[index], user))
+            .collect();
+        let (offset, _) = Motion::offset(&Vec::from_iter(looks.iter().map(|looks| Evidence {
+            looks,
+            level: self.least,
+            independence: 1.0,
+        })));
+        (offset, 0.0)
+    }
+
+    /// The level that is told, unless data adds to it on a trace's elements.
+    fn told_noise(&self, trace: &Trace) -> Option<f64> {
+        let collides = trace
+            .region
+            .elements
+            .iter()
+            .any(|&element| self.told.has_data.get(element) == Some(&true));
+        let variances = self.told.noise.as_ref().filter(|_| !collides)?;
+        Some((f64::from(variances.iter().sum::<f32>()) / variances.len() as f64).max(self.least))
+    }
+
+    fn rests(&self, offsets: &[f64], values: &Table) -> Vec<Rest> {
+        // Elements that were filled with zeros say nothing.
+        let empty =
+            floor::empty_level(self.pilots, values).filter(|(level, _)| *level > self.least);
+        let rest = |trace: &Trace| {
+            let has_paths =
+                trace.region.users.iter().any(|&user| self.evidence(user) > misfit::LEAST_EVIDENCE);
+            Rest::new(
+                (self.pilots, trace),
+                offsets,
+                has_paths,
+                (self.told_noise(trace), self.told.uncertain_noise.into()),
+                empty,
+            )
+        };
+        self.traces.iter().map(rest).collect()
+    }
+
+    /// Each trace's level as it is measured, and its noise as it is used. Those that are alike are taken together.
+    fn noises(&self, rests: &[Rest]) -> Result<(Vec<f64>, Vec<Arc<Noise>>)> {
+        let mut sorted: Vec<f64> = rests.iter().map(|rest| rest.noise.max(self.least)).collect();
+        sorted.sort_by(f64::total_cmp);
+        let is_usual = |&index: &usize| {
+            let (rest, trace) = (&rests[index], &self.traces[index]);
+            let values = trace.independence * rest.spare * rest.residual.columns() as f64;
+            (rest.noise.max(self.least) / sorted[sorted.len() / 2]).ln().abs()
+                < POOLING_ERRORS * (2.0 / values).sqrt() + 0.1
+        };
+        let (usual, others): (Vec<usize>, Vec<usize>) = (0..rests.len()).partition(is_usual);
+        let (mut levels, mut noises) = (vec![0.0; rests.len()], vec![None; rests.len()]);
+        for pool in others.chunks(1).chain([&usual[..]]) {
+            let members = || pool.iter().map(|&index| &rests[index]);
+            let spare: f64 = members().map(|rest| rest.spare).sum();
+            let level = (members().map(|rest| rest.spare * rest.noise).sum::<f64>() / spare)
+                .max(self.least);
+            let may_colour = |level: f64| may_have_colour(level, self.told, self.least);
+            let mut found = Noise::white(level as f32);
+            let is_noise_alone = members().all(|rest| rest.proof != floor::Proof::Lacking);
+            if may_colour(level)
+                && is_noise_alone
+                && pool.iter().any(|&index| self.told_noise(&self.traces[index]).is_none())
+            {
+                let rows: Vec<_> = members()
+                    .flat_map(|rest| (0..rest.residual.rows()).map(|row| rest.residual.row(row)))
+                    .collect();
+                let subcarriers: Vec<usize> =
+                    members().flat_map(|rest| rest.subcarriers.clone()).collect();
+                let residuals = Table::from_fn(rows.len(), rows[0].len(), |m, n| rows[m][n]);
+                found = Noise::of_residuals(level as f32, &residuals, &subcarriers, spare)?;
+            }
+            let found = Arc::new(found);
+            for &index in pool {
+                levels[index] = level;
+                noises[index] =
+                    Some(match (self.told_noise(&self.traces[index]), &self.told.noise) {
+                        (Some(level), Some(variances)) if may_colour(level) => {
+                            Arc::new(Noise::of_antennas(variances)?)
+                        }
+                        (Some(level), _) => Arc::new(Noise::white(level as f32)),
+                        _ => found.clone(),
+                    });
+            }
+        }
+        Ok((levels, noises.into_iter().flatten().collect()))
+    }
+
+    /// As the slot shows it, with each trace's measured noise.
+    fn motion(
+        &self,
+        user: usize,
+        levels: &[f64],
+        offset: (f64, f64),
+        leakage: Option<Leakage>,
+    ) -> Result<Motion> {
+        let looks = self.looks(user, |index| levels[index]);
+        let has_one_burst = looks.iter().all(|each| each.looks.times.len() < 2);
+        Ok(match leakage.filter(|_| has_one_burst && self.told.offsets.is_empty()) {
+            // An uncertain offset changes the channel as a spread of that size does.
+            Some(Leakage { offset, standard_error }) => {
+                Motion::clarke(USUAL_DURATION * offset, SQRT_2 * USUAL_DURATION * standard_error)
+            }
+            None => Motion::new(&looks, offset)?,
+        })
+    }
+
+    fn part(&self, trace: &Trace, rest: &Rest, noise: Arc<Noise>) -> Part {
+        let power = |paths: &[Path]| paths.iter().map(|path| path.power).sum::<f64>() + self.least;
+        let received: f64 = trace.users.iter().map(|user| power(&user.paths) * user.strength).sum();
+        // The users share a floor as they do the power.
+        let share = |user: &trace::UserTrace| {
+            trace.region.elements.len() as f64 * power(&user.paths) / received
+        };
+        let profile = |user: &trace::UserTrace| Profile {
+            paths: user.paths.clone(),
+            span: Span::new(&user.paths, user.zone, trace.region.band.len()),
+            floor: (rest.floor * share(user)) as f32,
+            doubt: (rest.faint_floor * share(user)) as f32,
+        };
+        Part {
+            region: trace.region.clone(),
+            noise,
+            excess: 1.0,
+            profiles: trace.users.iter().map(profile).collect(),
+        }
+    }
+}

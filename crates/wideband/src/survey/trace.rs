@@ -1,0 +1,234 @@
+//! What a region's paths explain, and what they leave.
+
+use qchest_core::{
+    Complex64, Matrix, Result,
+    internal::{Table, linalg, narrow, widen},
+};
+
+use super::{
+    atoms::Atoms,
+    motion::Looks,
+    pursuit::{MOST_PATHS, Pursuit, RIDGE},
+    span::Path,
+};
+use crate::{PilotSymbols, Region, Shape};
+
+/// A region that has about as many paths as are sought is cut in two, if each user has at least so many subcarriers.
+const LEAST_WIDTH_TO_HALVE: usize = 48;
+
+pub(super) struct Trace {
+    pub(super) region: Region,
+    pub(super) users: Vec<UserTrace>,
+    /// (M, N), on the region's elements.
+    pub(super) residual: Table,
+    /// Those of its rows that had a say, and the dimensions that the paths leave them.
+    pub(super) rows: Vec<usize>,
+    pub(super) spare: f64,
+    /// The variance of the fit on the other rows, over that of the noise.
+    pub(super) leverage: f64,
+    /// The antennas count as this share of their number.
+    pub(super) independence: f64,
+}
+
+pub(super) struct UserTrace {
+    /// The strongest first.
+    pub(super) paths: Vec<Path>,
+    /// The unambiguous delays, as shares of a symbol.
+    pub(super) zone: [f64; 2],
+    /// For its paths, in nats.
+    pub(super) evidence: f64,
+    /// The energy of its pilots.
+    pub(super) strength: f64,
+    /// (M, N): its paths' part of the observations.
+    pub(super) fitted: Table,
+    pub(super) looks: Looks,
+}
+
+impl Trace {
+    /// Those of a region in (P·F, N) observations: one, or several if it has too many paths.
+    pub(super) fn all(
+        pilots: &PilotSymbols,
+        region: Region,
+        values: &Table,
+        least_level: f64,
+    ) -> Result<Vec<Self>> {
+        let mut atoms = Atoms::new(pilots, &region, values)?;
+        let pursuit = Pursuit::new(&mut atoms, values, least_level);
+        if pursuit.choices.len() < MOST_PATHS - 8
+            || region.band.len() < LEAST_WIDTH_TO_HALVE * region.users.len()
+        {
+            return Ok(vec![Self::new(&mut atoms, &pursuit, values)]);
+        }
+        drop((atoms, pursuit));
+        let halves = region
+            .split(pilots, 2)
+            .into_iter()
+            .map(|half| Self::all(pilots, half, values, least_level));
+        Ok(halves.collect::<Result<Vec<_>>>()?.into_iter().flatten().collect())
+    }
+
+    fn new(atoms: &mut Atoms, pursuit: &Pursuit, values: &Table) -> Self {
+        let region = atoms.region;
+        let rows: Vec<usize> =
+            (0..region.elements.len()).filter(|&row| atoms.counts(row)).collect();
+        let used = pursuit
+            .bases
+            .iter()
+            .zip(&atoms.classes)
+            .map(|(basis, class)| basis.dimensions() * class.bursts.len());
+        let spare = (rows.len() - used.sum::<usize>()) as f64;
+        let mut residual = Table::from_fn(region.elements.len(), values.columns(), |m, n| {
+            values.row(region.elements[m])[n]
+        });
+        let solved: Vec<_> = pursuit
+            .bases
+            .iter()
+            .map(|basis| (basis.to_gains(&pursuit.choices), basis.coordinates()))
+            .collect();
+        let mut users: Vec<UserTrace> = (0..region.users.len())
+            .map(|user| UserTrace::new(atoms, (pursuit, &solved), user, values.columns()))
+            .collect();
+        users.iter().for_each(|user| residual.combine(1.0, -1.0, &user.fitted));
+
+        let level = energy(&residual, &rows) / (spare * values.columns() as f64);
+        for (index, user) in users.iter_mut().enumerate() {
+            for choice in pursuit.choices.iter().filter(|choice| choice.user == index) {
+                let power = (choice.energy - level * choice.values).max(0.0)
+                    / (user.strength * values.columns() as f64);
+                user.paths.push(Path {
+                    delay: (choice.step as f64 + choice.fraction) / atoms.size as f64,
+                    power,
+                    evidence: choice.evidence,
+                });
+                user.evidence += choice.evidence;
+            }
+        }
+        let mut leverage = 0.0f64;
+        for (class, (to_gains, _)) in atoms.classes.iter().zip(&solved) {
+            for row in class.bursts[0].clone().filter(|&row| !atoms.counts(row)) {
+                let values = Matrix::from_fn(1, pursuit.choices.len(), |_, path| {
+                    atoms.value(pursuit.choices[path].user, pursuit.choices[path].step, row)
+                });
+                let weights = linalg::product(&values, to_gains);
+                leverage = leverage.max(linalg::inner(&weights, &weights));
+            }
+        }
+        Self {
+            region: region.clone(),
+            users,
+            residual,
+            rows,
+            spare,
+            leverage,
+            independence: pursuit.independence,
+        }
+    }
+
+    /// Takes a trace of whitened observations back to the antennas.
+    pub(super) fn colour(&mut self, shape: &Shape) {
+        let colouring = shape.colouring.transposed().factor();
+        self.residual = self.residual.times(&colouring);
+        for user in &mut self.users {
+            let before = user.fitted.dot(&user.fitted).max(f32::MIN_POSITIVE);
+            user.fitted = user.fitted.times(&colouring);
+            let ratio = f64::from(user.fitted.dot(&user.fitted) / before);
+            user.paths.iter_mut().for_each(|path| path.power *= ratio);
+        }
+        let covariance = shape.colouring.times(&shape.colouring.factor());
+        self.independence *=
+            (covariance.rows() as f64 / f64::from(covariance.dot(&covariance))).min(1.0);
+    }
+
+    /// The variance of what is left.
+    pub(super) fn level(&self) -> f64 {
+        energy(&self.residual, &self.rows) / (self.spare * self.residual.columns() as f64)
+    }
+}
+
+/// That of some rows.
+pub(super) fn energy(values: &Table, rows: &[usize]) -> f64 {
+    rows.iter().flat_map(|&row| values.row(row)).map(|x| f64::from(x.norm_sqr())).sum()
+}
+
+impl UserTrace {
+    /// With no paths listed yet. Each class is `solved` as a map to the gains, and its coordinates.
+    fn new(
+        atoms: &mut Atoms,
+        (pursuit, solved): (&Pursuit, &[(Matrix, Matrix)]),
+        user: usize,
+        antennas: usize,
+    ) -> Self {
+        let (pilots, region) = (atoms.pilots, atoms.region);
+        let own: Vec<usize> =
+            (0..pursuit.choices.len()).filter(|&path| pursuit.choices[path].user == user).collect();
+        let step = |path: usize| pursuit.choices[own[path]].step;
+        let classes: Vec<usize> =
+            (0..solved.len()).filter(|&class| atoms.energy(class, user) > 0.0).collect();
+        // In the coordinates of its own paths, a user's channel can be compared between any bursts.
+        let to_own = upper_factor(own.len(), |i, j| {
+            classes
+                .iter()
+                .map(|&class| atoms.gram(class, user, user)[atoms.index(step(i) - step(j))])
+                .sum()
+        });
+        let sent = pilots.of_user(region.users[user]);
+        let mut fitted = Table::zeros(region.elements.len(), antennas);
+        let (mut times, mut bursts, mut noise_gains) =
+            (Vec::new(), Vec::new(), vec![0.0; own.len()]);
+        for &class in classes.iter().filter(|_| !own.is_empty()) {
+            let (to_gains, coordinates) = &solved[class];
+            let to_gains =
+                Matrix::from_fn(own.len(), to_gains.columns(), |path, k| to_gains[(own[path], k)]);
+            let gains = linalg::product(&to_gains, coordinates);
+            let (seen, of_noise) =
+                (linalg::product(&to_own, &gains), linalg::product(&to_own, &to_gains));
+            for (index, burst) in atoms.classes[class].bursts.clone().into_iter().enumerate() {
+                for n in 0..antennas {
+                    let channel = atoms.channel(
+                        (0..own.len())
+                            .map(|path| (step(path), gains[(path, index * antennas + n)])),
+                    );
+                    for (row, &element) in burst.clone().zip(&region.elements[burst.clone()]) {
+                        fitted.row_mut(row)[n] = sent[element]
+                            * narrow(channel[pilots.subcarrier(element) - region.band.start]);
+                    }
+                }
+                times.push(Looks::time(pilots, &region.elements[burst]));
+                bursts.push(Table::from_fn(own.len(), antennas, |k, n| {
+                    narrow(seen[(k, index * antennas + n)])
+                }));
+                for (k, sum) in noise_gains.iter_mut().enumerate() {
+                    *sum +=
+                        (0..of_noise.columns()).map(|j| of_noise[(k, j)].norm_sqr()).sum::<f64>();
+                }
+            }
+        }
+        noise_gains.iter_mut().for_each(|sum| *sum /= times.len() as f64);
+        let zone = &atoms.zones[user];
+        Self {
+            paths: Vec::new(),
+            zone: [zone.start, zone.end].map(|step| step as f64 / atoms.size as f64),
+            evidence: 0.0,
+            strength: region.elements.iter().map(|&element| widen(sent[element]).norm_sqr()).sum(),
+            fitted,
+            looks: Looks { times, bursts, noise_gains },
+        }
+    }
+}
+
+/// The upper triangular R whose RᴴR has these entries, with the pursuit's ridge.
+fn upper_factor(size: usize, entry: impl Fn(usize, usize) -> Complex64) -> Matrix {
+    let mut factor = linalg::zeros(size, size);
+    for i in 0..size {
+        let mut row: Vec<Complex64> = (i..size).map(|j| entry(i, j)).collect();
+        row[0] *= 1.0 + RIDGE;
+        for earlier in factor.as_slice().chunks_exact(size).take(i) {
+            row.iter_mut()
+                .zip(&earlier[i..])
+                .for_each(|(left, other)| *left -= earlier[i].conj() * other);
+        }
+        let pivot = row[0].re.max(0.5 * RIDGE * entry(i, i).re).sqrt();
+        row.iter().enumerate().for_each(|(j, left)| factor[(i, i + j)] = left / pivot);
+    }
+    factor
+}
