@@ -112,6 +112,16 @@ impl Region {
         )
     }
 
+    /// Takes in the few guard carriers that may lie between it and either edge of the grid.
+    pub fn reach_edges(&mut self, pilots: &PilotSymbols) {
+        if self.band.start < LEAST_PIECE {
+            self.band.start = 0;
+        }
+        if pilots.subcarriers() - self.band.end < LEAST_PIECE {
+            self.band.end = pilots.subcarriers();
+        }
+    }
+
     /// In so many pieces of about one width.
     pub fn split(&self, pilots: &PilotSymbols, pieces: usize) -> Vec<Self> {
         let edge = |index: usize| self.band.start + index * self.band.len() / pieces;

@@ -38,7 +38,7 @@ class Reception:
         adc_gain: (...), Bussgang's gain from the ADCs' input to their output.
         adc_load: (...), the deviation of the input's real part in steps of the ADCs; zero with one bit or no ADC.
         error_shares: (..., U, N), each antenna's error variance over their mean.
-        misfit: (...), from 0 to 1. Above one half a slot is bad: its variances are raised, and a warning names the cause.
+        misfit: (...), from 0 to 1. Above one half a slot is bad: its variances rise, and a warning names the cause.
     """
 
     channels: Rows

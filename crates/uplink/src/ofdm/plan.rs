@@ -68,9 +68,13 @@ pub(crate) struct Plan {
 impl Plan {
     pub(crate) fn new(
         pilots: &PilotSymbols,
-        findings: Findings,
+        mut findings: Findings,
         priors: &GridPriors,
     ) -> Result<Self> {
+        if priors.site.is_some() {
+            // A site's model is for the whole band.
+            findings.parts.iter_mut().for_each(|part| part.region.reach_edges(pilots));
+        }
         let of_user = |user: usize| findings.motions[user].courses(pilots, user);
         let courses = (0..pilots.users()).map(of_user).collect::<Result<Vec<_>>>()?;
         let (mut pieces, mut weights) = (Vec::new(), 0.0);

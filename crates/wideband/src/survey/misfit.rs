@@ -12,7 +12,7 @@ pub(super) const EVEN_EVIDENCE: f64 = 6.0;
 /// With fewer than these, there are as good as no paths.
 pub(super) const LEAST_EVIDENCE: f64 = 3.0;
 /// This share of a floor that may as well be noise counts as an error. Either way the variance is then near the truth.
-const DOUBTED_FLOOR_SHARE: f64 = 0.5;
+pub(super) const DOUBTED_FLOOR_SHARE: f64 = 0.5;
 /// Least squares on wrong pilots errs by so many times the channel's power, and so does a path taken for its alias.
 const ERROR_OF_WRONG_PILOTS: f64 = 2.0;
 /// Paths within this share of the unambiguous delays raise no fear of aliases. As much power as lies outside is doubted.

@@ -291,7 +291,7 @@ impl Survey<'_> {
             paths: user.paths.clone(),
             span: Span::new(&user.paths, user.zone, trace.region.band.len()),
             floor: (rest.floor * share(user)) as f32,
-            doubt: (rest.faint_floor * share(user)) as f32,
+            doubt: (misfit::DOUBTED_FLOOR_SHARE * rest.faint_floor * share(user)) as f32,
         };
         Part {
             region: trace.region.clone(),
