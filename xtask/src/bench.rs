@@ -1,6 +1,6 @@
 //! `cargo xtask bench`.
 
-use std::process::Command;
+use std::{path::PathBuf, process::Command};
 
 use anyhow::Result;
 
@@ -28,6 +28,9 @@ pub(crate) struct Bench {
     /// Run the built-in model on NR slots with timing, frequency and DC offsets, motion and interference; needs Python 3 and PyPI
     #[arg(long, conflicts_with_all = ["latency", "peer", "python", "sionna", "filter", "threads"])]
     slots: bool,
+    /// Learn each of these sites from its clean channels and from its slots, beside the LMMSE; needs Python 3 and PyPI [default: simulated sites]
+    #[arg(long, value_name = "FILE", num_args = 0.., conflicts_with_all = ["latency", "peer", "python", "sionna", "slots", "filter", "threads"])]
+    sites: Option<Vec<PathBuf>>,
     /// Only the percentiles of a single estimate's time
     #[arg(long)]
     latency: bool,
@@ -44,6 +47,12 @@ impl Bench {
         }
         if self.python {
             return python();
+        }
+        if let Some(files) = &self.sites {
+            let files = files.iter().map(std::path::absolute).collect::<Result<Vec<_>, _>>()?;
+            return execute(
+                python_with_wheel()?.args(["-B", "benches/python/sites.py"]).args(files),
+            );
         }
         if self.sionna || self.slots {
             let script = if self.slots {

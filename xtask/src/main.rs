@@ -2,6 +2,7 @@
 
 mod bench;
 mod built_in;
+mod fuzz;
 
 use std::{
     path::{Path, PathBuf},
@@ -18,6 +19,8 @@ enum Chore {
     Bench(bench::Bench),
     /// Train the built-in model anew, from qchest's own generators
     BuiltIn(built_in::Retrain),
+    /// Feed the file readers with damaged files
+    Fuzz(fuzz::Fuzz),
     /// Run the tests: those in Rust, then those in Python on a newly built wheel
     Test,
     /// Run every check that continuous integration runs
@@ -28,12 +31,13 @@ const CHORES: &str = "
 Repository chores:
   bench      Run the benchmarks, or time the Python peer beside qchest
   built-in   Train the built-in model anew
+  fuzz       Feed the file readers with damaged files
   test       Run the tests in Rust and in Python
   ci         Run every check that continuous integration runs";
 
 fn main() -> ExitCode {
     let first = std::env::args_os().nth(1).unwrap_or_default();
-    if !["bench", "built-in", "test", "ci"].iter().any(|chore| first == *chore) {
+    if !["bench", "built-in", "fuzz", "test", "ci"].iter().any(|chore| first == *chore) {
         let status = qchest::run("cargo xtask", std::env::args_os().skip(1));
         if ["", "-h", "--help"].iter().any(|help| first == *help) {
             // There is nowhere to report a closed stream.
@@ -45,6 +49,7 @@ fn main() -> ExitCode {
     let outcome = match Chore::parse() {
         Chore::Bench(bench) => bench.run(),
         Chore::BuiltIn(retrain) => retrain.run(),
+        Chore::Fuzz(fuzz) => fuzz.run(),
         Chore::Test => test(),
         Chore::Ci => execute(Command::new("bash").arg(".ci/run")),
     };

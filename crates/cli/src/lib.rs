@@ -48,7 +48,7 @@ pub use qchest_model::internal;
 pub use qchest_model::{
     Adc, AdcKind, Advice, ArrayFiles, Band, Baseline, ChannelFiles, Choice, Domain, Entry, Error,
     Evaluation, Generator, Kind, Margin, Model, Normalize, ObservationFiles, Point, ReceiverDesign,
-    Reception, Result, Results, Scenario, SlotConfig, SlotReceiver, SlotWorker, Station,
+    Reception, Result, Results, Scenario, SlotConfig, SlotReceiver, SlotSet, SlotWorker, Station,
     StationDesign, StationEstimates, StationEstimator, Trained, Trainer, Verdict, infer_power,
 };
 pub use qchest_neural as neural;
@@ -72,7 +72,7 @@ pub mod prelude {
         Bits, ChannelFiles, Complex32, Complex64, Conditions, Denoiser, Domain, Estimator,
         EstimatorConfig, Evaluation, Generator, Geometry, Kind, Method, Model, Moments, Normalize,
         PilotGrid, PilotMatrix, Pilots, Quantizer, Receiver, ReceiverDesign, SampleSource,
-        SampleView, Samples, Seed, SlotConfig, SlotReceiver, Station, StationDesign, Trainer,
-        eval::Nmse, io::Selection,
+        SampleView, Samples, Seed, SlotConfig, SlotReceiver, SlotSet, Station, StationDesign,
+        Trainer, eval::Nmse, io::Selection,
     };
 }

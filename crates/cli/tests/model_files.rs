@@ -31,7 +31,10 @@ fn fixture(name: &str) -> Vec<u8> {
 
 /// Each model's version and kind.
 fn released() -> Vec<(u8, &'static str)> {
-    VERSION_ONE.map(|kind| (1, kind)).into_iter().chain(VERSION_TWO.map(|kind| (2, kind))).collect()
+    let earlier =
+        VERSION_ONE.map(|kind| (1, kind)).into_iter().chain(VERSION_TWO.map(|kind| (2, kind)));
+    // That of version 3 has ripple, gains on its antennas, and null carriers in FFT order.
+    earlier.chain([(3, "wideband")]).collect()
 }
 
 fn observations_of(kind: &str) -> &'static str {
@@ -88,8 +91,8 @@ fn every_version_opens_whole_and_estimates_as_it_did() {
 #[test]
 fn a_newer_version_says_so() {
     let mut bytes = fixture("v1/gmm.qch");
-    bytes[8] = 3;
-    assert!(matches!(open(&Folder::new(), &bytes).unwrap_err().kind(), ErrorKind::NewerVersion(3)));
+    bytes[8] = 4;
+    assert!(matches!(open(&Folder::new(), &bytes).unwrap_err().kind(), ErrorKind::NewerVersion(4)));
 }
 
 proptest! {

@@ -126,3 +126,49 @@ fn faults_are_named_with_their_slot() {
         assert!(said.contains(cause) && !folder.path("no.npy").exists(), "{said}");
     }
 }
+
+#[test]
+fn a_recording_is_cut_into_slots() {
+    let folder = Folder::new();
+    let [channels, pilots, slots] = slots(&folder);
+    write(&folder, "x.npy", &SHAPE[..4], pilots);
+    // One recording for each antenna, of an FFT of 96 with prefixes of 9 and 7, after 5 samples of silence.
+    std::fs::create_dir(folder.path("air")).unwrap();
+    for n in 0..4 {
+        let mut samples = vec![Complex32::ZERO; 5];
+        for (s, symbol) in slots.chunks_exact(72 * 4).enumerate() {
+            let turn = |f: i32, t: i32| {
+                Complex32::cis(std::f32::consts::TAU * ((f - 36) * t % 96) as f32 / 96.0)
+            };
+            let at = |t: i32| {
+                (0..72).map(|f| symbol[4 * f as usize + n] * turn(f, t)).sum::<Complex32>()
+                    / 96f32.sqrt()
+            };
+            samples.extend((if s % 14 == 0 { -9 } else { -7 }..96).map(at));
+        }
+        let bytes: Vec<u8> =
+            samples.iter().flat_map(|x| [x.re, x.im]).flat_map(f32::to_le_bytes).collect();
+        std::fs::write(folder.path(&format!("air/{n}.bin")), bytes).unwrap();
+        let meta =
+            format!(r#"{{"global": {{"core:datatype": "cf32_le", "core:dataset": "{n}.bin"}}}}"#);
+        std::fs::write(folder.path(&format!("air/{n}.sigmf-meta")), meta).unwrap();
+    }
+    let streams = r#"{"collection": {"core:streams": [{"name": "0"}, {"name": "1"}, {"name": "2"}, {"name": "3"}]}}"#;
+    std::fs::write(folder.path("air/all.sigmf-collection"), streams).unwrap();
+
+    let framing = "--fft-size 96 --prefix 9,7 --first-sample 5";
+    folder.run(&format!("receive --slots air --pilots x.npy {framing} --array 2x2 --out e.npy"));
+    let (shape, estimates) = read(&folder, "e.npy");
+    let nmse = Nmse::new(&Samples::new(channels, 4).unwrap(), &Samples::new(estimates, 4).unwrap())
+        .unwrap()
+        .db;
+    assert!(shape == SHAPE && nmse < -26.0, "{nmse}");
+    let said = folder.run(&format!("train --model wideband --observations air --pilot-grid x.npy {framing} --epochs 1 --out m.qch"));
+    assert!(said.contains("built-in model"), "{said}");
+    folder.run(&format!("receive --slots air --pilots x.npy {framing} --model m.qch"));
+    assert!(
+        folder
+            .ends(2, "receive --slots air --pilots x.npy --fft-size 64")
+            .contains("72 subcarriers")
+    );
+}

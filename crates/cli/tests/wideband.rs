@@ -106,6 +106,34 @@ fn from_channels_to_estimates() {
 }
 
 #[test]
+fn a_cell_is_learnt_from_its_slots_in_any_unit() {
+    let folder = Folder::new();
+    folder.run(&format!("generate {BAND} --samples 400 --out h.npy"));
+    let slots = "--subcarriers 32 --users 2 --bits inf --snr 10";
+    folder.run(&format!("observe --channels h.npy {slots} --out r.npy"));
+    let louder = rows(&folder, "r.npy").scaled(1.5).unwrap().into_vec();
+    write(&folder, "loud.npy", [200, 32, 8], |at| louder[at]);
+    let train = format!(
+        "train --model wideband --array 2x4 --observations loud.npy {slots} --epochs 1 --checkpoint c --out m.qch"
+    );
+    let said = folder.run(&train);
+    assert!(
+        said.contains("in noise, against")
+            && !said.contains("warning")
+            && !folder.path("c").exists(),
+        "{said}"
+    );
+    let power = rows(&folder, "h.npy").row_powers().sum::<f64>() / (400.0 * 32.0);
+    assert!(
+        (Model::load(folder.path("m.qch")).unwrap().power() / (2.25 * power) - 1.0).abs() < 0.05
+    );
+
+    std::fs::write(folder.path("c"), "notes").unwrap();
+    assert!(folder.ends(2, &train).contains("no checkpoint"));
+    assert!(folder.ends(2, "train --model gmm --observations r.npy --bits 2").contains("--snr"));
+}
+
+#[test]
 fn a_spectral_network_learns_a_panel() {
     let folder = Folder::new();
     folder.run("generate --array 4x4 --samples 4000 --out train.npy");

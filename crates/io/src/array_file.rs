@@ -41,8 +41,8 @@ pub struct ArrayFile {
 }
 
 impl ArrayFile {
-    /// Opens a file and lists its variables. Its content, not its name, gives the format; only a
-    /// SigMF recording is known by the names of its two files.
+    /// Opens a file and lists its variables. Its content, not its name, gives the format; only
+    /// SigMF's recordings and collections are known by their endings.
     pub fn open(path: impl AsRef<Path>) -> Result<Self> {
         Self::open_with(path, &Selection::default())
     }
@@ -52,7 +52,7 @@ impl ArrayFile {
         let path = path.as_ref();
         let mut contents = at(path, || match &selection.raw {
             Some(datatype) => iq::raw(&Source::open(path)?, datatype),
-            None if iq::is_sigmf(path) => iq::sigmf(path),
+            None if iq::sigmf::is_sigmf(path) => iq::sigmf::contents(path),
             None => formats::list(path, &Source::open(path)?),
         })?;
         contents.variables.extend(choice::joined_parts(&contents.variables));
@@ -75,13 +75,23 @@ impl ArrayFile {
             let chosen = choice::choose(self.variables(), selection)?;
             let mut selection = selection.clone();
             let mut variables: Vec<Variable> = chosen.into_iter().cloned().collect();
-            if self.contents.is_stream {
-                variables[0] = iq::in_rows(&variables[0], &selection)?;
-                selection = selection.antenna_axis(1);
+            let mut notes = Vec::new();
+            for variable in &mut variables {
+                match self.contents.recordings.iter().find(|(name, _)| *name == variable.name) {
+                    Some((name, recording)) => {
+                        *variable = recording.in_rows(name, &selection, &mut notes)?;
+                        selection = selection.antenna_axis(variable.shape.len() - 1);
+                    }
+                    None if selection.framing.is_some() => {
+                        let reason = "it is no SigMF or raw recording; for an array of slots leave out fft_size=F";
+                        return Err(ErrorKind::Mismatch(reason.into()));
+                    }
+                    None => {}
+                }
             }
             let layout = Layout::new(&variables[0], &selection, variables.len() > 1)?;
             let pieces = pieces(&variables, &layout, &selection)?;
-            let assumptions = self.assumptions(&variables, &layout, &selection);
+            let assumptions = [self.assumptions(&variables, &layout, &selection), notes].concat();
             let mut reader = SampleReader::new(&self.path, pieces, assumptions);
             reader.subcarriers = layout.subcarriers;
             if layout.parts.is_some() && selection.parts.is_none() && selection.parts_axis.is_none()
@@ -107,6 +117,12 @@ impl ArrayFile {
         let picked = selection.variable.is_none() && self.variables().len() > 1;
         let axes = layout.row.axes();
         let plain = match layout.subcarriers {
+            // Where the lengths were not given, only the usual shape goes without saying.
+            Some(subcarriers) if selection.subcarriers == Some(None) => {
+                axes == [1, 2]
+                    && first.shape.len() == 3
+                    && (selection.array.is_some() || subcarriers > first.shape[2])
+            }
             Some(_) => axes.into_iter().eq(first.shape.len().saturating_sub(2)..first.shape.len()),
             None => first.shape.len() == 2 && axes == [1],
         };

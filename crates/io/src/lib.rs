@@ -39,10 +39,10 @@ pub use container::{ModelFile, model_bytes, save_model};
 pub use error::{Error, ErrorKind, Result};
 pub use matrix::{read_array, read_matrix};
 pub use reader::SampleReader;
-pub use selection::{Parts, Selection};
+pub use selection::{Framing, Parts, Selection};
 pub use variable::Variable;
 pub use version::FORMAT_VERSION;
 pub use writer::{ArrayWriter, write_samples};
 
 #[doc(hidden)]
-pub use names::natural_key;
+pub use {formats::iq::sigmf::described_files, names::natural_key};

@@ -1,6 +1,8 @@
 //! What the caller knows of a file's contents.
 
-use qchest_core::{Geometry, text_form};
+use qchest_core::{Geometry, internal::check, limits::MAX_SYMBOLS, text_form};
+
+use crate::error::Outcome;
 
 /// How a real array holds complex numbers, other than as real and imaginary parts on an axis of
 /// length two.
@@ -17,6 +19,41 @@ pub enum Parts {
 
 text_form!(Parts, "parts", { Interleaved => "interleaved", Halves => "halves", Polar => "polar" });
 
+/// Where the OFDM slots lie in a recording. Set the fields that differ from zero.
+///
+/// ```
+/// // NR at 30 kHz with an FFT of 1,024: the first of 14 symbols has a longer prefix.
+/// let mut framing = qchest_io::Framing::new(14);
+/// (framing.prefixes, framing.first_sample) = (vec![88, 72], 4000);
+/// let selection = qchest_io::Selection::default().wideband(Some(1024)).framing(framing);
+/// ```
+#[derive(Debug, Clone, PartialEq)]
+pub struct Framing {
+    pub(crate) symbols: usize,
+    /// The length of each symbol's prefix. The last stands for the rest of its slot, and the list repeats after that.
+    pub prefixes: Vec<usize>,
+    /// Where the prefix of the first slot's first symbol starts.
+    pub first_sample: usize,
+}
+
+impl Framing {
+    /// For slots of so many symbols.
+    pub fn new(symbols: usize) -> Self {
+        Self { symbols, prefixes: Vec::new(), first_sample: 0 }
+    }
+
+    /// Those of whole slots.
+    pub(crate) fn prefixes(&self) -> Outcome<Vec<usize>> {
+        check::count("number of symbols", self.symbols, MAX_SYMBOLS)?;
+        let mut all = self.prefixes.clone();
+        all.resize(
+            all.len().max(1).next_multiple_of(self.symbols),
+            all.last().copied().unwrap_or(0),
+        );
+        Ok(all)
+    }
+}
+
 /// Which variable to read, and what its axes mean. What is left open is inferred where only one
 /// reading is possible.
 ///
@@ -30,6 +67,8 @@ pub struct Selection {
     pub(crate) subcarriers: Option<Option<usize>>,
     pub(crate) sample_axes: Vec<usize>,
     pub(crate) antenna_axis: Option<usize>,
+    pub(crate) subcarrier_axis: Option<usize>,
+    pub(crate) framing: Option<Framing>,
     pub(crate) parts_axis: Option<usize>,
     pub(crate) parts: Option<Parts>,
     pub(crate) q_first: bool,
@@ -85,6 +124,17 @@ impl Selection {
     /// The axis that counts antennas.
     pub fn antenna_axis(self, axis: usize) -> Self {
         Self { antenna_axis: Some(axis), ..self }
+    }
+
+    /// The axis that counts the subcarriers of wideband samples.
+    pub fn subcarrier_axis(self, axis: usize) -> Self {
+        Self { subcarrier_axis: Some(axis), subcarriers: Some(self.subcarriers.flatten()), ..self }
+    }
+
+    /// A recording is cut into whole slots, whose symbols lose their prefixes. The FFT's size is the number of
+    /// [subcarriers](Self::wideband).
+    pub fn framing(self, framing: Framing) -> Self {
+        Self { framing: Some(framing), ..self }
     }
 
     /// In a real array, the axis of length two that holds real and imaginary parts. By default it

@@ -112,6 +112,11 @@ impl Source {
         io::BufReader::with_capacity(1 << 15, Sequential { source: self.clone(), range })
     }
 
+    /// All bytes, for a reader that skips some.
+    pub(crate) fn seeker(&self) -> impl Read + Seek + use<> {
+        Sequential { source: self.clone(), range: 0..self.len() }
+    }
+
     pub(crate) fn array<const N: usize>(&self, offset: u64) -> Outcome<[u8; N]> {
         let mut bytes = [0; N];
         self.read_into(offset, &mut bytes)?;
@@ -139,6 +144,20 @@ impl Read for Sequential {
         self.source.read_into(self.range.start, &mut out[..len]).map_err(io::Error::other)?;
         self.range.start += len as u64;
         Ok(len)
+    }
+}
+
+impl Seek for Sequential {
+    fn seek(&mut self, to: SeekFrom) -> io::Result<u64> {
+        let place = match to {
+            SeekFrom::Start(place) => Some(place),
+            SeekFrom::Current(step) => self.range.start.checked_add_signed(step),
+            SeekFrom::End(step) => self.range.end.checked_add_signed(step),
+        };
+        self.range.start = place
+            .filter(|place| *place <= self.range.end)
+            .ok_or_else(|| io::Error::other("it is cut short"))?;
+        Ok(self.range.start)
     }
 }
 

@@ -55,6 +55,9 @@ pub enum Advice {
     HalfSymbolLate,
     /// The pilots of OFDM are a few pulses in time, which coarse ADCs clip.
     PeakyPilots,
+    /// Wideband channels were read with so many subcarriers and antennas, but are not smooth as such channels are.
+    #[non_exhaustive]
+    SuspectAxes { subcarriers: usize, antennas: usize },
     /// A kind of model has no use for these settings.
     #[non_exhaustive]
     Ignored { kind: Kind, settings: Vec<&'static str> },
@@ -334,6 +337,12 @@ impl fmt::Display for Advice {
                 "EM has not converged after {iterations} iterations; the model is kept, and a larger \
                  max_iterations=COUNT may improve it"
             ),
+            Self::SuspectAxes { subcarriers, antennas } => write!(
+                f,
+                "the channels were read as {subcarriers} subcarriers on {antennas} antenna(s), but they are rough along the first, or \
+                 far smoother along the second; if the axes are in another order, move them, or for a file give subcarrier_axis=I \
+                 and antenna_axis=I"
+            ),
             Self::WarmStartForgets => f.write_str(
                 "a warm start fits the new data alone, and forgets the old; to learn from both, give all the files together",
             ),
@@ -346,7 +355,11 @@ impl fmt::Display for Advice {
                     "on held-out channels the {} is {:.1} dB behind {} at {} and {:.0} dB; ",
                     kind.label(),
                     margin.loss_db(),
-                    if *kind == Kind::Wideband { "the Kronecker LMMSE" } else { "Buss-Scov" },
+                    match margin.built_in_db {
+                        Some(db) if db < margin.baseline_db => "the built-in model",
+                        Some(_) => "the Kronecker LMMSE",
+                        None => "Buss-Scov",
+                    },
                     in_words(margin.bits),
                     margin.snr_db
                 )?;

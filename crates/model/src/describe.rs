@@ -1,7 +1,7 @@
 //! A model in words.
 
 use qchest_mixture::Structure;
-use qchest_neural::Architecture;
+use qchest_neural::{Antennas, Architecture};
 
 use crate::Model;
 
@@ -52,6 +52,20 @@ impl Model {
                 delays += &format!(", or {:.2} to {:.2} µs", micros(first), micros(last));
             }
             add("delays", &delays);
+            if let Some(tuned) = network.tuned() {
+                let site = &tuned.covariances;
+                add("null carriers", &network.null_carriers().len());
+                add("order", &if site.is_fft_order { "FFT or ascending" } else { "ascending" });
+                add("ripple", &if site.ripple.is_empty() { "none" } else { "learnt" });
+                add(
+                    "array",
+                    &match tuned.antennas {
+                        Antennas::Uniform => "uniform",
+                        Antennas::Calibrated(_) => "uniform, with learnt gains",
+                        Antennas::Unknown => "nothing assumed",
+                    },
+                );
+            }
         }
         add("parameters", &self.parameters());
         add("channel power", &format!("{:.4e}", self.power()));

@@ -15,6 +15,7 @@ mod margin;
 mod model;
 mod receiver;
 mod scoring;
+mod site;
 mod slots;
 mod station;
 mod train;
@@ -31,14 +32,17 @@ pub use kind::Kind;
 pub use margin::Margin;
 pub use model::Model;
 pub use receiver::{Adc, AdcKind, ReceiverDesign};
-pub use slots::{Domain, Reception, SlotConfig, SlotReceiver, SlotWorker};
+pub use slots::{Domain, Reception, SlotConfig, SlotReceiver, SlotSet, SlotWorker};
 pub use station::{Station, StationDesign, StationEstimates, StationEstimator};
 pub use train::{Trained, Trainer, Verdict};
 
 /// Shared with the study and the front ends. Not part of the public interface.
 #[doc(hidden)]
 pub mod internal {
+    #[cfg(feature = "train-networks")]
+    pub use crate::train::Digest;
     pub use crate::{
+        data::names,
         scoring::{Contender, Knowledge},
         slots::{PilotFile, pilot_grids},
         station::StationSettings,

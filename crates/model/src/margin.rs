@@ -14,11 +14,13 @@ pub struct Margin {
     pub model_db: f64,
     /// Under Buss-Scov, or the Kronecker LMMSE.
     pub baseline_db: f64,
+    /// For a wideband model, under the built-in one.
+    pub built_in_db: Option<f64>,
 }
 
 impl Margin {
-    /// How far the model is behind; negative if it is ahead.
+    /// How far the model is behind the better of the others; negative if it is ahead.
     pub fn loss_db(&self) -> f64 {
-        self.model_db - self.baseline_db
+        self.model_db - self.baseline_db.min(self.built_in_db.unwrap_or(f64::INFINITY))
     }
 }

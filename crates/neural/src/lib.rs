@@ -17,9 +17,13 @@ pub use architecture::{Architecture, EncoderInput};
 pub use network::Network;
 #[cfg(feature = "train")]
 #[doc(hidden)]
-pub use train::{Drawn, Schedule, WidebandTraining, fit_built_in, fit_wideband};
+pub use train::{Drawn, Schedule, Stage, Tuning, fit_built_in};
 #[cfg(feature = "train")]
 pub use train::{Losses, NetworkTrainer, Training, TrainingObserver};
 pub use wideband::WidebandNetwork;
 #[doc(hidden)]
-pub use wideband::built_in::BuiltIn;
+pub use wideband::{
+    SitePriors,
+    built_in::BuiltIn,
+    tuned::{Antennas, Tuned},
+};

@@ -108,6 +108,9 @@ fn selection(options: &Options) -> Result<Selection> {
     if let Some(axis) = options.get("antenna_axis")? {
         selection = selection.antenna_axis(axis);
     }
+    if let Some(axis) = options.get("subcarrier_axis")? {
+        selection = selection.subcarrier_axis(axis);
+    }
     if let Some(axis) = options.get("parts_axis")? {
         selection = selection.parts_axis(axis);
     }
@@ -118,6 +121,21 @@ fn selection(options: &Options) -> Result<Selection> {
         selection = selection.raw(datatype);
     }
     Ok(selection)
+}
+
+/// The number of subcarriers in wideband files.
+#[pyfunction]
+pub(crate) fn file_subcarriers(
+    py: Python,
+    paths: Vec<PathBuf>,
+    options: Options,
+) -> Result<Option<usize>> {
+    let selection = selection(&options)?;
+    job::run(
+        py,
+        &None,
+        |progress| Ok(ArrayFiles::open(&paths, &selection, progress)?.subcarriers()),
+    )
 }
 
 /// Each file with its number of rows, their width, and what was assumed.

@@ -10,6 +10,7 @@ mod model;
 mod options;
 mod receiver;
 mod rows;
+mod site;
 mod slots;
 mod station;
 mod steps;
@@ -31,15 +32,16 @@ fn run(py: Python, arguments: Vec<OsString>, library: PathBuf) -> u8 {
 mod native {
     #[pymodule_export]
     use super::{
-        data::{Generator, file_rows, nmse, read, write},
+        data::{Generator, file_rows, file_subcarriers, nmse, read, write},
         estimator::Estimator,
         evaluate::{evaluate, test_layout},
         job::set_threads,
         model::Model,
         options::{geometry, named_seed},
         receiver::{Receiver, recover_covariance},
-        rows::tidy,
+        rows::{check_finite, tidy},
         run,
+        site::{digest, fit_digest, merge_digests},
         slots::{Surveys, receive},
         station::Station,
         steps::{Steps, accumulate, merge, write_atomically},

@@ -71,6 +71,11 @@ impl Model {
     }
 
     #[getter]
+    fn null_carriers(&self) -> Vec<usize> {
+        self.0.wideband().map_or(Vec::new(), |network| network.null_carriers())
+    }
+
+    #[getter]
     fn subcarriers(&self) -> Option<usize> {
         self.0.wideband().map(|network| network.subcarriers())
     }

@@ -35,6 +35,25 @@ pub(crate) fn view<'a>(rows: &'a Rows) -> Result<SampleView<'a>> {
     Ok(SampleView::new(values, width)?)
 }
 
+/// The rows of a set from the `first` on. An error counts rows as the whole set does.
+pub(crate) fn view_from(
+    first: usize,
+    (values, width): (&[Complex32], usize),
+) -> Result<SampleView<'_>> {
+    Ok(SampleView::new(values, width).map_err(|error| match error {
+        ComputeError::NotFinite { sample, entry } => {
+            ComputeError::NotFinite { sample: first + sample, entry }
+        }
+        other => other,
+    })?)
+}
+
+/// Raises the error for the first NaN or infinity in a set's rows from the `first` on.
+#[pyfunction]
+pub(crate) fn check_finite(rows: Rows, first: usize) -> Result<()> {
+    view_from(first, borrow(&rows)?).map(drop)
+}
+
 pub(crate) fn matrix(array: &PyReadonlyArray2<Complex64>) -> Result<Matrix> {
     Ok(Matrix::new(array.shape()[0], array.shape()[1], borrow(array)?.0.to_vec())?)
 }
@@ -84,9 +103,10 @@ impl SampleSource for &Fetched {
     }
 
     fn read(&self, rows: Range<usize>) -> std::result::Result<SampleView<'_>, ComputeError> {
+        let first = rows.start;
         let fetch = |py: Python| -> PyResult<Samples> {
             let rows: Rows = self.fetch.call1(py, (rows.start, rows.end))?.extract(py)?;
-            Ok(view(&rows)?.into_samples())
+            Ok(view_from(first, borrow(&rows)?)?.into_samples())
         };
         Python::attach(fetch).map(Into::into).map_err(|e| ComputeError::Unreadable(e.to_string()))
     }

@@ -80,7 +80,7 @@ impl Surveys {
     }
 }
 
-fn config(options: &Options) -> Result<SlotConfig> {
+pub(crate) fn config(options: &Options) -> Result<SlotConfig> {
     let mut config = SlotConfig::default();
     config.array = options.array()?;
     config.polarizations = options.required("polarizations")?;

@@ -4,10 +4,7 @@ use std::path::PathBuf;
 
 use bincode::config::{self, Config};
 use pyo3::{prelude::*, pybacked::PyBackedBytes, types::PyBytes};
-use qchest::{
-    SampleView,
-    mixture::{EmPass, EmPlan, EmStatistics},
-};
+use qchest::mixture::{EmPass, EmPlan, EmStatistics};
 use serde::{Serialize, de::DeserializeOwned};
 
 use crate::{
@@ -23,13 +20,15 @@ fn encoding() -> impl Config {
     config::standard().with_fixed_int_encoding().with_limit::<{ isize::MAX as usize }>()
 }
 
-fn encode(value: &impl Serialize) -> Result<Vec<u8>> {
+pub(crate) fn encode(value: &impl Serialize) -> Result<Vec<u8>> {
     bincode::serde::encode_to_vec(value, encoding()).map_err(invalid)
 }
 
-fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
+pub(crate) fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
     let (value, _) = bincode::serde::decode_from_slice(bytes, encoding()).map_err(|error| {
-        invalid(format!("cannot read a step of EM ({error}); use one release of qchest throughout"))
+        invalid(format!(
+            "cannot read a step of training ({error}); use one release of qchest throughout"
+        ))
     })?;
     Ok(value)
 }
@@ -102,12 +101,7 @@ pub(crate) fn accumulate<'py>(
 ) -> Result<Bound<'py, PyBytes>> {
     let (values, width) = rows::borrow(&chunk)?;
     let statistics = job::run(py, &None, |progress| {
-        let chunk = SampleView::new(values, width).map_err(|error| match error {
-            qchest::ComputeError::NotFinite { sample, entry } => {
-                qchest::ComputeError::NotFinite { sample: first + sample, entry }
-            }
-            other => other,
-        })?;
+        let chunk = rows::view_from(first, (values, width))?;
         encode(&decode::<EmPass>(pass_)?.accumulate(first, &chunk, progress)?)
     })?;
     Ok(PyBytes::new(py, &statistics))

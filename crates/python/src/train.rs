@@ -1,5 +1,7 @@
 //! Training in one call.
 
+use std::path::PathBuf;
+
 use pyo3::prelude::*;
 use qchest::{Kind, Progress, SampleSource, Trained, Trainer};
 
@@ -16,6 +18,8 @@ use crate::{
 pub(crate) struct Settings {
     trainer: Owned,
     start: Option<Py<Model>>,
+    /// A wideband model's.
+    checkpoint: Option<PathBuf>,
     unused: Messages,
 }
 
@@ -41,6 +45,7 @@ impl Settings {
         trainer.inversion = options.parsed("inversion")?.unwrap_or_default();
         trainer.regularise = options.get("regularise")?.unwrap_or(true);
 
+        trainer.power_levels = options.get("power_levels")?.unwrap_or(true);
         trainer.design = receiver::design(options)?;
         trainer.bits = receiver::bits(options, &trainer.design)?;
         let snr_db: Option<[f64; 2]> = options.get("snr_db")?;
@@ -50,12 +55,18 @@ impl Settings {
         trainer.learning_rate = options.get("learning_rate")?;
         trainer.encoder_input = options.parsed("encoder_input")?.unwrap_or_default();
         trainer.width = options.get("width")?;
-        Ok(Self { unused: messages(&trainer.drop_unused()), trainer, start })
+        Ok(Self {
+            unused: messages(&trainer.drop_unused()),
+            trainer,
+            start,
+            checkpoint: options.get("checkpoint")?,
+        })
     }
 
     pub(crate) fn trainer<'a>(&'a self, progress: &'a dyn Progress) -> Trainer<'a> {
         let mut trainer: Trainer<'a> = self.trainer.clone();
         trainer.warm_start = self.start.as_ref().map(|model| &model.get().0);
+        trainer.resume_from = self.checkpoint.as_deref();
         trainer.progress(progress)
     }
 }

@@ -155,3 +155,28 @@ def test_more_data_than_the_workers_can_hold(client, tmp_path, score):
     assert set(client.run(os.getpid).values()) == before
     moved = client.run(lambda dask_worker: [transfer["total"] for transfer in dask_worker.transfer_incoming_log])
     assert max(max(sizes, default=0) for sizes in moved.values()) < array.blocks[0].nbytes / 2
+
+
+def test_a_checkpoint_knows_every_row(channels, tmp_path):
+    def stop(done, *_):
+        if done == 2:
+            raise KeyboardInterrupt
+
+    path, other = tmp_path / "checkpoint", channels.copy()
+    other[[3000, 3001]] = channels[[3001, 3000]]
+    with pytest.raises(KeyboardInterrupt):
+        qchest.fit(channels, components=4, checkpoint=path, progress=stop)
+    with pytest.raises(ValueError, match="other data"):
+        qchest.fit(da.from_array(other, 1000), components=4, checkpoint=path)
+    qchest.fit(da.from_array(channels, 700), components=4, checkpoint=path)
+    assert not path.exists()
+
+
+def test_an_error_counts_rows_in_the_whole_set(estimator, receiver, observations):
+    bad = observations.copy()
+    bad[457, 1] = np.nan
+    for job in (estimator.estimate, receiver.observe):
+        with pytest.raises(ValueError, match=" 457"):
+            job(da.from_array(bad, (100, 16))).compute()
+    with pytest.raises(ValueError, match=" 457"):
+        qchest.fit(da.from_array(bad.reshape(-1, 8, 2), (100, 8, 2)), "wideband")

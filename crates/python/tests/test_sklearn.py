@@ -1,4 +1,6 @@
 import pickle
+import warnings
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -45,3 +47,22 @@ def test_more_starts_keep_the_best(channels):
         several.predict(channels)
     assert several.fit(channels).score(channels) > one.score(channels)
     assert pickle.loads(pickle.dumps(several)).score(channels) == several.lower_bound_
+
+
+@pytest.mark.filterwarnings("ignore:.*range of powers")
+def test_the_weights_and_covariances_are_the_scored_density_under_path_loss(channels):
+    h = channels[:1500] * 10 ** np.random.default_rng(0).normal(0, 0.5, (1500, 1))
+    mixture = GaussianMixture(4, random_state=0).fit(h)
+    forms = np.einsum("ti,kij,tj->tk", h.conj(), np.linalg.inv(mixture.covariances_), h).real
+    terms = np.log(mixture.weights_) - forms - np.linalg.slogdet(np.pi * mixture.covariances_)[1]
+    assert np.allclose(mixture.score_samples(h), np.logaddexp.reduce(terms, 1), atol=0.02)
+
+
+def test_fits_in_threads_keep_their_warnings_and_leave_all_others_alone(channels):
+    before = list(warnings.filters), warnings.showwarning, warnings._showwarnmsg_impl
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(lambda seed: GaussianMixture(2, random_state=seed).fit(channels[: 500 * (1 + seed)]), range(8)))
+    assert before == (list(warnings.filters), warnings.showwarning, warnings._showwarnmsg_impl)
+    with pytest.warns(qchest.QchestWarning, match="iterations") as caught:
+        GaussianMixture(4, max_iter=1, tol=1e-9, n_init=3).fit(channels)
+    assert sum("iterations" in str(each.message) for each in caught) == 1

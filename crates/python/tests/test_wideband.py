@@ -75,7 +75,7 @@ def test_what_does_not_fit_is_refused(wideband, responses):
     with pytest.raises(ValueError, match="pilot grid"):
         wideband.prepare(qchest.Receiver(2, 10))
     with pytest.raises(ValueError, match="subcarriers"):
-        qchest.fit(responses[:, 0], "wideband")
+        qchest.fit(responses[:, 0], "wideband", array=8)
     with pytest.raises(ValueError, match="all zero"):
         qchest.Station(bits=3, snr_db=10, pilot_grid=np.zeros((1, 1, 32), complex))
 

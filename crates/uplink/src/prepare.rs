@@ -12,6 +12,8 @@ use qchest_quant::{
     internal::{Guard, Rehearsal, shuffled},
 };
 
+use qchest_wideband::WidebandPrior;
+
 use crate::{
     Conditions, FrontEnd, ObservationMatrix, PilotGrid, Uplink, UplinkEstimator, UserPrior,
     dense::Dense, estimator::Linear, front_end::Priors, ofdm::GridPriors, passing::Extent,
@@ -109,15 +111,17 @@ impl Uplink {
         power: f64,
         config: EstimatorConfig,
     ) -> Result<UplinkEstimator> {
-        let first = priors
-            .site
+        let of_site =
+            priors.covariances.as_ref().map(|site| &*site.windows[0] as &dyn WidebandPrior);
+        let first = priors.site.as_deref().or(priors.general.as_deref()).or(of_site);
+        let first = first.ok_or_else(|| Error::invalid("priors", "there are none"))?;
+        let trained = priors
+            .covariances
             .as_ref()
-            .or(priors.general.as_ref())
-            .ok_or_else(|| Error::invalid("priors", "there are none"))?;
+            .map(|site| site.subcarriers())
+            .or(first.delays().map(|delays| delays.subcarriers()));
         let given = grid.subcarriers();
-        if let Some(trained) =
-            first.delays().map(|delays| delays.subcarriers()).filter(|&trained| trained != given)
-        {
+        if let Some(trained) = trained.filter(|&trained| trained != given) {
             let reason = format!(
                 "it has {given} subcarriers, but the model was trained on {trained}; both count the whole FFT, with its guard carriers"
             );

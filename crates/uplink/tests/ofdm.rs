@@ -113,7 +113,7 @@ impl Case {
         let observations = uplink.through(&self.grid, channels, alike, Some(Seed::new(1))).unwrap();
         let config = EstimatorConfig::default().with_method(method);
         let told = Told { noise: Some(vec![1.0; ANTENNAS]), ..Told::default() };
-        let priors = GridPriors { site: Some(self.prior.clone()), general: None, told };
+        let priors = GridPriors { site: Some(self.prior.clone()), told, ..GridPriors::default() };
         let estimator = uplink.prepare_grid(&self.grid, priors, 1.0, config).unwrap();
         let found = estimator.estimate(&observations.view(), alike, &()).unwrap();
         (observations, found)

@@ -91,9 +91,4 @@ impl Delays {
             ((extent as f64 * angle).sin() / (extent as f64 * angle.sin())).powi(2)
         }
     }
-
-    /// A delay's response at a subcarrier, counted from the start of its window.
-    pub fn response(&self, subcarrier: usize, index: usize) -> Complex64 {
-        Complex64::cis(-TAU * subcarrier as f64 * self.delay(index))
-    }
 }

@@ -72,6 +72,13 @@ impl Shape {
         values.times(&self.whitening.transposed().factor())
     }
 
+    /// The root of the least covariance that makes this one white, and the variance that it then has.
+    pub fn complement(&self) -> Result<(Table, f64)> {
+        let eigen = Eigen::new(&self.colouring.to_matrix())?;
+        let most = eigen.values[0].powi(2);
+        Ok((Table::of(&mapped(&eigen, |root| (most - root * root).max(0.0).sqrt())), most))
+    }
+
     /// That of any covariance that is not zero.
     pub fn new(covariance: &Matrix) -> Result<Self> {
         let (eigen, mean) =

@@ -28,6 +28,13 @@ impl PilotSymbols {
         Self { symbols, slot_symbols, subcarriers, values }
     }
 
+    /// With a gain on each subcarrier, if there are any gains.
+    pub fn times(&self, gains: &[Complex32]) -> Self {
+        let mut scaled = self.clone();
+        scaled.values.iter_mut().zip(gains.iter().cycle()).for_each(|(x, gain)| *x *= gain);
+        scaled
+    }
+
     /// U.
     pub fn users(&self) -> usize {
         self.values.len() / self.elements()

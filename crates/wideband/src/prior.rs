@@ -8,7 +8,7 @@ use qchest_core::{
     },
 };
 
-use super::{array::whitened, delays::Delays};
+use super::{array::whitened, delays::Delays, site::Modes};
 
 /// Gives each channel a Gaussian of its own: independent paths on a grid of A directions and D delays.
 pub trait WidebandPrior: Send + Sync {
@@ -17,6 +17,11 @@ pub trait WidebandPrior: Send + Sync {
 
     /// The delays that it has learnt. Without them it serves any.
     fn delays(&self) -> Option<&Delays>;
+
+    /// The shapes along the band that it has in place of delays.
+    fn modes(&self) -> Option<&Modes> {
+        None
+    }
 
     /// The (N, A) responses to the directions, each of norm one, for (N, any) observations that have been `seen` through any
     /// `whitening`.

@@ -221,7 +221,7 @@ impl Solver {
     }
 
     /// The error energy, summed over the antennas, at each of F subcarriers that respond to the delays from
-    /// `first` on with the (F, D) `responses` of modulus one. Returns the part that is owed to noise, and the
+    /// `first` on with the (F, D) `responses`. Returns the part that is owed to noise, and the
     /// part of which the pilots show nothing.
     pub fn errors(&self, responses: &Table, first: usize) -> Vec<[f32; 2]> {
         let marginal = self.marginal();
@@ -246,13 +246,16 @@ impl Solver {
                 .map(|energy| energy.max(f32::MIN_POSITIVE).sqrt().recip())
                 .collect::<Vec<_>>(),
         );
-        let total = simd::sum(&self.delay_energies[first..][..responses.columns()]);
-        let shown = responses.times(&own.factor()).powers();
-        // Rounding alone leaves a difference of 10⁻⁵.
-        let hidden = |shown: &[f32]| (total * (1.0 - 1e-5) - simd::sum(shown)).max(0.0);
+        let (shown, gains) = (responses.times(&own.factor()).powers(), responses.powers());
+        let of_subcarrier = |(shown, gains): (&[f32], &[f32])| {
+            let total = simd::dot(gains, &self.delay_energies[first..][..gains.len()]);
+            // Rounding alone leaves a difference of 10⁻⁵.
+            [simd::dot(shown, &noisy), (total * (1.0 - 1e-5) - simd::sum(shown)).max(0.0)]
+        };
         shown
             .chunks_exact(marginal.len())
-            .map(|shown| [simd::dot(shown, &noisy), hidden(shown)])
+            .zip(gains.chunks_exact(responses.columns()))
+            .map(of_subcarrier)
             .collect()
     }
 }

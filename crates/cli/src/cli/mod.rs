@@ -3,6 +3,7 @@
 mod blocks;
 mod commands;
 mod console;
+mod decoded;
 mod interrupt;
 mod options;
 

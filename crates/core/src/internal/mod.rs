@@ -3,6 +3,7 @@
 
 mod buffer;
 pub mod check;
+mod curve;
 mod dft;
 mod gaps;
 mod gemm;
@@ -17,6 +18,7 @@ pub mod stream;
 mod table;
 
 pub use buffer::{Buffer, LANES, padded};
+pub use curve::interpolate;
 pub use dft::{Dft, Real};
 pub use gaps::Gaps;
 pub use gemm::{Lhs, Product};

@@ -1,5 +1,6 @@
 //! What every format gives, and what they share in listing it.
 
+use super::iq::Recording;
 use crate::{
     Variable,
     error::{Outcome, within_limit},
@@ -12,13 +13,13 @@ pub(crate) struct Contents {
     pub(crate) variables: Vec<Variable>,
     /// What was skipped or inferred.
     pub(crate) notes: Vec<String>,
-    /// Whether its one variable is a run of samples in time, which is still to be cut into rows.
-    pub(crate) is_stream: bool,
+    /// By their names, the variables that are runs of samples in time, which are still to be cut into rows.
+    pub(crate) recordings: Vec<(String, Recording)>,
 }
 
 impl Contents {
     pub(super) fn new(format: &'static str, variables: Vec<Variable>) -> Self {
-        Self { format, variables, notes: Vec::new(), is_stream: false }
+        Self { format, variables, notes: Vec::new(), recordings: Vec::new() }
     }
 }
 

@@ -40,6 +40,8 @@ fn list_with(
     let unsupported = |reason: &str| Err(ErrorKind::Unsupported(reason.into()));
     let (format, variables) = if source.len() == 0 {
         return Err(damaged("it is empty"));
+    } else if iq::is_archive(source) {
+        return iq::archive(source);
     } else if source.has(0, npy::MAGIC) {
         ("NumPy .npy", vec![npy::variable("", source)?])
     } else if source.has(0, b"PK\x03\x04") || source.has(0, b"PK\x05\x06") {

@@ -157,7 +157,9 @@ impl EmPlan {
         if !problem.is_observed() {
             problem.check_count(survey.powers.count() as usize)?;
             problem.power = power;
-            let may_normalise = problem.settings.regularise && !problem.settings.is_baseline();
+            let may_normalise = problem.settings.regularise
+                && problem.settings.has_power_levels
+                && !problem.settings.is_baseline();
             problem.normalised = may_normalise && survey.powers.are_wide();
             problem.check()?;
         }

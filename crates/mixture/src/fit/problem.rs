@@ -30,6 +30,7 @@ pub(super) struct Settings {
     pub(super) seed: Seed,
     pub(super) inversion: Inversion,
     pub(super) regularise: bool,
+    pub(super) has_power_levels: bool,
 }
 
 impl Settings {

@@ -44,6 +44,7 @@ impl<'a> MixtureTrainer<'a> {
             seed: Seed::default(),
             inversion: Inversion::default(),
             regularise: true,
+            has_power_levels: true,
         };
         Self { settings, geometry: None, start: None, progress: &() }
     }
@@ -103,6 +104,13 @@ impl<'a> MixtureTrainer<'a> {
     /// shrunk, and the mixture has one power level and no probes.
     pub fn regularise(mut self, regularise: bool) -> Self {
         self.settings.regularise = regularise;
+        self
+    }
+
+    /// With `false`, path loss is left to the components, so that the weights and the covariances are the whole density.
+    #[doc(hidden)]
+    pub fn power_levels(mut self, are_allowed: bool) -> Self {
+        self.settings.has_power_levels = are_allowed;
         self
     }
 

@@ -60,6 +60,11 @@ impl ArrayFiles {
         self.files.counts()
     }
 
+    /// The number of subcarriers, F, if the selection is wideband. A row is then (F, N).
+    pub fn subcarriers(&self) -> Option<usize> {
+        self.files.subcarriers()
+    }
+
     /// Checks that the rows make whole slots of so many symbols.
     pub fn check_symbols(&self, symbols: usize) -> Result<()> {
         self.files.check_groups(symbols, "symbols in the pilot grid")?;

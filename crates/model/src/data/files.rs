@@ -66,6 +66,11 @@ impl Files {
                 selection.array(Geometry::linear(reader.count()).map_err(Error::within(path))?);
             reader = Arc::new(file.samples(&selection)?);
         }
+        let is_one_antenna = reader.subcarriers() == Some(reader.width());
+        if is_one_of_several && is_one_antenna && selection.given_array().is_none() {
+            let reason = "it may hold samples of one antenna, or the antennas of one sample; give antennas=N";
+            return Err(Error::within(path)(qchest_core::Error::Unreadable(reason.into())));
+        }
         // Among many files, the first ones' readings stand for the others'. Lost rows are always told.
         let notes =
             reader.assumptions().iter().filter(|note| self.parts.len() < 3 || note.contains("NaN"));

@@ -10,4 +10,5 @@ mod power;
 pub use arrays::ArrayFiles;
 pub use channels::{ChannelFiles, Normalize};
 pub use observations::ObservationFiles;
+pub use paths::names;
 pub use power::infer_power;

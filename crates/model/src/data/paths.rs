@@ -1,11 +1,14 @@
 //! From a file or a folder to the files to read.
 
-use std::path::{Path, PathBuf};
+use std::{
+    collections::HashSet,
+    path::{Path, PathBuf},
+};
 
 use crate::{Advice, Error, Result};
 
 /// In a folder, only files with these endings are read.
-const ENDINGS: [&str; 16] = [
+const ENDINGS: [&str; 18] = [
     "npy",
     "npz",
     "mat",
@@ -16,6 +19,8 @@ const ENDINGS: [&str; 16] = [
     "tsv",
     "txt",
     "gz",
+    "sigmf",
+    "sigmf-collection",
     "sigmf-meta",
     "dat",
     "bin",
@@ -34,9 +39,10 @@ pub(super) fn expand(path: &Path, advice: &mut Vec<Advice>) -> Result<Vec<PathBu
     let entries = entries.map_err(|error| unreadable(format!("cannot read it: {error}")))?;
     let visible =
         entries.iter().filter(|entry| !entry.file_name().to_string_lossy().starts_with('.'));
-    // A SigMF recording is read through its description.
-    let visible = visible
-        .filter(|entry| entry.path().extension().is_none_or(|ending| ending != "sigmf-data"));
+    // A SigMF recording is read through its description, and that through its collection.
+    let described: HashSet<PathBuf> =
+        entries.iter().flat_map(|entry| qchest_io::described_files(&entry.path())).collect();
+    let visible = visible.filter(|entry| !described.contains(&entry.path()));
     let is_array = |file: &PathBuf| {
         let ending = file.extension().unwrap_or_default();
         !file.is_dir() && ENDINGS.iter().any(|known| ending.eq_ignore_ascii_case(known))
@@ -63,7 +69,7 @@ pub(super) fn name(path: &Path) -> String {
 }
 
 /// The names of a few paths, and the number of the others.
-pub(super) fn names(paths: &[impl AsRef<Path>]) -> String {
+pub fn names(paths: &[impl AsRef<Path>]) -> String {
     const MOST_NAMED: usize = 4;
     let listed: Vec<_> = paths.iter().take(MOST_NAMED).map(|path| name(path.as_ref())).collect();
     match paths.len().saturating_sub(MOST_NAMED) {

@@ -15,6 +15,8 @@ pub struct PilotFile {
     /// Rows of F pilots, if each slot has its own.
     reader: Option<SampleReader>,
     data: Option<Vec<f32>>,
+    /// The subcarriers of the grids that the file has.
+    pub band: Range<usize>,
 }
 
 impl PilotFile {
@@ -57,7 +59,21 @@ impl PilotFile {
         };
         let data = data.map(mask).transpose()?;
         let first = pilot_grids(0, in_full(&shape), &values, data.as_deref())?.pop();
-        Ok(Self { first: first.ok_or(qchest_core::Error::NoSignal)?, reader, data })
+        let first = first.ok_or(qchest_core::Error::NoSignal)?;
+        Ok(Self { band: 0..first.subcarriers(), first, reader, data })
+    }
+
+    /// With guard carriers on either side, up to an FFT of this size.
+    pub fn centred_in(self, size: usize) -> Result<Self> {
+        let own = self.band.len();
+        if size < own {
+            return Err(Error::invalid(
+                "FFT size",
+                format!("it is {size}, but the pilots have {own} subcarriers"),
+            ));
+        }
+        let start = size / 2 - own / 2;
+        Ok(Self { first: self.first.placed(start, size)?, band: start..start + own, ..self })
     }
 
     fn rows_per_slot(&self) -> usize {
@@ -79,7 +95,11 @@ impl PilotFile {
         };
         let values =
             reader.read(slots.start * self.rows_per_slot()..slots.end * self.rows_per_slot())?;
-        let shape = [self.first.users(), self.first.symbols(), self.first.subcarriers()];
-        pilot_grids(slots.start, shape, values.as_slice(), self.data.as_deref())
+        let shape = [self.first.users(), self.first.symbols(), self.band.len()];
+        let grids = pilot_grids(slots.start, shape, values.as_slice(), self.data.as_deref())?;
+        grids
+            .iter()
+            .map(|grid| Ok(grid.placed(self.band.start, self.first.subcarriers())?))
+            .collect()
     }
 }

@@ -3,19 +3,17 @@
 mod config;
 mod files;
 mod labels;
+mod set;
 mod worker;
 
-use std::sync::{
-    Arc,
-    atomic::{AtomicUsize, Ordering::Relaxed},
-};
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 pub use config::{Domain, SlotConfig};
 pub use files::PilotFile;
 use qchest_core::{Complex32, Progress, SampleSource, SampleView, Samples, internal::check};
-use qchest_neural::WidebandNetwork;
-use qchest_uplink::{PilotGrid, Survey};
+use qchest_uplink::{GridPriors, PilotGrid, Survey};
 use rayon::prelude::*;
+pub use set::SlotSet;
 pub use worker::SlotWorker;
 
 use crate::{Advice, Error, Model, Result};
@@ -56,20 +54,34 @@ pub struct Reception {
 /// assert!((found.surveys[0].users[0].delay - 3.0).abs() < 0.1 && found.advice.is_none());
 /// # Ok::<(), qchest_model::Error>(())
 /// ```
-#[derive(Debug, Clone)]
+#[derive(Clone)]
 pub struct SlotReceiver {
     config: SlotConfig,
-    site: Option<Arc<WidebandNetwork>>,
+    /// Those of any site's model.
+    priors: GridPriors,
+}
+
+impl std::fmt::Debug for SlotReceiver {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("SlotReceiver").field("config", &self.config).finish_non_exhaustive()
+    }
 }
 
 impl SlotReceiver {
     /// Checks the settings.
     pub fn new(config: SlotConfig) -> Result<Self> {
         let config = config.checked()?;
-        Ok(Self {
-            site: config.model.as_ref().and_then(Model::wideband).cloned().map(Arc::new),
-            config,
-        })
+        let priors =
+            config.model.as_ref().and_then(Model::wideband).map(crate::site::priors).transpose()?;
+        Ok(Self { priors: priors.unwrap_or_default(), config })
+    }
+
+    /// One with the built-in model, whose surveys have each user's view.
+    #[cfg(feature = "train-networks")]
+    pub(crate) fn for_learning(config: SlotConfig) -> Result<Self> {
+        let mut receiver = Self::new(SlotConfig { model: None, ..config })?;
+        receiver.priors.wants_views = true;
+        Ok(receiver)
     }
 
     /// For one thread.

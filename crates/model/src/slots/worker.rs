@@ -170,14 +170,15 @@ impl<'a> SlotWorker<'a> {
     /// With nothing of the noise yet.
     fn priors(&mut self, pilots: &PilotGrid, antennas: usize) -> Result<GridPriors> {
         let array = self.receiver.config.array(antennas)?;
-        if self.built_in.as_ref().is_none_or(|known| known.antennas() != antennas) {
-            self.built_in = Some(Arc::new(BuiltIn::new(array)?));
+        let mut priors = self.receiver.priors.clone();
+        if priors.general.is_none() {
+            if self.built_in.as_ref().is_none_or(|known| known.antennas() != antennas) {
+                self.built_in = Some(Arc::new(BuiltIn::new(array)?));
+            }
+            priors.general = self.built_in.clone().map(|built_in| built_in as _);
         }
-        Ok(GridPriors {
-            site: self.receiver.site.clone().map(|site| site as _),
-            general: self.built_in.clone().map(|built_in| built_in as _),
-            told: self.receiver.config.of_users(pilots.users(), pilots.subcarriers())?,
-        })
+        priors.told = self.receiver.config.of_users(pilots.users(), pilots.subcarriers())?;
+        Ok(priors)
     }
 
     /// Takes a slot to labels in time, at least in these `symbols`, and gives their quantizer.

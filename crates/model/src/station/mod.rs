@@ -59,6 +59,8 @@ pub struct Station {
     front: Front,
     /// Whether observations can be simulated.
     knows_snr: bool,
+    /// One user's mean channel power.
+    power: f64,
 }
 
 /// The front end.
@@ -146,6 +148,7 @@ impl Station {
             front,
             uplink: uplink.with_quantizer(quantizer, !receiver.adc.is_fixed()),
             knows_snr: known.is_some(),
+            power,
         })
     }
 
@@ -177,6 +180,7 @@ impl Station {
             uplink: Uplink::of_receiver(receiver, power)?,
             front: Front::Pilots,
             knows_snr: true,
+            power,
         })
     }
 
@@ -192,6 +196,28 @@ impl Station {
     /// This station, with estimators that are told the SNR.
     pub(crate) fn told(&self) -> Self {
         Self { design: StationDesign { infers_snr: false, ..self.design.clone() }, ..self.clone() }
+    }
+
+    /// Takes the channel power that these slots of labels show at its SNR, and keeps its quantizer.
+    #[doc(hidden)]
+    pub fn infer_power(&mut self, slots: &Samples) -> Result<()> {
+        let Some(grid) = self.grid() else { return Ok(()) };
+        let (uplink, power) =
+            (&self.uplink, self.power * unit::power_ratio(slots, grid, &self.uplink));
+        let snr_db = 10.0 * (self.power / uplink.noise_variance()).log10();
+        let scaled = Uplink::at_snr(Bits::INFINITE, snr_db, uplink.pilots().clone(), power)?;
+        (self.uplink, self.power) =
+            (scaled.with_quantizer(uplink.quantizer().clone(), false), power);
+        Ok(())
+    }
+
+    /// With the powers that all rows share.
+    pub(crate) fn grid(&self) -> Option<&PilotGrid> {
+        if let Front::Grid(grid) = &self.front { Some(grid) } else { None }
+    }
+
+    pub(crate) fn power(&self) -> f64 {
+        self.power
     }
 
     fn front_end(&self) -> &dyn FrontEnd {

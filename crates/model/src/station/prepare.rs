@@ -3,10 +3,10 @@
 use std::sync::Arc;
 
 use qchest_core::Geometry;
-use qchest_neural::BuiltIn;
+use qchest_neural::WidebandNetwork;
 use qchest_quant::{EstimatorConfig, MatrixReceiver, Method, internal::Probes};
 use qchest_uplink::{GridPriors, ObservationMatrix, UplinkEstimator, UserPrior};
-use qchest_wideband::{Array, Told, WidebandPrior};
+use qchest_wideband::Told;
 
 use super::{
     Front, Station,
@@ -14,7 +14,7 @@ use super::{
     snr::{Build, SnrGrid},
     users_snr::UsersSnr,
 };
-use crate::{Baseline, Error, Model, Result};
+use crate::{Baseline, Error, Model, Result, site};
 
 impl Station {
     /// Prepares one model for all users, or one for each. With several users or a grid, [`Method::Bussgang`] is the
@@ -25,11 +25,7 @@ impl Station {
         let form = match &self.front {
             Front::Grid(grid) => {
                 let network = wideband(&models)?;
-                let general = BuiltIn::new(Array::Uniform(network.geometry()))?;
-                let priors = GridPriors {
-                    general: Some(Arc::new(general)),
-                    ..at_known_noise(network.clone())
-                };
+                let priors = at_known_noise(site::priors(network)?, network);
                 self.looped(
                     self.uplink.prepare_grid(grid, priors, network.power(), config)?,
                     &models,
@@ -116,7 +112,7 @@ impl Station {
                 let network = wideband(&models)?;
                 uplink.prepare_grid(
                     grid,
-                    at_known_noise(network.kronecker().clone()),
+                    at_known_noise(site::linear_priors(network)?, network),
                     network.power(),
                     config,
                 )?
@@ -196,14 +192,16 @@ impl Station {
     }
 }
 
-/// A site's prior, where all antennas have the station's noise.
-fn at_known_noise(site: impl WidebandPrior + 'static) -> GridPriors {
-    let told = Told { noise: Some(vec![1.0; site.antennas()]), ..Told::default() };
-    GridPriors { site: Some(Arc::new(site)), general: None, told }
+/// Where all antennas have the station's noise.
+fn at_known_noise(priors: GridPriors, network: &WidebandNetwork) -> GridPriors {
+    GridPriors {
+        told: Told { noise: Some(vec![1.0; network.geometry().antennas()]), ..Told::default() },
+        ..priors
+    }
 }
 
 /// The one network that serves all users of a grid.
-fn wideband(models: &[Arc<Model>]) -> Result<&qchest_neural::WidebandNetwork> {
+fn wideband(models: &[Arc<Model>]) -> Result<&WidebandNetwork> {
     if !models.iter().all(|model| Arc::ptr_eq(model, &models[0])) {
         return Err(Error::invalid("models", "with a pilot grid, one model serves all users"));
     }

@@ -130,7 +130,10 @@ impl Trainer<'_> {
         if let Some(floor) = self.floor {
             trainer = trainer.floor(floor);
         }
-        trainer = trainer.inversion(self.inversion).regularise(self.regularise);
+        trainer = trainer
+            .inversion(self.inversion)
+            .regularise(self.regularise)
+            .power_levels(self.power_levels);
         Ok(trainer.seed(self.seed).progress(self.progress))
     }
 

@@ -3,17 +3,19 @@
 mod mixture;
 #[cfg(feature = "train-networks")]
 mod network;
+#[cfg(feature = "train-networks")]
+mod site;
 mod suitability;
 mod verdict;
-#[cfg(feature = "train-networks")]
-mod wideband;
 
-use std::ops::RangeInclusive;
+use std::{ops::RangeInclusive, path::Path};
 
 use qchest_core::{Geometry, Progress, SampleSource, Seed};
 use qchest_mixture::FitReport;
 use qchest_neural::EncoderInput;
 use qchest_quant::{Bits, Inversion, Receiver};
+#[cfg(feature = "train-networks")]
+pub use site::Digest;
 pub use verdict::Verdict;
 
 use crate::{Advice, Error, Kind, Model, ReceiverDesign, Result};
@@ -69,6 +71,8 @@ pub struct Trainer<'a> {
     pub inversion: Inversion,
     /// See [`MixtureTrainer::regularise`](qchest_mixture::MixtureTrainer::regularise). On by default.
     pub regularise: bool,
+    /// Whether a mixture may have power levels. It may by default; without them, path loss is left to its components.
+    pub power_levels: bool,
     /// A mixture of the same kind to go on from. The result fits the new data alone.
     pub warm_start: Option<&'a Model>,
 
@@ -91,6 +95,9 @@ pub struct Trainer<'a> {
     pub width: Option<usize>,
     /// Called with each network that is the best so far.
     pub checkpoint: Option<&'a (dyn Fn(Model) + Sync)>,
+    /// A file that holds a wideband model's training after each epoch. The same call goes on from it, and gives the model
+    /// that it would have given. Remove it once that is saved.
+    pub resume_from: Option<&'a Path>,
 }
 
 /// A model, and how its training went.
@@ -178,6 +185,7 @@ impl<'a> Trainer<'a> {
             floor: None,
             inversion: Inversion::default(),
             regularise: true,
+            power_levels: true,
             warm_start: None,
             bits: None,
             design: ReceiverDesign::default(),
@@ -188,6 +196,7 @@ impl<'a> Trainer<'a> {
             encoder_input: EncoderInput::default(),
             width: None,
             checkpoint: None,
+            resume_from: None,
         }
     }
 
@@ -243,6 +252,7 @@ impl<'a> Trainer<'a> {
         let dropped = [
             ("batch_size", reset(has_epochs, &mut self.batch_size, None)),
             ("bits", reset(kind.is_network(), &mut self.bits, None)),
+            ("checkpoint", reset(kind == Kind::Wideband, &mut self.resume_from, None)),
             ("components", reset(is_mixture, &mut self.components, None)),
             (
                 "encoder_input",
@@ -255,6 +265,7 @@ impl<'a> Trainer<'a> {
             ("learning_rate", reset(has_epochs, &mut self.learning_rate, None)),
             ("max_iterations", reset(is_mixture, &mut self.max_iterations, None)),
             ("pilots", reset(kind.is_network(), &mut self.design.pilots, usual.design.pilots)),
+            ("power_levels", reset(is_mixture, &mut self.power_levels, true)),
             ("quantizer", reset(kind.is_network(), &mut self.design.adc, usual.design.adc)),
             ("regularise", reset(is_mixture, &mut self.regularise, true)),
             ("snr_db", reset(has_epochs, &mut self.snr_db, None)),

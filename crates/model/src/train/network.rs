@@ -19,10 +19,15 @@ impl TrainingObserver for Checkpoints<'_> {
 }
 
 pub(super) fn summary(losses: &[Losses], best_epoch: usize, interrupted: bool) -> String {
+    let best = match best_epoch.checked_sub(1) {
+        Some(index) => {
+            format!("epoch {best_epoch}, validation loss {:.4}", losses[index].validation)
+        }
+        None => "the built-in weights".into(),
+    };
     format!(
-        "best of {} epochs: epoch {best_epoch}, validation loss {:.4}{}",
+        "best of {} epochs: {best}{}",
         losses.len(),
-        losses[best_epoch - 1].validation,
         if interrupted { " (interrupted)" } else { "" }
     )
 }
@@ -40,7 +45,13 @@ impl Trainer<'_> {
 
     pub(super) fn fit_network(&self, examples: Examples) -> Result<Trained> {
         if self.kind == Kind::Wideband {
-            return self.fit_wideband(examples);
+            let Examples::Channels(channels) = examples else {
+                return Err(Error::invalid(
+                    "receiver",
+                    "a wideband model learns from the slots of a station with a pilot grid",
+                ));
+            };
+            return self.fit_wideband(channels);
         }
         let checkpoints = Checkpoints { trainer: self, examples };
         let trainer = self.network_trainer(examples).observer(&checkpoints);

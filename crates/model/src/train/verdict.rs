@@ -27,12 +27,20 @@ pub enum Verdict {
         /// The errors with a few receivers.
         margins: Vec<Margin>,
     },
-    /// On clean wideband channels, beside the Kronecker LMMSE.
+    /// On clean wideband channels, beside the Kronecker LMMSE and the built-in model.
     #[non_exhaustive]
     Wideband {
         /// Their number.
         rows: usize,
-        /// The errors of the first pass with a few receivers.
+        /// The errors at a few SNRs.
+        margins: Vec<Margin>,
+    },
+    /// On slots, beside the same two. The errors' differences are measured, and their level is what the model reports.
+    #[non_exhaustive]
+    Slots {
+        /// The number of users' channels in them.
+        rows: usize,
+        /// The errors near the slots' own SNR.
         margins: Vec<Margin>,
     },
     /// On observations, where no error can be measured.
@@ -72,6 +80,7 @@ impl Verdict {
                 snr_db: (10.0 * (model.power() / receiver.noise_variance()).log10()).round() + 0.0,
                 model_db: nmse(&model.prepare(receiver, config)?)?.db,
                 baseline_db: nmse(&baseline.prepare(receiver, config)?)?.db,
+                built_in_db: None,
             });
         }
         Ok(Self::Channels { rows, margins })
@@ -84,7 +93,9 @@ impl Verdict {
 
     pub(super) fn advice(&self, kind: Kind) -> Option<Advice> {
         match self {
-            Self::Channels { margins, .. } | Self::Wideband { margins, .. } => {
+            Self::Channels { margins, .. }
+            | Self::Wideband { margins, .. }
+            | Self::Slots { margins, .. } => {
                 let margin = *margins.iter().max_by(|a, b| a.loss_db().total_cmp(&b.loss_db()))?;
                 (margin.loss_db() > TIE_DB).then_some(Advice::Behind { kind, margin })
             }
@@ -104,12 +115,28 @@ impl Verdict {
 impl fmt::Display for Verdict {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
-            Self::Channels { rows, margins } | Self::Wideband { rows, margins } => {
-                let baseline = if matches!(self, Self::Wideband { .. }) {
-                    "the Kronecker LMMSE"
-                } else {
-                    "Buss-Scov"
+            Self::Wideband { rows, margins } | Self::Slots { rows, margins } => {
+                let point = |m: &Margin| {
+                    format!(
+                        "{:.1} against {:.1} and {:.1} at {} dB",
+                        m.model_db,
+                        m.baseline_db,
+                        m.built_in_db.unwrap_or(f64::NAN),
+                        m.snr_db
+                    )
                 };
+                let what = if matches!(self, Self::Slots { .. }) {
+                    "channels in noise"
+                } else {
+                    "channels"
+                };
+                let points = Vec::from_iter(margins.iter().map(point)).join("; ");
+                write!(
+                    f,
+                    "NMSE in dB on {rows} held-out {what}, against the Kronecker LMMSE and the built-in model: {points}"
+                )
+            }
+            Self::Channels { rows, margins } => {
                 let point = |m: &Margin| {
                     format!(
                         "{:.1} against {:.1} at {}, {} dB",
@@ -122,7 +149,7 @@ impl fmt::Display for Verdict {
                 let points: Vec<_> = margins.iter().map(point).collect();
                 write!(
                     f,
-                    "NMSE in dB on {rows} held-out channels, against {baseline}: {}",
+                    "NMSE in dB on {rows} held-out channels, against Buss-Scov: {}",
                     points.join("; ")
                 )
             }

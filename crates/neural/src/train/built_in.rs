@@ -1,24 +1,20 @@
 //! Training the built-in network on channels that are drawn as they are needed.
 
-use std::{f64::consts::TAU, sync::Arc};
-
 use qchest_core::{
-    Complex32, Complex64, Matrix, Result, Samples, Seed,
+    Matrix, Result, Seed,
     internal::{Table, narrow, random},
 };
-use qchest_wideband::{Array, Dictionary, Findings, PilotSymbols, Shape, Told, responses};
+use qchest_wideband::{Array, Shape};
 use rayon::prelude::*;
 
 use super::{
-    denoising::{Calibration, Example},
-    descent::{self, Lesson, Losses, Schedule},
+    any_array::{self, AnyArray},
+    denoising::{Calibration, Example, Problem},
+    descent::{self, Losses, Schedule},
     lattice,
-    source::{Buffer, Source},
+    source::Source,
 };
-use crate::wideband::{
-    built_in::{self, BuiltIn, CALIBRATION_POINTS, KINDS, STORED},
-    output::BUILT_IN_CEILING,
-};
+use crate::wideband::built_in::{self, BuiltIn, CALIBRATION_POINTS, KINDS, STORED, Weights};
 
 /// So many examples show how training goes.
 const VALIDATION_EXAMPLES: usize = 600;
@@ -45,10 +41,10 @@ pub fn fit_built_in(
     examples: usize,
     schedule: &Schedule,
 ) -> Result<(Vec<u8>, Vec<Losses>)> {
-    // The rows only number the examples.
-    let numbers = Samples::new(vec![Complex32::ONE; examples + VALIDATION_EXAMPLES], 1)?;
+    let numbers = any_array::numbers(examples + VALIDATION_EXAMPLES)?;
     let source = Source { sets: vec![(&numbers, None)] };
-    let (held_out, lesson) = (schedule.hold_out(&source, VALIDATION_EXAMPLES)?, AnyArray { draw });
+    let held_out = schedule.hold_out(&source, VALIDATION_EXAMPLES)?;
+    let lesson = AnyArray { draw: &|_, seed| example(draw, seed), reached: &|_| Ok(()) };
     let course = descent::run(
         schedule,
         (&source, &held_out),
@@ -56,18 +52,18 @@ pub fn fit_built_in(
         lattice::initial(STORED, schedule.seed),
     )?;
 
+    let weights = Weights { parameters: course.parameters, variance_factors: Vec::new() };
     let measure = |index: usize| {
         schedule.progress.proceed()?;
         let (array, example) =
-            lesson.example(schedule.seed.named("calibration").child(index as u64))?;
-        let mut found =
-            example.calibration(&BuiltIn::with(array, &course.parameters, Vec::new()))?;
+            example(draw, schedule.seed.named("calibration").child(index as u64))?;
+        let mut found = example.calibration(&BuiltIn::with(array, &weights, None))?;
         found.error += example.missed / example.size();
         Ok((built_in::kind(array), found))
     };
     let mut found =
         (0..CALIBRATION_EXAMPLES).into_par_iter().map(measure).collect::<Result<Vec<_>>>()?;
-    let mut values = course.parameters;
+    let mut values = weights.parameters;
     for kind in 0..KINDS {
         let mut own: Vec<_> =
             found.extract_if(.., |(other, _)| *other == kind).map(|(_, each)| each).collect();
@@ -84,83 +80,16 @@ pub fn fit_built_in(
     Ok((values.iter().flat_map(|value| value.to_le_bytes()).collect(), course.losses))
 }
 
-struct AnyArray<'a> {
-    draw: &'a (dyn Fn(Seed) -> Result<Drawn> + Sync),
-}
-
-impl AnyArray<'_> {
-    /// On the delays that the survey finds, as in use.
-    fn example(&self, seed: Seed) -> Result<(Array, Example)> {
-        let Drawn { array, has_pilot, channel, noise, noise_covariance } =
-            (self.draw)(seed.named("channel"))?;
-        let shape = noise_covariance.as_ref().map(Shape::new).transpose()?;
-        let channel = shape.as_ref().map(|shape| shape.whiten(&channel)).unwrap_or(channel);
-        let mut rng = random::rng(seed.named("noise"));
-        let mut noisy = Table::from_fn(channel.rows(), channel.columns(), |_, _| {
-            narrow(noise.sqrt() * random::complex_normal(&mut rng))
-        });
-        noisy.combine(1.0, 1.0, &channel);
-        let ones: Vec<Complex32> = has_pilot.iter().map(|&has| f32::from(has).into()).collect();
-        let told = Told { noise: Some(vec![1.0; array.antennas()]), ..Told::default() };
-        let findings =
-            Findings::survey(&PilotSymbols::new([1, 1, ones.len()], &ones), &noisy, &told)?;
-        let (region, span) = (&findings.parts[0].region, findings.parts[0].profiles[0].span);
-
-        let (first, count) = span.grid(region.band.len());
-        let subcarriers: Vec<usize> =
-            region.elements.iter().map(|f| f - region.band.start).collect();
-        let responses = responses(&subcarriers, region.band.len(), count)
-            .scaled((subcarriers.len() as f64).sqrt().recip());
-        let turns: Vec<Complex32> =
-            subcarriers.iter().map(|&f| narrow(Complex64::cis(TAU * first * f as f64))).collect();
-        let [whole, noisy] = [channel, noisy].map(|all| {
-            Table::from_fn(all.columns(), turns.len(), |n, m| {
-                all.row(region.elements[m])[n] * turns[m]
-            })
-        });
-        let dictionary = Arc::new(Dictionary::new(&responses)?);
-        let whitening = shape.as_ref().map(|shape| &shape.whitening);
-        let example = Example::new(dictionary, [&whole, &noisy], |seen| {
-            array.directions(&[seen], whitening)
-        })?;
-        Ok((array, Example { shape, ..example }))
-    }
-}
-
-impl<'s> Lesson<'s> for AnyArray<'_> {
-    type Shard = (Array, Example);
-
-    fn shard_rows(&self, _: bool) -> usize {
-        1
-    }
-
-    fn shard(&self, buffer: &Buffer<'s>, rows: &[usize], seed: Seed) -> Result<Self::Shard> {
-        self.example(seed.child(buffer.origins[rows[0]].0 as u64))
-    }
-
-    fn loss(
-        &self,
-        stored: &[f32],
-        (array, example): &Self::Shard,
-        with_gradient: bool,
-    ) -> Result<(f64, Vec<f32>)> {
-        let products = example.products();
-        let lattice = built_in::lattice(*array, products.columns());
-        let features = built_in::features(*array, &products, &example.loudness(), 1.0);
-        let (loss, own) = example.loss(
-            (lattice, &built_in::unfold(lattice, stored), BUILT_IN_CEILING),
-            features,
-            with_gradient,
-        )?;
-        let mut gradient = vec![0.0; stored.len()];
-        for (first, to, factor) in built_in::ties(lattice) {
-            gradient[to]
-                .iter_mut()
-                .zip(own.iter().skip(first))
-                .for_each(|(sum, slope)| *sum += factor * slope);
-        }
-        Ok((loss, gradient))
-    }
-
-    fn improved(&self, _: &[f32]) {}
+fn example(draw: &(dyn Fn(Seed) -> Result<Drawn> + Sync), seed: Seed) -> Result<(Array, Example)> {
+    let Drawn { array, has_pilot, channel, noise, noise_covariance } = draw(seed.named("channel"))?;
+    let shape = noise_covariance.as_ref().map(Shape::new).transpose()?;
+    let target = shape.as_ref().map(|shape| shape.whiten(&channel)).unwrap_or(channel);
+    let mut rng = random::rng(seed.named("noise"));
+    let mut noisy = Table::from_fn(target.rows(), target.columns(), |_, _| {
+        narrow(noise.sqrt() * random::complex_normal(&mut rng))
+    });
+    noisy.combine(1.0, 1.0, &target);
+    let pilots = has_pilot.iter().map(|&has| f32::from(has).into()).collect();
+    let problem = Problem { pilots, noisy, target, is_target_noisy: false, shape };
+    Ok((array, Example::new(problem, |seen, whitening| array.directions(&[seen], whitening))?))
 }

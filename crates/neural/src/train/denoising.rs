@@ -1,32 +1,52 @@
 //! The loss of a wideband network as a denoiser of white noise.
 //!
-//! The loss is the log of each sample's squared error, so that all SNRs count alike. burn has no solver, so the
-//! step from the spectrum to the error is differentiated by hand: with u = (C + vI)⁻¹x the error is
+//! The loss is the log of each sample's squared error, so that all SNRs count alike. Against a noisy target the log would be biased, and
+//! the error over the noise stands in for it. burn has no solver, so the step from the spectrum to the error is differentiated by hand: with u = (C + vI)⁻¹x the error is
 //! e = x − v·u − h, and its energy's slope in a path's energy is 2v·Re(conj(aᴴ(C + vI)⁻¹e)·aᴴu).
 
-use std::sync::Arc;
+use std::{f64::consts::TAU, sync::Arc};
 
-use qchest_core::{Result, internal::Table};
-use qchest_wideband::{Dictionary, Precision, Shape, Solver, WidebandPrior};
+use qchest_core::{
+    Complex32, Complex64, Matrix, Result,
+    internal::{Table, narrow},
+};
+use qchest_wideband::{
+    Dictionary, Findings, PilotSymbols, Precision, Region, Shape, Solver, Told, WidebandPrior,
+    responses,
+};
 
 use super::graph::{Graph, values};
 use crate::{
     lattice::Lattice,
-    wideband::output::{LEAST_OUTPUT, to_spectrum},
+    wideband::output::{BUILT_IN_CEILING, LEAST_OUTPUT, to_spectrum},
 };
 
-/// One window of a channel, in units in which the noise has a variance of one.
+/// A channel as a receiver meets it, in units in which the noise has a variance of one.
+pub(super) struct Problem {
+    /// What multiplies the channel on each of F subcarriers. Some are not zero.
+    pub(super) pilots: Vec<Complex32>,
+    /// (F, N), both.
+    pub(super) noisy: Table,
+    pub(super) target: Table,
+    /// Whether the target has noise of its own.
+    pub(super) is_target_noisy: bool,
+    /// That of the noise, if all this is whitened.
+    pub(super) shape: Option<Shape>,
+}
+
+/// A problem on the delays that the survey finds, as in use.
 pub(super) struct Example {
     pub(super) dictionary: Arc<Dictionary>,
     /// (N, A).
     pub(super) directions: Table,
     /// (N, K), both.
-    pub(super) channel: Table,
-    pub(super) noisy: Table,
+    channel: Table,
+    noisy: Table,
     /// The energy of the channel that lies outside the delays.
     pub(super) missed: f32,
-    /// That of the noise, if all this is whitened. Errors count at the antennas.
-    pub(super) shape: Option<Shape>,
+    is_target_noisy: bool,
+    /// Errors count at the antennas.
+    shape: Option<Shape>,
 }
 
 /// How an example's error compares with what its spectrum implies, both over its size.
@@ -36,19 +56,43 @@ pub(super) struct Calibration {
 }
 
 impl Example {
-    /// From an (N, M) channel, without and with its noise. `directions` takes the second one's coordinates.
+    /// `directions` takes the (N, K) coordinates of the observation, and any whitening.
     pub(super) fn new(
-        dictionary: Arc<Dictionary>,
-        [whole, noisy]: [&Table; 2],
-        directions: impl FnOnce(&Table) -> Result<Table>,
+        Problem { pilots, noisy, target, is_target_noisy, shape }: Problem,
+        directions: impl FnOnce(&Table, Option<&Table>) -> Result<Table>,
     ) -> Result<Self> {
-        let (channel, noisy) = (dictionary.project(whole), dictionary.project(noisy));
+        let told = Told { noise: Some(vec![1.0; noisy.columns()]), ..Told::default() };
+        let findings =
+            Findings::survey(&PilotSymbols::new([1, 1, pilots.len()], &pilots), &noisy, &told)?;
+        let (Region { band, elements, .. }, span) =
+            (&findings.parts[0].region, findings.parts[0].profiles[0].span);
+
+        let (first, count) = span.grid(band.len());
+        let delays =
+            responses(&Vec::from_iter(elements.iter().map(|f| f - band.start)), band.len(), count);
+        let norm = elements.iter().map(|&f| f64::from(pilots[f].norm_sqr())).sum::<f64>().sqrt();
+        let weighted = Matrix::from_fn(elements.len(), count, |m, d| {
+            delays[(m, d)] * (f64::from(pilots[elements[m]].norm()) / norm)
+        });
+        let dictionary = Arc::new(Dictionary::new(&weighted)?);
+        let turn = |&f: &usize| {
+            narrow(Complex64::cis(
+                TAU * first * (f - band.start) as f64 - f64::from(pilots[f].arg()),
+            ))
+        };
+        let turns: Vec<Complex32> = elements.iter().map(turn).collect();
+        let [whole, noisy] = [target, noisy].map(|all| {
+            Table::from_fn(all.columns(), turns.len(), |n, m| all.row(elements[m])[n] * turns[m])
+        });
+
+        let (channel, noisy) = (dictionary.project(&whole), dictionary.project(&noisy));
         let mut missed = dictionary.expand(&channel);
-        missed.combine(1.0, -1.0, whole);
+        missed.combine(1.0, -1.0, &whole);
         Ok(Self {
-            directions: directions(&noisy)?,
+            directions: directions(&noisy, shape.as_ref().map(|shape| &shape.whitening))?,
             missed: missed.dot(&missed),
-            shape: None,
+            is_target_noisy,
+            shape,
             dictionary,
             channel,
             noisy,
@@ -94,28 +138,31 @@ impl Example {
     /// The loss for these outputs of the network and, if it is asked for, its gradient by them.
     pub(super) fn judge(
         &self,
-        (outputs, features, ceiling): (&[f32], &[f32], f32),
+        (outputs, features): (&[f32], &[f32]),
         precision: Precision,
         with_gradient: bool,
     ) -> Result<(f64, Vec<f32>)> {
         let mut spectrum = outputs.to_vec();
-        to_spectrum(&mut spectrum, features, 1.0, ceiling);
+        to_spectrum(&mut spectrum, features, 1.0, BUILT_IN_CEILING);
         let (mut solver, solution, error) = self.denoise(spectrum.clone(), precision)?;
         let weighted = self.weighted(&solver, &error);
         // One more degree of freedom keeps an all-zero channel from deciding the loss.
         let energy = error.dot(&weighted) + 1.0;
-        let loss = f64::from(energy / self.size()).ln();
+        let (loss, slope) = match self.is_target_noisy {
+            true => (f64::from(energy / self.size()), self.size().recip()),
+            false => (f64::from(energy / self.size()).ln(), energy.recip()),
+        };
         if !with_gradient {
             return Ok((loss, Vec::new()));
         }
         let of_solution = solver.correlate(&solution).clone();
         let solved = solver.solve(&weighted, precision, 0.1 * (weighted.dot(&weighted) + 1.0));
-        let factor = 2.0 * solver.noise() / energy;
+        let factor = 2.0 * solver.noise() * slope;
         let of_error = solver.correlate(&solved);
         let pairs =
             (0..of_error.rows()).flat_map(|a| of_error.row(a).iter().zip(of_solution.row(a)));
         for ((slope, output), (w, u)) in spectrum.iter_mut().zip(outputs).zip(pairs) {
-            let is_free = (LEAST_OUTPUT..ceiling).contains(output);
+            let is_free = (LEAST_OUTPUT..BUILT_IN_CEILING).contains(output);
             *slope *= if is_free { factor * (w.re * u.re + w.im * u.im) } else { 0.0 };
         }
         Ok((loss, spectrum))
@@ -124,7 +171,7 @@ impl Example {
     /// The loss of a lattice that sees these features and, if it is asked for, its gradient by the parameters.
     pub(super) fn loss(
         &self,
-        (lattice, parameters, ceiling): (Lattice, &[f32], f32),
+        (lattice, parameters): (Lattice, &[f32]),
         features: Vec<f32>,
         with_gradient: bool,
     ) -> Result<(f64, Vec<f32>)> {
@@ -135,8 +182,7 @@ impl Example {
         if !outputs.iter().all(|output| output.is_finite()) {
             return Ok((f64::NAN, Vec::new()));
         }
-        let (loss, slopes) =
-            self.judge((&outputs, &features, ceiling), Precision::ROUGH, with_gradient)?;
+        let (loss, slopes) = self.judge((&outputs, &features), Precision::ROUGH, with_gradient)?;
         if !with_gradient {
             return Ok((loss, slopes));
         }
@@ -155,19 +201,5 @@ impl Example {
         let at_antennas = by_antenna.iter().sum::<f32>() / by_antenna.len() as f32;
         let error = error.dot(&self.weighted(&solver, &error)) / at_antennas.max(f32::MIN_POSITIVE);
         Ok(Calibration { implied: solver.freedom() / self.size(), error: error / self.size() })
-    }
-}
-
-impl Calibration {
-    /// The points of a variance factor, each from so many of these.
-    pub(super) fn points(mut all: Vec<Self>, each: usize) -> Vec<[f32; 2]> {
-        all.sort_by(|a, b| a.implied.total_cmp(&b.implied));
-        let point = |class: &[Self]| {
-            let mean =
-                |part: fn(&Self) -> f32| class.iter().map(part).sum::<f32>() / class.len() as f32;
-            let share = mean(|each| each.implied).max(1e-6);
-            [share, (mean(|each| each.error) / share).clamp(0.25, 8.0)]
-        };
-        all.chunks(each).map(point).collect()
     }
 }

@@ -6,15 +6,18 @@ use qchest_core::{
 };
 use rand::seq::SliceRandom;
 use rayon::prelude::*;
+use serde::{Deserialize, Serialize};
 
 use super::{
     source::{Buffer, Source},
-    stepper::Stepper,
+    stepper::{Memory, Stepper},
 };
 
 const LEAST_SAMPLES: usize = 20;
 /// One in so many samples is held out for validation.
 const HELD_OUT_ONE_IN: usize = 10;
+/// Training ends once a third of its epochs, and at least so many, have brought nothing.
+const LEAST_PATIENCE: usize = 5;
 
 /// The mean losses of one epoch.
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -56,7 +59,12 @@ pub(super) trait Lesson<'s>: Sync {
     ) -> Result<(f64, Vec<f32>)>;
 
     /// Hears of the best parameters so far.
-    fn improved(&self, parameters: &[f32]);
+    fn improved(&self, _parameters: &[f32]) {}
+
+    /// Hears of each epoch's end.
+    fn reached(&self, _stage: &Stage) -> Result<()> {
+        Ok(())
+    }
 
     fn should_stop(&self) -> bool {
         false
@@ -71,12 +79,44 @@ pub(super) struct Course {
     pub(super) interrupted: bool,
 }
 
+/// A descent between two epochs, from which it can go on. Not part of the public interface.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Stage {
+    parameters: Vec<f32>,
+    stepper: Memory,
+    /// Each epoch's training and validation loss.
+    losses: Vec<[f64; 2]>,
+    /// The best parameters, with their epoch and their validation loss. Those of the start have none yet.
+    pub(super) best: (Vec<f32>, usize, Option<f64>),
+}
+
+impl Stage {
+    pub(super) fn start(parameters: Vec<f32>) -> Self {
+        Self {
+            best: (parameters.clone(), 0, None),
+            parameters,
+            stepper: Memory::default(),
+            losses: Vec::new(),
+        }
+    }
+
+    /// The number of epochs that are done.
+    pub fn epochs(&self) -> usize {
+        self.losses.len()
+    }
+}
+
 impl Schedule<'_> {
-    /// Checks the settings, and picks at most so many rows for validation.
-    pub(super) fn hold_out<'s>(&self, source: &'s Source, most: usize) -> Result<Buffer<'s>> {
+    /// Checks the settings.
+    pub fn check(&self) -> Result<()> {
         check::count("number of epochs", self.epochs, 1_000_000)?;
         check::count("batch size", self.batch_size, 1 << 14)?;
-        check::positive("learning rate", self.learning_rate)?;
+        check::positive("learning rate", self.learning_rate)
+    }
+
+    /// Checks the settings, and picks at most so many rows for validation.
+    pub(super) fn hold_out<'s>(&self, source: &'s Source, most: usize) -> Result<Buffer<'s>> {
+        self.check()?;
         if source.len() < LEAST_SAMPLES {
             let purpose = "training and validating a network".into();
             return Err(Error::TooFewSamples {
@@ -111,9 +151,24 @@ impl Schedule<'_> {
 /// Trains on the rows of `source` that are not in `held_out`, whose rows are in order.
 pub(super) fn run<'s, L: Lesson<'s>>(
     schedule: &Schedule,
+    rows: (&'s Source, &Buffer<'s>),
+    lesson: &L,
+    untrained: Vec<f32>,
+) -> Result<Course> {
+    let course = run_from(schedule, rows, lesson, Stage::start(untrained))?;
+    match (course.best_epoch, course.interrupted) {
+        (0, true) => Err(Error::Interrupted),
+        (0, false) => Err(schedule.diverged("no epoch did better than the untrained network")),
+        _ => Ok(course),
+    }
+}
+
+/// The same from any stage, whose parameters may stay the best.
+pub(super) fn run_from<'s, L: Lesson<'s>>(
+    schedule: &Schedule,
     (source, held_out): (&'s Source, &Buffer<'s>),
     lesson: &L,
-    parameters: Vec<f32>,
+    stage: Stage,
 ) -> Result<Course> {
     let Schedule { epochs, batch_size, progress, .. } = *schedule;
     let places: Vec<usize> = (0..held_out.origins.len()).collect();
@@ -128,23 +183,29 @@ pub(super) fn run<'s, L: Lesson<'s>>(
             .collect::<Result<Vec<f64>>>()?;
         Ok(losses.iter().sum::<f64>() / places.len() as f64)
     };
-    let mut best = validate(&parameters)?;
-    let mut course = Course {
-        parameters: parameters.clone(),
-        losses: Vec::new(),
-        best_epoch: 0,
-        interrupted: false,
-    };
+    let Stage { parameters, stepper, losses, best: (best_parameters, best_epoch, best) } = stage;
+    let mut best = best.map_or_else(|| validate(&parameters), Ok)?;
+    let (done, rows) = (losses.len(), source.len() - places.len());
+    let losses =
+        losses.into_iter().map(|[training, validation]| Losses { training, validation }).collect();
+    let mut course = Course { parameters: best_parameters, losses, best_epoch, interrupted: false };
 
-    let rows = source.len() - places.len();
-    let mut descent =
-        Descent { schedule, parameters, stepper: Stepper::default(), seen: 0, all: epochs * rows };
+    let mut descent = Descent {
+        schedule,
+        parameters,
+        stepper: Stepper::new(stepper),
+        seen: done * rows,
+        all: epochs * rows,
+    };
     let mut rng = random::rng(schedule.seed.named("order"));
     let (mut stretches, per_buffer) = source.stretches();
     let trains = |row| held_out.origins.binary_search_by_key(&row, |origin| origin.0).is_err();
     let mut buffer = Buffer::default();
 
     'epochs: for epoch in 1..=epochs {
+        if course.losses.len() - course.best_epoch >= (epochs / 3).max(LEAST_PATIENCE) {
+            break;
+        }
         let shown = course.losses.last().map(|last| format!(", validation {:.4}", last.validation));
         let seed = schedule.seed.named("epoch").child(epoch as u64);
         let mut total = 0.0;
@@ -157,7 +218,8 @@ pub(super) fn run<'s, L: Lesson<'s>>(
             }
             let mut order: Vec<usize> = (0..buffer.origins.len()).collect();
             order.shuffle(&mut rng);
-            let mut batches = order.chunks(batch_size);
+            // Epochs that are done only draw their random numbers again.
+            let mut batches = order.chunks(batch_size).filter(|_| epoch > done);
             let mut prepare = || {
                 let shards = batches.next().unwrap_or_default().par_chunks(lesson.shard_rows(true));
                 shards
@@ -182,6 +244,9 @@ pub(super) fn run<'s, L: Lesson<'s>>(
                 progress.update(done, all, &status);
             }
         }
+        if epoch <= done {
+            continue;
+        }
         let validation = validate(&descent.parameters)?;
         course.losses.push(Losses { training: total / rows as f64, validation });
         if validation < best {
@@ -189,15 +254,15 @@ pub(super) fn run<'s, L: Lesson<'s>>(
             course.best_epoch = epoch;
             course.parameters.clone_from(&descent.parameters);
             lesson.improved(&descent.parameters);
-        } else if epoch - course.best_epoch >= (epochs / 3).max(5) {
-            break;
         }
+        lesson.reached(&Stage {
+            parameters: descent.parameters.clone(),
+            stepper: descent.stepper.memory()?,
+            losses: course.losses.iter().map(|each| [each.training, each.validation]).collect(),
+            best: (course.parameters.clone(), course.best_epoch, Some(best)),
+        })?;
     }
-    match (course.best_epoch, course.interrupted) {
-        (0, true) => Err(Error::Interrupted),
-        (0, false) => Err(schedule.diverged("no epoch did better than the untrained network")),
-        _ => Ok(course),
-    }
+    Ok(course)
 }
 
 struct Descent<'a> {

@@ -1,5 +1,6 @@
 //! Training: the settings, and the checks before the loop runs.
 
+mod any_array;
 mod built_in;
 mod data;
 mod denoising;
@@ -16,13 +17,13 @@ mod spectral_loss;
 mod stepper;
 #[cfg(test)]
 mod tests;
-mod wideband;
+mod tuning;
 
 use std::ops::RangeInclusive;
 
 pub use built_in::{Drawn, fit_built_in};
 use descent::check_snrs;
-pub use descent::{Losses, Schedule};
+pub use descent::{Losses, Schedule, Stage};
 pub use objective::TrainingObserver;
 use qchest_core::{
     Error, Geometry, Progress, Result, SampleSource, Samples, Seed,
@@ -30,7 +31,7 @@ use qchest_core::{
 };
 use qchest_quant::{EstimatorConfig, Levels, Pilots, Quantizer, Receiver, internal::Link};
 use source::{Buffer, Source};
-pub use wideband::{WidebandTraining, fit_wideband};
+pub use tuning::Tuning;
 
 use crate::{Architecture, Network};
 

@@ -23,12 +23,6 @@ pub(super) struct Buffer<'a> {
     pub(super) origins: Vec<(usize, Option<&'a Link>)>,
 }
 
-impl Buffer<'_> {
-    pub(super) fn rows(&self) -> std::slice::ChunksExact<'_, Complex32> {
-        self.values.chunks_exact((self.values.len() / self.origins.len().max(1)).max(1))
-    }
-}
-
 impl Source<'_> {
     pub(super) fn len(&self) -> usize {
         self.sets.iter().map(|(set, _)| set.count()).sum()

@@ -1,11 +1,12 @@
 //! burn's Adam, with adaptive gradient clipping.
 
 use burn::{
-    optim::{AdamConfig, AdamState, Optimizer},
+    optim::{AdamConfig, AdamState, AdaptiveMomentumState, Optimizer},
     tensor::{Tensor, TensorData},
 };
 use qchest_core::{Result, internal::simd};
 use rayon::prelude::*;
+use serde::{Deserialize, Serialize};
 
 use super::graph::{device, values};
 
@@ -21,7 +22,40 @@ pub(super) struct Stepper {
     length: Option<f32>,
 }
 
+/// A stepper as plain numbers.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub(super) struct Memory {
+    /// Each part's number of steps, and its two moments.
+    parts: Vec<(usize, [Vec<f32>; 2])>,
+    length: Option<f32>,
+}
+
+fn tensor(values: Vec<f32>) -> Tensor<1> {
+    let len = values.len();
+    Tensor::from_data(TensorData::new(values, [len]), &device())
+}
+
 impl Stepper {
+    pub(super) fn new(Memory { parts, length }: Memory) -> Self {
+        let state = |(time, [first, second]): (usize, [Vec<f32>; 2])| {
+            Some(AdamState::new(AdaptiveMomentumState::new(time, tensor(first), tensor(second))))
+        };
+        Self { states: parts.into_iter().map(state).collect(), length }
+    }
+
+    pub(super) fn memory(&self) -> Result<Memory> {
+        let part = |AdamState { momentum }: &AdamState<1>| {
+            Ok((
+                momentum.time,
+                [values(momentum.moment_1.clone())?, values(momentum.moment_2.clone())?],
+            ))
+        };
+        Ok(Memory {
+            parts: self.states.iter().flatten().map(part).collect::<Result<_>>()?,
+            length: self.length,
+        })
+    }
+
     pub(super) fn step(
         &mut self,
         parameters: &mut [f32],
@@ -32,10 +66,6 @@ impl Stepper {
         let usual = self.length.unwrap_or(length);
         let allowed = length.min(MOST_GRADIENT_RATIO * usual);
         self.length = Some(0.95 * usual + 0.05 * allowed);
-        let tensor = |values: Vec<f32>| {
-            let len = values.len();
-            Tensor::<1>::from_data(TensorData::new(values, [len]), &device())
-        };
         let adam = AdamConfig::new().with_epsilon(1e-8).build();
         let size = parameters.len().div_ceil(parameters.len().div_ceil(PART).next_multiple_of(2));
         self.states.resize_with(parameters.len().div_ceil(size), || None);

@@ -7,14 +7,12 @@ use qchest_core::{
     Complex32, Complex64,
     internal::{random, widen},
 };
-use qchest_quant::{
-    Bits,
-    internal::{Kronecker, Precision},
-};
+use qchest_quant::Bits;
+use qchest_wideband::{Precision, Trial, View};
 
 use super::{data::Batch, graph::Graph, *};
 use crate::{
-    EncoderInput, WidebandNetwork,
+    EncoderInput,
     architecture::VAE_DEPTH,
     infer::{lattice::LatticeForward, plain_forward},
     lattice::Lattice,
@@ -269,21 +267,38 @@ fn a_lattice_runs_as_it_is_trained() {
 #[test]
 fn the_hand_made_wideband_gradient_matches_finite_differences() {
     let array = Geometry::linear(4).unwrap();
-    let channels = Uma::mixed(array, 6.0)
+    let channel = Uma::mixed(array, 6.0)
         .unwrap()
         .wideband(12, 120e3)
         .unwrap()
-        .generate(30, Seed::new(0))
+        .generate(1, Seed::new(0))
         .unwrap();
-    let network =
-        WidebandNetwork::new(array, Kronecker::fit(&channels, 4, 1.0, &()).unwrap(), None, 10.0)
-            .unwrap();
-    let cells = network.lattice().cells();
-    let lesson = wideband::Denoising::new(network, 5.0..=5.0, &|_| ()).unwrap();
-    let example = lesson.example(&channels.as_slice()[..48], Seed::new(1)).unwrap();
-    let features = vec![0.5; cells * crate::wideband::INPUTS];
+    for noise in [0.0, 0.1] {
+        let Trial { noisy, target, is_target_noisy, .. } =
+            View::new(channel.as_slice(), vec![1.0; 12], noise).unwrap().trial(
+                3.0,
+                0.7,
+                Seed::new(1),
+            );
+        let problem = denoising::Problem {
+            pilots: vec![Complex32::ONE; 12],
+            noisy,
+            target,
+            is_target_noisy,
+            shape: None,
+        };
+        check_gradient(
+            &denoising::Example::new(problem, |_, _| Ok(qchest_wideband::directions(array)))
+                .unwrap(),
+        );
+    }
+}
+
+fn check_gradient(example: &denoising::Example) {
+    let cells = example.products().powers().len();
+    let features = vec![0.5; cells];
     let judge =
-        |outputs: &[f32]| example.judge((outputs, &features, 8.0), Precision::FULL, true).unwrap();
+        |outputs: &[f32]| example.judge((outputs, &features), Precision::FULL, true).unwrap();
     let outputs: Vec<f32> = (0..cells).map(|cell| (cell as f32).sin()).collect();
     let gradient = judge(&outputs).1;
     for turn in 1..6 {

@@ -11,6 +11,7 @@ use qchest_core::{
     limits::MAX_WIDEBAND_ANTENNAS,
 };
 use qchest_wideband::{Array, Delays, WidebandPrior};
+use serde::{Deserialize, Serialize};
 
 use super::output;
 use crate::{
@@ -34,10 +35,42 @@ const TAPER_NOISE_GAIN: f32 = 1.5;
 /// `cargo xtask built-in` writes this file: the parameters and then the calibration, as little-endian `f32`.
 static WEIGHTS: &[u8] = include_bytes!("built_in.bin");
 
+/// The network's numbers, for any array of one [`kind`].
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Weights {
+    /// Laid out as [`STORED`] says.
+    pub(crate) parameters: Vec<f32>,
+    /// Points of [`WidebandPrior::variance_factor`], by increasing share.
+    pub(crate) variance_factors: Vec<[f32; 2]>,
+}
+
+impl Weights {
+    pub(crate) fn shipped(array: Array) -> Result<Self> {
+        check::count("number of antennas in a slot", array.antennas(), MAX_WIDEBAND_ANTENNAS)?;
+        let mut parameters: Vec<f32> =
+            WEIGHTS.as_chunks().0.iter().map(|bytes| f32::from_le_bytes(*bytes)).collect();
+        let count = STORED.shapes().into_iter().map(Shape::parameters).sum();
+        if parameters.len() != count + 2 * KINDS * CALIBRATION_POINTS {
+            return Err(Error::Unsupported(
+                "the built-in model does not fit this build; run `cargo xtask built-in`".into(),
+            ));
+        }
+        let points = parameters.split_off(count);
+        Ok(Self {
+            parameters,
+            variance_factors: points.as_chunks().0[kind(array) * CALIBRATION_POINTS..]
+                [..CALIBRATION_POINTS]
+                .into(),
+        })
+    }
+}
+
 /// The built-in network, for one array. Not part of the public interface.
 #[derive(Debug, Clone)]
 pub struct BuiltIn {
     array: Array,
+    /// The (N, N) map from the array's nominal responses to its true ones, if they differ.
+    gains: Option<Table>,
     /// Unfolded for the array.
     parameters: Arc<[f32]>,
     variance_factors: Vec<[f32; 2]>,
@@ -46,22 +79,12 @@ pub struct BuiltIn {
 impl BuiltIn {
     /// With the weights that ship.
     pub fn new(array: Array) -> Result<Self> {
-        check::count("number of antennas in a slot", array.antennas(), MAX_WIDEBAND_ANTENNAS)?;
-        let values: Vec<f32> =
-            WEIGHTS.as_chunks().0.iter().map(|bytes| f32::from_le_bytes(*bytes)).collect();
-        let count = STORED.shapes().into_iter().map(Shape::parameters).sum();
-        if values.len() != count + 2 * KINDS * CALIBRATION_POINTS {
-            return Err(Error::Unsupported(
-                "the built-in model does not fit this build; run `cargo xtask built-in`".into(),
-            ));
-        }
-        let points = &values[count..].as_chunks().0[kind(array) * CALIBRATION_POINTS..]
-            [..CALIBRATION_POINTS];
-        Ok(Self::with(array, &values[..count], points.into()))
+        Ok(Self::with(array, &Weights::shipped(array)?, None))
     }
 
-    pub(crate) fn with(array: Array, stored: &[f32], variance_factors: Vec<[f32; 2]>) -> Self {
-        Self { array, parameters: unfold(lattice(array, 2), stored).into(), variance_factors }
+    pub(crate) fn with(array: Array, weights: &Weights, gains: Option<Table>) -> Self {
+        let parameters = unfold(lattice(array, 2), &weights.parameters).into();
+        Self { array, gains, parameters, variance_factors: weights.variance_factors.clone() }
     }
 }
 
@@ -186,7 +209,10 @@ impl WidebandPrior for BuiltIn {
     }
 
     fn directions(&self, seen: &[&Table], whitening: Option<&Table>) -> Result<Table> {
-        self.array.directions(seen, whitening)
+        let both = whitening
+            .zip(self.gains.as_ref())
+            .map(|(whitening, gains)| whitening.times(&gains.factor()));
+        self.array.directions(seen, both.as_ref().or(whitening).or(self.gains.as_ref()))
     }
 
     fn fits_directions(&self) -> bool {

@@ -1,13 +1,13 @@
 //! What all wideband networks share: a cell's first features, and the way from their outputs to a spectrum.
 
-use qchest_core::internal::simd;
+use qchest_core::internal::{interpolate, simd};
 
 /// A cell's log-energy over the noise is the output plus the cell's own level, less this. An untrained network then
 /// starts 13 dB below the periodogram.
 const OUTPUT_OFFSET: f32 = 3.0;
 /// The output is clamped to at least this, and to a network's own highest. Saved models depend on both.
 pub(crate) const LEAST_OUTPUT: f32 = -25.0;
-/// That of a site's network only keeps the exponential finite.
+/// That of a network of format version 2 only keeps the exponential finite.
 pub(crate) const SITE_CEILING: f32 = 8.0;
 /// That of the built-in one is 4 dB above the periodogram. Training does not fix a peak, and a far higher one would let
 /// rounding into the variances.
@@ -48,12 +48,6 @@ pub(crate) fn to_spectrum(outputs: &mut [f32], features: &[f32], noise: f32, cei
 
 /// The factor at a share of the degrees of freedom, between `points` of both by increasing share.
 pub(super) fn variance_factor(points: &[[f32; 2]], share: f32) -> f32 {
-    let above = points.partition_point(|point| point[0] < share);
-    match (above.checked_sub(1).map(|below| points[below]), points.get(above)) {
-        (Some([from, low]), Some(&[to, high])) => {
-            low + (high - low) * (share / from).ln() / (to / from).ln()
-        }
-        (Some([_, factor]), None) | (None, Some(&[_, factor])) => factor,
-        (None, None) => 1.0,
-    }
+    let logs: Vec<[f32; 2]> = points.iter().map(|[share, factor]| [share.ln(), *factor]).collect();
+    interpolate(&logs, share.ln()).unwrap_or(1.0)
 }

@@ -128,6 +128,15 @@ def map_rows(function: Callable[..., Any], rows: Any, width: int, *arguments: ob
     return _dask.map_rows(function, rows, width, *arguments)
 
 
+def reduce_rows(function: Callable[..., Any], merge: Callable[[list[Any]], Any], rows: Any, *arguments: object) -> Any:
+    """``function(*arguments, first, rows)``: at once, or on Dask's workers for each chunk, and then merged."""
+    if not is_lazy(rows):
+        return function(*arguments, 0, rows)
+    from . import _dask
+
+    return _dask.reduce(function, merge, rows, *arguments)
+
+
 def unflatten(rows: Any, leading: Shape, sample: Shape) -> Result:
     """Gives rows their leading axes back. A Dask array with one such axis need not know its length."""
     return rows if (len(leading), rows.shape[1:]) == (1, sample) else rows.reshape(leading + sample)

@@ -62,8 +62,15 @@ def _identity(box: _Box) -> _Box:
 def _on_chunk(chunk: Any, shared: _Box, block_info: Any) -> Any:
     function, *arguments = shared.content
     first = block_info[0]["array-location"][0][0]
-    with threads(1):
-        return function(*arguments, first, _arrays.as_complex(chunk, "rows"))
+    values = _arrays.as_complex(chunk, "rows")
+    try:
+        with threads(1):
+            return function(*arguments, first, values)
+    except ValueError as error:
+        fault = error
+    # The function has counted rows from the start of its chunk.
+    _native.check_finite(values, first)
+    raise fault
 
 
 def map_rows(function: Callable[..., Any], array: Any, width: int, *arguments: object) -> Any:
@@ -92,21 +99,16 @@ def concatenate(arrays: list[Any]) -> Any:
     return dask.array.concatenate(arrays)
 
 
-def _accumulate(pass_: bytes, offset: int, first: int, chunk: Rows) -> bytes:
-    return _native.accumulate(pass_, offset + first, chunk)
-
-
-def statistics(pass_: bytes, first: int, array: Any) -> bytes:
-    """One pass of EM over ``array``, whose first row is ``first`` among all.
+def reduce(function: Callable[..., Any], merge: Callable[[list[Any]], Any], array: Any, *arguments: object) -> Any:
+    """Merges ``function(*arguments, first, chunk)`` of all chunks, in their order.
 
     The tree depends on the chunks alone, so the rounding does not depend on the workers.
     """
-    level = list(map_rows(_accumulate, array, 1, pass_, first).to_delayed().ravel())
+    level = list(map_rows(function, array, 1, *arguments).to_delayed().ravel())
     while len(level) > 1:
         groups = (level[at : at + _FAN_IN] for at in range(0, len(level), _FAN_IN))
-        level = [delayed(_native.merge)(group, dask_key_name=_name("merge")) for group in groups]
-    merged: bytes = level[0].compute()
-    return merged
+        level = [delayed(merge)(group, dask_key_name=_name("merge")) for group in groups]
+    return level[0].compute()
 
 
 class Fetched:

@@ -20,6 +20,7 @@ def read(
     subcarriers: int | None = None,
     sample_axis: int | Sequence[int] = (),
     antenna_axis: int | None = None,
+    subcarrier_axis: int | None = None,
     parts_axis: int | None = None,
     parts: str | None = None,
     q_first: bool = False,
@@ -40,6 +41,7 @@ def read(
         subcarriers: Those of wideband samples, F. The result is then (T, F, N).
         sample_axis: The axis or axes that count samples.
         antenna_axis: The axis that counts antennas.
+        subcarrier_axis: The axis that counts subcarriers. The result is then (T, F, N) too.
         parts_axis: The axis of a real array that holds real and imaginary parts.
         parts: ``"interleaved"``, ``"halves"`` or ``"polar"``, if a real array holds complex numbers so.
         q_first: Whether Q is stored before I.
@@ -60,6 +62,7 @@ def read(
         "subcarriers": subcarriers,
         "sample_axis": sample_axis if isinstance(sample_axis, Sequence) else [sample_axis],
         "antenna_axis": antenna_axis,
+        "subcarrier_axis": subcarrier_axis,
         "parts_axis": parts_axis,
         "parts": parts,
         "q_first": q_first,
@@ -67,6 +70,8 @@ def read(
         "raw": raw,
         "skip_nan": skip_nan,
     }
+    if subcarrier_axis is not None and subcarriers is None:
+        subcarriers = _native.file_subcarriers(paths, options)
     if chunks is None:
         with Bar("reading") as bar:
             rows, messages = _native.read(paths, options, bar)

@@ -1,16 +1,21 @@
 """Training."""
 
+import pathlib
 from collections.abc import Sequence
-from typing import Any, TypedDict, Unpack, cast
+from typing import TYPE_CHECKING, Any, TypedDict, Unpack, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from . import _arrays, _native, _steps
+from . import _arrays, _native, _site, _steps
 from ._arrays import Array, Layout, Path
 from ._model import Model, Report, native_model
 from ._receiver import Quantizer, Receiver, design_options, native_receiver
 from ._runtime import Bar, Progress, advise, known_options
+from ._station import Station
+
+if TYPE_CHECKING:
+    from ._native import _Outcome
 
 _NETWORKS = ("vae", "spectral", "dnn", "wideband")
 
@@ -21,6 +26,7 @@ class Options(TypedDict, total=False):
     floor: float | None
     inversion: str
     regularise: bool
+    power_levels: bool
     warm_start: Model | None
     bits: float | None
     snr_db: float | tuple[float, float] | None
@@ -35,6 +41,11 @@ class Options(TypedDict, total=False):
     latent: int | None
     spacing: float | None
     probes: bool
+
+
+class ObservationOptions(Options, total=False):
+    domain: str
+    noise_variance: ArrayLike | None
 
 
 def fit(
@@ -54,12 +65,13 @@ def fit(
     Args:
         channels: (..., N) complex, in any unit. With a Dask array, a mixture's EM runs on the workers.
         kind: ``"gmm"`` (the default), ``"gmm-toeplitz"``, ``"gmm-circulant"``, ``"mfa"``, ``"gaussian"``,
-            or a network: ``"vae"``, ``"spectral"``, ``"dnn"``, or ``"wideband"`` for (..., F, N) channels.
+            or a network: ``"vae"``, ``"spectral"``, ``"dnn"``, or ``"wideband"`` for (..., F, N) or (T, F) channels.
         components: A mixture's number of components; 64.
         array: ``(rows, columns)`` of a panel, numbered row by row. The channels may then have both axes.
         seed: Of everything random.
         normalize: ``"global"`` keeps the units; ``"per-sample"`` scales each channel to a power of one.
-        checkpoint: A file that holds a mixture's fit until it ends. The same call goes on from it.
+        checkpoint: A file that holds the fit of a mixture or a wideband model until it ends.
+            The same call goes on from it.
         progress: True, False, or a function of the steps done, their total and a status. By default
             a bar shows after a second, in a terminal or a notebook.
         latent: The latent size of an MFA or a VAE; N/4.
@@ -71,6 +83,7 @@ def fit(
         floor: The least eigenvalue, relative to the power; 1e-4.
         inversion: How covariances are recovered from observations: ``"exact"`` or ``"arcsine"``.
         regularise: With False, the fit is plain maximum likelihood on all rows.
+        power_levels: With False, path loss is left to the components, and ``Model.power_levels`` has one.
         warm_start: A mixture to start from. The result fits the new data alone.
 
     For networks:
@@ -89,6 +102,9 @@ def fit(
     """
     settings = _settings(kind, components, array, seed, options)
     if settings["kind"] == "wideband":
+        if np.ndim(channels) == 2 and settings["array"] in (None, (1, 1)):
+            advise([(False, f"the channels are read as {np.shape(channels)[1]} subcarriers of one antenna")])
+            channels = cast(Any, channels if _arrays.is_lazy(channels) else _arrays.as_numpy(channels))[..., None]
         settings["subcarriers"], settings["array"] = _arrays.band_of(np.shape(channels), settings["array"])
     rows = channel_rows(channels, settings["array"], normalize, subcarriers=settings.get("subcarriers"))
     return _fit([rows], [], settings, checkpoint, progress)
@@ -96,7 +112,7 @@ def fit(
 
 def fit_observations(
     observations: ArrayLike | Sequence[ArrayLike],
-    receiver: Receiver | Sequence[Receiver],
+    receiver: Receiver | Sequence[Receiver] | Station | ArrayLike,
     kind: str | None = None,
     components: int | None = None,
     *,
@@ -105,7 +121,7 @@ def fit_observations(
     codes: str | None = None,
     checkpoint: Path | None = None,
     progress: Progress = None,
-    **options: Unpack[Options],
+    **options: Unpack[ObservationOptions],
 ) -> Model:
     """Learns a model from quantized, noisy observations alone.
 
@@ -115,13 +131,33 @@ def fit_observations(
         receiver: What they came through. If it states no power, that is inferred.
         codes: As for ``Receiver.decode``.
 
+    For the kind ``"wideband"``:
+        observations: (..., S, F, N) slots, in NumPy or Dask.
+        receiver: The ``Station`` that they came through, or their pilots as ``receive`` takes them.
+        domain, bits, quantizer, noise_variance: With pilots, as for ``receive``.
+
     The other arguments are those of ``fit``.
 
     >>> receiver = qchest.Receiver(bits=3, snr_db=10)
     >>> r = receiver.observe(qchest.generate(3000, array=8))  # (T, P·N) labels
     >>> qchest.fit_observations(r, receiver, components=4).antennas
     8
+
+    >>> h = qchest.generate(100, "uma-mixed", array=2, subcarriers=24, spacing=60e3)
+    >>> station = qchest.Station(bits=3, snr_db=15, subcarriers=24)
+    >>> qchest.fit_observations(station.observe(h), station, "wideband", epochs=1).subcarriers
+    24
     """
+    if str(kind).lower() == "wideband" or isinstance(receiver, Station):
+        if isinstance(receiver, Receiver):
+            raise ValueError("a wideband model learns from slots; give their Station, or their pilots")
+        given: dict[str, Any] = dict(options)
+        told = {name: value for name in _site.TOLD if (value := given.pop(name, None)) is not None}
+        if isinstance(receiver, Station):
+            given["spacing"] = given.get("spacing") or receiver._options.get("spacing")
+        settings = _settings(kind or "wideband", components, array, seed, cast(Options, given))
+        slots = _site.Slots(cast(ArrayLike, observations), cast(Station | ArrayLike, receiver), told, codes)
+        return _model(_site.fit(slots, settings | {"checkpoint": checkpoint}, progress), checkpoint)
     settings = _settings(kind, components, array, seed, options)
     sets, receivers = [observations], [receiver]
     if isinstance(receiver, list | tuple):
@@ -203,10 +239,16 @@ def _fit(
 ) -> Model:
     is_spread = any(map(_arrays.is_lazy, sets)) and settings["kind"] not in _NETWORKS
     with Bar("training", progress) as bar:
-        if is_spread or checkpoint is not None:
+        if settings["kind"] != "wideband" and (is_spread or checkpoint is not None):
             outcome = _steps.run(sets, receivers, settings, checkpoint, bar)
         else:
-            outcome = _native.fit([source(rows) for rows in sets], receivers, settings, bar)
+            outcome = _native.fit(list(map(source, sets)), receivers, settings | {"checkpoint": checkpoint}, bar)
+    return _model(outcome, checkpoint)
+
+
+def _model(outcome: "_Outcome", checkpoint: Path | None) -> Model:
     native, messages, log_likelihoods, converged, losses = outcome
+    if checkpoint is not None:
+        pathlib.Path(checkpoint).unlink(missing_ok=True)
     advise(messages)
     return Model(native, Report(log_likelihoods, converged, losses))

@@ -104,6 +104,11 @@ class Model:
         return self._native.subcarriers
 
     @property
+    def null_carriers(self) -> list[int]:
+        """The subcarriers on which a wideband model's training set had no channel, counted as that set stored them."""
+        return self._native.null_carriers
+
+    @property
     def spacing(self) -> float | None:
         """Their spacing in Hz, if ``fit`` was told it."""
         return self._native.spacing

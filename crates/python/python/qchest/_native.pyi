@@ -18,11 +18,16 @@ __all__ = [
     "Steps",
     "Surveys",
     "accumulate",
+    "check_finite",
+    "digest",
     "evaluate",
     "file_rows",
+    "file_subcarriers",
     "fit",
+    "fit_digest",
     "geometry",
     "merge",
+    "merge_digests",
     "named_seed",
     "nmse",
     "read",
@@ -42,6 +47,7 @@ _Report: TypeAlias = Callable[[int, int, str], object] | None
 _Messages: TypeAlias = list[tuple[bool, str]]
 _Levels: TypeAlias = tuple[list[float], list[float]]
 _Conditions: TypeAlias = tuple[NDArray[np.float32] | None, NDArray[np.float32] | None]
+_Origin: TypeAlias = Station | tuple[_Rows, _Options]
 _Outcome: TypeAlias = tuple[Model, _Messages, list[float], bool, list[tuple[float, float]]]
 
 class _Fetched(Protocol):
@@ -107,6 +113,8 @@ class Model:
     def power(self) -> float: ...
     @property
     def subcarriers(self) -> int | None: ...
+    @property
+    def null_carriers(self) -> list[int]: ...
     @property
     def spacing(self) -> float | None: ...
     @property
@@ -193,3 +201,8 @@ class Surveys:
 def receive(
     slots: _Rows, pilots: _Rows, data: NDArray[np.float32] | None, options: _Options, report: _Report
 ) -> tuple[_Rows, NDArray[np.float32], Surveys, _Messages]: ...
+def check_finite(rows: _Rows, first: int) -> None: ...
+def digest(chunk: _Rows, origin: _Origin, place: tuple[int, int], options: _Options, report: _Report) -> bytes: ...
+def merge_digests(parts: Sequence[bytes]) -> bytes: ...
+def fit_digest(digest: bytes, origin: _Origin, options: _Options, report: _Report) -> _Outcome: ...
+def file_subcarriers(paths: Sequence[_Path], options: _Options) -> int | None: ...

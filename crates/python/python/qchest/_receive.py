@@ -132,27 +132,17 @@ def receive(
     >>> found.channels.shape, qchest.nmse(h, found.channels[:, 0, 7]) < -28
     ((5, 1, 14, 120, 4), True)
     """
-    slots, sent = _arrays.as_complex(y, "slots"), _numbers(pilots, "pilots", np.complex64)
-    sent = sent[None] if sent.ndim == 2 else sent
-    if (
-        slots.ndim < 3
-        or sent.ndim < 3
-        or slots.shape[-3:-1] != sent.shape[-2:]
-        or 0 in slots.shape[-3:] + sent.shape[-3:]
-    ):
-        raise ValueError(
-            f"y has the shape {slots.shape} and the pilots {sent.shape}, but they must have (..., S, F, N) and "
-            "(..., U, S, F), with the same S symbols and F subcarriers. One antenna needs its axis too"
-        )
+    slots = _arrays.as_complex(y, "slots")
+    sent = pilots_of(slots.shape, pilots)
     leading, grid = slots.shape[:-3], sent.shape[-3:]
-    mask = None if data is None else _numbers(data, "data", np.float32)
+    mask = None if data is None else numbers(data, "data", np.float32)
     is_shared = math.prod(leading) == 0 or all(
         math.prod(each.shape[:-3]) == 1 for each in (sent, mask) if each is not None
     )
 
     def of_slots(values: NDArray[Any], what: str) -> NDArray[Any]:
         lead = (1,) * max(values.ndim - 3, 0) if is_shared else leading
-        return np.ascontiguousarray(_broadcast(values, lead + grid, what).reshape(-1, math.prod(grid)))
+        return np.ascontiguousarray(broadcast(values, lead + grid, what).reshape(-1, math.prod(grid)))
 
     options = design_options(None, quantizer, None) | {
         "shape": grid,
@@ -169,8 +159,8 @@ def receive(
         "method": method,
     }
     if noise_variance is not None:
-        noise = _numbers(noise_variance, "noise_variance", np.float32)
-        options["noise_variance"] = _broadcast(noise, leading + slots.shape[-1:], "noise_variance").flatten()
+        noise = numbers(noise_variance, "noise_variance", np.float32)
+        options["noise_variance"] = broadcast(noise, leading + slots.shape[-1:], "noise_variance").flatten()
     if math.prod(leading) == 0:
         sent, mask = np.ones(grid, np.complex64), None
     rows, powers = slots.reshape(-1, math.prod(slots.shape[-3:])), None if mask is None else of_slots(mask, "data")
@@ -180,14 +170,26 @@ def receive(
     return Reception(channels.reshape(leading + grid + slots.shape[-1:]), variances.reshape(leading + grid), surveys)
 
 
-def _numbers(values: ArrayLike, what: str, dtype: type[np.generic]) -> NDArray[Any]:
+def pilots_of(shape: Shape, pilots: ArrayLike) -> Rows:
+    """The (..., U, S, F) pilots of slots that have this shape."""
+    sent = numbers(pilots, "pilots", np.complex64)
+    sent = sent[None] if sent.ndim == 2 else sent
+    if len(shape) < 3 or sent.ndim < 3 or shape[-3:-1] != sent.shape[-2:] or 0 in shape[-3:] + sent.shape[-3:]:
+        raise ValueError(
+            f"the slots have the shape {shape} and the pilots {sent.shape}, but they must have (..., S, F, N) and "
+            "(..., U, S, F), with the same S symbols and F subcarriers. One antenna needs its axis too"
+        )
+    return sent
+
+
+def numbers(values: ArrayLike, what: str, dtype: type[np.generic]) -> NDArray[Any]:
     array = _arrays.as_numpy(values)
     if array.dtype.kind not in ("biufc" if np.dtype(dtype).kind == "c" else "biuf"):
         raise TypeError(f"{what} cannot be of the type {array.dtype}")
     return array.astype(dtype, copy=False)
 
 
-def _broadcast(values: NDArray[Any], shape: Shape, what: str) -> NDArray[Any]:
+def broadcast(values: NDArray[Any], shape: Shape, what: str) -> NDArray[Any]:
     try:
         return np.broadcast_to(values, shape)
     except ValueError:
@@ -198,7 +200,7 @@ def _listed(values: ArrayLike | None, what: str, each: Shape) -> object:
     """One entry of this shape for all users, or one for each."""
     if values is None:
         return None
-    array = _numbers(values, what, np.float64)
+    array = numbers(values, what, np.float64)
     if array.shape not in (each, array.shape[:1] + each):
         raise ValueError(f"the shape of {what} is {array.shape}, but it must be {each} or that for each user")
     return array.reshape(-1, *each).tolist()

@@ -1,6 +1,7 @@
 """Advice, progress, threads and keyword arguments."""
 
 import contextlib
+import contextvars
 import inspect
 import logging
 import operator
@@ -20,8 +21,24 @@ class QchestWarning(UserWarning):
     """Data or settings work, but perhaps not as hoped."""
 
 
+_HELD: contextvars.ContextVar[list[tuple[bool, str]] | None] = contextvars.ContextVar("held advice", default=None)
+
+
+@contextlib.contextmanager
+def held_advice() -> Iterator[list[tuple[bool, str]]]:
+    """Collects this thread's advice in a list. ``warnings.catch_warnings`` would take that of all threads."""
+    held: list[tuple[bool, str]] = []
+    token = _HELD.set(held)
+    try:
+        yield held
+    finally:
+        _HELD.reset(token)
+
+
 def advise(messages: Iterable[tuple[bool, str]]) -> None:
     """Raises warnings at the user's line. Notes on what was assumed go to the logger ``qchest``."""
+    if (held := _HELD.get()) is not None:
+        return held.extend(messages)
     for is_warning, text in messages:
         if is_warning:
             warnings.warn(text, QchestWarning, stacklevel=_own_frames())

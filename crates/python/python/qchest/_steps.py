@@ -5,14 +5,11 @@ import pathlib
 from typing import TYPE_CHECKING, Any
 
 from . import _arrays, _native
-from ._arrays import Path
+from ._arrays import Path, Rows
 from ._runtime import Bar
 
 if TYPE_CHECKING:
     from ._native import _Outcome
-
-#: So many rows from each end of a set tell it from another.
-_FINGERPRINT_ROWS = 64
 
 
 def run(
@@ -25,24 +22,29 @@ def run(
         bar(len(values), settings.get("max_iterations") or 100, f"log-likelihood {values[-1]:.4f}" if values else "")
         outcome = steps.update(_statistics(steps.next_pass(), sets))
         if outcome is not None:
-            if checkpoint:
-                checkpoint.remove()
             return outcome
         if checkpoint:
             checkpoint.save(steps)
 
 
+def _accumulate(pass_: bytes, offset: int, first: int, chunk: Rows) -> bytes:
+    return _native.accumulate(pass_, offset + first, chunk)
+
+
 def _statistics(pass_: bytes, sets: list[Any]) -> bytes:
     parts, first = [], 0
     for rows in sets:
-        if _arrays.is_lazy(rows):
-            from . import _dask
-
-            parts.append(_dask.statistics(pass_, first, rows))
-        else:
-            parts.append(_native.accumulate(pass_, first, rows))
+        parts.append(_arrays.reduce_rows(_accumulate, _native.merge, rows, pass_, first))
         first += len(rows)
     return parts[0] if len(parts) == 1 else _native.merge(parts)
+
+
+def _fingerprint(first: int, chunk: Rows) -> int:
+    """It depends on every row and its place. The sum of those of all chunks does not depend on the chunks."""
+    digests = (
+        hashlib.blake2b(row.data, digest_size=16, salt=t.to_bytes(8)).digest() for t, row in enumerate(chunk, first)
+    )
+    return sum(map(int.from_bytes, digests))
 
 
 class _Checkpoint:
@@ -54,8 +56,7 @@ class _Checkpoint:
         """Takes ``steps``, which have not begun, to where the file left off."""
         job = hashlib.sha256(_native.VERSION.encode() + steps.state())
         for rows in sets:
-            for end in (rows[:_FINGERPRINT_ROWS], rows[-_FINGERPRINT_ROWS:]):
-                job.update(_arrays.as_complex(end, "rows").tobytes())
+            job.update(f"{_arrays.reduce_rows(_fingerprint, sum, rows)},".encode())
         self._path = pathlib.Path(path)
         self._header = self._MAGIC + job.digest()
         if self._path.exists():
@@ -80,6 +81,3 @@ class _Checkpoint:
     def save(self, steps: _native.Steps) -> None:
         state = steps.state()
         _native.write_atomically(self._path, self._header + hashlib.sha256(state).digest() + state)
-
-    def remove(self) -> None:
-        self._path.unlink(missing_ok=True)

@@ -96,7 +96,7 @@ def _slot_power(y: Tensor) -> Tensor:
 
 def _like_slots(no: Tensor, y: Tensor) -> Tensor:
     """Sionna's noise variances, which have y's first few axes, with all of them."""
-    no = torch.as_tensor(no, device=y.device)
+    no = torch.as_tensor(no, dtype=y.real.dtype, device=y.device)
     return no.reshape(*no.shape, *[1] * (y.ndim - no.ndim))
 
 

@@ -2,7 +2,6 @@
 
 import math
 import numbers
-import warnings
 from typing import Any, Self
 
 import numpy as np
@@ -17,6 +16,7 @@ except ModuleNotFoundError as _error:
 from ._arrays import Array, Rows, as_complex
 from ._fit import fit
 from ._model import Model, Report
+from ._runtime import advise, held_advice
 
 __all__ = ["GaussianMixture"]
 
@@ -25,6 +25,9 @@ _KINDS = {"full": "gmm", "toeplitz": "gmm-toeplitz", "circulant": "gmm-circulant
 
 class GaussianMixture(DensityMixin, BaseEstimator):  # type: ignore[misc]
     """A zero-mean mixture of circular complex Gaussians, for (T, N) complex samples in any unit.
+
+    ``weights_`` and ``covariances_`` are the whole density. Under path loss, ``qchest.fit`` does better with its
+    power levels.
 
     Args:
         n_components: The number of components, K.
@@ -81,9 +84,8 @@ class GaussianMixture(DensityMixin, BaseEstimator):  # type: ignore[misc]
             raise ValueError(f"n_init is {self.n_init}, but must be at least 1")
         samples = as_complex(X, "samples")
         starts = (self._fit_once(samples, seed) for seed in self._seeds(self.n_init))
-        self.lower_bound_, self.model_, caught = max(starts, key=lambda start: start[0])
-        for warning in caught:
-            warnings.warn(warning.message, stacklevel=2)
+        self.lower_bound_, self.model_, advice = max(starts, key=lambda start: start[0])
+        advise(advice)
         report = self.model_.report or Report([], True, [])
         self.converged_ = report.converged
         self.n_iter_ = len(report.log_likelihoods)
@@ -92,9 +94,8 @@ class GaussianMixture(DensityMixin, BaseEstimator):  # type: ignore[misc]
         self.means_ = np.zeros((len(self.weights_), self.n_features_in_), complex)
         return self
 
-    def _fit_once(self, samples: Rows, seed: int) -> tuple[float, Model, list[warnings.WarningMessage]]:
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
+    def _fit_once(self, samples: Rows, seed: int) -> tuple[float, Model, list[tuple[bool, str]]]:
+        with held_advice() as advice:
             model = fit(
                 samples,
                 _KINDS[self.covariance_type],
@@ -105,8 +106,9 @@ class GaussianMixture(DensityMixin, BaseEstimator):  # type: ignore[misc]
                 tolerance=self.tol,
                 max_iterations=self.max_iter,
                 regularise=self.regularise,
+                power_levels=False,
             )
-        return float(model.log_likelihoods(samples).mean()), model, caught
+        return float(model.log_likelihoods(samples).mean()), model, advice
 
     def _seeds(self, count: int) -> list[int]:
         seeds = [int(seed) for seed in check_random_state(self.random_state).randint(2**31 - 1, size=count)]

@@ -7,12 +7,14 @@ use qchest_core::{
     internal::{Table, check, narrow, random, widen},
 };
 use qchest_quant::internal::Linearization;
-use qchest_wideband::{Findings, PilotSymbols, Region, Told, Transform};
+use qchest_wideband::{
+    BAD_MISFIT, Carriers, Cause, Findings, Part, PilotSymbols, Region, Told, Transform,
+};
 
 use super::{FrontEnd, Priors, Step, Stopping};
 use crate::{
     PilotGrid, Survey,
-    ofdm::{Elements, GridPriors, Inference, Plan, Solution, least_squares},
+    ofdm::{Blend, Elements, GridPriors, least_squares, remainder},
     parts::{
         adc::Adc,
         message::{Message, odds},
@@ -31,6 +33,8 @@ const MOST_EXCESS_FOR_LEARNING: f32 = 0.6;
 const FIRST_EXCESS_NOISE: f32 = 3.0;
 /// The excess shrinks by this factor in each round, and is gone by the last.
 const EXCESS_DECAY: f32 = 0.55;
+/// The survey's noise gives way to what a site's modes show, if that is below this share of it.
+const MOST_REVIEWED_SHARE: f32 = 0.7;
 
 impl FrontEnd for PilotGrid {
     fn vectors(&self) -> usize {
@@ -79,7 +83,10 @@ impl FrontEnd for PilotGrid {
 }
 
 struct Slot<'a> {
-    grid: &'a PilotGrid,
+    /// As it was given, but rotated by the shift.
+    grid: PilotGrid,
+    /// By so many places the slot's subcarriers turn into ascending ones.
+    shift: usize,
     setting: &'a Setting,
     /// None for least squares.
     priors: Option<&'a GridPriors>,
@@ -91,8 +98,7 @@ struct Slot<'a> {
     models: Vec<Linearization>,
     /// The ADCs' message on the resource elements.
     elements: Elements,
-    inference: Option<Inference>,
-    solutions: Vec<Solution>,
+    blend: Option<Blend>,
     /// The posterior mean of the noiseless elements, and its error over the noise variance.
     explained: Option<(Table, f32)>,
     /// The factor, less one, by which the noise is overstated in this round.
@@ -109,7 +115,8 @@ impl<'a> Slot<'a> {
         let pilots = grid.pilot_symbols();
         check::memory("a slot", 160.0 * (pilots.elements() * setting.antennas.max(4)) as f64)?;
         Ok(Self {
-            grid,
+            grid: grid.clone(),
+            shift: 0,
             setting,
             priors,
             transform: Transform::new(grid.subcarriers()),
@@ -117,8 +124,7 @@ impl<'a> Slot<'a> {
             models: Vec::new(),
             elements: Elements::new(grid, &pilots, setting.antennas),
             pilots,
-            inference: None,
-            solutions: Vec::new(),
+            blend: None,
             explained: None,
             excess: 0.0,
             expected_input: 1.0,
@@ -164,6 +170,7 @@ impl<'a> Slot<'a> {
             let mut symbol: Vec<Complex32> =
                 of_adc.means.get(index).take(subcarriers * antennas).collect();
             self.transform.to_frequency(&mut symbol);
+            symbol.rotate_left(self.shift * antennas);
             for (f, values) in symbol.chunks_exact(antennas).enumerate() {
                 self.elements.values.row_mut(index * subcarriers + f).copy_from_slice(values);
             }
@@ -175,28 +182,129 @@ impl<'a> Slot<'a> {
         }
     }
 
-    /// What the elements show. Their noise is so much `distortion` and, if it is told, this much `thermal` noise.
-    fn findings(&self, priors: &GridPriors, thermal: f32, distortion: f32) -> Result<Findings> {
-        if priors.general.is_none() {
-            let data = |user: usize, element: usize| {
-                self.powers[user]
-                    * self.grid.data(
-                        user,
-                        self.pilots.symbol(element),
-                        self.pilots.subcarrier(element),
-                    )
-            };
-            let level = |region: &Region| {
-                let all = region
-                    .elements
-                    .iter()
-                    .flat_map(|&element| (0..self.powers.len()).map(move |user| (user, element)));
-                self.elements.noise
-                    + all.map(|(user, element)| data(user, element)).sum::<f32>()
-                        / region.elements.len() as f32
-            };
-            return Ok(Findings::assumed(&self.pilots, self.grid.doppler().unwrap_or(0.0), level));
+    /// Takes the ADCs' message to elements whose subcarriers are moved by this `shift`.
+    fn reorder(&mut self, shift: usize, of_adc: &Message) {
+        if shift != self.shift {
+            let subcarriers = self.grid.subcarriers();
+            self.grid = self.grid.rotated((shift + subcarriers - self.shift) % subcarriers);
+            (self.shift, self.pilots) = (shift, self.grid.pilot_symbols());
+            self.elements = Elements::new(&self.grid, &self.pilots, self.setting.antennas);
         }
+        self.transform(of_adc);
+    }
+
+    /// The survey, in the order that shows the clearest paths. The slots of a site whose channels came in FFT order may come
+    /// in either.
+    fn ordered(&mut self, priors: &GridPriors, thermal: f32, of_adc: &Message) -> Result<Findings> {
+        self.reorder(0, of_adc);
+        let mut surveyed = None;
+        if let Some(site) = priors.covariances.as_ref().filter(|site| site.is_fft_order) {
+            let (pilots, subcarriers) = (&self.pilots, self.grid.subcarriers());
+            let shifts = [0, Carriers::fft_shift(subcarriers)];
+            let on_nulls = shifts.map(|shift| {
+                let is_null =
+                    |element: &usize| !site.are_used[(element + subcarriers - shift) % subcarriers];
+                (0..pilots.elements())
+                    .filter(is_null)
+                    .filter(|&element| (0..pilots.users()).any(|user| pilots.sends(user, element)))
+                    .count()
+            });
+            let mut best: Option<(usize, Findings)> = None;
+            // Pilots on the site's null carriers rule an order out, if the other has none there.
+            for (shift, _) in shifts
+                .into_iter()
+                .zip(on_nulls)
+                .filter(|(_, count)| *count == 0 || !on_nulls.contains(&0))
+            {
+                self.reorder(shift, of_adc);
+                let findings = self.surveyed(priors, thermal)?;
+                if best.as_ref().is_none_or(|(_, other)| findings.evidence() > other.evidence()) {
+                    best = Some((shift, findings));
+                }
+            }
+            surveyed = best.map(|(shift, findings)| {
+                self.reorder(shift, of_adc);
+                findings
+            });
+        }
+        match (priors.general.is_some(), surveyed) {
+            (true, Some(findings)) => Ok(findings),
+            (true, None) => self.surveyed(priors, thermal),
+            (false, _) => Ok(self.assumed()),
+        }
+    }
+
+    /// With what a site's modes show of the noise and the pilots.
+    fn reviewed(
+        &self,
+        mut findings: Findings,
+        priors: &GridPriors,
+        thermal: f32,
+    ) -> Result<Findings> {
+        let is_doubted =
+            |findings: &Findings| findings.misfit > BAD_MISFIT && findings.cause == Cause::Pilots;
+        let may_change =
+            priors.general.is_some() && (is_doubted(&findings) || !self.is_noise_told());
+        let Some(site) = priors.covariances.as_deref().filter(|_| may_change) else {
+            return Ok(findings);
+        };
+        let Some(left) = remainder(&self.pilots, &findings, (site, &self.powers), &self.elements)?
+        else {
+            return Ok(findings);
+        };
+        let is_overstated =
+            |part: &Part| left.level < MOST_REVIEWED_SHARE * part.noise.level * part.excess;
+        let is_sound = left.proves_pilots || !is_doubted(&findings);
+        if is_sound && !self.is_noise_told() && findings.parts.iter().all(is_overstated) {
+            let mut told = priors.clone();
+            told.told.noise = Some(vec![
+                ((left.noise - self.distortion(thermal)) / thermal)
+                    .max(1.0);
+                self.setting.antennas
+            ]);
+            findings = self.surveyed(&told, thermal)?;
+        }
+        if left.proves_pilots && is_doubted(&findings) {
+            findings.misfit = BAD_MISFIT;
+            findings
+                .parts
+                .iter_mut()
+                .flat_map(|part| &mut part.profiles)
+                .for_each(|profile| profile.doubt = 0.0);
+        }
+        Ok(findings)
+    }
+
+    /// The part of the elements' noise that is not this `thermal` noise.
+    fn distortion(&self, thermal: f32) -> f32 {
+        if self.setting.link.receiver.quantizer().is_unquantized() {
+            0.0
+        } else {
+            (self.elements.noise - thermal).max(0.0)
+        }
+    }
+
+    /// With no look at the elements. Data counts as noise.
+    fn assumed(&self) -> Findings {
+        let data = |user: usize, element: usize| {
+            self.powers[user]
+                * self.grid.data(user, self.pilots.symbol(element), self.pilots.subcarrier(element))
+        };
+        let level = |region: &Region| {
+            let all = region
+                .elements
+                .iter()
+                .flat_map(|&element| (0..self.powers.len()).map(move |user| (user, element)));
+            self.elements.noise
+                + all.map(|(user, element)| data(user, element)).sum::<f32>()
+                    / region.elements.len() as f32
+        };
+        Findings::assumed(&self.pilots, self.grid.doppler().unwrap_or(0.0), level)
+    }
+
+    /// What the elements show. If the noise is told, it is this much `thermal` noise.
+    fn surveyed(&self, priors: &GridPriors, thermal: f32) -> Result<Findings> {
+        let distortion = self.distortion(thermal);
         let mut told = Told {
             uncertain_noise: distortion,
             has_data: self.elements.has_data.clone(),
@@ -206,7 +314,7 @@ impl<'a> Slot<'a> {
         if let Some(doppler) = self.grid.doppler().filter(|_| told.dopplers.is_empty()) {
             told.dopplers = vec![doppler; self.grid.users()];
         }
-        Findings::survey(&self.pilots, &self.elements.values, &told)
+        Findings::survey(&self.pilots.times(priors.ripple()), &self.elements.values, &told)
     }
 }
 
@@ -223,31 +331,36 @@ impl Step for Slot<'_> {
         let labels = self.linearise(slot, load);
         self.powers = load.powers.iter().map(|&power| power as f32).collect();
         adc.start_from(&labels, &self.models, load.noise);
-        self.transform(&adc.message);
-        let Some(priors) = self.priors else { return Ok(()) };
+        let Some(priors) = self.priors else {
+            self.transform(&adc.message);
+            return Ok(());
+        };
 
-        let link = &self.setting.link;
-        let is_quantized = !link.receiver.quantizer().is_unquantized();
-        let distortion =
-            if is_quantized { (self.elements.noise - load.noise as f32).max(0.0) } else { 0.0 };
-        let plan =
-            Plan::new(&self.pilots, self.findings(priors, load.noise as f32, distortion)?, priors)?;
+        let findings = self.ordered(priors, load.noise as f32, &adc.message)?;
+        let findings = self.reviewed(findings, priors, load.noise as f32)?;
+        let is_coloured = findings.parts.iter().any(|part| part.noise.is_coloured());
         if !self.is_noise_told() {
-            let least =
-                plan.findings.parts.iter().map(|part| part.noise.level).fold(f32::MAX, f32::min);
+            let distortion = self.distortion(load.noise as f32);
+            let least = findings.parts.iter().map(|part| part.noise.level).fold(f32::MAX, f32::min);
             // Noise with a colour is not learnt later.
-            let start = if plan.is_coloured() { 0.0 } else { DISTORTION_AS_NOISE * distortion };
+            let start = if is_coloured { 0.0 } else { DISTORTION_AS_NOISE * distortion };
             adc.start_from(&labels, &self.models, f64::from((least - distortion).max(start)));
             self.transform(&adc.message);
         }
-        let has_loop = link.config.method == qchest_quant::Method::Ep && !plan.is_coloured();
+        let link = &self.setting.link;
+        let has_loop = link.config.method == qchest_quant::Method::Ep && !is_coloured;
         self.excess = if has_loop && link.receiver.quantizer().keeps_only_signs() {
             FIRST_EXCESS_NOISE
         } else {
             0.0
         };
-        self.inference =
-            Some(Inference::new(plan, self.powers.clone(), self.elements.noise, self.setting));
+        self.blend = Some(Blend::new(
+            &self.pilots,
+            findings,
+            priors,
+            (&self.powers, self.elements.noise),
+            self.setting,
+        )?);
         self.explained = None;
         Ok(())
     }
@@ -262,7 +375,7 @@ impl Step for Slot<'_> {
 
     /// The cells take the noise to be white. Where it has a colour it is well above the distortion, and they would add little.
     fn heeds_cells(&self) -> bool {
-        self.inference.as_ref().is_none_or(|inference| !inference.plan.is_coloured())
+        self.blend.as_ref().is_none_or(|blend| !blend.is_coloured())
     }
 
     fn learns_noise(&self) -> bool {
@@ -275,10 +388,7 @@ impl Step for Slot<'_> {
         }
         self.elements.noise *= 1.0 + self.excess;
         self.excess *= EXCESS_DECAY;
-        if let Some(inference) = &self.inference {
-            self.solutions = inference.run(&self.pilots, &self.elements)?;
-        }
-        Ok(())
+        self.blend.iter_mut().try_for_each(|blend| blend.run(&self.pilots, &self.elements))
     }
 
     fn users(&mut self) -> Option<&mut Users> {
@@ -286,8 +396,8 @@ impl Step for Slot<'_> {
     }
 
     fn moved(&mut self) -> f32 {
-        let Some(inference) = &self.inference else { return 0.0 };
-        let (mean, freedom) = inference.explain(&self.elements, &self.solutions);
+        let Some(blend) = &self.blend else { return 0.0 };
+        let (mean, freedom) = blend.explain(&self.elements);
         let moved = self.explained.take().map_or(0.0, |(mut before, _)| {
             before.combine(1.0, -1.0, &mean);
             before.dot(&before)
@@ -307,6 +417,7 @@ impl Step for Slot<'_> {
                 .flat_map(|f| added.row(index * subcarriers + f))
                 .copied()
                 .collect();
+            symbol.rotate_right(self.shift * antennas);
             self.transform.to_time(&mut symbol);
             news.means.set(0, symbol.into_iter());
             out.move_towards(
@@ -324,18 +435,17 @@ impl Step for Slot<'_> {
     }
 
     fn write(&self, means: &mut [Complex32], variances: &mut [f32]) {
-        self.inference
-            .iter()
-            .for_each(|inference| inference.write(&self.pilots, &self.solutions, means, variances));
+        self.blend.iter().for_each(|blend| blend.write(&self.pilots, means, variances));
+        let (subcarriers, antennas) = (self.grid.subcarriers(), self.setting.antennas);
+        means
+            .chunks_exact_mut(subcarriers * antennas)
+            .for_each(|symbol| symbol.rotate_right(self.shift * antennas));
+        variances.chunks_exact_mut(subcarriers).for_each(|symbol| symbol.rotate_right(self.shift));
     }
 
     fn survey(&self, adc: &Adc) -> Option<Survey> {
-        let inference = self
-            .inference
-            .as_ref()
-            .filter(|_| self.priors.is_some_and(|priors| priors.general.is_some()))?;
-        let mut survey =
-            inference.survey(&self.pilots, &self.solutions, adc.noise, self.is_noise_told());
+        let priors = self.priors.filter(|priors| priors.general.is_some())?;
+        let mut survey = self.blend.as_ref()?.survey(&self.pilots, adc.noise, priors);
         let mean = |of: fn(&Linearization) -> f64| {
             self.models.iter().map(of).sum::<f64>() / self.models.len() as f64
         };

@@ -4,7 +4,7 @@ use qchest_core::{
     Complex32,
     internal::{Table, simd},
 };
-use qchest_wideband::{PilotSymbols, Shape, responses};
+use qchest_wideband::{PilotSymbols, Shape};
 use rayon::prelude::*;
 
 use super::{
@@ -148,21 +148,12 @@ fn pieces<'a>(
         for (index, stream) in
             group.streams.iter().enumerate().filter(|(_, stream)| stream.member == member)
         {
-            let responses: &Table = known.get_or_insert_with(|| {
-                Table::of(&responses(
-                    &Vec::from_iter(0..window.band.len()),
-                    window.width,
-                    stream.count,
-                ))
-            });
+            let responses: &Table = known.get_or_insert_with(|| window.responses(stream.count));
             let (first, scale) = (group.columns(index).start, stream.strength.sqrt().recip());
-            let paths = Table::from_fn(stream.count, antennas, |d, n| {
-                posterior.fit.paths.row(n)[first + d] * scale
-            });
             let mut piece = Piece {
                 course: &stream.course,
                 is_first: stream.is_first,
-                mean: responses.times(&paths.factor()),
+                mean: along_band(responses, (group, index), posterior),
                 errors: Vec::new(),
             };
             if with_errors {
@@ -191,11 +182,28 @@ fn pieces<'a>(
                 let factor = turn / power.sqrt();
                 piece.mean.row_mut(f).iter_mut().for_each(|h| *h *= factor);
             }
-            piece.errors.iter_mut().for_each(|error| *error *= error_factor);
+            piece
+                .errors
+                .iter_mut()
+                .zip(ramp)
+                .for_each(|(error, gain)| *error *= error_factor * gain.norm_sqr());
             pieces.push(piece);
         }
     }
     pieces
+}
+
+/// The (subcarriers, N) sum of a stream's paths, which have these `responses`.
+pub(super) fn along_band(
+    responses: &Table,
+    (group, index): (&Group, usize),
+    posterior: &Posterior,
+) -> Table {
+    let (columns, scale) = (group.columns(index), group.streams[index].strength.sqrt().recip());
+    let paths = Table::from_fn(columns.len(), posterior.rows.rows(), |d, n| {
+        posterior.fit.paths.row(n)[columns.start + d] * scale
+    });
+    responses.times(&paths.factor())
 }
 
 /// Each antenna's error over the mean one in whitened noise. That of fitted directions is as white as that noise.
@@ -241,9 +249,7 @@ fn add_floor(
     piece: &mut Piece,
 ) {
     let floor = |index: usize| window.members[group.streams[index].member].profile.floor + missed;
-    let (weights, mut left) =
-        (&group.combiner.weights, group.dictionary.expand(&posterior.fit.coordinates));
-    left.combine(-1.0, 1.0, &posterior.rows);
+    let (weights, left) = (&group.combiner.weights, posterior.left(group));
     let mut unseen = vec![1.0; window.band.len()];
     for (row, &f) in group.combiner.subcarriers.iter().enumerate() {
         let total = noise

@@ -2,8 +2,11 @@
 
 use std::sync::{Arc, Mutex};
 
-use qchest_core::{Complex32, Complex64, Matrix, Result, internal::check};
-use qchest_wideband::{Dictionary, responses};
+use qchest_core::{
+    Complex32, Complex64, Matrix, Result,
+    internal::{check, widen},
+};
+use qchest_wideband::{Dictionary, Modes, responses};
 
 /// Weights of a mean square of one are rounded to so many steps, which is an error of −80 dB.
 const STEPS: f32 = 4096.0;
@@ -14,19 +17,41 @@ const LEAST_KEPT: usize = 6;
 /// The newest last. A dictionary depends on its key alone, so results do not depend on what is here.
 static RECENT: Mutex<Vec<(Key, Arc<Dictionary>)>> = Mutex::new(Vec::new());
 
+/// What a channel is made of along a window.
+#[derive(Clone, Copy)]
+pub(super) enum Atoms<'a> {
+    /// Delays that are half a tap of so many subcarriers apart.
+    Delays(usize),
+    /// A site's modes, from this subcarrier of theirs on.
+    Modes(&'a Modes, usize),
+}
+
+impl Atoms<'_> {
+    /// The responses of these subcarriers of the window to the first so many.
+    pub(super) fn responses(self, subcarriers: &[usize], count: usize) -> Matrix {
+        match self {
+            Self::Delays(width) => responses(subcarriers, width, count),
+            Self::Modes(modes, first) => Matrix::from_fn(subcarriers.len(), count, |m, k| {
+                widen(modes.shapes.row(first + subcarriers[m])[k])
+            }),
+        }
+    }
+}
+
 /// All that a dictionary depends on.
 #[derive(PartialEq)]
 pub(super) struct Key {
-    width: usize,
+    /// The width of a window of delays; or the identity of some modes, and where the window starts in theirs.
+    atoms: (u64, Option<usize>),
     subcarriers: Vec<usize>,
     /// Each stream's number of delays, and its rounded weight on each row.
     streams: Vec<(usize, Vec<[i32; 2]>)>,
 }
 
 impl Key {
-    /// For rows on these `subcarriers` of a window of this `width`, and each stream's number of delays and weights.
+    /// For rows on these `subcarriers` of a window with these `atoms`, and each stream's number of delays and weights.
     pub(super) fn new<'a>(
-        width: usize,
+        atoms: Atoms,
         subcarriers: &[usize],
         streams: impl Iterator<Item = (usize, &'a [Complex32])>,
     ) -> Self {
@@ -41,11 +66,15 @@ impl Key {
                     .collect(),
             )
         };
-        Self { width, subcarriers: subcarriers.into(), streams: streams.map(rounded).collect() }
+        let atoms = match atoms {
+            Atoms::Delays(width) => (width as u64, None),
+            Atoms::Modes(modes, first) => (modes.identity, Some(first)),
+        };
+        Self { atoms, subcarriers: subcarriers.into(), streams: streams.map(rounded).collect() }
     }
 
     /// That of all streams' delays, side by side.
-    pub(super) fn dictionary(self) -> Result<Arc<Dictionary>> {
+    pub(super) fn dictionary(self, atoms: Atoms) -> Result<Arc<Dictionary>> {
         // Never waiting keeps this safe in a forked process, whose lock may be held for ever.
         if let Ok(mut recent) = RECENT.try_lock()
             && let Some(at) = recent.iter().position(|(key, _)| *key == self)
@@ -53,7 +82,7 @@ impl Key {
             recent[at..].rotate_left(1);
             return Ok(recent[recent.len() - 1].1.clone());
         }
-        let dictionary = Arc::new(self.build()?);
+        let dictionary = Arc::new(self.build(atoms)?);
         if let Ok(mut recent) = RECENT.try_lock() {
             recent.push((self, dictionary.clone()));
             while recent.len() > LEAST_KEPT
@@ -65,7 +94,7 @@ impl Key {
         Ok(dictionary)
     }
 
-    fn build(&self) -> Result<Dictionary> {
+    fn build(&self, atoms: Atoms) -> Result<Dictionary> {
         let (rows, counts) =
             (self.subcarriers.len(), || self.streams.iter().map(|(count, _)| *count));
         let columns: Vec<(usize, usize)> = counts()
@@ -73,7 +102,7 @@ impl Key {
             .flat_map(|(stream, count)| (0..count).map(move |d| (stream, d)))
             .collect();
         check::memory("planning the slot", 80.0 * rows as f64 * columns.len() as f64)?;
-        let delays = responses(&self.subcarriers, self.width, counts().max().unwrap_or(0));
+        let delays = atoms.responses(&self.subcarriers, counts().max().unwrap_or(0));
         let scale = (f64::from(STEPS) * (rows as f64).sqrt()).recip();
         Dictionary::new(&Matrix::from_fn(rows, columns.len(), |m, c| {
             let (stream, d) = columns[c];

@@ -73,6 +73,47 @@ impl PilotGrid {
         Self::new([users, 1, subcarriers], (0..users * subcarriers).map(pilot).collect())
     }
 
+    /// From subcarrier `start` on, in a grid of so many that holds it and is otherwise empty.
+    #[doc(hidden)]
+    pub fn placed(&self, start: usize, subcarriers: usize) -> Result<Self> {
+        fn placed<T: Copy + Default>(
+            values: &[T],
+            own: usize,
+            [start, all]: [usize; 2],
+        ) -> Arc<[T]> {
+            let row = |row: &[T]| {
+                Vec::from_iter(
+                    (0..all).map(|f| row.get(f.wrapping_sub(start)).copied().unwrap_or_default()),
+                )
+            };
+            values.chunks_exact(own).flat_map(row).collect()
+        }
+        let (shape, place) = ([self.users(), self.symbols(), subcarriers], [start, subcarriers]);
+        Self::check_shape(shape)?;
+        Ok(Self {
+            shape,
+            pilots: placed(&self.pilots, self.subcarriers(), place),
+            data: self.data.as_ref().map(|data| placed(data, self.subcarriers(), place)),
+            ..self.clone()
+        })
+    }
+
+    /// With its subcarriers moved so many places down, and the first ones to the end.
+    pub(crate) fn rotated(&self, shift: usize) -> Self {
+        fn rotated<T: Copy>(values: &[T], width: usize, shift: usize) -> Arc<[T]> {
+            values
+                .chunks_exact(width)
+                .flat_map(|row| row[shift..].iter().chain(&row[..shift]))
+                .copied()
+                .collect()
+        }
+        Self {
+            pilots: rotated(&self.pilots, self.subcarriers(), shift),
+            data: self.data.as_ref().map(|data| rotated(data, self.subcarriers(), shift)),
+            ..self.clone()
+        }
+    }
+
     fn check_shape([users, symbols, subcarriers]: [usize; 3]) -> Result<()> {
         check::count("number of users", users, MAX_USERS)?;
         check::count("number of symbols", symbols, MAX_SYMBOLS)?;

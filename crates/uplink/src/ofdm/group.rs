@@ -8,7 +8,7 @@ use std::{ops::Range, sync::Arc};
 use qchest_core::{Complex32, Error, Result, internal::Table};
 use qchest_wideband::{Combiner, Delays, Dictionary};
 
-use super::dictionaries::Key;
+use super::dictionaries::{Atoms, Key};
 
 /// Streams are apart if their overlap is below this share of their energies. What leaks is then 50 dB down.
 const MOST_OVERLAP_SHARE: f32 = 1e-5;
@@ -40,12 +40,13 @@ pub(super) struct Group {
 }
 
 impl Group {
-    /// Sorts streams into groups. Their elements lie on these `subcarriers` of a window of this `width`.
+    /// Sorts streams into groups. Their elements lie on these `subcarriers` of a window with these `atoms`.
     pub(super) fn all(
         streams: Vec<Stream>,
         subcarriers: &[usize],
-        width: usize,
+        atoms: Atoms,
     ) -> Result<Vec<Self>> {
+        let width = subcarriers.iter().max().map_or(0, |last| last + 1);
         let overlap = |a: &Stream, b: &Stream| {
             let mut inner = vec![Complex32::ZERO; width];
             for (&f, (a, b)) in subcarriers.iter().zip(a.weights.iter().zip(&b.weights)) {
@@ -63,10 +64,10 @@ impl Group {
             joined.push(stream);
             groups.push(joined);
         }
-        groups.into_iter().map(|streams| Self::new(streams, subcarriers, width)).collect()
+        groups.into_iter().map(|streams| Self::new(streams, subcarriers, atoms)).collect()
     }
 
-    fn new(streams: Vec<Stream>, subcarriers: &[usize], width: usize) -> Result<Self> {
+    fn new(streams: Vec<Stream>, subcarriers: &[usize], atoms: Atoms) -> Result<Self> {
         let columns: usize = streams.iter().map(|stream| stream.count).sum();
         if subcarriers.len().min(columns) > MOST_DIMENSIONS {
             return Err(Error::Unsupported(format!(
@@ -83,7 +84,7 @@ impl Group {
             .iter()
             .zip(&combiner.weights)
             .map(|(stream, weights)| (stream.count, &weights[..]));
-        let dictionary = Key::new(width, &combiner.subcarriers, weighted).dictionary()?;
+        let dictionary = Key::new(atoms, &combiner.subcarriers, weighted).dictionary(atoms)?;
         Ok(Self { streams, combiner, dictionary })
     }
 

@@ -51,6 +51,15 @@ pub(super) struct Posterior {
     pub(super) variance_factor: f32,
 }
 
+impl Posterior {
+    /// What the paths leave of the (N, rows) observation.
+    pub(super) fn left(&self, group: &Group) -> Table {
+        let mut left = group.dictionary.expand(&self.fit.coordinates);
+        left.combine(-1.0, 1.0, &self.rows);
+        left
+    }
+}
+
 /// What is found of one window, where its noise is white.
 pub(crate) struct Solution {
     pub(super) groups: Vec<Posterior>,
@@ -70,6 +79,8 @@ impl Solution {
 pub(crate) struct Inference {
     pub(crate) plan: Plan,
     pub(super) powers: Vec<f32>,
+    /// The powers that a prior that does not adapt is scaled to.
+    pub(super) prior_powers: Vec<f32>,
     precision: Precision,
     pub(super) is_unquantized: bool,
     /// The elements' noise that the plan's levels include. A window keeps what it has beyond that.
@@ -81,6 +92,7 @@ impl Inference {
         let is_unquantized = setting.link.receiver.quantizer().is_unquantized();
         Self {
             plan,
+            prior_powers: powers.clone(),
             powers,
             is_unquantized,
             precision: if setting.has_shortcuts() { Precision::USUAL } else { Precision::FULL },
@@ -98,7 +110,7 @@ impl Inference {
     }
 
     /// A window's (M, N) observations, without what leaks into them.
-    fn observed(&self, window: &Window, elements: &Elements) -> Table {
+    pub(super) fn observed(&self, window: &Window, elements: &Elements) -> Table {
         let gather = |all: &Table| {
             Table::from_fn(window.elements.len(), all.columns(), |m, n| {
                 all.row(window.elements[m])[n]
@@ -219,7 +231,10 @@ impl Inference {
         let is_shared = |group: &Group| {
             group.streams.iter().any(|stream| stream.member != group.streams[0].member)
         };
-        if window.prior.delays().is_none() && window.groups.iter().any(is_shared) {
+        if window.prior.adapts()
+            && window.prior.delays().is_none()
+            && window.groups.iter().any(is_shared)
+        {
             groups = solve_all(&|g, index| without_others(&window.groups[g], index, &groups[g]))?;
         }
         Ok(Solution { groups, noise, understatement: 1.0 })
@@ -236,7 +251,7 @@ impl Inference {
         let (prior, stream, noise) =
             (&window.prior, &group.streams[index], with_floors(window, group, noise));
         let member = &window.members[stream.member];
-        let usual = self.powers[member.user] * seen.rows() as f32;
+        let usual = self.prior_powers[member.user] * seen.rows() as f32;
         if !prior.adapts() {
             return Spectrum {
                 cells: prior.spectrum(&Table::zeros(0, 0), &[], noise, usual),
@@ -308,7 +323,7 @@ impl Inference {
 }
 
 /// The noise on a group's rows, with its users' floors.
-fn with_floors(window: &Window, group: &Group, noise: f32) -> f32 {
+pub(super) fn with_floors(window: &Window, group: &Group, noise: f32) -> f32 {
     let floors = group
         .streams
         .iter()

@@ -3,6 +3,7 @@
 //! The survey of a slot gives its plan. White noise stays white in the few dimensions that a user's delays span. There the
 //! prior denoises, and its paths give the channel on every subcarrier.
 
+mod blend;
 mod channels;
 mod dictionaries;
 mod elements;
@@ -12,11 +13,13 @@ mod inference;
 mod least_squares;
 mod plan;
 mod report;
+mod site;
+mod views;
 
+pub(crate) use blend::Blend;
 pub(crate) use elements::Elements;
 pub use grid::PilotGrid;
-pub(crate) use inference::{Inference, Solution};
 pub(crate) use least_squares::least_squares;
 pub use plan::GridPriors;
-pub(crate) use plan::Plan;
 pub use report::{Survey, UserSurvey};
+pub(crate) use site::remainder;

@@ -4,15 +4,18 @@ use std::{f64::consts::TAU, ops::Range, sync::Arc};
 
 use qchest_core::{
     Complex32, Complex64, Result,
-    internal::{check, narrow},
+    internal::{Table, check, narrow},
 };
 use qchest_wideband::{
-    Delays, Findings, MOST_TAPS, Noise, Part, Path, PilotSymbols, Profile, Region, Told,
-    WidebandPrior,
+    BAD_MISFIT, Covariances, Delays, Findings, MOST_TAPS, Modes, Noise, Part, Path, PilotSymbols,
+    Profile, Region, Told, WidebandPrior,
 };
 use rayon::prelude::*;
 
-use super::group::{Group, Stream};
+use super::{
+    dictionaries::Atoms,
+    group::{Group, Stream},
+};
 
 /// All streams of a window together resolve at most about so many delays.
 const MOST_JOINT_TAPS: f64 = 400.0;
@@ -31,15 +34,26 @@ pub struct GridPriors {
     pub site: Option<Arc<dyn WidebandPrior>>,
     /// One that serves any delays. Without it there is no survey, and the site's serves all.
     pub general: Option<Arc<dyn WidebandPrior>>,
+    /// A site's second moments. Their LMMSE is blended with the general prior's estimate, or else serves alone.
+    pub covariances: Option<Arc<Covariances>>,
+    /// Whether each user's channel is wanted as it is learnt from, with the survey.
+    pub wants_views: bool,
     /// What is known of the users. Its noise gives only the antennas' shares of the station's; without it, none is known.
     pub told: Told,
+}
+
+impl GridPriors {
+    /// The hardware's gain on each subcarrier, or none.
+    pub(crate) fn ripple(&self) -> &[Complex32] {
+        self.covariances.as_ref().map_or(&[], |site| &site.ripple)
+    }
 }
 
 /// One user in a window.
 pub(super) struct Member {
     pub(super) user: usize,
     pub(super) profile: Profile,
-    /// The response of its first delay on each of the window's subcarriers.
+    /// The response of its first delay on each of the window's subcarriers, with any ripple.
     pub(super) ramp: Vec<Complex32>,
     /// Under a site's profile, the share of each delay that is no alias. Otherwise it is empty.
     pub(super) own_shares: Vec<f32>,
@@ -48,8 +62,6 @@ pub(super) struct Member {
 /// A stretch of subcarriers on which some users are estimated alone.
 pub(super) struct Window {
     pub(super) band: Range<usize>,
-    /// The delays are half a tap of so many subcarriers apart.
-    pub(super) width: usize,
     pub(super) elements: Vec<usize>,
     pub(super) prior: Arc<dyn WidebandPrior>,
     pub(super) noise: Arc<Noise>,
@@ -65,38 +77,73 @@ pub(crate) struct Plan {
     pub(super) windows: Vec<Window>,
 }
 
+/// A region of a part, with the prior that serves it.
+type Piece<'a> = (&'a Part, Region, Arc<dyn WidebandPrior>);
+
 impl Plan {
-    pub(crate) fn new(
+    /// Under a network, or the Kronecker prior of a delay profile.
+    pub(crate) fn of_paths(
         pilots: &PilotSymbols,
-        mut findings: Findings,
+        findings: Findings,
         priors: &GridPriors,
     ) -> Result<Self> {
-        if priors.site.is_some() {
-            // A site's model is for the whole band.
-            findings.parts.iter_mut().for_each(|part| part.region.reach_edges(pilots));
-        }
-        let of_user = |user: usize| findings.motions[user].courses(pilots, user);
-        let courses = (0..pilots.users()).map(of_user).collect::<Result<Vec<_>>>()?;
-        let (mut pieces, mut weights) = (Vec::new(), 0.0);
-        for part in &findings.parts {
+        Self::new(pilots, findings, priors.ripple(), |part, courses| {
             let site = priors.site.as_ref().filter(|site| {
                 priors.general.is_none() || site.delays().is_some_and(|own| suits(own, part))
             });
-            let Some(prior) = site.or(priors.general.as_ref()) else { continue };
+            let Some(prior) = site.or(priors.general.as_ref()) else { return Vec::new() };
             let regions = match prior.delays() {
                 Some(delays) => {
                     delays.windows().filter_map(|band| part.region.within(pilots, band)).collect()
                 }
-                None => part.region.split(pilots, windows_for(part, &courses)),
+                None => part.region.split(pilots, windows_for(part, courses)),
             };
-            weights += (part.region.users.iter().map(|&user| courses[user].len()).sum::<usize>()
-                * part.region.elements.len()) as f64;
-            pieces.extend(regions.into_iter().map(|region| (part, region, prior)));
+            regions.into_iter().map(|region| (part, region, prior.clone())).collect()
+        })
+    }
+
+    /// Under a site's covariances, for users of these `powers`.
+    pub(crate) fn of_modes(
+        pilots: &PilotSymbols,
+        mut findings: Findings,
+        site: &Covariances,
+        powers: &[f32],
+    ) -> Result<Self> {
+        let is_bad = findings.misfit > BAD_MISFIT;
+        for part in &mut findings.parts {
+            for (&user, profile) in part.region.users.iter().zip(&mut part.profiles) {
+                // The site knows its floor, which one slot cannot always tell from noise.
+                if profile.floor > 0.0 && !is_bad {
+                    profile.doubt = 0.0;
+                }
+                profile.floor = site.floor() * powers[user];
+            }
         }
-        check::memory("planning the slot", 32.0 * weights)?;
-        let window = |(part, region, prior)| {
-            Window::new(pilots, (part, region), Arc::clone(prior), &courses)
+        Self::new(pilots, findings, &[], |part, _| {
+            let piece = |modes: &Arc<Modes>| {
+                Some((part, part.region.within(pilots, modes.band.clone())?, modes.clone() as _))
+            };
+            site.windows.iter().filter_map(piece).collect()
+        })
+    }
+
+    /// `pieces` cuts a part, given each user's courses.
+    fn new(
+        pilots: &PilotSymbols,
+        findings: Findings,
+        ripple: &[Complex32],
+        pieces: impl for<'a> Fn(&'a Part, &[Vec<Vec<Complex32>>]) -> Vec<Piece<'a>>,
+    ) -> Result<Self> {
+        let of_user = |user: usize| findings.motions[user].courses(pilots, user);
+        let courses = (0..pilots.users()).map(of_user).collect::<Result<Vec<_>>>()?;
+        let weights = |Part { region, .. }: &Part| {
+            (region.users.iter().map(|&user| courses[user].len()).sum::<usize>()
+                * region.elements.len()) as f64
         };
+        check::memory("planning the slot", 32.0 * findings.parts.iter().map(weights).sum::<f64>())?;
+        let pieces: Vec<Piece> =
+            findings.parts.iter().flat_map(|part| pieces(part, &courses)).collect();
+        let window = |piece| Window::new(pilots, piece, ripple, &courses);
         let windows: Vec<Window> = pieces.into_par_iter().map(window).collect::<Result<_>>()?;
         check::memory("a slot", windows.iter().map(Window::bytes).sum())?;
         Ok(Self { findings, windows })
@@ -147,26 +194,44 @@ fn windows_for(part: &Part, courses: &[Vec<Vec<Complex32>>]) -> usize {
     (wanted.ceil() as usize).min(width / LEAST_WIDTH).max(1)
 }
 
+/// Those of a prior on some subcarriers.
+fn atoms<'a>(prior: &'a dyn WidebandPrior, band: &Range<usize>) -> Atoms<'a> {
+    match prior.modes() {
+        Some(modes) => Atoms::Modes(modes, band.start - modes.band.start),
+        None => Atoms::Delays(prior.delays().map_or(band.len(), Delays::width)),
+    }
+}
+
 impl Window {
+    /// The (subcarriers, `count`) responses to its first delays or modes.
+    pub(super) fn responses(&self, count: usize) -> Table {
+        Table::of(
+            &atoms(&*self.prior, &self.band).responses(&Vec::from_iter(0..self.band.len()), count),
+        )
+    }
+
     fn new(
         pilots: &PilotSymbols,
-        (part, region): (&Part, Region),
-        prior: Arc<dyn WidebandPrior>,
+        (part, region, prior): Piece,
+        ripple: &[Complex32],
         courses: &[Vec<Vec<Complex32>>],
     ) -> Result<Self> {
         let Region { users, band, elements } = region;
-        let width = prior.delays().map_or(band.len(), Delays::width);
         let subcarriers: Vec<usize> =
             elements.iter().map(|&element| pilots.subcarrier(element) - band.start).collect();
         let (mut members, mut streams) = (Vec::new(), Vec::new());
         for (&user, profile) in
             part.region.users.iter().zip(&part.profiles).filter(|(user, _)| users.contains(user))
         {
-            let (first, count) = prior
-                .delays()
-                .map_or_else(|| profile.span.grid(width), |own| (own.delay(0), own.count()));
-            let ramp: Vec<Complex32> =
-                (0..band.len()).map(|f| narrow(Complex64::cis(-TAU * first * f as f64))).collect();
+            let (first, count) = match (prior.delays(), prior.modes()) {
+                (Some(own), _) => (own.delay(0), own.count()),
+                (_, Some(own)) => (0.0, own.shares.len()),
+                _ => profile.span.grid(band.len()),
+            };
+            let gain = |f: usize| ripple.get(band.start + f).copied().unwrap_or(Complex32::ONE);
+            let ramp: Vec<Complex32> = (0..band.len())
+                .map(|f| gain(f) * narrow(Complex64::cis(-TAU * first * f as f64)))
+                .collect();
             let mut is_first = true;
             for course in &courses[user] {
                 let weight = |(&element, &f): (&usize, &usize)| {
@@ -190,7 +255,7 @@ impl Window {
             }
             members.push(Member { user, profile: profile.clone(), ramp, own_shares: Vec::new() });
         }
-        let groups = Group::all(streams, &subcarriers, width)?;
+        let groups = Group::all(streams, &subcarriers, atoms(&*prior, &band))?;
         if let Some(delays) = prior.delays().filter(|_| prior.adapts()) {
             for group in &groups {
                 for (index, stream) in
@@ -202,7 +267,6 @@ impl Window {
         }
         Ok(Self {
             band,
-            width,
             elements,
             prior,
             noise: part.noise.clone(),

@@ -3,7 +3,7 @@
 use std::{ops::Range, sync::Arc};
 
 use qchest_core::{Complex32, Matrix, internal::linalg};
-use qchest_wideband::{BAD_MISFIT, Cause, Noise, Part, PilotSymbols, Profile};
+use qchest_wideband::{BAD_MISFIT, Cause, Noise, Part, PilotSymbols, View};
 
 use super::inference::{Inference, Solution};
 
@@ -30,6 +30,9 @@ pub struct Survey {
     /// The mean power of the pilot symbols without their noise, in the units of the loop.
     #[doc(hidden)]
     pub signal_power: f32,
+    /// Each user's channel as it is learnt from, if that was asked for.
+    #[doc(hidden)]
+    pub views: Vec<Option<View>>,
     noises: Vec<Stretch>,
 }
 
@@ -82,6 +85,7 @@ impl Survey {
             misfit: 1.0,
             cause: Some(Cause::Pilots),
             signal_power: 0.0,
+            views: Vec::new(),
             noises: Vec::new(),
         }
     }
@@ -127,6 +131,7 @@ impl Survey {
         self.noise_variances.iter_mut().for_each(|variance| *variance = power(*variance, slot));
         self.noises.iter_mut().for_each(|each| each.factor *= slot * slot);
         self.dc_offsets.iter_mut().for_each(|offset| *offset *= slot as f32);
+        self.views.iter_mut().flatten().for_each(|view| view.power *= channels * channels);
         for user in &mut self.users {
             user.power = power(user.power, channels);
             user.frequency_offset *= frequencies as f32;
@@ -161,16 +166,10 @@ impl Inference {
             *to = from / samples.sqrt() as f32;
         }
         for (user, motion) in findings.motions.iter().enumerate() {
-            let total = |of: fn(&Profile) -> f64| {
-                findings
-                    .of_user(user)
-                    .map(|(part, own)| of(own) * part.region.band.len() as f64)
-                    .sum::<f64>()
-            };
             let paths = || findings.of_user(user).flat_map(|(_, profile)| &profile.paths);
             let delays = || paths().map(|path| (path.delay * samples) as f32);
             survey.users.push(UserSurvey {
-                power: (total(Profile::power) / total(|_| 1.0)) as f32,
+                power: findings.power(user) as f32,
                 delay: paths()
                     .max_by(|a, b| a.power.total_cmp(&b.power))
                     .map_or(0.0, |path| (path.delay * samples) as f32),

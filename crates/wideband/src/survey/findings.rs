@@ -50,6 +50,7 @@ pub struct Told {
 }
 
 /// What a slot shows.
+#[derive(Clone)]
 pub struct Findings {
     /// Each region's.
     pub parts: Vec<Part>,
@@ -66,6 +67,7 @@ pub struct Findings {
 }
 
 /// What a region shows.
+#[derive(Clone)]
 pub struct Part {
     /// Where.
     pub region: Region,
@@ -125,6 +127,20 @@ impl Findings {
         self.parts.iter().filter_map(move |part| {
             Some((part, &part.profiles[part.region.users.binary_search(&user).ok()?]))
         })
+    }
+
+    /// A user's mean power.
+    pub fn power(&self, user: usize) -> f64 {
+        let widths =
+            || self.of_user(user).map(|(part, profile)| (part.region.band.len() as f64, profile));
+        widths().map(|(width, profile)| width * profile.power()).sum::<f64>()
+            / widths().map(|(width, _)| width).sum::<f64>()
+    }
+
+    /// For all the paths, in nats.
+    pub fn evidence(&self) -> f64 {
+        let profiles = self.parts.iter().flat_map(|part| &part.profiles);
+        profiles.flat_map(|profile| &profile.paths).map(|path| path.evidence).sum()
     }
 
     /// Notes that a `share` of something is amiss.

@@ -81,7 +81,7 @@ impl Findings {
             shape.iter().for_each(|shape| traces.iter_mut().for_each(|trace| trace.colour(shape)));
         }
 
-        let survey = Survey { pilots, told, traces, least };
+        let survey = Survey { pilots, told, traces, least, is_coloured: shape.is_some() };
         let offsets: Vec<(f64, f64)> =
             (0..pilots.users()).map(|user| survey.offset(user)).collect();
         let rests =
@@ -133,6 +133,8 @@ struct Survey<'a> {
     traces: Vec<Trace>,
     /// The least variance of noise.
     least: f64,
+    /// Whether what the paths leave has a colour, whatever was told.
+    is_coloured: bool,
 }
 
 impl Survey<'_> {
@@ -287,11 +289,13 @@ impl Survey<'_> {
         let share = |user: &trace::UserTrace| {
             trace.region.elements.len() as f64 * power(&user.paths) / received
         };
+        // Interference makes a faint floor seem likely far more often than there is one.
+        let faint_floor = if self.is_coloured { 0.0 } else { rest.faint_floor };
         let profile = |user: &trace::UserTrace| Profile {
             paths: user.paths.clone(),
             span: Span::new(&user.paths, user.zone, trace.region.band.len()),
             floor: (rest.floor * share(user)) as f32,
-            doubt: (misfit::DOUBTED_FLOOR_SHARE * rest.faint_floor * share(user)) as f32,
+            doubt: (misfit::DOUBTED_FLOOR_SHARE * faint_floor * share(user)) as f32,
         };
         Part {
             region: trace.region.clone(),

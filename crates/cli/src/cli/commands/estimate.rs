@@ -3,18 +3,16 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
-use qchest_core::{
-    SampleSource,
-    internal::stream::{self, Joined},
-};
+use qchest_core::SampleSource;
 use qchest_io::ArrayWriter;
-use qchest_quant::{Bits, Levels, Method};
+use qchest_quant::{Bits, Method};
 
 use crate::{
-    Advice, ArrayFiles, Model, PilotGrid, Station, StationDesign, StationEstimates,
+    Advice, Model, Station, StationDesign, StationEstimates,
     cli::{
         blocks::in_blocks,
         console,
+        decoded::Decoded,
         options::{
             EstimationOptions, InputOptions, ReceiverOptions, Snr, StationOptions, check_distinct,
             check_output, method, usage,
@@ -139,22 +137,13 @@ impl Estimate {
             Station::new(&receiver, design, bits, self.snr.and_then(Snr::db), model.power())?;
         let adcs = station.adcs(model.geometry())?;
         let files = match &design.grid {
-            Some(grid) => self.input.stored_symbols(&self.observations, Some(adcs), grid)?,
+            Some(grid) => {
+                self.input.stored_symbols(&self.observations, Some(adcs), (grid, None))?
+            }
             None => self.input.stored_observations(&self.observations, adcs, station.pilots())?,
         };
         self.check_outputs(|| files.counts().map(|(path, _)| path))?;
-        let mut rows = Decoded {
-            files,
-            each: design.grid.as_ref().map_or(1, PilotGrid::symbols),
-            levels: None,
-            factor: None,
-        };
-        station.conditions().check(rows.count(), station.users())?;
-        let sample = rows.read(0..stream::block_rows(4 * rows.width()))?.into_samples();
-        let (levels, note) = station.detect(&sample)?;
-        let (factor, on_unit) = station.detect_unit(&sample)?.unzip();
-        console::advise(note.iter().chain(&on_unit));
-        (rows.levels, rows.factor) = (levels, factor);
+        let rows = Decoded::new(files, &mut station)?;
         Ok((station, Box::new(rows)))
     }
 
@@ -211,36 +200,5 @@ impl Estimate {
             models[0].label(),
             self.out.display()
         ))
-    }
-}
-
-/// Stored observations as labels, with `each` rows of the files in one.
-struct Decoded {
-    files: ArrayFiles,
-    each: usize,
-    levels: Option<Levels>,
-    /// To the station's units.
-    factor: Option<f64>,
-}
-
-impl SampleSource for Decoded {
-    fn count(&self) -> usize {
-        self.files.count() / self.each
-    }
-
-    fn width(&self) -> usize {
-        self.files.width() * self.each
-    }
-
-    fn read(
-        &self,
-        rows: std::ops::Range<usize>,
-    ) -> qchest_core::Result<qchest_core::SampleView<'_>> {
-        let stored = Joined { source: &self.files, each: self.each }.read(rows)?.into_samples();
-        Ok(match (self.factor, &self.levels) {
-            (Some(factor), _) => stored.scaled(factor)?.into(),
-            (_, Some(levels)) => levels.decode(stored)?.into(),
-            _ => stored.into(),
-        })
     }
 }

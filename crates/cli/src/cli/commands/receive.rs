@@ -1,10 +1,10 @@
 //! `receive`.
 
-use std::{fmt::Write, path::PathBuf};
+use std::{fmt::Write, ops::Range, path::PathBuf};
 
 use anyhow::Result;
 use qchest_core::{
-    Geometry, SampleSource,
+    Geometry, SampleSource, Samples,
     internal::{check, stream::Joined},
 };
 use qchest_io::ArrayWriter;
@@ -16,7 +16,9 @@ use crate::{
     cli::{
         blocks::in_blocks,
         console,
-        options::{InputOptions, check_distinct, check_output, method, one_of, usage},
+        options::{
+            InputOptions, RecordingOptions, check_distinct, check_output, domain, method, usage,
+        },
     },
     internal::PilotFile,
 };
@@ -28,7 +30,8 @@ const SURVEY_COLUMNS: usize = 7;
 #[command(after_help = "\
 Examples:
   qchest receive --slots y.npy --pilots x.npy --out h.npy --plot survey.svg
-  qchest receive --slots r.mat --pilots x.mat --domain time --bits 2 --array 4x4 --variance-out v.mat --out h.mat")]
+  qchest receive --slots r.mat --pilots x.mat --domain time --bits 2 --array 4x4 --variance-out v.mat --out h.mat
+  qchest receive --slots air.sigmf-meta --pilots x.npy --fft-size 1024 --prefix 88,72 --first-sample 4000 --out h.npy")]
 pub(crate) struct Receive {
     /// Files of (T, S, F, N) slots in any unit, or a folder of them
     #[arg(long, visible_aliases = ["y", "observations"], value_name = "FILE", num_args = 1.., required = true)]
@@ -54,6 +57,8 @@ pub(crate) struct Receive {
     #[command(flatten)]
     told: ToldOptions,
     #[command(flatten)]
+    recording: RecordingOptions,
+    #[command(flatten)]
     input: InputOptions,
 }
 
@@ -66,12 +71,9 @@ struct ToldOptions {
     /// 2 if the slots have all of the array's antennas in one polarisation, and then all in the other
     #[arg(long, value_name = "COUNT", default_value_t = 1)]
     polarizations: usize,
-    /// What the values are
-    #[arg(long, default_value = "frequency", value_parser = one_of([
-        (Domain::Frequency, "Resource grids, from the lowest subcarrier to the highest"),
-        (Domain::Time, "Each symbol's samples, without the prefix"),
-    ]))]
-    domain: Domain,
+    /// What the values are [default: frequency, and time with --fft-size]
+    #[arg(long, value_parser = domain())]
+    domain: Option<Domain>,
     /// Resolution of uniform ADCs: 1 to 16, or inf
     #[arg(long, value_name = "B", default_value = "inf")]
     bits: Bits,
@@ -96,25 +98,26 @@ struct ToldOptions {
     /// Spacing of the subcarriers; without it, frequencies count in spacings
     #[arg(long, value_name = "HZ")]
     spacing: Option<f64>,
-    /// Cyclic prefix, which counts in the time between symbols [default: a fourteenth of a symbol]
-    #[arg(long, value_name = "SAMPLES")]
-    prefix: Option<usize>,
     /// Behind ADCs, the whole loop or its first pass
     #[arg(long, default_value = "ep", value_parser = method())]
     method: Method,
 }
 
 impl ToldOptions {
-    fn config(&self) -> Result<SlotConfig> {
+    fn config(&self, recording: &RecordingOptions) -> Result<SlotConfig> {
         let (ranges, []) = self.delay_range.as_chunks() else {
             return Err(usage("--delay-range takes pairs of delays, such as -2,40"));
         };
         let mut config = SlotConfig::default();
         config.model = self.model.as_ref().map(Model::load).transpose()?;
         config.array = self.array.or(config.model.as_ref().map(Model::geometry));
-        (config.polarizations, config.domain, config.bits, config.method) =
-            (self.polarizations, self.domain, self.bits, self.method);
-        (config.spacing, config.prefix) = (self.spacing, self.prefix);
+        (config.polarizations, config.domain, config.bits, config.method) = (
+            self.polarizations,
+            recording.domain(self.domain, Domain::Frequency)?,
+            self.bits,
+            self.method,
+        );
+        (config.spacing, config.prefix) = (self.spacing, recording.usual_prefix());
         (config.noise_variances, config.delay_ranges) =
             (self.noise_variance.clone(), ranges.into());
         (config.dopplers, config.frequency_offsets) =
@@ -138,7 +141,7 @@ impl Receive {
         }) {
             return Err(usage("the name after --plot must end in .svg"));
         }
-        let mut config = self.told.config()?;
+        let mut config = self.told.config(&self.recording)?;
         let panel = config.array.filter(|_| config.polarizations == 1);
         if self.input.column_major && panel.is_none() {
             // A panel by columns is its transpose by rows.
@@ -154,8 +157,9 @@ impl Receive {
                 .and_then(Model::wideband)
                 .is_some_and(|own| own.spacing().is_some());
         let receiver = SlotReceiver::new(config)?;
-        let pilots = PilotFile::open(&self.pilots, self.told.data.as_deref())?;
-        let files = self.input.stored_symbols(&self.slots, panel, &pilots.first)?;
+        let (pilots, framing) =
+            self.recording.frame(PilotFile::open(&self.pilots, self.told.data.as_deref())?)?;
+        let files = self.input.stored_symbols(&self.slots, panel, (&pilots.first, framing))?;
         let inputs = || {
             files.counts().map(|(path, _)| path).chain(
                 [&self.pilots]
@@ -173,7 +177,7 @@ impl Receive {
             count,
             grid.users(),
             grid.symbols(),
-            grid.subcarriers(),
+            pilots.band.len(),
             files.width() / grid.subcarriers(),
         ];
         check::length(
@@ -203,7 +207,7 @@ impl Receive {
         let (mut advice, mut done, mut summary) = (Vec::new(), 0, String::new());
         in_blocks(
             "receiving",
-            [count, shape[1..].iter().product()],
+            [count, shape[1] * slots.width()],
             |rows, progress| {
                 let block = slots.read(rows.clone()).map_err(|error| {
                     first_unreadable(&slots, rows.clone()).unwrap_or(error.into())
@@ -241,8 +245,16 @@ impl Receive {
                         .iter_mut()
                         .try_for_each(|writer| writer.write_real(&of_users(survey)))?;
                 }
-                variances.iter_mut().try_for_each(|writer| writer.write_real(&found.variances))?;
-                Ok(channels.iter_mut().try_for_each(|writer| writer.write(&found.channels))?)
+                // Guard carriers that the pilots' file does not have are not written.
+                let (band, subcarriers) = (&pilots.band, grid.subcarriers());
+                variances.iter_mut().try_for_each(|writer| {
+                    writer.write_real(&cropped(&found.variances, subcarriers, band, 1))
+                })?;
+                if let Some(writer) = &mut channels {
+                    let values = cropped(found.channels.as_slice(), subcarriers, band, shape[4]);
+                    writer.write(&Samples::new(values, shape[1..].iter().product())?)?;
+                }
+                Ok(())
             },
         )?;
         [channels, variances, noises, surveys]
@@ -263,11 +275,17 @@ impl Receive {
     }
 }
 
+/// A `band` of symbols that have so many subcarriers, with so many values on `each`.
+fn cropped<T: Copy>(values: &[T], subcarriers: usize, band: &Range<usize>, each: usize) -> Vec<T> {
+    values
+        .chunks_exact(subcarriers * each)
+        .flat_map(|symbol| &symbol[band.start * each..band.end * each])
+        .copied()
+        .collect()
+}
+
 /// The error of the first of these slots that cannot be read.
-fn first_unreadable(
-    slots: &dyn SampleSource,
-    mut rows: std::ops::Range<usize>,
-) -> Option<crate::Error> {
+fn first_unreadable(slots: &dyn SampleSource, mut rows: Range<usize>) -> Option<crate::Error> {
     rows.find_map(|t| Some(crate::Error::from(slots.read(t..t + 1).err()?).in_slot(t)))
 }
 

@@ -3,10 +3,17 @@
 use std::path::PathBuf;
 
 use anyhow::Result;
-use clap::Args;
+use clap::{Args, builder::TypedValueParser};
 
-use super::usage;
-use crate::{Band, Model};
+use super::{one_of, usage};
+use crate::{Band, Domain, Model};
+
+pub(crate) fn domain() -> impl TypedValueParser<Value = Domain> {
+    one_of([
+        (Domain::Frequency, "Resource grids, from the lowest subcarrier to the highest"),
+        (Domain::Time, "Each symbol's samples, without the prefix"),
+    ])
+}
 
 #[derive(Args, Clone, Copy, Default, PartialEq)]
 #[command(next_help_heading = "Wideband")]

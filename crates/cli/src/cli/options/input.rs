@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use anyhow::Result;
 use clap::{Args, builder::TypedValueParser};
 use qchest_core::Geometry;
-use qchest_io::{ErrorKind, Parts, Selection};
+use qchest_io::{ErrorKind, Framing, Parts, Selection};
 use qchest_quant::Bits;
 
 use super::{one_of, usage};
@@ -71,6 +71,9 @@ pub(crate) struct InputOptions {
     /// Axis that counts antennas
     #[arg(long, value_name = "I")]
     antenna_axis: Option<usize>,
+    /// Axis that counts subcarriers, or the samples of an OFDM symbol
+    #[arg(long, value_name = "I")]
+    subcarrier_axis: Option<usize>,
     /// Axis of a real array that holds real and imaginary parts [default: the last]
     #[arg(long, value_name = "I")]
     parts_axis: Option<usize>,
@@ -148,6 +151,11 @@ impl InputOptions {
         self.channels_of_users(paths, array, false)
     }
 
+    fn wideband(&self, array: Option<Geometry>, subcarriers: Option<usize>) -> Selection {
+        let selection = self.selection(array).wideband(subcarriers);
+        self.subcarrier_axis.into_iter().fold(selection, Selection::subcarrier_axis)
+    }
+
     /// Wideband channels, with their number of subcarriers if it is known.
     pub(crate) fn wideband_channels(
         &self,
@@ -155,7 +163,7 @@ impl InputOptions {
         array: Option<Geometry>,
         subcarriers: Option<usize>,
     ) -> Result<ChannelFiles> {
-        let selection = self.selection(array).wideband(subcarriers);
+        let selection = self.wideband(array, subcarriers);
         let channels = ChannelFiles::open(paths, &selection, self.normalize, &Bar::new("reading"))?;
         console::advise(channels.advice());
         Ok(channels)
@@ -166,10 +174,12 @@ impl InputOptions {
         &self,
         paths: &[PathBuf],
         array: Option<Geometry>,
-        grid: &PilotGrid,
+        (grid, framing): (&PilotGrid, Option<Framing>),
     ) -> Result<ArrayFiles> {
         self.check_not_normalised()?;
-        let selection = self.selection(array).wideband(Some(grid.subcarriers()));
+        let selection = framing
+            .into_iter()
+            .fold(self.wideband(array, Some(grid.subcarriers())), Selection::framing);
         let files = ArrayFiles::open(paths, &selection, &Bar::new("reading"))?;
         files.check_symbols(grid.symbols())?;
         console::advise(files.advice());
@@ -183,6 +193,9 @@ impl InputOptions {
         array: Option<Geometry>,
         several: bool,
     ) -> Result<ChannelFiles> {
+        if self.subcarrier_axis.is_some() {
+            return Err(usage("--subcarrier-axis is for wideband channels"));
+        }
         let open = |selection: &Selection| {
             ChannelFiles::open(paths, selection, self.normalize, &Bar::new("reading"))
         };

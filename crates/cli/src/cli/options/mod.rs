@@ -5,16 +5,18 @@ mod estimation;
 mod generator;
 mod input;
 mod receiver;
+mod recording;
 mod station;
 
 use std::{fmt, path::Path, str::FromStr};
 
-pub(crate) use band::{BandOptions, SlotOptions};
+pub(crate) use band::{BandOptions, SlotOptions, domain};
 use clap::builder::{PossibleValue, PossibleValuesParser, TypedValueParser};
 pub(crate) use estimation::{EstimationOptions, method};
 pub(crate) use generator::GeneratorOptions;
 pub(crate) use input::{ArrayOptions, InputOptions};
 pub(crate) use receiver::ReceiverOptions;
+pub(crate) use recording::RecordingOptions;
 pub(crate) use station::{Snr, StationOptions};
 
 /// Options that contradict each other, or that are missing. The exit status is 2.

@@ -58,10 +58,9 @@ pub(super) fn variable(
     });
     Variable::numeric(name, (shape, order), (real.1, imaginary.is_some()), move || {
         let mut data = Source::Decoded(slabs.clone());
-        // Chunks that were never written take no room, so their number is bounded here.
-        if slabs.dataset.chunks().is_some()
-            && slabs.len > file_len.saturating_mul(MOST_COMPRESSION).max(MOST_KEPT)
-        {
+        // Values that were never written take no room, so their number is bounded here.
+        let compression = if slabs.dataset.chunks().is_some() { MOST_COMPRESSION } else { 1 };
+        if slabs.len > file_len.saturating_mul(compression).max(MOST_KEPT) {
             return Err(damaged(format!(
                 "a data set claims {} bytes, more than the file can hold",
                 slabs.len

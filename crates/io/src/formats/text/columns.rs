@@ -1,11 +1,11 @@
 //! Which columns of a table are antennas.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 
 use qchest_core::Complex32;
 
 use super::table::Column;
-use crate::{error::Outcome, names, values};
+use crate::{ErrorKind, error::Outcome, names, values};
 
 /// A real column may be an antenna if its size is within this factor of the complex ones'. Indices, times and SNRs
 /// are usually further off.
@@ -83,9 +83,30 @@ pub(super) fn pick(mut columns: Vec<Column>) -> Outcome<Antennas> {
     if let Some(list) = listed(&|index, column| kept[index] && column.complex != complex) {
         notes.push(format!("kept the real {list} as an antenna that the phases refer to"));
     }
-    let columns =
-        columns.into_iter().zip(kept).filter_map(|(column, kept)| column.values.filter(|_| kept));
-    Ok(Antennas { columns: columns.collect(), complex, notes })
+    let mut columns: Vec<Column> =
+        columns.into_iter().zip(kept).filter_map(|(column, kept)| kept.then_some(column)).collect();
+    let key = |column: &Column| column.name.as_deref().map(names::natural_key);
+    if are_numbered(&columns) && !columns.is_sorted_by_key(key) {
+        columns.sort_by_cached_key(key);
+        notes.push("put the columns in the order of the numbers in their names".into());
+    }
+    Ok(Antennas {
+        columns: columns.into_iter().filter_map(|column| column.values).collect(),
+        complex,
+        notes,
+    })
+}
+
+/// Whether the names differ only in whole numbers. Signed or fractional ones, such as frequencies, keep their order.
+fn are_numbered(columns: &[Column]) -> bool {
+    let family = |column: &Column| column.name.as_deref().map(names::family);
+    let Some(first) = columns.first().and_then(family) else { return false };
+    let is_signed =
+        first.match_indices("-*").any(|(at, _)| !first[..at].ends_with(char::is_alphabetic));
+    !is_signed
+        && !first.contains("*.*")
+        && !first.contains("*,*")
+        && columns.iter().all(|column| family(column).as_ref() == Some(&first))
 }
 
 /// Joins real columns like `re0` and `im0`, unless the table has complex cells. Returns how many
@@ -98,6 +119,8 @@ fn join_pairs(columns: &mut Vec<Column>) -> Outcome<usize> {
     let places: HashMap<String, usize> =
         named.filter_map(|(index, column)| Some((column.name.clone()?, index))).collect();
     let mut used = vec![false; columns.len()];
+    // The families of the parts that were joined.
+    let mut joined = HashSet::new();
     for first in 0..columns.len() {
         let partners = names::partners(columns[first].name.as_deref().unwrap_or_default());
         let free = |&second: &usize| !used[first] && !used[second] && !columns[second].complex;
@@ -114,7 +137,21 @@ fn join_pairs(columns: &mut Vec<Column>) -> Outcome<usize> {
             values::from_polar(values)?;
         }
         columns[first].complex = true;
+        joined.extend(
+            [first, second]
+                .map(|at| names::family(columns[at].name.as_deref().unwrap_or_default())),
+        );
         used[second] = true;
+    }
+    let alone = columns.iter().zip(&used).filter(|(column, used)| !column.complex && !**used);
+    if let Some(name) = alone
+        .filter_map(|(column, _)| column.name.as_deref())
+        .find(|name| joined.contains(&names::family(name)))
+    {
+        return Err(ErrorKind::Mismatch(format!(
+            "the column `{}` is one part of a complex number, but no column of numbers is its partner; add that, or remove this one",
+            name.escape_debug()
+        )));
     }
     let mut flags = used.iter();
     columns.retain(|_| flags.next() == Some(&false));

@@ -1,5 +1,7 @@
 //! From lines to columns of numbers, and the header above them.
 
+use std::collections::HashSet;
+
 use qchest_core::Complex32;
 
 use super::{
@@ -68,7 +70,13 @@ impl Table {
             }
             (cells.len() == numeric.len()).then_some(cells)
         };
-        let mut names = lines[..headers].iter().rev().find_map(full);
+        // A row of units or of groups repeats its cells, and numbers none of them. Of equals, the last is taken.
+        let telling = |cells: &Vec<String>| {
+            let numbered =
+                cells.iter().filter(|cell| cell.contains(|c: char| c.is_ascii_digit())).count();
+            (HashSet::<&String>::from_iter(cells).len(), numbered)
+        };
+        let mut names = lines[..headers].iter().filter_map(full).max_by_key(telling);
         if let Some(cells) = lines
             .get(headers)
             .filter(|_| names.is_none() && lines.len() > headers + 1)

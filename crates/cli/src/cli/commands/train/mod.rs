@@ -1,6 +1,7 @@
 //! `train`.
 
 mod options;
+mod slots;
 
 use std::path::PathBuf;
 
@@ -14,7 +15,7 @@ use crate::{
         console::{self, Bar},
         options::{
             ArrayOptions, BandOptions, GeneratorOptions, InputOptions, ReceiverOptions,
-            check_output, usage,
+            check_distinct, check_output, usage,
         },
     },
 };
@@ -28,6 +29,7 @@ Examples:
   qchest train --model gmm --channels monday.npy tuesday.npy archive/ --out all.qch
   qchest train --model vae --channels h.npy --bits 2 --out vae.qch
   qchest train --model wideband --channels wide.npy --array 4x4 --out wide.qch
+  qchest train --model wideband --observations y.npy --pilot-grid x.npy --domain frequency --out cell.qch
   qchest train --model vae --observations r0.npy --snr 0 --observations r10.npy --snr 10 --bits 2")]
 pub(crate) struct Train {
     /// Kind of model [default: gmm]
@@ -36,8 +38,8 @@ pub(crate) struct Train {
     /// Files or folders of clean channels [default: generated ones]
     #[arg(long, value_name = "FILE", num_args = 1.., conflicts_with_all = ["observations", "samples"])]
     channels: Vec<PathBuf>,
-    /// Files or folders of quantized observations, in place of channels
-    #[arg(long, value_name = "FILE", num_args = 1.., requires = "snr", conflicts_with = "samples")]
+    /// Files or folders of quantized observations or OFDM slots, in place of channels
+    #[arg(long, value_name = "FILE", num_args = 1.., conflicts_with = "samples")]
     observations: Vec<PathBuf>,
     /// Resolution of the observations, or that a network is trained for: 1 to 16, or inf
     #[arg(long, value_name = "B")]
@@ -76,6 +78,8 @@ pub(crate) struct Train {
     #[command(flatten)]
     band: BandOptions,
     #[command(flatten)]
+    site: slots::SiteOptions,
+    #[command(flatten)]
     generator: GeneratorOptions,
 }
 
@@ -84,9 +88,16 @@ impl Train {
         check_output(&self.out, self.channels.iter().chain(&self.observations))?;
         let start = self.mixture.warm_start.as_deref().map(Model::load).transpose()?;
         let kind = self.model.or(start.as_ref().map(Model::kind)).unwrap_or_default();
-        if kind != Kind::Wideband && self.band.subcarriers.is_some() {
-            return Err(usage("--subcarriers is for --model wideband"));
+        if kind != Kind::Wideband && (self.band.subcarriers.is_some() || self.site.describe_slots())
+        {
+            return Err(usage("--subcarriers and the options of slots are for --model wideband"));
         }
+        if kind != Kind::Wideband && !self.observations.is_empty() && self.snr.is_empty() {
+            return Err(usage("--observations needs their --snr"));
+        }
+        self.site.checkpoint.iter().try_for_each(|path| {
+            check_distinct([("--out", &self.out), ("--checkpoint", path)].into_iter())
+        })?;
         let plot = self.out.with_extension("loss.svg");
         if kind.has_epochs() {
             qchest_io::check_writable(&plot)?;
@@ -106,6 +117,7 @@ impl Train {
         };
         let mut trainer = self.trainer(kind, start.as_ref())?;
         trainer.checkpoint = Some(&keep);
+        let resume_from = trainer.resume_from;
         let trained = self.fit(trainer).inspect_err(|error| {
             if matches!(error.downcast_ref(), Some(Error::Compute(ComputeError::Numerical(_)))) {
                 discard();
@@ -113,6 +125,9 @@ impl Train {
         })?;
         trained.model.save(&self.out)?;
         discard();
+        if let Some(path) = resume_from.filter(|_| !trained.interrupted) {
+            drop(std::fs::remove_file(path));
+        }
         self.report(&trained)?;
         if kind.has_epochs() {
             qchest_study::report::write_losses(&trained.losses, &plot)?;
@@ -126,17 +141,18 @@ impl Train {
         Ok(())
     }
 
-    fn trainer<'a>(&self, kind: Kind, start: Option<&'a Model>) -> Result<Trainer<'a>> {
+    fn trainer<'a>(&'a self, kind: Kind, start: Option<&'a Model>) -> Result<Trainer<'a>> {
         let mut trainer = Trainer::new(kind).seed(Seed::new(self.seed));
         trainer.array = self.array.or_of_model(start.map(Model::geometry))?;
         trainer.subcarriers = self.band.subcarriers;
         trainer.spacing = self.band.spacing;
         trainer.warm_start = start;
+        trainer.resume_from = self.site.checkpoint.as_deref();
         trainer.latent = self.latent;
         trainer.probes = !self.no_probes;
         self.mixture.apply(&mut trainer);
         self.network.apply(&mut trainer);
-        if kind.is_network() || !self.observations.is_empty() {
+        if kind.is_network() || (!self.observations.is_empty() && kind != Kind::Wideband) {
             self.receiver.bits(self.bits)?;
         }
         if self.observations.is_empty() {
@@ -205,7 +221,7 @@ impl Train {
     fn fit_observations(&self, mut trainer: Trainer) -> Result<Trained> {
         self.generator.check_unused()?;
         if trainer.kind == Kind::Wideband {
-            return Err(usage("a wideband model learns from clean channels only"));
+            return self.fit_slots(trainer);
         }
         if ![1, self.observations.len()].contains(&self.snr.len()) {
             return Err(usage("give one --snr for each file of --observations, in the same order"));

@@ -1,8 +1,10 @@
 //! Working out what an array's axes mean.
 
+mod wideband;
+
 use qchest_core::{
     Geometry,
-    limits::{MAX_ANTENNAS, MAX_PILOTS, MAX_SUBCARRIERS, MAX_WIDEBAND_ANTENNAS},
+    limits::{MAX_ANTENNAS, MAX_PILOTS},
 };
 
 use crate::{
@@ -74,7 +76,7 @@ impl Layout {
         check_request(variable, selection, parts)?;
         let mut axes: Vec<usize> = (0..shape.len()).filter(|&axis| Some(axis) != parts).collect();
         if let Some(subcarriers) = selection.subcarriers {
-            return Self::wideband(variable, selection, subcarriers, (&axes, parts));
+            return wideband::layout(variable, selection, subcarriers, (&axes, parts));
         }
         if is_piece && selection.array.is_none() {
             axes.retain(|&axis| shape[axis] > 1);
@@ -124,82 +126,6 @@ impl Layout {
         }
     }
 
-    fn wideband(
-        variable: &Variable,
-        selection: &Selection,
-        subcarriers: Option<usize>,
-        (axes, parts): (&[usize], Option<usize>),
-    ) -> Outcome<Self> {
-        let (shape, antennas) = (&variable.shape, selection.array.map(Geometry::antennas));
-        let free: Vec<usize> = axes
-            .iter()
-            .rev()
-            .copied()
-            .filter(|axis| !selection.sample_axes.contains(axis))
-            .collect();
-        let is_panel = |pair: &[usize]| {
-            selection.array.is_some_and(|array| {
-                [shape[pair[1]], shape[pair[0]]] == [array.rows(), array.columns()]
-            })
-        };
-        // A matrix could as well be narrowband samples, so it needs the number of subcarriers.
-        let fits = |axis: usize| subcarriers.map_or(axes.len() > 2, |count| shape[axis] == count);
-        let mut rows = Vec::new();
-        for (at, &axis) in free.iter().enumerate() {
-            let group = match free.get(at..at + 2) {
-                Some(pair) if antennas != Some(shape[axis]) && is_panel(pair) => {
-                    vec![pair[1], axis]
-                }
-                _ if antennas.is_none_or(|count| count == shape[axis]) => vec![axis],
-                _ => continue,
-            };
-            // The first of several axes counts samples.
-            let is_open = |other: usize| {
-                !group.contains(&other)
-                    && (other != axes[0]
-                        || axes.len() <= 1 + group.len()
-                        || !selection.sample_axes.is_empty())
-            };
-            if let Some(&pilots) = free.iter().find(|&&other| is_open(other) && fits(other))
-                && (antennas.is_none() || subcarriers.is_some() || axes.len() > 1 + group.len())
-            {
-                rows.push((Row { pilots: Some(pilots), antennas: group }, shape[pilots]));
-            }
-        }
-        if let (Some(count), Some(&last), 2) = (subcarriers, free.first(), axes.len())
-            && antennas.map_or(shape[last].is_multiple_of(count), |antennas| {
-                antennas.checked_mul(count) == Some(shape[last])
-            })
-        {
-            rows.insert(0, (Row { pilots: None, antennas: vec![last] }, count));
-        }
-        let chosen = rows
-            .into_iter()
-            .find(|(row, _)| selection.antenna_axis.is_none_or(|axis| row.antennas[0] == axis));
-        let Some((row, count)) = chosen else {
-            let size = |count: Option<usize>, what: &str| {
-                count.map_or(what.into(), |count| format!("{count} {what}"))
-            };
-            return Err(ErrorKind::Mismatch(format!(
-                "wrong shape: {variable} is not (samples, {}, {})",
-                size(subcarriers, "subcarriers"),
-                size(antennas, "antennas")
-            )));
-        };
-        let width = row.axes().iter().map(|&axis| shape[axis] as u64).product();
-        within_limit(
-            "the length of a sample",
-            width,
-            (MAX_SUBCARRIERS * MAX_WIDEBAND_ANTENNAS) as u64,
-        )?;
-        let samples = axes
-            .iter()
-            .copied()
-            .filter(|&axis| shape[axis] > 1 && !row.axes().contains(&axis))
-            .collect();
-        Ok(Self { samples, row, parts, subcarriers: Some(count) })
-    }
-
     /// The settings that single out this layout.
     fn settings(&self) -> String {
         let samples: Vec<_> = self.samples.iter().map(usize::to_string).collect();
@@ -227,6 +153,7 @@ impl Layout {
                 if self.subcarriers.is_some() { "subcarriers" } else { "pilots" },
                 self.row.pilots.as_slice(),
             ),
+            self.row.antennas.is_empty().then(|| "one antenna".into()),
             role(
                 if self.row.pilots.is_some() { "antennas" } else { "entries" },
                 &self.row.antennas,
@@ -238,8 +165,14 @@ impl Layout {
 }
 
 fn check_request(variable: &Variable, selection: &Selection, parts: Option<usize>) -> Outcome<()> {
-    let given =
-        || selection.sample_axes.iter().chain(&selection.antenna_axis).chain(&selection.parts_axis);
+    let given = || {
+        selection
+            .sample_axes
+            .iter()
+            .chain(&selection.antenna_axis)
+            .chain(&selection.subcarrier_axis)
+            .chain(&selection.parts_axis)
+    };
     let problem = if !variable.is_numeric() {
         return variable.load().map(drop);
     } else if variable.shape.is_empty() || variable.len() == 0 {
