@@ -48,7 +48,7 @@ def channels(model: str, slots: int, blocks: int = 51, doppler: float = 0) -> Va
     link = tr38901.CDL(model, DELAY_SPREAD, CARRIER, user, line, "uplink", min_speed=speed, max_speed=speed)
     frequencies = channel.subcarrier_frequencies(12 * blocks, SPACING)
     h = channel.cir_to_ofdm_channel(frequencies, *link(slots * USERS, SYMBOLS, 1 / DURATION), normalize=True)
-    return np.moveaxis(h.numpy()[:, 0, :, 0, 0], 1, -1).reshape(slots, USERS, SYMBOLS, -1, ANTENNAS)
+    return np.moveaxis(np.asarray(h)[:, 0, :, 0, 0], 1, -1).reshape(slots, USERS, SYMBOLS, -1, ANTENNAS)
 
 
 def in_time(y: Values) -> Values:

@@ -43,12 +43,14 @@ pub use qchest_core::{
 pub use qchest_eval as eval;
 pub use qchest_io as io;
 pub use qchest_mixture as mixture;
+#[cfg(feature = "train-networks")]
+pub use qchest_model::SlotSet;
 #[doc(hidden)]
 pub use qchest_model::internal;
 pub use qchest_model::{
     Adc, AdcKind, Advice, ArrayFiles, Band, Baseline, ChannelFiles, Choice, Domain, Entry, Error,
     Evaluation, Generator, Kind, Margin, Model, Normalize, ObservationFiles, Point, ReceiverDesign,
-    Reception, Result, Results, Scenario, SlotConfig, SlotReceiver, SlotSet, SlotWorker, Station,
+    Reception, Result, Results, Scenario, SlotConfig, SlotReceiver, SlotWorker, Station,
     StationDesign, StationEstimates, StationEstimator, Trained, Trainer, Verdict, infer_power,
 };
 pub use qchest_neural as neural;
@@ -68,11 +70,13 @@ struct Manual;
 
 /// What most programs need: `use qchest::prelude::*`.
 pub mod prelude {
+    #[cfg(feature = "train-networks")]
+    pub use crate::SlotSet;
     pub use crate::{
         Bits, ChannelFiles, Complex32, Complex64, Conditions, Denoiser, Domain, Estimator,
         EstimatorConfig, Evaluation, Generator, Geometry, Kind, Method, Model, Moments, Normalize,
         PilotGrid, PilotMatrix, Pilots, Quantizer, Receiver, ReceiverDesign, SampleSource,
-        SampleView, Samples, Seed, SlotConfig, SlotReceiver, SlotSet, Station, StationDesign,
-        Trainer, eval::Nmse, io::Selection,
+        SampleView, Samples, Seed, SlotConfig, SlotReceiver, Station, StationDesign, Trainer,
+        eval::Nmse, io::Selection,
     };
 }

@@ -3,6 +3,7 @@
 mod config;
 mod files;
 mod labels;
+#[cfg(feature = "train-networks")]
 mod set;
 mod worker;
 
@@ -13,6 +14,7 @@ pub use files::PilotFile;
 use qchest_core::{Complex32, Progress, SampleSource, SampleView, Samples, internal::check};
 use qchest_uplink::{GridPriors, PilotGrid, Survey};
 use rayon::prelude::*;
+#[cfg(feature = "train-networks")]
 pub use set::SlotSet;
 pub use worker::SlotWorker;
 

@@ -81,8 +81,9 @@ impl Tuning<'_> {
             .copied()
             .filter(|comb| view.noise == 0.0 && seen.len() >= comb * LEAST_PILOTS)
             .unwrap_or(1);
-        let view =
-            view.thinned(|f| (first..first + MOST_WIDTH).contains(&f) && (f - first) % comb == 0);
+        let view = view.thinned(|f| {
+            (first..first + MOST_WIDTH).contains(&f) && (f - first).is_multiple_of(comb)
+        });
         let snr = 10f64.powf(0.1 * rng.random_range(self.snr_db.clone())) as f32;
         let Trial { weights, noisy, target, is_target_noisy, .. } =
             view.trial(snr, rng.random_range(FRESH_NOISE), seed.named("noise"));

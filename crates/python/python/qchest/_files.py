@@ -54,7 +54,7 @@ def read(
     >>> qchest.read("codes.npy").shape
     (100, 8)
     """
-    paths = list(path) if isinstance(path, list | tuple) else [path]
+    paths: list[Any] = list(path) if isinstance(path, list | tuple) else [path]
     options = {
         "variable": variable,
         "array": array,

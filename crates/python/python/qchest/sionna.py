@@ -257,7 +257,8 @@ class ChannelEstimator(BaseChannelEstimator):  # type: ignore[misc]
             return values[:, :, antennas.order].unflatten(2, (panels, each)).movedim(3, -1).cpu()
 
         pilots, data = self._sent()
-        options = self._options | {"array": antennas.shape, "polarizations": antennas.polarizations // panels}
+        options: dict[str, Any] = {"array": antennas.shape, "polarizations": antennas.polarizations // panels}
+        options = self._options | options
         if no is not None:
             options["noise_variance"] = by_panel(_like_slots(no, y).detach()[..., 0, 0].expand(y.shape[:3]))
         try:

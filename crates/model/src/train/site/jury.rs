@@ -51,7 +51,7 @@ impl<'a> Jury<'a> {
         let count = (TRIAL_VALUES / views[0].values().len()).clamp(TRIALS[0], TRIALS[1]);
         // Pairs of trials have opposite noise, which makes their sum far surer.
         let trial = |index: usize| {
-            let (pair, sign) = (index / 2, if index % 2 == 0 { 1.0 } else { -1.0 });
+            let (pair, sign) = (index / 2, if index.is_multiple_of(2) { 1.0 } else { -1.0 });
             let view = if views[0].noise > 0.0 { pair } else { index };
             let place = view * views.len().div_ceil(count).max(1) % views.len();
             views[place].trial(
