@@ -140,7 +140,7 @@ impl Tally {
         };
         let link = |t| station.uplink().data_link(conditions, t);
         if let Some(grid) = &station.design().grid {
-            let allocations = grid.allocations();
+            let allocations = scored(grid, channels);
             let [channels, estimates] =
                 [channels, estimates].map(|rows| allocated(grid, &allocations, rows));
             let [channels, estimates] = [channels?, estimates?];
@@ -167,6 +167,26 @@ impl Tally {
             Self::Other(scorer) => scorer.score()?,
         })
     }
+}
+
+/// The users' (U, F) allocations, without the null carriers, on which all of these slots of channels are zero.
+fn scored(grid: &PilotGrid, slots: &SampleView) -> Vec<bool> {
+    let subcarriers = grid.subcarriers();
+    let antennas = slots.width() / (grid.users() * grid.snapshots() * subcarriers);
+    let has_channel = |f: usize| {
+        slots
+            .as_slice()
+            .chunks_exact(antennas)
+            .skip(f)
+            .step_by(subcarriers)
+            .flatten()
+            .any(|h| h.norm_sqr() > 0.0)
+    };
+    let are_used: Vec<bool> = (0..subcarriers).map(has_channel).collect();
+    let allocations = grid.allocations();
+    let left: Vec<bool> =
+        allocations.iter().zip(are_used.iter().cycle()).map(|(a, b)| a & b).collect();
+    if left.contains(&true) { left } else { allocations }
 }
 
 /// These slots of channels, with zeros outside the users' (U, F) `allocations`: nobody sends there.

@@ -13,7 +13,7 @@ use crate::{
     rows::{self, Rows},
     slots,
     station::Station,
-    steps::{decode, encode},
+    steps::{decode, encode, merged},
     train::{self, Outcome, Settings},
 };
 
@@ -80,14 +80,7 @@ pub(crate) fn merge_digests(
     py: Python<'_>,
     parts: Vec<PyBackedBytes>,
 ) -> Result<Bound<'_, PyBytes>> {
-    let merged = py.detach(|| {
-        let mut total = Digest::default();
-        for part in &parts {
-            total.merge(decode(part)?)?;
-        }
-        encode(&total)
-    })?;
-    Ok(PyBytes::new(py, &merged))
+    merged(py, &parts, |total: &mut Digest, part| Ok(total.merge(part)?))
 }
 
 /// Trains on the digest of all slots.

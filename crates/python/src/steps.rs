@@ -109,14 +109,23 @@ pub(crate) fn accumulate<'py>(
 
 #[pyfunction]
 pub(crate) fn merge(py: Python<'_>, parts: Vec<PyBackedBytes>) -> Result<Bound<'_, PyBytes>> {
-    let merged = py.detach(|| {
-        let mut total = EmStatistics::default();
-        for part in &parts {
-            total.merge(decode(part)?)?;
+    merged(py, &parts, |total: &mut EmStatistics, part| Ok(total.merge(part)?))
+}
+
+/// Decodes the parts, adds them up in order, and encodes the total.
+pub(crate) fn merged<'py, T: Default + Serialize + DeserializeOwned>(
+    py: Python<'py>,
+    parts: &[PyBackedBytes],
+    add: fn(&mut T, T) -> Result<()>,
+) -> Result<Bound<'py, PyBytes>> {
+    let bytes = py.detach(|| {
+        let mut total = T::default();
+        for part in parts {
+            add(&mut total, decode(part)?)?;
         }
         encode(&total)
     })?;
-    Ok(PyBytes::new(py, &merged))
+    Ok(PyBytes::new(py, &bytes))
 }
 
 #[pyfunction]

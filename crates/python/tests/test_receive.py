@@ -160,6 +160,13 @@ def test_any_pilots(pattern, users, symbols, subcarriers, most):
     assert error_db(h, qchest.receive(send(h, pilots), pilots, array=4)) < most
 
 
+def test_a_comb_that_skips_dc_takes_no_path_for_its_alias():
+    h = channels(subcarriers=40, array=8, slots=150)
+    pilots = np.insert(pilots_for(h), 20, 0, axis=-1)[..., :40]
+    found = qchest.receive(send(h, pilots, 0.1), pilots, array=8, check=False)
+    assert np.ptp(found.delay_range, axis=-1).max() < 20 and error_db(h, found, 0.1) < -20
+
+
 def test_each_user_has_its_own_allocation():
     h, f = channels(3), np.arange(240)
     inside = np.array([(f < 48) | (f >= 192), (f >= 24) & (f < 120), (f >= 96) & (f < 108)])

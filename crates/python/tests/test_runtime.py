@@ -36,6 +36,11 @@ def test_the_pickles_of_a_release_open(root):
         assert qchest.nmse(estimates, estimator.estimate(observations)) < -25
 
 
+def test_a_pickled_sites_model_of_format_3_opens(root):
+    saved = pickle.loads((root / "crates/python/tests/fixtures/release-3.pickle").read_bytes())
+    assert qchest.nmse(saved["estimates"], saved["estimator"].estimate(saved["observations"])) < -25
+
+
 def test_a_forked_child_trains_and_estimates(channels, model, estimator, observations):
     expected = estimator.estimate(observations)
 

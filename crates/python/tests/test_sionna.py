@@ -11,6 +11,8 @@ import qchest.sionna
 
 USERS, PANEL, CARRIER, SPEED = 2, (2, 4), 3.5e9, 30.0
 NOISE = torch.tensor(0.1)
+# The grid draws its pilots.
+config.seed = 0
 GRID = ofdm.ResourceGrid(
     6,
     40,

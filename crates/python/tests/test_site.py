@@ -131,6 +131,16 @@ def test_null_carriers_and_fft_order_cost_nothing(tidy, junk, in_fft_order, capl
     assert max(score(model, h, WIFI), score(model, stored(h), used)) < score(tidy, h, WIFI) + 0.3
 
 
+@pytest.mark.parametrize("junk", [0, 8])
+def test_an_evaluation_leaves_null_carriers_out(tidy, junk, caplog):
+    h = rays(100, 1)
+    measured = np.where(WIFI[:, None], h, junk * normal(2, F, 4))
+    with caplog.at_level(logging.WARNING, "qchest"):
+        least_squares, _, own = qchest.evaluate(measured, tidy, subcarriers=F, bits=np.inf, snr_db=20)
+    assert "8 of 48" in caplog.text and abs(least_squares["nmse_db"] + 20) < 0.2
+    assert abs(own["nmse_db"] - score(tidy, h, WIFI, noise_variance=NOISE)) < 0.3
+
+
 def test_swapped_axes_draw_a_warning():
     with pytest.warns(qchest.QchestWarning, match="another order"):
         fit(rays(40, 0).transpose(0, 2, 1))

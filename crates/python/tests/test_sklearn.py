@@ -55,7 +55,8 @@ def test_the_weights_and_covariances_are_the_scored_density_under_path_loss(chan
     mixture = GaussianMixture(4, random_state=0).fit(h)
     forms = np.einsum("ti,kij,tj->tk", h.conj(), np.linalg.inv(mixture.covariances_), h).real
     terms = np.log(mixture.weights_) - forms - np.linalg.slogdet(np.pi * mixture.covariances_)[1]
-    assert np.allclose(mixture.score_samples(h), np.logaddexp.reduce(terms, 1), atol=0.02, rtol=2e-3)
+    # Scores are in single precision, whose error grows with the quadratic form.
+    assert np.all(abs(mixture.score_samples(h) - np.logaddexp.reduce(terms, 1)) < 0.02 + 2e-3 * forms.min(1))
 
 
 def test_fits_in_threads_keep_their_warnings_and_leave_all_others_alone(channels):

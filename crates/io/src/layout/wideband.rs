@@ -56,6 +56,7 @@ pub(super) fn layout(
     // With the subcarriers first, as in MATLAB, the samples are usually last.
     let is_open = layout.row.pilots == Some(axes[0])
         && !layout.samples.is_empty()
+        && !layout.row.antennas.is_empty()
         && selection.sample_axes.is_empty();
     if are_antennas_guessed && ((are_subcarriers_guessed && is_odd) || is_open) {
         return Err(ErrorKind::Ambiguous(format!(

@@ -13,6 +13,9 @@ use crate::{Mixture, bank::Bank};
 
 /// Chance may give the background this many times its weight among 256 probes. The cap is worth up to 0.24 dB.
 const MOST_OVER_WEIGHT: f64 = 1.5;
+/// Too few probes fade to show a background of small weight at work, so at one bit it is taken to draw at least this share.
+/// That is worth 0.2 dB on channels of one cluster.
+const UNSEEN_FADES: f64 = 0.05;
 
 /// Caps the background's responsibility in `bank` if the probes call for it, and returns the
 /// background as the estimate to fall back on.
@@ -26,11 +29,15 @@ pub(super) fn prepare(
         return Ok(None);
     }
     let (last, terms) = (mixture.weights.len() - 1, mixture.background_terms());
-    let share = probes.map_or(Ok(0.0), |probes| share_of_probes(probes, bank, terms.clone()))?;
+    let keeps_only_signs = link.receiver.quantizer().keeps_only_signs();
+    let is_small = mixture.weights[last] * (mixture.weights.len() as f64) < 0.99;
+    let unseen = if keeps_only_signs && is_small { UNSEEN_FADES } else { 0.0 };
+    let share =
+        probes.map_or(Ok(0.0), |probes| share_of_probes(probes, bank, terms.clone()))? + unseen;
     if share > MOST_OVER_WEIGHT * mixture.weights[last] {
         bank.cap(terms, mixture.weights[last] / share);
         // The same fades would pass for estimates that contradict their signs.
-        if link.receiver.quantizer().keeps_only_signs() {
+        if keeps_only_signs {
             return Ok(None);
         }
     }

@@ -2,6 +2,7 @@
 
 mod evaluation;
 mod lineup;
+mod nulls;
 mod results;
 mod run;
 mod sets;

@@ -2,15 +2,45 @@
 
 use qchest_core::{SampleSource, internal::stream::Joined};
 use qchest_quant::Bits;
+use qchest_wideband::Carriers;
 
-use super::{Evaluation, Point, Results, lineup, sets::Sets};
+use super::{Evaluation, Point, Results, lineup, nulls::Nulled, sets::Sets};
 use crate::{Advice, Error, Result, Station, scoring::Ready};
 
 impl Evaluation<'_> {
     /// Trains what is asked for, and scores everything.
     pub fn run(&self) -> Result<Results> {
-        let (settled, design, mut advice) = (self.settled()?, &self.station, Vec::new());
-        let sets = Sets::new(&settled, &mut advice)?;
+        let Some(grid) = self
+            .station
+            .grid
+            .as_ref()
+            .filter(|grid| self.channels.width() % grid.subcarriers() == 0)
+        else {
+            return self.score(1.0, Vec::new());
+        };
+        let are_used = &Carriers::of_source(self.channels, grid.subcarriers())?.are_used;
+        let (all, nulls) = (are_used.len(), are_used.iter().filter(|is_used| !**is_used).count());
+        if nulls == 0 {
+            return self.score(1.0, Vec::new());
+        }
+        let nulled = |source| Nulled { source, are_used };
+        let (channels, training) = (nulled(self.channels), self.training.map(nulled));
+        let mut rest = Evaluation {
+            channels: &channels,
+            training: training.as_ref().map(|set| set as _),
+            ..self.clone()
+        };
+        rest.station.grid = Some(grid.only_on(are_used)?);
+        let note = format!(
+            "{nulls} of {all} subcarriers hold no channel; they get no pilots, and are not scored"
+        );
+        rest.score((all - nulls) as f64 / all as f64, vec![Advice::Note(note)])
+    }
+
+    /// With channels that are zero but for this share of their entries.
+    fn score(&self, used_share: f64, mut advice: Vec<Advice>) -> Result<Results> {
+        let (settled, design) = (self.settled()?, &self.station);
+        let sets = Sets::new(&settled, used_share, &mut advice)?;
         let (users, test) =
             (design.user_count(), Joined { source: &sets.test, each: design.channels_per_row() });
         // All that can be refused is, before anything is trained.

@@ -35,7 +35,12 @@ pub(super) struct Sets<'a> {
 }
 
 impl<'a> Sets<'a> {
-    pub(super) fn new(evaluation: &Evaluation<'a>, advice: &mut Vec<Advice>) -> Result<Self> {
+    /// Powers refer to the share of the channels' entries that is in use.
+    pub(super) fn new(
+        evaluation: &Evaluation<'a>,
+        used_share: f64,
+        advice: &mut Vec<Advice>,
+    ) -> Result<Self> {
         let (given, grid) = (evaluation.all_models(), evaluation.station.grid.as_ref());
         let models = || given.iter().map(|&(_, model)| model);
         if let (None, Some(network)) = (grid, models().find_map(Model::wideband)) {
@@ -60,9 +65,13 @@ impl<'a> Sets<'a> {
                 || stream::power(training, evaluation.progress),
                 |fitted| Ok(fitted.power()),
             )?;
-            sources.push(("the training channels", training.width() / subcarriers, power));
+            sources.push((
+                "the training channels",
+                training.width() / subcarriers,
+                power / used_share,
+            ));
         }
-        let test_power = stream::power(&test, evaluation.progress)?;
+        let test_power = stream::power(&test, evaluation.progress)? / used_share;
         for &(name, antennas, power) in &sources {
             if antennas * subcarriers != test.width() {
                 let found = test.width() as f64 / subcarriers as f64;

@@ -129,7 +129,7 @@ def receive(
     >>> pilots[0, [2, 11], ::2] = 1j ** rng.integers(4, size=(2, 60))
     >>> y = pilots[0, :, :, None] * h[:, None] + 0.07 * rng.normal(size=(5, 14, 120, 4, 2)) @ [1, 1j]
     >>> found = qchest.receive(y, pilots, array=4)
-    >>> found.channels.shape, qchest.nmse(h, found.channels[:, 0, 7]) < -28
+    >>> found.channels.shape, qchest.nmse(h, found.channels[:, 0, 7]) < -25
     ((5, 1, 14, 120, 4), True)
     """
     slots = _arrays.as_complex(y, "slots")

@@ -55,9 +55,15 @@ impl Blend {
             // A site's model is for the whole band.
             findings.parts.iter_mut().for_each(|part| part.region.reach_edges(pilots));
         }
-        let inference = |plan| Inference::new(plan, powers.into(), base_noise, setting);
-        let estimate = |inference| Estimate { inference, solutions: Vec::new() };
         let has_paths = priors.general.is_some() || priors.site.is_some();
+        let variance_scale = priors
+            .covariances
+            .as_ref()
+            .filter(|_| has_paths)
+            .map_or(1.0, |site| site.variance_scale);
+        let inference =
+            |plan| Inference::new(plan, powers.into(), [base_noise, variance_scale], setting);
+        let estimate = |inference| Estimate { inference, solutions: Vec::new() };
         let mut linear = None;
         if let Some(site) =
             priors.covariances.as_ref().filter(|site| !has_paths || !site.linear_shares.is_empty())

@@ -91,7 +91,11 @@ impl Inference {
                     variances
                         .fill(power * ((1.0 - decided).max(0.0) + window.prior.outside()) + doubt);
                     pieces.iter().for_each(|piece| {
-                        simd::add_scaled(variances, piece.course[s].norm_sqr(), &piece.errors)
+                        simd::add_scaled(
+                            variances,
+                            self.variance_scale * piece.course[s].norm_sqr(),
+                            &piece.errors,
+                        )
                     });
                 }
                 let new = is_outside[window.band.clone()]

@@ -98,6 +98,19 @@ impl PilotGrid {
         })
     }
 
+    /// With neither pilots nor data on the subcarriers that are not used.
+    #[doc(hidden)]
+    pub fn only_on(&self, are_used: &[bool]) -> Result<Self> {
+        check::length("the number of subcarriers", self.subcarriers(), are_used.len())?;
+        let gains = || are_used.iter().cycle().map(|&is_used| f32::from(is_used));
+        let pilots = self.pilots.iter().zip(gains()).map(|(x, gain)| x * gain).collect();
+        let data = self
+            .data
+            .as_ref()
+            .map(|data| data.iter().zip(gains()).map(|(power, gain)| power * gain).collect());
+        Ok(Self { data, pilots: Self::new(self.shape, pilots)?.pilots, ..*self })
+    }
+
     /// With its subcarriers moved so many places down, and the first ones to the end.
     pub(crate) fn rotated(&self, shift: usize) -> Self {
         fn rotated<T: Copy>(values: &[T], width: usize, shift: usize) -> Arc<[T]> {

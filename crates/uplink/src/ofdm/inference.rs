@@ -81,6 +81,8 @@ pub(crate) struct Inference {
     pub(super) powers: Vec<f32>,
     /// The powers that a prior that does not adapt is scaled to.
     pub(super) prior_powers: Vec<f32>,
+    /// The true error over that which the prior reports.
+    pub(super) variance_scale: f32,
     precision: Precision,
     pub(super) is_unquantized: bool,
     /// The elements' noise that the plan's levels include. A window keeps what it has beyond that.
@@ -88,11 +90,17 @@ pub(crate) struct Inference {
 }
 
 impl Inference {
-    pub(crate) fn new(plan: Plan, powers: Vec<f32>, base_noise: f32, setting: &Setting) -> Self {
+    pub(crate) fn new(
+        plan: Plan,
+        powers: Vec<f32>,
+        [base_noise, variance_scale]: [f32; 2],
+        setting: &Setting,
+    ) -> Self {
         let is_unquantized = setting.link.receiver.quantizer().is_unquantized();
         Self {
             plan,
             prior_powers: powers.clone(),
+            variance_scale,
             powers,
             is_unquantized,
             precision: if setting.has_shortcuts() { Precision::USUAL } else { Precision::FULL },

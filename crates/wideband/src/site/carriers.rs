@@ -3,9 +3,15 @@
 //! A channel is smooth along the band. What a receiver reports on guard and DC carriers is not, and neither is the step from
 //! the highest frequency to the lowest.
 
-use qchest_core::{Complex32, Complex64, internal::widen};
+use qchest_core::{
+    Complex32, Complex64, Result, SampleSource,
+    internal::{stream, widen},
+};
 
 use super::View;
+
+/// A set is looked at in so many stretches of so many rows.
+const SURVEYED_ROWS: [usize; 2] = [8, 16];
 
 // These were chosen on simulated channels with zeros, noise and junk on their null carriers.
 /// Neighbours are not of one channel if their roughness is above this. Independent values have one.
@@ -43,8 +49,20 @@ impl Carriers {
         Self { are_used: vec![true; subcarriers], is_fft_order: false }
     }
 
+    /// Those of a set of (T, F·N) channels.
+    pub fn of_source(channels: &dyn SampleSource, subcarriers: usize) -> Result<Self> {
+        let ([stretches, each], count) = (SURVEYED_ROWS, channels.count());
+        let start = |index: usize| index * count / stretches;
+        let stretch = |index: usize| {
+            stream::read(channels, start(index)..(start(index) + each).min(start(index + 1)))
+        };
+        let some = (0..stretches).map(stretch).collect::<Result<Vec<_>>>()?;
+        let rows: Vec<&[Complex32]> = some.iter().flat_map(|block| block.rows()).collect();
+        Ok(Self::find(&rows, [subcarriers, channels.width() / subcarriers]))
+    }
+
     /// Those of some (F, N) channels.
-    pub fn find(rows: &[&[Complex32]], [subcarriers, antennas]: [usize; 2]) -> Self {
+    fn find(rows: &[&[Complex32]], [subcarriers, antennas]: [usize; 2]) -> Self {
         let rows: Vec<Row> = rows.iter().filter_map(|row| Row::new(row, antennas)).collect();
         if rows.is_empty() || subcarriers < 2 * LEAST_RUN {
             return Self::tidy(subcarriers);

@@ -41,6 +41,8 @@ pub struct Covariances {
     pub ripple: Vec<Complex32>,
     /// Points of an SNR in dB, and the LMMSE's usual share of an estimate there.
     pub linear_shares: Vec<[f32; 2]>,
+    /// The model's error at this site, over the one that it reports.
+    pub variance_scale: f32,
 }
 
 impl Covariances {
@@ -79,6 +81,7 @@ impl Covariances {
             is_fft_order,
             ripple,
             linear_shares: Vec::new(),
+            variance_scale: 1.0,
         })
     }
 
@@ -174,6 +177,7 @@ struct Stored {
     over_antennas: Vec<f64>,
     ripple: Vec<[f32; 2]>,
     linear_shares: Vec<[f32; 2]>,
+    variance_scale: f32,
 }
 
 #[derive(PartialEq, Serialize, Deserialize)]
@@ -200,6 +204,7 @@ impl From<Covariances> for Stored {
             over_antennas: linalg::pack(&all.over_antennas).collect(),
             ripple: bytemuck::cast_vec(all.ripple),
             linear_shares: all.linear_shares,
+            variance_scale: all.variance_scale,
         }
     }
 }
@@ -208,8 +213,15 @@ impl TryFrom<Stored> for Covariances {
     type Error = Error;
 
     fn try_from(stored: Stored) -> Result<Self> {
-        let Stored { are_used, is_fft_order, windows, over_antennas, ripple, linear_shares } =
-            stored;
+        let Stored {
+            are_used,
+            is_fft_order,
+            windows,
+            over_antennas,
+            ripple,
+            linear_shares,
+            variance_scale,
+        } = stored;
         let (subcarriers, antennas) = (are_used.len(), over_antennas.len().isqrt());
         check::count("number of subcarriers", subcarriers, MAX_SUBCARRIERS)?;
         check::count("number of antennas of a wideband model", antennas, MAX_WIDEBAND_ANTENNAS)?;
@@ -225,6 +237,7 @@ impl TryFrom<Stored> for Covariances {
             && linear_shares
                 .iter()
                 .all(|[db, share]| db.abs() < 1e3 && (0.0..=1.0).contains(share))
+            && (0.1..10.0).contains(&variance_scale)
             && linear_shares.is_sorted_by(|a, b| a[0] <= b[0])
             && windows.iter().all(|modes| {
                 are_within(modes.shapes.as_flattened(), 1e3)
@@ -253,7 +266,15 @@ impl TryFrom<Stored> for Covariances {
             )))
         };
         let windows = windows.into_iter().enumerate().map(restore).collect::<Result<_>>()?;
-        Ok(Self { windows, over_antennas, are_used, is_fft_order, ripple, linear_shares })
+        Ok(Self {
+            windows,
+            over_antennas,
+            are_used,
+            is_fft_order,
+            ripple,
+            linear_shares,
+            variance_scale,
+        })
     }
 }
 

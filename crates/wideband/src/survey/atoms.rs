@@ -17,6 +17,8 @@ const EXTRA_STEPS: usize = 96;
 const SIZE_MULTIPLE: usize = 48;
 /// Two atoms with this squared correlation are aliases. NR's DMRS of type 2 has 0.75.
 const ALIAS_LIKENESS: f64 = 0.64;
+/// A comb that slips by a subcarrier, as Sionna's does at DC, has aliases that are spread over so many taps to either side.
+const ALIAS_SPREAD_TAPS: f64 = 2.0;
 /// This share of the unambiguous delays lies before zero, or before the strongest path: echoes come late.
 const EARLY_SHARE: f64 = 0.3;
 /// A lone user's zone may instead start at one of so many places, if the power there is the next factor lower.
@@ -169,14 +171,24 @@ impl<'a> Atoms<'a> {
         let nearest_alias = |other: usize| {
             let most: f64 =
                 classes().map(|class| self.energy(class, user) * self.energy(class, other)).sum();
-            let likeness = |lag: i64| {
+            let between = |second: usize, lag: i64| {
                 classes()
-                    .map(|class| self.gram(class, user, other)[self.index(lag)].norm_sqr())
+                    .map(|class| self.gram(class, user, second)[self.index(lag)].norm_sqr())
                     .sum::<f64>()
             };
+            let likeness = |lag: i64| between(other, lag);
+            let spread = (ALIAS_SPREAD_TAPS * self.steps_per_tap()) as i64;
+            let around = |second: usize, lag: i64| {
+                (lag - spread..=lag + spread).map(|near| between(second, near)).sum::<f64>()
+            };
+            let most_around = most * around(user, 0) / between(user, 0);
             let is_alias = |lag: i64| {
                 let own = likeness(lag);
-                own > ALIAS_LIKENESS * most && own > likeness(lag - 1) && own >= likeness(lag + 1)
+                let is_spread =
+                    || lag.abs() > 2 * spread && around(other, lag) > ALIAS_LIKENESS * most_around;
+                own > likeness(lag - 1)
+                    && own >= likeness(lag + 1)
+                    && (own > ALIAS_LIKENESS * most || is_spread())
             };
             let first = (0.5 * self.steps_per_tap()).ceil() as i64;
             (first..=self.size as i64 / 2).find(|&lag| is_alias(lag) || is_alias(-lag))

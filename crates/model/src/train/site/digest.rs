@@ -22,8 +22,6 @@ const MOST_HELD_OUT: usize = 200;
 const HELD_OUT_ONE_IN: usize = 5;
 /// However wide, so many rows are kept and held out.
 const LEAST_ROWS: usize = 20;
-/// Null carriers are found from so many rows, in a few stretches.
-const SURVEYED_ROWS: [usize; 2] = [8, 16];
 
 /// The digest of some rows of a set. The default is that of none. Not part of the public interface.
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
@@ -47,18 +45,7 @@ impl Digest {
         subcarriers: usize,
         progress: &dyn Progress,
     ) -> Result<Self> {
-        let ([stretches, each], count) = (SURVEYED_ROWS, channels.count());
-        let stretch = |index: usize| {
-            stream::read(
-                channels,
-                index * count / stretches
-                    ..(index * count / stretches + each).min((index + 1) * count / stretches),
-            )
-        };
-        let some = (0..stretches).map(stretch).collect::<qchest_core::Result<Vec<_>>>()?;
-        let rows: Vec<&[Complex32]> = some.iter().flat_map(|block| block.rows()).collect();
-        let carriers = Carriers::find(&rows, [subcarriers, channels.width() / subcarriers]);
-
+        let (carriers, count) = (Carriers::of_source(channels, subcarriers)?, channels.count());
         let mut digest = Self { carriers: Some(carriers.clone()), ..Self::default() };
         for block in stream::blocks(channels, progress) {
             let (first, block) = block?;

@@ -6,25 +6,24 @@
 //! 4. The same views set the LMMSE's share of an estimate, and give the verdict.
 
 mod checkpoint;
+mod choices;
 mod digest;
 mod jury;
 
 use std::sync::Arc;
 
+use choices::{choose, judge};
 pub use digest::Digest;
-use jury::Jury;
 use qchest_core::{
-    Geometry, Progress, SampleSource,
+    Geometry, SampleSource,
     internal::{Quiet, check},
     limits::{MAX_SUBCARRIERS, MAX_WIDEBAND_ANTENNAS},
 };
-use qchest_neural::{Antennas, BuiltIn, Schedule, Tuned, Tuning, WidebandNetwork};
-use qchest_quant::Bits;
-use qchest_uplink::GridPriors;
-use qchest_wideband::{Array, Carriers, Covariances, View, antenna_gains};
+use qchest_neural::{Schedule, Tuned, Tuning, WidebandNetwork};
+use qchest_wideband::{Carriers, Covariances};
 
-use super::{Trained, Trainer, Verdict, network::summary};
-use crate::{Advice, Error, Kind, Margin, Model, Result, SlotSet};
+use super::{Trained, Trainer, network::summary};
+use crate::{Advice, Error, Kind, Model, Result, SlotSet};
 
 /// A small set is gone through at most so many times.
 const MOST_USUAL_EPOCHS: usize = 20;
@@ -33,30 +32,23 @@ const USUAL_BATCH_SIZE: usize = 8;
 const USUAL_LEARNING_RATE: f64 = 5e-3;
 /// Fewer rows leave too few to hold out.
 const LEAST_ROWS: usize = 20;
-/// The SNRs in dB at which clean channels set the LMMSE's share and give the verdict.
-const JUDGED_AT: [f64; 4] = [0.0, 10.0, 20.0, 30.0];
-/// The one at which they choose what the network assumes.
-const CHOSEN_AT: f64 = 20.0;
-/// A further assumption must lower the error by this share.
-const LEAST_GAIN: f64 = 0.02;
 /// Noise in training is at least so many dB above the channels' floor, which may be the noise of their measurement.
 const ABOVE_FLOOR_DB: f64 = 5.0;
-/// An error that is measured on noisy views is taken to be at least this share of the model's.
-const LEAST_ERROR_SHARE: f64 = 0.01;
 
 impl Trainer<'_> {
     /// Trains a wideband model on slots alone, with no clean channel.
     ///
     /// ```
     /// use qchest_core::{Geometry, Seed};
-    /// use qchest_model::{Band, Generator, Kind, SlotSet, Station, StationDesign, Trainer};
+    /// use qchest_model::{Band, Generator, Kind, Scenario, SlotSet, Station, StationDesign, Trainer};
     /// use qchest_uplink::PilotGrid;
     ///
     /// // 100 slots of one symbol, 24 subcarriers and 2 antennas, behind 3 bits at 15 dB.
     /// let (mut band, mut design) = (Band::default(), StationDesign::default());
     /// band.spacing = Some(60e3);
     /// design.grid = Some(PilotGrid::zadoff_chu(1, 24)?);
-    /// let channels = Generator::uma_mixed(Geometry::linear(2)?, 3.5)?.wideband(24, band, 1)?.generate(100, Seed::new(0))?;
+    /// let cell = Generator::new(Scenario::UmaMixed, Geometry::linear(2)?, None, None, None)?;
+    /// let channels = cell.wideband(24, band, 1)?.generate(100, Seed::new(0))?;
     /// let station = Station::new(&Default::default(), &design, "3".parse()?, Some(15.0), 1.0)?;
     /// let slots = station.observe(&channels, station.conditions(), 0, Seed::new(1), &())?;
     ///
@@ -202,11 +194,13 @@ impl Trainer<'_> {
             tuned.covariances = Arc::new(Covariances {
                 ripple,
                 linear_shares: tuned.covariances.linear_shares.clone(),
+                variance_scale: tuned.covariances.variance_scale,
                 ..of_all.clone()
             });
             Ok(WidebandNetwork::of_tuned(tuned, self.spacing, power.unwrap_or(moments.power()))?
                 .into())
         };
+        // Whatever makes a model invalid, as a wrong spacing does, is refused before tuning.
         model(&start)?;
 
         let highest_db =
@@ -240,7 +234,7 @@ impl Trainer<'_> {
         // From here on the model must reach its file, even if the job is cancelled.
         let (tuned, verdict) = judge([tuned, start], held)?;
         let mut trained = Trained::new(model(&tuned)?, summary(&losses, best_epoch, interrupted));
-        trained.advice.extend(notes(&of_all));
+        trained.advice.extend(notes(&of_all, digest.carriers.is_some()));
         let losses = losses.iter().map(|epoch| (epoch.training, epoch.validation)).collect();
         Ok(Trained { verdict: Some(verdict), losses, interrupted, ..trained })
     }
@@ -255,107 +249,14 @@ fn check_count(rows: usize) -> Result<()> {
     }
 }
 
-/// The built-in network with the assumptions that serve it best on held-out views.
-fn choose(
-    geometry: Geometry,
-    covariances: Covariances,
-    [kept, held]: [&[View]; 2],
-    progress: &dyn Progress,
-) -> Result<Tuned> {
-    let jury = Jury::new(held, CHOSEN_AT, progress);
-    // Views are in ascending order.
-    let covariances = Covariances { is_fft_order: false, ..covariances };
-    let plain = Arc::new(Covariances { ripple: Vec::new(), ..covariances.clone() });
-    let mut best = Tuned::new(geometry, Antennas::Uniform, plain)?;
-    let mut answers = jury.ask(&jury::blended(&best))?;
-    let gains = bytemuck::cast_vec(antenna_gains(kept, &covariances.over_antennas, geometry)?);
-    let rippled = Arc::new(covariances);
-    let of_arrays = [Antennas::Calibrated(gains), Antennas::Unknown]
-        .into_iter()
-        .filter(|_| geometry.antennas() > 1)
-        .map(Some);
-    for antennas in of_arrays.chain([None]) {
-        let rival = match antennas {
-            Some(antennas) => Tuned::new(geometry, antennas, best.covariances.clone())?,
-            None => Tuned::new(geometry, best.antennas.clone(), rippled.clone())?,
-        };
-        let own = jury.ask(&jury::blended(&rival))?;
-        if jury.error(&own) < jury.error(&answers) - LEAST_GAIN * answers.reported {
-            (best, answers) = (rival, own);
-        }
-    }
-    Ok(best)
-}
-
-/// The better of two networks on held-out views, with the LMMSE's shares, and its verdict.
-fn judge(networks: [Tuned; 2], held: &[View]) -> Result<(Tuned, Verdict)> {
-    let is_noisy = held[0].noise > 0.0;
-    let juries: Vec<Jury> = JUDGED_AT[..if is_noisy { 1 } else { JUDGED_AT.len() }]
-        .iter()
-        .map(|&snr_db| Jury::new(held, snr_db, &()))
-        .collect();
-    let ask_all = |priors: GridPriors| {
-        juries.iter().map(|jury| jury.ask(&priors)).collect::<Result<Vec<_>>>()
-    };
-    let general = BuiltIn::new(Array::Uniform(networks[0].geometry))?;
-    let built_in =
-        ask_all(GridPriors { general: Some(Arc::new(general)), ..GridPriors::default() })?;
-    let linear = ask_all(jury::linear(&networks[0].covariances))?;
-    let mut judged = Vec::new();
-    for mut tuned in networks {
-        let alone = ask_all(jury::blended(&tuned))?;
-        let share = |(at, jury): (usize, &Jury)| {
-            [jury.snr_db() as f32, jury.best_share(&alone[at], &linear[at])]
-        };
-        Arc::make_mut(&mut tuned.covariances).linear_shares =
-            juries.iter().enumerate().map(share).collect();
-        let blended = ask_all(jury::blended(&tuned))?;
-        let errors = |at: usize| {
-            [&blended, &linear, &built_in].map(|answers| juries[at].error(&answers[at]))
-        };
-        let margin = |at: usize| {
-            // Noisy targets show only differences, so the model's own variance sets the level.
-            let (errors, reported) = (errors(at), blended[at].reported);
-            let level = |error: f64| {
-                if is_noisy {
-                    (error - errors[0] + reported).max(LEAST_ERROR_SHARE * reported)
-                } else {
-                    error
-                }
-            };
-            let [model_db, baseline_db, built_in_db] =
-                errors.map(|error| 10.0 * level(error).log10());
-            let snr_db = if is_noisy { juries[at].snr_db().round() } else { JUDGED_AT[at] };
-            Margin {
-                bits: Bits::INFINITE,
-                snr_db,
-                model_db,
-                baseline_db,
-                built_in_db: Some(built_in_db),
-            }
-        };
-        let cost: f64 = (0..juries.len()).map(|at| errors(at)[0].ln()).sum();
-        judged.push((cost, tuned, Vec::from_iter((0..juries.len()).map(margin))));
-    }
-    let (_, tuned, margins) = judged.swap_remove(usize::from(judged[1].0 < judged[0].0));
-    let rows = held.len();
-    Ok((
-        tuned,
-        if is_noisy {
-            Verdict::Slots { rows, margins }
-        } else {
-            Verdict::Wideband { rows, margins }
-        },
-    ))
-}
-
 /// What was found of the subcarriers.
-fn notes(covariances: &Covariances) -> Vec<Advice> {
+fn notes(covariances: &Covariances, are_channels: bool) -> Vec<Advice> {
     let nulls = covariances.are_used.iter().filter(|is_used| !**is_used).count();
-    let on_nulls = format!(
-        "{nulls} of {} subcarriers hold no channel, and are left out; send no pilots on them",
-        covariances.subcarriers()
-    );
+    let fault = match are_channels {
+        true => "hold no channel, and are left out; send no pilots on them",
+        false => "had no pilot in any slot, so their ripple and covariances are not learnt",
+    };
+    let on_nulls = format!("{nulls} of {} subcarriers {fault}", covariances.subcarriers());
     let on_order = "the subcarriers are in FFT order, with DC first; the model takes slots in that order, or from the lowest frequency to the highest";
     [(nulls > 0, on_nulls), (covariances.is_fft_order, on_order.into())]
         .into_iter()
