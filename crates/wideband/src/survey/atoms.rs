@@ -184,8 +184,12 @@ impl<'a> Atoms<'a> {
             let most_around = most * around(user, 0) / between(user, 0);
             let is_alias = |lag: i64| {
                 let own = likeness(lag);
-                let is_spread =
-                    || lag.abs() > 2 * spread && around(other, lag) > ALIAS_LIKENESS * most_around;
+                // The side lobes of a plain alias are none themselves.
+                let is_spread = || {
+                    lag.abs() > 2 * spread
+                        && (lag - spread..=lag + spread).all(|near| likeness(near) < 2.0 * own)
+                        && around(other, lag) > ALIAS_LIKENESS * most_around
+                };
                 own > likeness(lag - 1)
                     && own >= likeness(lag + 1)
                     && (own > ALIAS_LIKENESS * most || is_spread())
