@@ -59,7 +59,9 @@ pub use qchest_quant::{
     Bits, Codes, EstimatorConfig, Method, Moments, Pilots, Prepared, Quantizer, Receiver,
 };
 pub use qchest_uplink as uplink;
-pub use qchest_uplink::{Cause, Conditions, PilotGrid, PilotMatrix, Survey, UserSurvey};
+pub use qchest_uplink::{
+    Cause, Conditions, Modulation, PilotGrid, PilotMatrix, Survey, UserSurvey,
+};
 
 /// The manual's Rust examples run as tests.
 #[cfg(doctest)]
@@ -74,9 +76,9 @@ pub mod prelude {
     pub use crate::SlotSet;
     pub use crate::{
         Bits, ChannelFiles, Complex32, Complex64, Conditions, Denoiser, Domain, Estimator,
-        EstimatorConfig, Evaluation, Generator, Geometry, Kind, Method, Model, Moments, Normalize,
-        PilotGrid, PilotMatrix, Pilots, Quantizer, Receiver, ReceiverDesign, SampleSource,
-        SampleView, Samples, Seed, SlotConfig, SlotReceiver, Station, StationDesign, Trainer,
-        eval::Nmse, io::Selection,
+        EstimatorConfig, Evaluation, Generator, Geometry, Kind, Method, Model, Modulation, Moments,
+        Normalize, PilotGrid, PilotMatrix, Pilots, Quantizer, Receiver, ReceiverDesign,
+        SampleSource, SampleView, Samples, Seed, SlotConfig, SlotReceiver, Station, StationDesign,
+        Trainer, eval::Nmse, io::Selection,
     };
 }

@@ -42,7 +42,7 @@ mod native {
         rows::{check_finite, tidy},
         run,
         site::{digest, fit_digest, merge_digests},
-        slots::{Surveys, receive},
+        slots::{Surveys, bits_per_symbol, receive},
         station::Station,
         steps::{Steps, accumulate, merge, write_atomically},
         train::{fit, unused},

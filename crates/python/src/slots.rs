@@ -3,7 +3,8 @@
 use numpy::{PyArray1, PyReadonlyArray1, PyReadonlyArray2};
 use pyo3::{prelude::*, types::PyDict};
 use qchest::{
-    Bits, Complex32, SlotConfig, SlotReceiver, Survey, UserSurvey, internal::pilot_grids,
+    Bits, Complex32, Modulation, SlotConfig, SlotReceiver, Survey, UserSurvey,
+    internal::pilot_grids,
 };
 
 use crate::{
@@ -98,10 +99,26 @@ pub(crate) fn config(options: &Options) -> Result<SlotConfig> {
     config.dopplers = options.get("doppler")?.unwrap_or_default();
     config.frequency_offsets = options.get("frequency_offset")?.unwrap_or_default();
     config.delay_ranges = options.get("delay_range")?.unwrap_or_default();
+    config.modulations = modulations(options.get("modulation")?.unwrap_or_default())?;
     Ok(config)
 }
 
-/// From (T, S·F·N) slots, and (1 or T, U·S·F) pilots and powers of data. The argument `shape` is (U, S, F).
+fn modulations(names: Vec<String>) -> Result<Vec<Modulation>> {
+    names.iter().map(|name| Ok(name.parse()?)).collect()
+}
+
+/// The most in a symbol of these modulations.
+#[pyfunction]
+pub(crate) fn bits_per_symbol(names: Vec<String>) -> Result<usize> {
+    let mut config = SlotConfig::default();
+    config.modulations = modulations(names)?;
+    Ok(config.bits_per_symbol())
+}
+
+/// The channels, their variances, the LLRs, the surveys and any warning.
+type Found<'py> = (NewRows<'py>, NewRows<'py, f32>, Bound<'py, PyArray1<f32>>, Surveys, Messages);
+
+/// From (T, S·F·N) slots, and (1 or T, U·S·F) pilots and powers of data. The argument `shape` is (U, S, F), and `priors` is flat, as the LLRs that it gives are.
 #[pyfunction]
 pub(crate) fn receive<'py>(
     py: Python<'py>,
@@ -110,21 +127,25 @@ pub(crate) fn receive<'py>(
     data: Option<PyReadonlyArray2<f32>>,
     options: Options,
     report: Report,
-) -> Result<(NewRows<'py>, NewRows<'py, f32>, Surveys, Messages)> {
+) -> Result<Found<'py>> {
     let (config, shape) = (config(&options)?, options.required("shape")?);
     let (slots, (pilots, size)) = (rows::borrow(&slots)?, rows::borrow(&pilots)?);
     let data = data.as_ref().map(rows::borrow).transpose()?.map(|(powers, _)| powers);
+    let priors = options.get::<PyReadonlyArray1<f32>>("priors")?;
+    let priors =
+        priors.as_ref().map(rows::borrow).transpose()?.map_or(&[][..], |(priors, _)| priors);
     let found = job::run(py, &report, |progress| {
         Ok(SlotReceiver::new(config)?.receive_from(
             0,
             slots,
-            &pilot_grids(0, shape, pilots, data)?,
+            (&pilot_grids(0, shape, pilots, data)?, priors),
             progress,
         )?)
     })?;
     Ok((
         rows::new_rows(py, found.channels)?,
         rows::table(py, found.variances, size)?,
+        PyArray1::from_vec(py, found.llrs),
         Surveys(found.surveys),
         messages(&found.advice),
     ))

@@ -32,7 +32,7 @@ def test_page(page, tmp_path, monkeypatch, capsys):
 #: What a function or another class hands out needs no example of its own.
 RESULTS = {"QchestWarning", "Reception", "Report", "StationEstimator", "Table"}
 STARTS = [getattr(qchest, name) for name in qchest.__all__ if name not in RESULTS]
-EXTRAS = [qchest.sklearn.GaussianMixture, qchest.sionna.channels, qchest.sionna.Adc, qchest.sionna.ChannelEstimator]
+EXTRAS = [qchest.sklearn.GaussianMixture, *(getattr(qchest.sionna, name) for name in qchest.sionna.__all__)]
 
 
 @pytest.mark.parametrize("start", [qchest, *STARTS, qchest.StationEstimator, *EXTRAS], ids=lambda start: start.__name__)

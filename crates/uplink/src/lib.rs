@@ -25,6 +25,7 @@
 
 mod conditions;
 mod dense;
+mod detect;
 mod estimator;
 mod front_end;
 mod labels;
@@ -36,9 +37,13 @@ mod prepare;
 mod prior;
 mod setting;
 mod simulate;
+mod slot;
 mod uplink;
 
 pub use conditions::Conditions;
+#[doc(hidden)]
+pub use detect::Data;
+pub use detect::Modulation;
 pub use estimator::{UplinkEstimator, UserEstimates};
 #[doc(hidden)]
 pub use front_end::{FrontEnd, ObservationMatrix};

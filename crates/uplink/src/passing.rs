@@ -13,7 +13,7 @@ use crate::{
     Conditions, Survey,
     front_end::{FrontEnd, Priors, Step, Stopping},
     parts::{adc::Adc, gain::hidden_share, message::Message, users::Denoisers},
-    setting::Setting,
+    setting::{Load, Setting},
 };
 
 // These were chosen for the least error on simulated cells.
@@ -27,8 +27,6 @@ const BRAKING_FACTOR: f32 = 0.7;
 const SLOWEST_PACE: f32 = 0.3;
 /// A squared move below this share of the means' variance is no reason to brake.
 const HARMLESS_MOVE: f32 = 0.01;
-/// A row that still moves by more than this share in its last round keeps its first pass.
-const UNSETTLED_MOVE: f32 = 0.5;
 
 /// How much of the loop runs.
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -106,65 +104,96 @@ impl<'a> Loop<'a> {
         let labels = labels.chunks_exact(self.front_end.outputs(setting.antennas).iter().product());
         let count = labels.len();
         while self.rows.len() < count {
-            let step = self.front_end.step(setting, self.priors)?;
-            let adc = step.adc();
-            self.rows.push(Row {
-                step,
-                to_adc: adc.question(),
-                adc,
-                is_running: false,
-                moved_before: 0.0,
-                pace: 1.0,
-            });
+            self.rows.push(Row::new(self.front_end.step(setting, self.priors)?));
         }
         let rows = &mut self.rows[..count];
-        let (width, vectors) = (means.len() / count, variances.len() / count);
-        let (of_means, of_variances) =
-            (|t| t * width..(t + 1) * width, |t| t * vectors..(t + 1) * vectors);
+        let width = means.len() / count;
         for (t, (row, labels)) in rows.iter_mut().zip(labels).enumerate() {
-            row.step.start(labels, &setting.load(conditions, t), &mut row.adc)?;
-            row.to_adc.reset();
-            (row.is_running, row.pace) = (extent != Extent::LeastSquares, 1.0);
+            row.start(labels, &setting.load(conditions, t), extent)?;
             if extent == Extent::LeastSquares {
-                row.step.least_squares(&row.adc.message, &mut means[of_means(t)])?;
+                row.step.least_squares(&row.adc.message, &mut means[t * width..][..width])?;
             }
         }
-        let stopping = self.front_end.stopping();
-        for round in 1..=stopping.most_rounds {
-            let mut asked = Vec::new();
-            for row in rows.iter_mut().filter(|row| row.is_running) {
-                row.step.towards_priors(&row.adc.message)?;
-                asked.extend(row.step.users());
-            }
-            if !asked.is_empty() {
-                self.denoisers.answer(&mut asked)?;
-            }
-            for (t, row) in rows.iter_mut().enumerate().filter(|(_, row)| row.is_running) {
-                let (means, variances) = (&mut means[of_means(t)], &mut variances[of_variances(t)]);
-                if round == 1 {
-                    row.step.write(means, variances);
-                }
-                let course = row.end_round(setting, (extent, stopping), round)?;
-                row.is_running = matches!(course, Course::Again);
-                let is_final = round > 1 && matches!(course, Course::Settled);
-                if is_final {
-                    row.step.write(means, variances);
-                }
-                if (round == 1 || is_final) && !variances.is_empty() {
-                    row.allow_for_hidden_gain(setting, extent, (means, variances))?;
-                }
-            }
-            if round == 1 && extent == Extent::Whole {
-                means.clone_into(&mut self.first.means);
-                variances.clone_into(&mut self.first.variances);
-            }
-        }
+        let course = (extent, self.front_end.stopping());
+        rounds(
+            setting,
+            (rows, &mut self.denoisers),
+            course,
+            (means, variances),
+            Some(&mut self.first),
+        )?;
         self.surveys = rows.iter().filter_map(|row| row.step.survey(&row.adc)).collect();
         Ok(())
     }
 }
 
-impl Row<'_> {
+/// Runs the loop on one row of labels, through a step that is its own prior.
+pub(crate) fn run_alone(
+    setting: &Setting,
+    step: Box<dyn Step + '_>,
+    labels: &[Complex32],
+    course: (Extent, Stopping),
+    room: Room,
+) -> Result<()> {
+    let mut row = Row::new(step);
+    row.start(labels, &setting.load(Conditions::default(), 0), course.0)?;
+    rounds(setting, (&mut [row], &mut Denoisers::new(&[])), course, room, None)
+}
+
+/// Takes rows that have started to their end, and keeps the `first` pass of the whole loop.
+fn rounds(
+    setting: &Setting,
+    (rows, denoisers): (&mut [Row], &mut Denoisers),
+    (extent, stopping): (Extent, Stopping),
+    (means, variances): Room,
+    mut first: Option<&mut Outcome>,
+) -> Result<()> {
+    let (width, vectors) = (means.len() / rows.len(), variances.len() / rows.len());
+    for round in 1..=stopping.most_rounds {
+        let mut asked = Vec::new();
+        for row in rows.iter_mut().filter(|row| row.is_running) {
+            row.step.towards_priors(&row.adc.message)?;
+            asked.extend(row.step.users());
+        }
+        if !asked.is_empty() {
+            denoisers.answer(&mut asked)?;
+        }
+        for (t, row) in rows.iter_mut().enumerate().filter(|(_, row)| row.is_running) {
+            let (means, variances) =
+                (&mut means[t * width..][..width], &mut variances[t * vectors..][..vectors]);
+            if round == 1 {
+                row.step.write(means, variances);
+            }
+            let course = row.end_round(setting, (extent, stopping), round)?;
+            row.is_running = matches!(course, Course::Again);
+            let is_final = round > 1 && matches!(course, Course::Settled);
+            if is_final {
+                row.step.write(means, variances);
+            }
+            if (round == 1 || is_final) && !variances.is_empty() {
+                row.allow_for_hidden_gain(setting, extent, (means, variances))?;
+            }
+        }
+        if let Some(first) = first.take().filter(|_| extent == Extent::Whole) {
+            means.clone_into(&mut first.means);
+            variances.clone_into(&mut first.variances);
+        }
+    }
+    Ok(())
+}
+
+impl<'a> Row<'a> {
+    fn new(step: Box<dyn Step + 'a>) -> Self {
+        let adc = step.adc();
+        Self { step, to_adc: adc.question(), adc, is_running: false, moved_before: 0.0, pace: 1.0 }
+    }
+
+    fn start(&mut self, labels: &[Complex32], load: &Load, extent: Extent) -> Result<()> {
+        self.to_adc.reset();
+        (self.is_running, self.pace) = (extent != Extent::LeastSquares, 1.0);
+        self.step.start(labels, load, &mut self.adc)
+    }
+
     /// Judges the priors' answer and, if another round is due, takes it to the ADCs.
     fn end_round(
         &mut self,
@@ -186,7 +215,7 @@ impl Row<'_> {
             || round == stopping.most_rounds
             || (may_stop && full_move < stopping.settled_move)
         {
-            return Ok(if full_move < UNSETTLED_MOVE {
+            return Ok(if full_move < stopping.unsettled_move {
                 Course::Settled
             } else {
                 Course::Unsettled

@@ -192,7 +192,8 @@ impl Noise {
         }
     }
 
-    fn block(&self, subcarrier: usize) -> usize {
+    /// The place of a subcarrier among the stretches that have one covariance each.
+    pub fn block(&self, subcarrier: usize) -> usize {
         (subcarrier / BLOCK)
             .saturating_sub(self.first_block)
             .min(self.along_band.len().saturating_sub(1))

@@ -2,6 +2,7 @@
 
 use qchest_core::{Geometry, internal::check, text_form};
 use qchest_quant::{Bits, Method, Quantizer};
+use qchest_uplink::{Data, Modulation};
 use qchest_wideband::{Array, Told};
 
 use crate::{Band, Error, Model, Result};
@@ -63,6 +64,9 @@ pub struct SlotConfig {
     pub frequency_offsets: Vec<f64>,
     /// The first and the last delay in samples, likewise.
     pub delay_ranges: Vec<[f64; 2]>,
+    /// The data's modulation, likewise. With one, the data that the grids [have](qchest_uplink::PilotGrid::with_data) is
+    /// detected, and serves as further pilots.
+    pub modulations: Vec<Modulation>,
 }
 
 impl Default for SlotConfig {
@@ -81,6 +85,7 @@ impl Default for SlotConfig {
             dopplers: Vec::new(),
             frequency_offsets: Vec::new(),
             delay_ranges: Vec::new(),
+            modulations: Vec::new(),
         }
     }
 }
@@ -124,6 +129,11 @@ impl SlotConfig {
             self.bits = quantizer.bits();
         }
         Ok(self)
+    }
+
+    /// The most bits in any user's symbol, B; zero without a modulation.
+    pub fn bits_per_symbol(&self) -> usize {
+        Data { modulations: &self.modulations, priors: &[] }.bits()
     }
 
     fn band(&self) -> Band {

@@ -76,6 +76,32 @@ impl PilotFile {
         Ok(Self { first: self.first.placed(start, size)?, band: start..start + own, ..self })
     }
 
+    /// Reads the LLRs of so many slots with so many `bits` in a symbol, and gives them as (T, U, S, F, B) with any guard carriers.
+    pub fn read_priors(&self, path: &Path, slots: usize, bits: usize) -> Result<Vec<f32>> {
+        let (shape, values) = read_array(path, 5)?;
+        let wanted = [slots, self.first.users(), self.first.symbols(), self.band.len(), bits];
+        let is_long = |length: &&usize| **length != 1;
+        if !shape.iter().filter(is_long).eq(wanted.iter().filter(is_long))
+            || values.iter().any(|x| x.im != 0.0)
+        {
+            let reason = format!(
+                "they must be real and of the shape {wanted:?}, as the LLRs are; theirs is {shape:?}"
+            );
+            return Err(Error::invalid("priors", reason));
+        }
+        let size = self.first.subcarriers() * bits;
+        let mut priors = vec![0.0; slots * self.rows_per_slot() * size];
+        for (symbol, own) in
+            priors.chunks_exact_mut(size).zip(values.chunks_exact(self.band.len() * bits))
+        {
+            symbol[self.band.start * bits..]
+                .iter_mut()
+                .zip(own)
+                .for_each(|(to, from)| *to = from.re);
+        }
+        Ok(priors)
+    }
+
     fn rows_per_slot(&self) -> usize {
         self.first.users() * self.first.symbols()
     }

@@ -28,6 +28,9 @@ pub struct Reception {
     pub channels: Samples,
     /// (T, U, S, F) expected squared errors per antenna.
     pub variances: Vec<f32>,
+    /// (T, U, S, F, B) log P(1)/P(0) of the data's bits, each without its own prior. B is the most bits in any user's symbol,
+    /// and all other entries are zero. Without a modulation there are none.
+    pub llrs: Vec<f32>,
     /// What each slot shows of the noise and the users.
     pub surveys: Vec<Survey>,
     /// One warning, if any slot is bad or suspect.
@@ -81,7 +84,8 @@ impl SlotReceiver {
     /// One with the built-in model, whose surveys have each user's view.
     #[cfg(feature = "train-networks")]
     pub(crate) fn for_learning(config: SlotConfig) -> Result<Self> {
-        let mut receiver = Self::new(SlotConfig { model: None, ..config })?;
+        let mut receiver =
+            Self::new(SlotConfig { model: None, modulations: Vec::new(), ..config })?;
         receiver.priors.wants_views = true;
         Ok(receiver)
     }
@@ -99,7 +103,18 @@ impl SlotReceiver {
         pilots: &[PilotGrid],
         progress: &dyn Progress,
     ) -> Result<Reception> {
-        self.receive_from(0, (slots.as_slice(), slots.width()), pilots, progress)
+        self.receive_with_priors(slots, pilots, &[], progress)
+    }
+
+    /// The same, with a decoder's (T, U, S, F, B) LLRs of the data's bits as `priors`. They may be infinite.
+    pub fn receive_with_priors(
+        &self,
+        slots: &SampleView,
+        pilots: &[PilotGrid],
+        priors: &[f32],
+        progress: &dyn Progress,
+    ) -> Result<Reception> {
+        self.receive_from(0, (slots.as_slice(), slots.width()), (pilots, priors), progress)
     }
 
     /// The same for values that may not be finite, and that errors count from the `first` slot on.
@@ -108,7 +123,7 @@ impl SlotReceiver {
         &self,
         first: usize,
         (slots, width): (&[Complex32], usize),
-        pilots: &[PilotGrid],
+        (pilots, priors): (&[PilotGrid], &[f32]),
         progress: &dyn Progress,
     ) -> Result<Reception> {
         let Some(grid) = pilots.first() else {
@@ -134,14 +149,37 @@ impl SlotReceiver {
             return Err(Error::invalid("pilots", reason).in_slot(first + t));
         }
         let (each, vectors) = (grid.users() * width, grid.pilots().len());
-        check::memory("the channels", count as f64 * (8.0 * each as f64 + 4.0 * vectors as f64))?;
-        let (mut channels, mut variances) =
-            (bytemuck::zeroed_vec(count * each), vec![0.0; count * vectors]);
-        let rooms = channels.par_chunks_mut(each).zip(variances.par_chunks_mut(vectors));
+        let bits = vectors * self.config.bits_per_symbol();
+        match priors.len() {
+            0 => {}
+            _ if bits == 0 => return Err(no_modulation("priors")),
+            found => check::length(
+                "the number of priors (slots × users × symbols × subcarriers × bits)",
+                count * bits,
+                found,
+            )?,
+        }
+        check::memory(
+            "the channels",
+            count as f64 * (8.0 * each as f64 + 4.0 * (vectors + bits) as f64),
+        )?;
+        let (mut channels, mut variances, mut llrs) = (
+            bytemuck::zeroed_vec(count * each),
+            vec![0.0; count * vectors],
+            vec![0.0; count * bits],
+        );
+        let mut of_slots = llrs.chunks_mut(bits.max(1));
+        let rooms: Vec<_> = channels
+            .chunks_mut(each)
+            .zip(variances.chunks_mut(vectors))
+            .map(|(channels, variances)| (channels, variances, of_slots.next().unwrap_or_default()))
+            .collect();
         let done = AtomicUsize::new(0);
         let receive = |worker: &mut SlotWorker, (t, (slot, room))| {
             progress.proceed()?;
-            let survey = worker.receive_nth((t, count), slot, &pilots[t % pilots.len()], room);
+            let priors = priors.get(t * bits..(t + 1) * bits).unwrap_or_default();
+            let survey =
+                worker.receive_nth((t, count), (slot, &pilots[t % pilots.len()], priors), room);
             progress.update(done.fetch_add(1, Relaxed) + 1, count, "");
             survey.map_err(|error| error.in_slot(first + t))
         };
@@ -155,6 +193,7 @@ impl SlotReceiver {
         Ok(Reception {
             channels: Samples::new(channels, each)?,
             variances,
+            llrs,
             advice: Advice::on_slots(&surveys, grid.subcarriers()),
             surveys,
         })
@@ -182,6 +221,10 @@ pub fn pilot_grids(
             .map_err(|error| Error::from(error).in_slot(first + t))
     };
     pilots.chunks(size).enumerate().map(grid).collect()
+}
+
+fn no_modulation(what: &'static str) -> Error {
+    Error::invalid(what, "they need the data's modulation=NAME")
 }
 
 /// Those of a slot of so many values.

@@ -8,7 +8,7 @@ use qchest_core::{
 };
 use qchest_neural::BuiltIn;
 use qchest_quant::{Bits, EstimatorConfig, Levels, Quantizer, internal::Linearization};
-use qchest_uplink::{Cause, GridPriors, PilotGrid, Survey, Uplink};
+use qchest_uplink::{Cause, Data, GridPriors, PilotGrid, Survey, Uplink};
 use qchest_wideband::{Transform, WidebandPrior};
 
 use super::{Domain, SlotReceiver, labels};
@@ -59,16 +59,37 @@ impl<'a> SlotWorker<'a> {
         channels: &mut [Complex32],
         variances: &mut [f32],
     ) -> Result<Survey> {
-        self.receive_nth((0, 1), slot, pilots, (channels, variances))
+        self.receive_nth((0, 1), (slot, pilots, &[]), (channels, variances, &mut []))
+    }
+
+    /// The same, and writes the data's (U, S, F, B) `llrs` too. `priors` has that shape, or is empty.
+    pub fn detect(
+        &mut self,
+        slot: &[Complex32],
+        pilots: &PilotGrid,
+        priors: &[f32],
+        channels: &mut [Complex32],
+        variances: &mut [f32],
+        llrs: &mut [f32],
+    ) -> Result<Survey> {
+        let bits = self.receiver.config.bits_per_symbol();
+        if bits == 0 {
+            return Err(super::no_modulation("LLRs"));
+        }
+        check::length(
+            "the length of the LLRs (users × symbols × subcarriers × bits)",
+            pilots.pilots().len() * bits,
+            llrs.len(),
+        )?;
+        self.receive_nth((0, 1), (slot, pilots, priors), (channels, variances, llrs))
     }
 
     /// The same for slot `t` of `count`.
     pub(super) fn receive_nth(
         &mut self,
         place: (usize, usize),
-        slot: &[Complex32],
-        pilots: &PilotGrid,
-        (channels, variances): (&mut [Complex32], &mut [f32]),
+        (slot, pilots, bit_priors): (&[Complex32], &PilotGrid, &[f32]),
+        (channels, variances, llrs): (&mut [Complex32], &mut [f32], &mut [f32]),
     ) -> Result<Survey> {
         let (config, antennas) = (&self.receiver.config, super::antennas(slot.len(), pilots)?);
         check::length(
@@ -79,15 +100,20 @@ impl<'a> SlotWorker<'a> {
         check::length("the length of the variances", pilots.pilots().len(), variances.len())?;
         let mut priors = self.priors(pilots, antennas)?;
         let noise = config.noise(antennas, place)?;
+        let data = Some(Data { modulations: &config.modulations, priors: bit_priors })
+            .filter(|data| data.bits() > 0);
+        data.map_or(Ok(()), |data| data.check(pilots))?;
         let symbols = pilots.pilot_symbols().symbols().to_vec();
+        let used = if data.is_some() { pilots.used_symbols() } else { symbols.clone() };
         let size = pilots.subcarriers() * antennas;
         super::check_finite(slot, pilots, antennas)?;
         if symbols.iter().all(|s| slot[s * size..][..size].iter().all(|x| *x == Complex32::ZERO)) {
             channels.fill(Complex32::ZERO);
+            llrs.fill(0.0);
             variances.fill(noise.map_or(0.0, |noise| noise[0]));
             return Ok(Survey::of_silence(pilots.users(), antennas));
         }
-        let mut quantizer = self.take(slot, &symbols, [pilots.subcarriers(), antennas])?;
+        let mut quantizer = self.take(slot, &used, [pilots.subcarriers(), antennas])?;
         let labels: Vec<Complex32> =
             symbols.iter().flat_map(|s| &self.samples[s * size..][..size]).copied().collect();
         let has_two_levels = labels
@@ -116,7 +142,7 @@ impl<'a> SlotWorker<'a> {
         } else {
             unit
         };
-        for s in &symbols {
+        for s in &used {
             self.samples[s * size..][..size]
                 .iter_mut()
                 .for_each(|x| *x = x.unscale(label_unit as f32));
@@ -140,6 +166,13 @@ impl<'a> SlotWorker<'a> {
             )?;
         let mut survey =
             estimator.run_slot(&self.samples, channels, variances)?.ok_or_else(check::overflow)?;
+        if let Some(data) = data {
+            estimator.detect_slot(
+                (&self.samples, &grid, data),
+                &survey,
+                (channels, variances, llrs),
+            )?;
+        }
 
         if quantizer.keeps_only_signs() && told.is_none() {
             unit /= (f64::from(survey.signal_power) / sent).max(LEAST_SIGNAL_SHARE).sqrt();
@@ -160,7 +193,7 @@ impl<'a> SlotWorker<'a> {
         survey.adc_gain *= (label_unit / unit) as f32;
         survey.rescale(unit, amplitude, config.symbol_rate(pilots.subcarriers()));
         if check::rows(channels, 1).is_err()
-            || !variances.iter().all(|variance| variance.is_finite())
+            || !variances.iter().chain(&*llrs).all(|value| value.is_finite())
         {
             return Err(Fault::Numerical("an estimate is beyond single precision; scale the slot or the pilots nearer to one".into()).into());
         }

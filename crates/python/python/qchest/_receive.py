@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -28,6 +29,8 @@ class Reception:
     Attributes:
         channels: (..., U, S, F, N), in the unit of ``y`` over that of the pilots. They are zero outside an allocation.
         variances: (..., U, S, F) expected squared errors per antenna.
+        llrs: (..., U, S, F, B) log P(1)/P(0) of the data's bits, each without its own prior, within ±20. B is the most
+            bits in any user's symbol, and all other entries are zero. Without a ``modulation``, B is zero.
         noise_variance: (..., N), with interference and without the ADCs' distortion.
         power: (..., U) mean channel powers per antenna.
         delay: (..., U), that of each user's strongest path.
@@ -43,6 +46,7 @@ class Reception:
 
     channels: Rows
     variances: Reals
+    llrs: Reals
     noise_variance: Reals
     power: Reals
     delay: Reals
@@ -55,8 +59,8 @@ class Reception:
     error_shares: Reals
     misfit: Reals
 
-    def __init__(self, channels: Rows, variances: Reals, surveys: _native.Surveys) -> None:
-        self.channels, self.variances, self._surveys = channels, variances, surveys
+    def __init__(self, channels: Rows, variances: Reals, llrs: Reals, surveys: _native.Surveys) -> None:
+        self.channels, self.variances, self.llrs, self._surveys = channels, variances, llrs, surveys
         *leading, users, _, _, antennas = channels.shape
         shapes = dict.fromkeys(("power", "delay", "frequency_offset", "doppler"), [users])
         shapes |= dict.fromkeys(("noise_variance", "dc_offset"), [antennas])
@@ -89,6 +93,8 @@ def receive(
     bits: float | None = None,
     quantizer: Quantizer | None = None,
     data: ArrayLike | None = None,
+    modulation: str | Sequence[str] | None = None,
+    priors: ArrayLike | None = None,
     model: Model | None = None,
     noise_variance: ArrayLike | None = None,
     doppler: ArrayLike | None = None,
@@ -100,7 +106,9 @@ def receive(
     check: bool = True,
     progress: Progress = None,
 ) -> Reception:
-    """Estimates all users' channels from OFDM slots and their pilots. Whatever else you tell it is used as told.
+    """Estimates all users' channels from OFDM slots and their pilots, and detects their data if you say what it is.
+
+    Whatever else you tell it is used as told.
 
     Args:
         y: (..., S, F, N) slots of S symbols, F subcarriers and N antennas, in any unit.
@@ -112,7 +120,10 @@ def receive(
             without the prefix. The FFT between them is unitary.
         bits: The resolution of uniform ADCs, 1 to 16. The samples are their labels or codes, at any scale.
         quantizer: ADCs with levels of their own, in the unit of ``y``.
-        data: A mask like ``pilots`` of where users send data. It need not be given.
+        data: A mask like ``pilots`` of where users send data. Only a ``modulation`` needs it.
+        modulation: NR's ``"qpsk"``, ``"qam16"``, ``"qam64"`` or ``"qam256"`` at a power of one, for all users or each.
+            The data then gives ``llrs``, and serves as further pilots.
+        priors: A decoder's LLRs of the data's bits, in the shape of ``llrs``. They may be infinite.
         model: A site's wideband model, beside the built-in one.
         noise_variance: That of noise and interference: one, (N,), or (..., N) for each slot.
         doppler, frequency_offset: The largest Doppler shift and the offset: one for all users, or (U,).
@@ -158,6 +169,14 @@ def receive(
         "prefix": prefix,
         "method": method,
     }
+    names = [modulation] if isinstance(modulation, str) else list(() if modulation is None else modulation)
+    options["modulation"], each = names, _native.bits_per_symbol(names)
+    if priors is not None:
+        if not names:
+            raise ValueError("priors need the data's modulation")
+        with np.errstate(over="ignore"):
+            known = numbers(priors, "priors", np.float32)
+        options["priors"] = broadcast(known, (*leading, *grid, each), "priors").flatten()
     if noise_variance is not None:
         noise = numbers(noise_variance, "noise_variance", np.float32)
         options["noise_variance"] = broadcast(noise, leading + slots.shape[-1:], "noise_variance").flatten()
@@ -165,9 +184,10 @@ def receive(
         sent, mask = np.ones(grid, np.complex64), None
     rows, powers = slots.reshape(-1, math.prod(slots.shape[-3:])), None if mask is None else of_slots(mask, "data")
     with Bar("receiving", progress) as bar:
-        channels, variances, surveys, advice = _native.receive(rows, of_slots(sent, "pilots"), powers, options, bar)
+        h, variances, llrs, surveys, advice = _native.receive(rows, of_slots(sent, "pilots"), powers, options, bar)
     advise(advice if check else ())
-    return Reception(channels.reshape(leading + grid + slots.shape[-1:]), variances.reshape(leading + grid), surveys)
+    shape = leading + grid
+    return Reception(h.reshape(shape + slots.shape[-1:]), variances.reshape(shape), llrs.reshape(*shape, each), surveys)
 
 
 def pilots_of(shape: Shape, pilots: ArrayLike) -> Rows:

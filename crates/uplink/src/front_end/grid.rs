@@ -11,14 +11,13 @@ use qchest_wideband::{
     BAD_MISFIT, Carriers, Cause, Findings, Part, PilotSymbols, Region, Told, Transform,
 };
 
-use super::{FrontEnd, Priors, Step, Stopping};
+use super::{FrontEnd, Priors, Step, Stopping, samples};
 use crate::{
     PilotGrid, Survey,
     ofdm::{Blend, Elements, GridPriors, least_squares, remainder},
     parts::{
         adc::Adc,
-        message::{Message, odds},
-        users::Users,
+        message::{LEAST_SLOPE, Message, odds},
     },
     setting::{Load, Setting},
 };
@@ -150,13 +149,12 @@ impl<'a> Slot<'a> {
                 .enumerate()
                 .map(|(user, power)| power * self.grid.power(user, s))
                 .sum();
-            self.models.push(
-                match Linearization::of_outputs(quantizer, &labels[labels.len() - size..]) {
-                    Some(model) if model.input > noise => model,
-                    Some(_) => Linearization::new(quantizer, noise),
-                    None => Linearization::new(quantizer, expected + noise),
-                },
-            );
+            self.models.push(samples::linearised(
+                quantizer,
+                &labels[labels.len() - size..],
+                expected,
+                noise,
+            ));
             signal += expected / symbols.len() as f64;
         }
         self.expected_input = (signal + noise) as f32;
@@ -167,9 +165,7 @@ impl<'a> Slot<'a> {
     fn transform(&mut self, of_adc: &Message) {
         let (subcarriers, antennas) = (self.grid.subcarriers(), self.setting.antennas);
         for index in 0..self.pilots.symbols().len() {
-            let mut symbol: Vec<Complex32> =
-                of_adc.means.get(index).take(subcarriers * antennas).collect();
-            self.transform.to_frequency(&mut symbol);
+            let mut symbol = samples::to_elements(&mut self.transform, of_adc, index, antennas);
             symbol.rotate_left(self.shift * antennas);
             for (f, values) in symbol.chunks_exact(antennas).enumerate() {
                 self.elements.values.row_mut(index * subcarriers + f).copy_from_slice(values);
@@ -391,10 +387,6 @@ impl Step for Slot<'_> {
         self.blend.iter_mut().try_for_each(|blend| blend.run(&self.pilots, &self.elements))
     }
 
-    fn users(&mut self) -> Option<&mut Users> {
-        None
-    }
-
     fn moved(&mut self) -> f32 {
         let Some(blend) = &self.blend else { return 0.0 };
         let (mean, freedom) = blend.explain(&self.elements);
@@ -409,8 +401,8 @@ impl Step for Slot<'_> {
     fn towards_adc(&mut self, _: &Message, share: f32, to_adc: Option<&mut Message>) -> Result<()> {
         let (Some(out), Some((mean, freedom))) = (to_adc, &self.explained) else { return Ok(()) };
         let (subcarriers, antennas) = (self.grid.subcarriers(), self.setting.antennas);
-        let odds = odds((freedom / (mean.rows() * antennas) as f32).max(1e-6));
-        let (mut added, mut news) = (mean.clone(), Message::new(1, subcarriers * antennas));
+        let odds = odds((freedom / (mean.rows() * antennas) as f32).max(LEAST_SLOPE));
+        let mut added = mean.clone();
         added.combine(1.0 + odds, -odds, &self.elements.values);
         for index in 0..self.pilots.symbols().len() {
             let mut symbol: Vec<Complex32> = (0..subcarriers)
@@ -418,12 +410,10 @@ impl Step for Slot<'_> {
                 .copied()
                 .collect();
             symbol.rotate_right(self.shift * antennas);
-            self.transform.to_time(&mut symbol);
-            news.means.set(0, symbol.into_iter());
-            out.move_towards(
-                index,
-                share,
-                news.means.row(0).iter().copied(),
+            samples::move_towards(
+                &mut self.transform,
+                (out, index, share),
+                symbol,
                 odds * self.elements.noise,
             );
         }
@@ -451,6 +441,7 @@ impl Step for Slot<'_> {
         };
         let quantizer = self.setting.link.receiver.quantizer();
         let step = quantizer.step().filter(|_| quantizer.labels().len() > 2);
+        survey.shift = [self.shift, self.grid.subcarriers()];
         survey.adc_gain = mean(|model| model.gain) as f32;
         survey.adc_load =
             step.map_or(0.0, |step| ((0.5 * mean(|model| model.input)).sqrt() / step) as f32);

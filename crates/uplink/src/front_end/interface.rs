@@ -62,13 +62,19 @@ pub struct Stopping {
     pub(crate) most_rounds: usize,
     /// Rounds stop once the means' squared move is below this share of their variance.
     pub(crate) settled_move: f32,
+    /// A row that still moves by more than this share in its last round keeps its first pass.
+    pub(crate) unsettled_move: f32,
 }
 
 impl Stopping {
     /// Short rows creep towards their end: half the rounds would cost 0.2 to 0.5 dB.
-    const NARROWBAND: Self = Self { most_rounds: 20, settled_move: 0.0005 };
+    const NARROWBAND: Self = Self { most_rounds: 20, settled_move: 0.0005, unsettled_move: 0.5 };
     /// A slot has so many values that it settles sooner, and its rounds are dear.
-    pub(crate) const WIDEBAND: Self = Self { most_rounds: 10, settled_move: 0.003 };
+    pub(crate) const WIDEBAND: Self =
+        Self { most_rounds: 10, settled_move: 0.003, ..Self::NARROWBAND };
+    /// Some symbols keep flipping, which does no harm: their LLRs are calibrated afterwards.
+    pub(crate) const DATA: Self =
+        Self { most_rounds: 12, unsettled_move: f32::MAX, ..Self::WIDEBAND };
 }
 
 /// What is known of the channels. Least squares needs nothing.
@@ -88,8 +94,10 @@ pub trait Step {
     /// Takes a row of labels, and has `adc` make Bussgang's message of them.
     fn start(&mut self, labels: &[Complex32], load: &Load, adc: &mut Adc) -> Result<()>;
 
-    /// Writes the least-squares estimates from that message.
-    fn least_squares(&mut self, of_adc: &Message, means: &mut [Complex32]) -> Result<()>;
+    /// Writes the least-squares estimates from that message, if it has channels to estimate.
+    fn least_squares(&mut self, _of_adc: &Message, _means: &mut [Complex32]) -> Result<()> {
+        Ok(())
+    }
 
     /// Whether one pass takes all that there is from a message of the ADCs.
     fn is_direct(&self) -> bool;
@@ -108,7 +116,9 @@ pub trait Step {
     fn towards_priors(&mut self, of_adc: &Message) -> Result<()>;
 
     /// The users whose denoisers have yet to answer. The loop asks them for many rows at once.
-    fn users(&mut self) -> Option<&mut Users>;
+    fn users(&mut self) -> Option<&mut Users> {
+        None
+    }
 
     /// The squared distance of the priors' answer from the one before, over its variance.
     fn moved(&mut self) -> f32;

@@ -55,7 +55,7 @@ impl Elements {
 
 /// For `count` Gaussian values of unknown power in this `noise`, which have this `energy`: the factor that shrinks them as
 /// James and Stein do, beyond so many standard errors of `chance`, and their error over the noise.
-pub(super) fn shrinkage(energy: f32, noise: f32, count: f32, chance: f32) -> (f32, f32) {
+pub(crate) fn shrinkage(energy: f32, noise: f32, count: f32, chance: f32) -> (f32, f32) {
     let loss = (noise * (count + chance * count.sqrt()) / energy.max(f32::MIN_POSITIVE)).min(1.0);
     (1.0 - loss, if loss < 1.0 { count * (1.0 - loss) + loss } else { 0.0 })
 }

@@ -265,6 +265,26 @@ impl PilotGrid {
         })
     }
 
+    /// The (U, S, F) powers of the data, if they are given.
+    pub(crate) fn data_powers(&self) -> Option<&[f32]> {
+        self.data.as_deref()
+    }
+
+    /// Whether a user has a pilot or data there.
+    pub(crate) fn sends(&self, user: usize, symbol: usize, subcarrier: usize) -> bool {
+        self.pilot(user, symbol, subcarrier) != Complex32::ZERO
+            || self.data(user, symbol, subcarrier) > 0.0
+    }
+
+    /// The symbols in which any user has pilots or data.
+    #[doc(hidden)]
+    pub fn used_symbols(&self) -> Vec<usize> {
+        let is_used = |&s: &usize| {
+            (0..self.users()).any(|user| (0..self.subcarriers()).any(|f| self.sends(user, s, f)))
+        };
+        (0..self.symbols()).filter(is_used).collect()
+    }
+
     /// The symbols in which any user has pilots. Estimators look at no others.
     #[doc(hidden)]
     pub fn pilot_symbols(&self) -> PilotSymbols {

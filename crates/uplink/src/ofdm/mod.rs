@@ -17,7 +17,7 @@ mod site;
 mod views;
 
 pub(crate) use blend::Blend;
-pub(crate) use elements::Elements;
+pub(crate) use elements::{Elements, shrinkage};
 pub use grid::PilotGrid;
 pub(crate) use least_squares::least_squares;
 pub use plan::GridPriors;

@@ -34,6 +34,8 @@ pub struct Survey {
     #[doc(hidden)]
     pub views: Vec<Option<View>>,
     noises: Vec<Stretch>,
+    /// By so many places of so many the slot's subcarriers turn into ascending ones.
+    pub(crate) shift: [usize; 2],
 }
 
 /// What a slot shows of one user. Delays are in samples, of which F make a symbol. Frequencies are in Hz if the spacing of
@@ -87,22 +89,49 @@ impl Survey {
             signal_power: 0.0,
             views: Vec::new(),
             noises: Vec::new(),
+            shift: [0, 0],
         }
     }
 
     /// The (N, N) covariance of noise and interference at a subcarrier, as the nearest pilots show it.
     pub fn noise_covariance(&self, subcarrier: usize) -> Matrix {
-        let distance = |each: &Stretch| {
+        let subcarrier = self.ascending(subcarrier);
+        self.mean_noise(self.nearest(subcarrier), Some(subcarrier))
+    }
+
+    fn ascending(&self, subcarrier: usize) -> usize {
+        let [shift, all] = self.shift;
+        if shift > 0 { (subcarrier % all + all - shift) % all } else { subcarrier }
+    }
+
+    /// The place of DC among so many subcarriers of the slot.
+    pub(crate) fn dc_subcarrier(&self, subcarriers: usize) -> usize {
+        (subcarriers / 2 + self.shift[0]) % subcarriers
+    }
+
+    /// The stretches that are nearest to an ascending subcarrier.
+    fn nearest(&self, subcarrier: usize) -> impl Iterator<Item = &Stretch> + Clone {
+        let distance = move |each: &Stretch| {
             each.band
                 .start
                 .saturating_sub(subcarrier)
                 .max((subcarrier + 1).saturating_sub(each.band.end))
         };
         let least = self.noises.iter().map(distance).min();
-        self.mean_noise(
-            self.noises.iter().filter(|each| Some(distance(each)) == least),
-            Some(subcarrier),
-        )
+        self.noises.iter().filter(move |each| Some(distance(each)) == least)
+    }
+
+    /// Whether two subcarriers are known to have one covariance of noise.
+    pub(crate) fn has_same_noise(&self, first: usize, second: usize) -> bool {
+        let pieces = |f: usize| {
+            self.nearest(f).map(move |each| (std::ptr::from_ref(each), each.noise.block(f)))
+        };
+        pieces(self.ascending(first)).eq(pieces(self.ascending(second)))
+    }
+
+    /// Whether the noise has a colour anywhere.
+    pub(crate) fn is_coloured(&self) -> bool {
+        self.noises.iter().any(|each| each.noise.is_coloured())
     }
 
     fn mean_noise<'a>(

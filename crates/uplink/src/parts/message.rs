@@ -6,7 +6,9 @@ use super::planes::Planes;
 
 /// A posterior's variance counts as at most this share of its input's, so that the prior adds something. It keeps the
 /// odds finite.
-const MOST_SLOPE: f32 = 0.95;
+pub(crate) const MOST_SLOPE: f32 = 0.95;
+/// On a grid it counts as at least this share, which keeps the variances of messages above rounding.
+pub(crate) const LEAST_SLOPE: f32 = 1e-6;
 
 /// For a posterior whose variance is `slope` times that of its input x, what the prior has added to x has the mean
 /// m + odds·(m − x), and odds times the variance of x.

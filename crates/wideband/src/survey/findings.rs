@@ -49,6 +49,18 @@ pub struct Told {
     pub delay_ranges: Vec<[f64; 2]>,
 }
 
+impl Told {
+    /// What is told of one user, and nothing of the noise.
+    pub fn of_user(&self, user: usize) -> Self {
+        Self {
+            offsets: Vec::from_iter(self.offsets.get(user).copied()),
+            dopplers: Vec::from_iter(self.dopplers.get(user).copied()),
+            delay_ranges: Vec::from_iter(self.delay_ranges.get(user).copied()),
+            ..Self::default()
+        }
+    }
+}
+
 /// What a slot shows.
 #[derive(Clone)]
 pub struct Findings {

@@ -12,12 +12,13 @@ use qchest_quant::{Bits, Method};
 use qchest_study::report::write_survey;
 
 use crate::{
-    Advice, Domain, Model, Reception, SlotConfig, SlotReceiver, Survey, UserSurvey,
+    Advice, Domain, Model, Modulation, Reception, SlotConfig, SlotReceiver, Survey, UserSurvey,
     cli::{
         blocks::in_blocks,
         console,
         options::{
-            InputOptions, RecordingOptions, check_distinct, check_output, domain, method, usage,
+            InputOptions, RecordingOptions, check_distinct, check_output, domain, method,
+            modulation, usage,
         },
     },
     internal::PilotFile,
@@ -31,6 +32,7 @@ const SURVEY_COLUMNS: usize = 7;
 Examples:
   qchest receive --slots y.npy --pilots x.npy --out h.npy --plot survey.svg
   qchest receive --slots r.mat --pilots x.mat --domain time --bits 2 --array 4x4 --variance-out v.mat --out h.mat
+  qchest receive --slots y.npy --pilots x.npy --data mask.npy --modulation qam16 --llr-out llr.npy
   qchest receive --slots air.sigmf-meta --pilots x.npy --fft-size 1024 --prefix 88,72 --first-sample 4000 --out h.npy")]
 pub(crate) struct Receive {
     /// Files of (T, S, F, N) slots in any unit, or a folder of them
@@ -45,6 +47,9 @@ pub(crate) struct Receive {
     /// File for their (T, U, S, F) expected squared errors
     #[arg(long, value_name = "FILE")]
     variance_out: Option<PathBuf>,
+    /// File for the data's (T, U, S, F, B) LLRs, log P(1)/P(0); B is the most bits in a symbol
+    #[arg(long, value_name = "FILE", requires = "modulation")]
+    llr_out: Option<PathBuf>,
     /// File for the (T, N) variances of noise and interference
     #[arg(long, value_name = "FILE")]
     noise_out: Option<PathBuf>,
@@ -80,6 +85,12 @@ struct ToldOptions {
     /// File of a (U, S, F) mask of where users send data
     #[arg(long, value_name = "FILE")]
     data: Option<PathBuf>,
+    /// That of the data, which then serves as further pilots: one, or one for each user
+    #[arg(long, value_name = "LIST", value_delimiter = ',', value_parser = modulation(), requires = "data")]
+    modulation: Vec<Modulation>,
+    /// File of a decoder's LLRs of the data's bits, in the shape of --llr-out
+    #[arg(long, value_name = "FILE", requires = "modulation")]
+    priors: Option<PathBuf>,
     /// A site's wideband model, beside the built-in one
     #[arg(long, value_name = "FILE")]
     model: Option<PathBuf>,
@@ -122,6 +133,7 @@ impl ToldOptions {
             (self.noise_variance.clone(), ranges.into());
         (config.dopplers, config.frequency_offsets) =
             (self.doppler.clone(), self.frequency_offset.clone());
+        config.modulations = self.modulation.clone();
         Ok(config)
     }
 }
@@ -129,8 +141,16 @@ impl ToldOptions {
 impl Receive {
     /// Each with its flag.
     fn outputs(&self) -> impl Iterator<Item = (&'static str, &PathBuf)> {
-        let flags = ["--out", "--variance-out", "--noise-out", "--survey-out", "--plot"];
-        let paths = [&self.out, &self.variance_out, &self.noise_out, &self.survey_out, &self.plot];
+        let flags =
+            ["--out", "--variance-out", "--llr-out", "--noise-out", "--survey-out", "--plot"];
+        let paths = [
+            &self.out,
+            &self.variance_out,
+            &self.llr_out,
+            &self.noise_out,
+            &self.survey_out,
+            &self.plot,
+        ];
         flags.into_iter().zip(paths).filter_map(|(flag, path)| Some((flag, path.as_ref()?)))
     }
 
@@ -156,6 +176,7 @@ impl Receive {
                 .as_ref()
                 .and_then(Model::wideband)
                 .is_some_and(|own| own.spacing().is_some());
+        let bits = config.bits_per_symbol();
         let receiver = SlotReceiver::new(config)?;
         let (pilots, framing) =
             self.recording.frame(PilotFile::open(&self.pilots, self.told.data.as_deref())?)?;
@@ -165,6 +186,7 @@ impl Receive {
                 [&self.pilots]
                     .into_iter()
                     .chain(&self.told.data)
+                    .chain(&self.told.priors)
                     .chain(&self.told.model)
                     .map(|path| &**path),
             )
@@ -192,6 +214,13 @@ impl Receive {
                 self.told.noise_variance.len(),
             )?;
         }
+        let priors = self
+            .told
+            .priors
+            .as_ref()
+            .map(|path| pilots.read_priors(path, count, bits))
+            .transpose()?
+            .unwrap_or_default();
         let writer = |path: &Option<PathBuf>, name, shape: &[usize], is_complex| {
             path.as_ref()
                 .map(|path| ArrayWriter::with_shape(path, name, shape, is_complex))
@@ -201,6 +230,7 @@ impl Receive {
         let mut channels =
             writer(&self.out, "hhat", &shape, true)?.map(|writer| writer.column_major(order));
         let mut variances = writer(&self.variance_out, "variance", &shape[..4], false)?;
+        let mut llrs = writer(&self.llr_out, "llr", &[&shape[..4], &[bits]].concat(), false)?;
         let mut noises = writer(&self.noise_out, "noise", &[count, shape[4]], false)?;
         let mut surveys =
             writer(&self.survey_out, "survey", &[count, shape[1], SURVEY_COLUMNS], false)?;
@@ -212,10 +242,12 @@ impl Receive {
                 let block = slots.read(rows.clone()).map_err(|error| {
                     first_unreadable(&slots, rows.clone()).unwrap_or(error.into())
                 })?;
+                let each = priors.len() / count;
+                let priors = &priors[rows.start * each..rows.end * each];
                 Ok(receiver.receive_from(
                     rows.start,
                     (block.as_slice(), block.width()),
-                    &pilots.read(rows)?,
+                    (&pilots.read(rows)?, priors),
                     progress,
                 )?)
             },
@@ -250,6 +282,9 @@ impl Receive {
                 variances.iter_mut().try_for_each(|writer| {
                     writer.write_real(&cropped(&found.variances, subcarriers, band, 1))
                 })?;
+                llrs.iter_mut().try_for_each(|writer| {
+                    writer.write_real(&cropped(&found.llrs, subcarriers, band, bits))
+                })?;
                 if let Some(writer) = &mut channels {
                     let values = cropped(found.channels.as_slice(), subcarriers, band, shape[4]);
                     writer.write(&Samples::new(values, shape[1..].iter().product())?)?;
@@ -257,7 +292,7 @@ impl Receive {
                 Ok(())
             },
         )?;
-        [channels, variances, noises, surveys]
+        [channels, variances, llrs, noises, surveys]
             .into_iter()
             .flatten()
             .try_for_each(ArrayWriter::finish)?;

@@ -6,12 +6,21 @@ use anyhow::Result;
 use clap::{Args, builder::TypedValueParser};
 
 use super::{one_of, usage};
-use crate::{Band, Domain, Model};
+use crate::{Band, Domain, Model, Modulation};
 
 pub(crate) fn domain() -> impl TypedValueParser<Value = Domain> {
     one_of([
         (Domain::Frequency, "Resource grids, from the lowest subcarrier to the highest"),
         (Domain::Time, "Each symbol's samples, without the prefix"),
+    ])
+}
+
+pub(crate) fn modulation() -> impl TypedValueParser<Value = Modulation> {
+    one_of([
+        (Modulation::Qpsk, "2 bits a symbol"),
+        (Modulation::Qam16, "4"),
+        (Modulation::Qam64, "6"),
+        (Modulation::Qam256, "8"),
     ])
 }
 

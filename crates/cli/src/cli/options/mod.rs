@@ -10,7 +10,7 @@ mod station;
 
 use std::{fmt, path::Path, str::FromStr};
 
-pub(crate) use band::{BandOptions, SlotOptions, domain};
+pub(crate) use band::{BandOptions, SlotOptions, domain, modulation};
 use clap::builder::{PossibleValue, PossibleValuesParser, TypedValueParser};
 pub(crate) use estimation::{EstimationOptions, method};
 pub(crate) use generator::GeneratorOptions;

@@ -1,0 +1,44 @@
+//! How far a user's symbol estimates really scatter around its constellation.
+//!
+//! The evidence takes the channels' errors and the ADCs' message as white over the antennas. It knows nothing of leakage between
+//! subcarriers, or of interference that the pilots did not meet. The estimates show all of that, as one factor on their variances.
+
+use qchest_core::{
+    Complex32,
+    internal::{LANES, simd},
+};
+
+use super::{constellation::Constellation, lanes::Reals};
+
+/// So many estimates give the factor to a few per cent.
+const MOST_ESTIMATES: usize = 4096;
+/// One that is this uncertain is nothing but noise of a known size.
+const LEAST_PRECISION: f32 = 1e-3;
+/// Before any estimate is seen, a factor of one is as likely as all others together.
+const ODDS_OF_ONE: f32 = LANES as f32;
+
+/// The log of the factor that is tried in a lane. They run from one to 4,000, and are densest near one. None is below one, since
+/// EP draws the estimates of users who interfere towards symbols, right or wrong.
+fn log_factor(lane: usize) -> f32 {
+    0.1 * lane as f32 + 0.002 * lane.pow(3) as f32
+}
+
+/// The factor on the variances of these symbols, each given as its pull and its precision.
+pub(super) fn variance_factor(constellation: &Constellation, symbols: &[(Complex32, f32)]) -> f32 {
+    let inverses = Reals(std::array::from_fn(|lane| (-log_factor(lane)).exp()));
+    let mut logs = Reals::default();
+    logs.0[0] = ODDS_OF_ONE.ln();
+    simd::run(
+        #[inline(always)]
+        || {
+            // An odd stride meets all places in a resource block.
+            for &(pull, precision) in symbols.iter().step_by((symbols.len() / MOST_ESTIMATES) | 1) {
+                if precision > LEAST_PRECISION {
+                    logs += constellation.log_density(pull / precision, inverses * precision);
+                }
+            }
+        },
+    );
+    simd::softmax(&mut logs.0);
+    logs.0.iter().enumerate().map(|(lane, chance)| chance * log_factor(lane)).sum::<f32>().exp()
+}

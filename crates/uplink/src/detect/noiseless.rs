@@ -1,0 +1,80 @@
+//! What the detector tells the ADCs: the slot without its noise.
+
+use qchest_core::Complex32;
+
+use super::{
+    detector::{Detector, Observed},
+    lanes::Reals,
+    tile::{Scratch, Tile, User},
+};
+use crate::ofdm::shrinkage;
+
+/// The posterior of one symbol's elements without their white noise.
+pub(crate) struct Noiseless {
+    /// (F, N).
+    pub(crate) means: Vec<Complex32>,
+    /// How far those follow the observation: the sum of each one's slope in its own.
+    pub(crate) freedom: f32,
+    /// The sum of their squared errors, over the noise's variance. It is the freedom if all users are trusted.
+    pub(crate) error: f32,
+}
+
+impl Detector<'_> {
+    /// Takes EP two rounds further, and gives each symbol's posterior. What nobody is known to send on is taken to be Gaussian,
+    /// with the power that it shows.
+    pub(crate) fn noiseless(&mut self, observed: &Observed) -> Vec<Noiseless> {
+        self.calibrate(observed, 1);
+        let antennas = self.antennas();
+        let symbols = observed.values.chunks(self.grid.subcarriers() * antennas);
+        let start = |(values, &noise): (&[Complex32], &f32)| {
+            (Noiseless { means: values.into(), freedom: 0.0, error: 0.0 }, noise)
+        };
+        let mut states: Vec<_> = symbols.zip(&observed.noises).map(start).collect();
+        self.sweep((observed, 1), &mut states, |this, (found, noise), band, (tile, scratch)| {
+            let [freedoms, errors] = sizes(tile, scratch, &this.users, *noise);
+            for (lane, f) in band.enumerate() {
+                let mean = &mut found.means[f * antennas..][..antennas];
+                let (freedom, error) = if tile.is_used(lane) {
+                    let pairs = scratch.residual.iter().zip(&scratch.weights);
+                    this.interference.add_back(
+                        f,
+                        pairs.map(|(left, weight)| left.get(lane) * -(weight.0[lane] * *noise)),
+                        mean,
+                    );
+                    (freedoms.0[lane], errors.0[lane])
+                } else {
+                    let (factor, error) = shrinkage(
+                        mean.iter().map(Complex32::norm_sqr).sum(),
+                        *noise,
+                        antennas as f32,
+                        0.0,
+                    );
+                    mean.iter_mut().for_each(|y| *y *= factor);
+                    (error, error)
+                };
+                found.freedom += freedom;
+                found.error += error;
+            }
+        });
+        states.into_iter().map(|(found, _)| found).collect()
+    }
+}
+
+/// Each element's freedom and error, under white noise of this variance.
+fn sizes(tile: &Tile, scratch: &Scratch, users: &[User], noise: f32) -> [Reals; 2] {
+    let mut of_disturbance = Reals::splat(scratch.weights.len() as f32);
+    scratch.weights.iter().for_each(|&weight| of_disturbance -= weight * noise);
+    let [mut freedom, mut error] = [of_disturbance; 2];
+    for sender in &tile.senders {
+        // A symbol's error lies along its channel, and counts by the white noise's share of all noise there.
+        let [mut all, mut white] = [Reals::default(); 2];
+        for (h, &weight) in sender.channel.iter().zip(&scratch.weights) {
+            all += h.norm_sqr() * weight;
+            white += h.norm_sqr() * weight * (weight * noise);
+        }
+        let own = sender.symbol_error() * white * all.at_least(f32::MIN_POSITIVE).recip();
+        freedom += own * users[sender.user].trust;
+        error += own;
+    }
+    [freedom, error]
+}

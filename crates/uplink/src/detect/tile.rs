@@ -1,0 +1,268 @@
+//! Expectation propagation between the users of a few resource elements: y = H x + noise on each.
+//!
+//! Each symbol's constellation is stood in for by a Gaussian *site* of mean a and variance p. With G = Hᴴ K⁻¹ H for the
+//! noise's covariance K, and D = (I + G P)⁻¹, all else says of a symbol that it has the precision (D G)ᵤᵤ / Dᵤᵤ. Its
+//! constellation answers with a new site. A pilot is a site of variance zero.
+
+use qchest_core::internal::LANES;
+
+use super::{
+    constellation::{Constellation, Evidence},
+    lanes::{Pairs, Reals},
+};
+use crate::parts::message::MOST_SLOPE;
+
+/// The noise counts as at least this share of the signal on all antennas, which single precision can still resolve.
+const LEAST_NOISE_SHARE: f32 = 2e-6;
+
+/// Each round's sites and evidence replace this share of the old ones. Undamped, EP settles on wrong symbols and is sure of them.
+const NEW_SHARE: f32 = 0.5;
+/// A site keeps this share of its evidence's variance, so that a later round can still move it.
+const LEAST_SITE_SHARE: f32 = 0.01;
+
+/// What holds for a user on all elements.
+pub(super) struct User {
+    pub(super) constellation: Constellation,
+    /// The share of its evidence that the scatter of its symbols bears out.
+    pub(super) trust: f32,
+}
+
+/// One user in a tile.
+#[derive(Clone, Default)]
+pub(super) struct Sender {
+    pub(super) user: usize,
+    /// For each antenna. On data it includes the data's `amplitude`.
+    pub(super) channel: Vec<Pairs>,
+    /// What its error adds to the noise.
+    pub(super) channel_error: Reals,
+    pub(super) pilot: Pairs,
+    /// One on data, and otherwise zero.
+    pub(super) is_data: Reals,
+    /// That of the data; one on a pilot, and zero where it sends nothing.
+    pub(super) amplitude: Reals,
+    /// Each bit's LLR, or none.
+    pub(super) priors: Vec<Reals>,
+    pub(super) site: Gaussian,
+    /// From all but its own constellation.
+    pub(super) evidence: Evidence,
+    pub(super) posterior: Gaussian,
+}
+
+#[derive(Clone, Copy, Default)]
+pub(super) struct Gaussian {
+    pub(super) mean: Pairs,
+    pub(super) variance: Reals,
+}
+
+impl Sender {
+    /// Takes its posterior from its evidence, and gives the site that would lead there.
+    #[inline(always)]
+    fn decide(&mut self, user: &User) -> Gaussian {
+        let evidence = self.evidence.times(user.trust);
+        let Evidence { pull, precision } = evidence;
+        let (mean, variance) = user.constellation.moments(&evidence, &self.priors);
+        self.posterior =
+            Gaussian { mean: mean * self.is_data + self.pilot, variance: variance * self.is_data };
+        let Gaussian { mean, variance } = self.posterior;
+        let site = variance.zip(precision, |variance, precision| {
+            let variance = variance.min(MOST_SLOPE / precision);
+            (variance / (1.0 - variance * precision)).max(LEAST_SITE_SHARE / (1.0 + precision))
+        }) * self.is_data;
+        Gaussian { mean: mean + (mean * precision - pull) * site, variance: site }
+    }
+
+    /// The error of its symbol on all antennas, over the noise.
+    #[inline(always)]
+    pub(super) fn symbol_error(&self) -> Reals {
+        self.posterior.variance * self.evidence.precision
+    }
+
+    /// The lanes in which it sends data.
+    pub(super) fn data_lanes(&self) -> impl Iterator<Item = usize> {
+        (0..LANES).filter(|&lane| self.is_data.0[lane] > 0.0)
+    }
+
+    /// Knows nothing but its priors.
+    pub(super) fn reset(&mut self, user: &User) {
+        self.evidence = Evidence::default();
+        self.site = self.decide(user);
+    }
+}
+
+/// Neighbouring elements of one symbol, one in each lane. Their antennas are turned so that the noise is independent.
+#[derive(Clone, Default)]
+pub(super) struct Tile {
+    /// Those who send on any of them.
+    pub(super) senders: Vec<Sender>,
+    /// Each antenna's variance of interference and of the channels' errors.
+    pub(super) disturbance: Vec<Reals>,
+    /// For each antenna, the observation.
+    pub(super) observed: Vec<Pairs>,
+}
+
+/// What a tile's last round has left. One serves many tiles in turn.
+#[derive(Default)]
+pub(super) struct Scratch {
+    /// The diagonal of K⁻¹.
+    pub(super) weights: Vec<Reals>,
+    gram: Vec<Pairs>,
+    /// D.
+    inverse: Vec<Pairs>,
+    /// Hᴴ K⁻¹ y, and the same less G a.
+    matched: Vec<Pairs>,
+    gaps: Vec<Pairs>,
+    /// y − H x̂ for each antenna.
+    pub(super) residual: Vec<Pairs>,
+}
+
+impl Tile {
+    /// Whether anybody sends in a lane.
+    pub(super) fn is_used(&self, lane: usize) -> bool {
+        self.senders.iter().any(|sender| sender.amplitude.0[lane] > 0.0)
+    }
+
+    /// Runs so many rounds from the sites that it has, with white `noise` beside its disturbance.
+    #[inline(always)]
+    pub(super) fn detect(
+        &mut self,
+        users: &[User],
+        noise: f32,
+        rounds: usize,
+        scratch: &mut Scratch,
+    ) {
+        self.match_channels(noise, scratch);
+        // The evidence of a lone sender of data depends on no site.
+        let with_data =
+            self.senders.iter().filter(|sender| sender.is_data.0.contains(&1.0)).count();
+        for _ in 0..if with_data > 1 { rounds } else { 1 } {
+            self.weigh_evidence(if with_data > 1 { NEW_SHARE } else { 1.0 }, scratch);
+            for sender in &mut self.senders {
+                let (new, old) = (sender.decide(&users[sender.user]), sender.site);
+                // The precisions are mixed, and not the variances.
+                let total = (old.variance * NEW_SHARE + new.variance * (1.0 - NEW_SHARE))
+                    .at_least(f32::MIN_POSITIVE)
+                    .recip();
+                sender.site = Gaussian {
+                    mean: old.mean + (new.mean - old.mean) * (old.variance * total * NEW_SHARE),
+                    variance: old.variance * new.variance * total,
+                };
+            }
+        }
+        scratch.residual.clone_from(&self.observed);
+        for sender in &self.senders {
+            for (left, &h) in scratch.residual.iter_mut().zip(&sender.channel) {
+                *left -= h * sender.posterior.mean;
+            }
+        }
+    }
+
+    #[inline(always)]
+    fn match_channels(&self, noise: f32, Scratch { weights, gram, matched, .. }: &mut Scratch) {
+        let (users, mut signal) = (self.senders.len(), Reals::default());
+        for sender in &self.senders {
+            for h in &sender.channel {
+                signal += h.norm_sqr();
+            }
+        }
+        weights.clear();
+        for &disturbance in &self.disturbance {
+            weights.push((disturbance + noise).max(signal * LEAST_NOISE_SHARE).recip());
+        }
+        gram.resize(users * users, Pairs::default());
+        matched.clear();
+        for (u, sender) in self.senders.iter().enumerate() {
+            matched.push(inner(&sender.channel, weights, &self.observed));
+            for v in 0..=u {
+                gram[u * users + v] = inner(&sender.channel, weights, &self.senders[v].channel);
+                gram[v * users + u] = gram[u * users + v].conj();
+            }
+        }
+    }
+
+    /// Gives each sender the evidence of the observation under the others' sites.
+    #[inline(always)]
+    fn weigh_evidence(
+        &mut self,
+        share: f32,
+        Scratch { gram, inverse, matched, gaps, .. }: &mut Scratch,
+    ) {
+        let users = self.senders.len();
+        inverse.clone_from(gram);
+        gaps.clone_from(matched);
+        for u in 0..users {
+            for (v, sender) in self.senders.iter().enumerate() {
+                gaps[u] -= gram[u * users + v] * sender.site.mean;
+                inverse[u * users + v] = gram[u * users + v] * sender.site.variance;
+            }
+            inverse[u * users + u].re += Reals::splat(1.0);
+        }
+        invert(inverse, users);
+        for (u, sender) in self.senders.iter_mut().enumerate() {
+            let (mut step, mut own) = (Pairs::default(), Reals::default());
+            for v in 0..users {
+                step += inverse[u * users + v] * gaps[v];
+                own += (inverse[u * users + v] * gram[v * users + u]).re;
+            }
+            let scale =
+                inverse[u * users + u].re.at_least(LEAST_NOISE_SHARE * LEAST_NOISE_SHARE).recip();
+            let precision = (own * scale).at_least(f32::MIN_POSITIVE);
+            let (pull, old) = (sender.site.mean * precision + step * scale, sender.evidence);
+            let w = old.precision.map(|p| if p > 0.0 { share } else { 1.0 });
+            sender.evidence = Evidence {
+                pull: old.pull + (pull - old.pull) * w,
+                precision: old.precision + (precision - old.precision) * w,
+            };
+        }
+    }
+
+    /// Writes the posterior mean of xᵤ*·(y − H x) for each antenna, after [`detect`](Self::detect). Up to the noise's
+    /// covariance, that is the slope of the log-likelihood in the channel of sender `u`.
+    #[inline(always)]
+    pub(super) fn score(&self, u: usize, scratch: &Scratch, out: &mut Vec<Pairs>) {
+        let (users, Gaussian { mean, variance }) = (self.senders.len(), self.senders[u].posterior);
+        out.clear();
+        for &left in &scratch.residual {
+            out.push(mean.conj() * left);
+        }
+        let spread = variance
+            * scratch.inverse[u * users + u]
+                .re
+                .at_least(LEAST_NOISE_SHARE * LEAST_NOISE_SHARE)
+                .recip();
+        for (v, other) in self.senders.iter().enumerate() {
+            let covariance = scratch.inverse[u * users + v].conj() * spread;
+            for (score, &h) in out.iter_mut().zip(&other.channel) {
+                *score -= h * covariance;
+            }
+        }
+    }
+}
+
+/// Σ a*·weight·b.
+#[inline(always)]
+fn inner(a: &[Pairs], weights: &[Reals], b: &[Pairs]) -> Pairs {
+    let mut sum = Pairs::default();
+    for n in 0..a.len() {
+        sum += a[n].conj() * b[n] * weights[n];
+    }
+    sum
+}
+
+/// Gauss–Jordan elimination in place. The pivots of I + G P are real and at least one, so no rows are swapped.
+#[inline(always)]
+fn invert(matrix: &mut [Pairs], size: usize) {
+    for i in 0..size {
+        let scale = matrix[i * size + i].re.at_least(1.0).recip();
+        matrix[i * size + i] = Pairs { re: Reals::splat(1.0), im: Reals::default() };
+        for entry in &mut matrix[i * size..][..size] {
+            *entry = *entry * scale;
+        }
+        for row in (0..size).filter(|&row| row != i) {
+            let factor = std::mem::take(&mut matrix[row * size + i]);
+            for column in 0..size {
+                let change = factor * matrix[i * size + column];
+                matrix[row * size + column] -= change;
+            }
+        }
+    }
+}

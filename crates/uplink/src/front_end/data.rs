@@ -1,0 +1,137 @@
+//! A slot's data as a front end: z = ifft(Σᵤ hᵤ·xᵤ) again, but the channels are given and the symbols are sought.
+//!
+//! What the loop leaves is the ADCs' last message: the slot as it would be without them, in white noise.
+
+use qchest_core::{Complex32, Result};
+use qchest_wideband::Transform;
+
+use super::{Step, samples};
+use crate::{
+    detect::{Detector, Noiseless, Observed},
+    parts::{
+        adc::Adc,
+        message::{LEAST_SLOPE, Message, odds},
+    },
+    setting::{Load, Setting},
+};
+
+/// The step between the ADCs and the symbols of one slot.
+pub(crate) struct DataStep<'a, 'b> {
+    setting: &'a Setting,
+    detector: &'a mut Detector<'b>,
+    /// The expected power of the signal in each symbol that is used.
+    signals: Vec<f64>,
+    transform: Transform,
+    observed: Observed,
+    /// The detector's last answer, for each symbol.
+    noiseless: Vec<Noiseless>,
+}
+
+impl<'a, 'b> DataStep<'a, 'b> {
+    pub(crate) fn new(
+        setting: &'a Setting,
+        detector: &'a mut Detector<'b>,
+        subcarriers: usize,
+    ) -> Self {
+        let observed = Observed { values: Vec::new(), noises: Vec::new() };
+        Self {
+            setting,
+            signals: detector.signal_powers(),
+            detector,
+            transform: Transform::new(subcarriers),
+            observed,
+            noiseless: Vec::new(),
+        }
+    }
+
+    /// The values in a symbol.
+    fn size(&self) -> usize {
+        self.transform.subcarriers() * self.setting.antennas
+    }
+}
+
+impl Step for DataStep<'_, '_> {
+    fn adc(&self) -> Adc {
+        Adc::new(self.setting, [self.signals.len(), self.size()], false)
+    }
+
+    fn start(&mut self, slot: &[Complex32], _: &Load, adc: &mut Adc) -> Result<()> {
+        let (link, size) = (&self.setting.link, self.size());
+        let labels: Vec<Complex32> = self
+            .detector
+            .symbols
+            .iter()
+            .flat_map(|s| &slot[s * size..][..size])
+            .map(|r| r * link.input_scale)
+            .collect();
+        let noise = f64::from(self.detector.white_noise());
+        let model = |(labels, &signal)| {
+            samples::linearised(link.receiver.quantizer(), labels, signal, noise)
+        };
+        adc.start_from(
+            &labels,
+            &Vec::from_iter(labels.chunks_exact(size).zip(&self.signals).map(model)),
+            noise,
+        );
+        Ok(())
+    }
+
+    fn is_direct(&self) -> bool {
+        true
+    }
+
+    fn towards_priors(&mut self, of_adc: &Message) -> Result<()> {
+        self.observed.noises.clone_from(&of_adc.variances);
+        self.observed.values.clear();
+        for row in 0..self.signals.len() {
+            self.observed.values.extend(samples::to_elements(
+                &mut self.transform,
+                of_adc,
+                row,
+                self.setting.antennas,
+            ));
+        }
+        Ok(())
+    }
+
+    fn moved(&mut self) -> f32 {
+        let before =
+            std::mem::replace(&mut self.noiseless, self.detector.noiseless(&self.observed));
+        let pairs = before
+            .iter()
+            .zip(&self.noiseless)
+            .flat_map(|(old, new)| old.means.iter().zip(&new.means));
+        let errors = self
+            .noiseless
+            .iter()
+            .zip(&self.observed.noises)
+            .map(|(symbol, noise)| symbol.error * noise);
+        pairs.map(|(old, new)| (old - new).norm_sqr()).sum::<f32>()
+            / errors.sum::<f32>().max(f32::MIN_POSITIVE)
+    }
+
+    fn towards_adc(&mut self, _: &Message, share: f32, to_adc: Option<&mut Message>) -> Result<()> {
+        let (Some(out), size) = (to_adc, self.size()) else { return Ok(()) };
+        for (row, (symbol, values)) in
+            self.noiseless.iter().zip(self.observed.values.chunks_exact(size)).enumerate()
+        {
+            let [freedom, error] =
+                [symbol.freedom, symbol.error].map(|sum| (sum / size as f32).max(LEAST_SLOPE));
+            let odds = odds(freedom);
+            let added = symbol
+                .means
+                .iter()
+                .zip(values)
+                .map(|(mean, value)| mean + (mean - value) * odds)
+                .collect();
+            let variance = odds * self.observed.noises[row] * error / freedom;
+            samples::move_towards(&mut self.transform, (out, row, share), added, variance);
+        }
+        Ok(())
+    }
+
+    fn write(&self, means: &mut [Complex32], variances: &mut [f32]) {
+        means.copy_from_slice(&self.observed.values);
+        variances.copy_from_slice(&self.observed.noises);
+    }
+}
