@@ -108,7 +108,7 @@ def behind_adc(link: Link, drops: int, adc: qchest.sionna.Adc) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--drops", type=int, default=252)
-    parser.add_argument("--adc-drops", type=int, default=48)
+    parser.add_argument("--adc-drops", type=int, default=32)
     arguments = parser.parse_args()
     torch.set_grad_enabled(False)
     link = Link()

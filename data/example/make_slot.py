@@ -18,3 +18,8 @@ y = np.sum(sent[..., None] * h, axis=0) + 0.05 * rng.normal(size=(*h.shape[1:], 
 pilots = sent[:2] * np.isin(np.arange(SYMBOLS), [2, 11])[:, None]
 for name, values in {"slot": y, "pilots": pilots, "slot-channels": h[:2]}.items():
     np.save(f"{name}.npy", values.astype(np.complex64))
+
+# The rest is QPSK data, whose bits are the signs of its parts.
+data = np.broadcast_to(~pilots.any(axis=(0, 2))[:, None], pilots.shape)
+np.save("data.npy", data.astype(np.uint8))
+np.save("slot-bits.npy", (np.stack([sent[:2].real < 0, sent[:2].imag < 0], -1) & data[..., None]).astype(np.uint8))

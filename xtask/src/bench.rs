@@ -3,6 +3,7 @@
 use std::{path::PathBuf, process::Command};
 
 use anyhow::Result;
+use clap::ValueEnum;
 
 use crate::{cargo, execute, python_with_wheel, target};
 
@@ -11,6 +12,7 @@ use crate::{cargo, execute, python_with_wheel, target};
 Examples:
   cargo xtask bench estimate/
   cargo xtask bench --latency
+  cargo xtask bench --link neural-rx
   cargo xtask bench --peer
   cargo xtask bench --peer scaling")]
 pub(crate) struct Bench {
@@ -31,12 +33,38 @@ pub(crate) struct Bench {
     /// Learn each of these sites from its clean channels and from its slots, beside the LMMSE; needs Python 3 and PyPI [default: simulated sites]
     #[arg(long, value_name = "FILE", num_args = 0.., conflicts_with_all = ["latency", "peer", "python", "sionna", "slots", "filter", "threads"])]
     sites: Option<Vec<PathBuf>>,
+    /// Count the errors of qchest's soft bits and of Sionna's on these links; needs Python 3 and PyPI [default: all, in 40 minutes]
+    #[arg(long, value_enum, num_args = 0.., conflicts_with_all = ["latency", "peer", "python", "sionna", "slots", "sites", "filter", "threads"])]
+    link: Option<Vec<Link>>,
     /// Only the percentiles of a single estimate's time
     #[arg(long)]
     latency: bool,
     /// Threads for every program [default: all cores]
     #[arg(long)]
     threads: Option<std::num::NonZeroUsize>,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum Link {
+    /// A rebuild of NVIDIA's two-user PUSCH
+    NeuralRx,
+    /// A rebuild of Sionna Bench's coded link, with no ADC and behind 3 and 2 bits
+    SionnaBench,
+    /// A rebuild of the one-bit link of 1BOX
+    OneBox,
+    /// One user beside another cell's, and one behind one bit
+    Hard,
+}
+
+impl Link {
+    fn script(self) -> &'static str {
+        match self {
+            Self::NeuralRx => "benches/sionna/neural_rx.py",
+            Self::SionnaBench => "benches/sionna/bench_link.py",
+            Self::OneBox => "benches/sionna/one_box.py",
+            Self::Hard => "benches/sionna/hard_links.py",
+        }
+    }
 }
 
 impl Bench {
@@ -53,6 +81,15 @@ impl Bench {
             return execute(
                 python_with_wheel()?.args(["-B", "benches/python/sites.py"]).args(files),
             );
+        }
+        if let Some(links) = &self.link {
+            let (python, links) = (
+                python_with_wheel()?,
+                if links.is_empty() { Link::value_variants() } else { links },
+            );
+            return links.iter().try_for_each(|link| {
+                execute(Command::new(python.get_program()).args(["-B", link.script()]))
+            });
         }
         if self.sionna || self.slots {
             let script = if self.slots {

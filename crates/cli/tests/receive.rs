@@ -172,3 +172,50 @@ fn a_recording_is_cut_into_slots() {
             .contains("72 subcarriers")
     );
 }
+
+#[test]
+fn from_slots_to_soft_bits() {
+    let folder = Folder::new();
+    let [channels, pilots, mut slots] = slots(&folder);
+    let label = |at: usize| Seed::new(5).child(at as u64).value() as u8;
+    let is_data = |at: usize| at / 72 % 14 % 9 != 2;
+    for (at, (y, h)) in slots.iter_mut().zip(channels).enumerate().filter(|(at, _)| is_data(at / 4))
+    {
+        *y += h * Modulation::Qam16.symbol(label(at / 4));
+    }
+    write(&folder, "y.npy", &[SLOTS, 14, 72, 4], slots.clone());
+    write(&folder, "x.npy", &SHAPE[..4], pilots.clone());
+    let mask: Vec<f32> = (0..14 * 72).map(|at| f32::from(is_data(at))).collect();
+    write(&folder, "mask.npy", &[14, 72], mask.iter().map(|&is| is.into()).collect());
+    let command = "receive --slots y.npy --pilots x.npy --data mask.npy --modulation qam16";
+    folder.run(&format!("{command} --llr-out first.mat"));
+    folder.run(&format!("{command} --priors first.mat --llr-out second.npy"));
+    let [(shape, first), (_, second)] = ["first.mat", "second.npy"].map(|name| read(&folder, name));
+    assert_eq!(shape, [SLOTS, 1, 14, 72, 4]);
+    let is_wrong = |(at, llr): &(usize, &Complex32)| match is_data(at / 4) {
+        true => (llr.re > 0.0) != (label(at / 4) >> (3 - at % 4) & 1 == 1),
+        false => llr.re != 0.0,
+    };
+    assert!(first.iter().enumerate().filter(is_wrong).count() < first.len() / 500);
+
+    // A worker gives the same for the last slot.
+    let mut config = SlotConfig::default();
+    config.modulations = vec![Modulation::Qam16];
+    let last = |values: &[Complex32]| values[values.len() - values.len() / SLOTS..].to_vec();
+    let real = |values: &[Complex32]| Vec::from_iter(last(values).iter().map(|x| x.re));
+    let grid = PilotGrid::new([1, 14, 72], last(&pilots)).unwrap().with_data(mask).unwrap();
+    let (mut h, mut variances, mut llrs) = (last(&slots), vec![0.0; 14 * 72], real(&first));
+    let receiver = SlotReceiver::new(config).unwrap();
+    receiver
+        .worker()
+        .detect(&last(&slots), &grid, &real(&first), &mut h, &mut variances, &mut llrs)
+        .unwrap();
+    assert_eq!(llrs, real(&second));
+
+    assert!(folder.fail(&format!("{command} --priors x.npy")).contains("[40, 1, 14, 72, 4]"));
+    assert!(
+        folder
+            .fail("receive --slots y.npy --pilots x.npy --data mask.npy --modulation qpsk,qpsk")
+            .contains("modulations")
+    );
+}

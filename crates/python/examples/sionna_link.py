@@ -1,6 +1,6 @@
-"""The bit error rate of a 4-user uplink in Sionna behind ADCs of 1, 2 and 3 bits, with four ways to know the channel.
+"""Lost blocks by Eb/N0 on a 4-user PUSCH in Sionna, with no ADC and behind 3 and 2 bits, for four receivers.
 
-It needs ``qchest[sionna]``, takes a few minutes on two cores, and writes a plot.
+It needs ``qchest[sionna]`` and Matplotlib, takes a few minutes on two cores, and writes a plot.
 """
 
 import argparse
@@ -9,89 +9,77 @@ from typing import Any
 import matplotlib.pyplot as plt
 import numpy as np
 import torch
-from sionna.phy import channel, config, mapping, mimo, ofdm
+from sionna.phy import channel, config, nr, utils
 from sionna.phy.channel import tr38901
 
-import qchest
 import qchest.sionna
 
-USERS, PANEL, CARRIER = 4, (4, 8), 3.5e9
-BITS, SNRS_DB = (1, 2, 3), (-15, -10, -5, 0, 5, 10)
+USERS, CARRIER = 4, 3.5e9
+#: The Eb/N0 in dB for each resolution.
+POINTS = {None: (-8, -6, -4, -2, 0, 2), 3: (-8, -6, -4, -2, 0, 2), 2: (-8, -5, -2, 1, 4, 7)}
 #: Slots that Sionna works on at a time.
 BATCH = 10
 
 
-def draw(grid: Any, slots: int, symbols: int) -> Any:
-    """Microcell channels of users who stand still, each at a power of one."""
+def transmitter() -> Any:
+    """16-QAM at a rate of 0.54, on 4 resource blocks with two DMRS symbols."""
+    users = [nr.PUSCHConfig() for _ in range(USERS)]
+    for port, user in enumerate(users):
+        user.carrier.subcarrier_spacing, user.tb.mcs_index = 30, 14
+        user.dmrs.additional_position, user.dmrs.dmrs_port_set = 1, [port]
+    return nr.PUSCHTransmitter(users)
+
+
+def draw(grid: Any, panel: Any) -> Any:
+    """A batch of microcell channels of users who walk, each at a power of one."""
     user = tr38901.PanelArray(1, 1, "single", "V", "omni", CARRIER)
-    panel = tr38901.PanelArray(*PANEL, "single", "V", "38.901", CARRIER)
     cell = tr38901.UMi(CARRIER, "low", user, panel, "uplink", enable_pathloss=False, enable_shadow_fading=False)
-    frequencies = channel.subcarrier_frequencies(grid.fft_size, grid.subcarrier_spacing)
-    parts = []
-    for _ in range(0, slots, BATCH):
-        cell.reset_topology()
-        cell.set_topology(*channel.gen_single_sector_topology(BATCH, USERS, "umi"))
-        parts.append(channel.cir_to_ofdm_channel(frequencies, *cell(1, 1.0), normalize=True))
-    return torch.cat(parts).expand(-1, -1, -1, -1, -1, symbols, -1)
+    cell.set_topology(*channel.gen_single_sector_topology(BATCH, USERS, "umi"))
+    return channel.GenerateOFDMChannel(cell, grid, normalize_channel=True)(BATCH)
 
 
-def sionna_lmmse(grid: Any, training: Any) -> Any:
-    def covariance(axis: int) -> Any:
-        h = training.movedim(axis, 0).flatten(1)
-        return h @ h.mH / h.shape[1]
-
-    still = torch.ones(grid.num_ofdm_symbols, grid.num_ofdm_symbols, dtype=training.dtype)
-    return ofdm.LMMSEChannelEstimator(grid, still, covariance(6), covariance(2), order="t-f-s")
-
-
-def error_rates(
-    grid: Any, adc: qchest.sionna.Adc, estimators: dict[str, Any], h: Any, snr_db: float
-) -> dict[str, float]:
-    """The uncoded rates of QPSK with an LMMSE detector."""
-    streams = mimo.StreamManagement(np.ones((1, USERS), int), 1)
-    detect = ofdm.LinearDetector("lmmse", "bit", "maxlog", grid, streams, "qam", 2, hard_out=True)
-    no = torch.tensor(10 ** (-snr_db / 10))
-    bits = mapping.BinarySource()([len(h), USERS, 1, 2 * grid.num_data_symbols])
-    y = adc(channel.ApplyOFDMChannel()(ofdm.ResourceGridMapper(grid)(mapping.Mapper("qam", 2)(bits)), h, no))
-    # Sionna's blocks are told of the distortion as more noise. Ours models the ADC, and takes the noise alone.
-    total = adc.noise_variance(y, no)
-    known = {name: estimator(y, no if name == "qchest" else total) for name, estimator in estimators.items()}
-    known["True channel"] = (h, torch.zeros(()))
-    return {name: float((detect(y, *found, total) != bits).float().mean()) for name, found in known.items()}
+def lost_blocks(send: Any, panel: Any, bits: int | None, channels: list[Any]) -> dict[str, list[float]]:
+    """Each receiver's share of them, at each Eb/N0."""
+    adc = qchest.sionna.Adc(bits) if bits else None
+    theirs, genie = nr.PUSCHReceiver(send), nr.PUSCHReceiver(send, "perfect")
+    ours, iterating = (qchest.sionna.PUSCHReceiver(send, array=panel, adc=adc, iterations=count) for count in (0, 2))
+    lost = []
+    for ebno_db in POINTS[bits]:
+        no = utils.ebnodb2no(ebno_db, 4, 0.54, send.resource_grid)
+        for h in channels:
+            x, sent = send(BATCH)
+            y = channel.ApplyOFDMChannel()(x, h, no)
+            y = adc(y) if adc else y
+            # Sionna's receivers are told the noise, with the distortion as more of it. Ours is told nothing.
+            total = adc.noise_variance(y, no) if adc else no
+            received = theirs(y, total), genie(y, total, h), ours(y), iterating(y)
+            lost.append([float((each != sent).any(-1).float().mean()) for each in received])
+    names = "Sionna's receiver", "The same with the true channel", "qchest", "qchest, 2 rounds with the decoder"
+    return dict(zip(names, np.reshape(lost, (-1, len(channels), len(names))).mean(1).T.tolist(), strict=True))
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--channels", type=int, default=2000, help="for training")
-    parser.add_argument("--epochs", type=int, default=2)
-    parser.add_argument("--slots", type=int, default=20, help="at each point")
-    parser.add_argument("--out", default="ber.svg")
+    parser.add_argument("--slots", type=int, default=50, help="at each point")
+    parser.add_argument("--out", default="blocks.svg")
     arguments = parser.parse_args()
 
     config.seed = 0
-    grid = ofdm.ResourceGrid(4, 48, 30e3, USERS, pilot_pattern="kronecker", pilot_ofdm_symbol_indices=[1])
-    training = draw(grid, arguments.channels // USERS, 1)
-    model = qchest.fit(qchest.sionna.channels(training, PANEL), "wideband", array=PANEL, epochs=arguments.epochs)
-    test = draw(grid, arguments.slots, grid.num_ofdm_symbols)
+    torch.set_grad_enabled(False)
+    send, panel = transmitter(), tr38901.PanelArray(2, 8, "single", "V", "38.901", CARRIER)
+    channels = [draw(send.resource_grid, panel) for _ in range(0, arguments.slots, BATCH)]
 
     plt.rcParams["svg.fonttype"] = "none"
-    figure, panels = plt.subplots(1, len(BITS), figsize=(11, 3.6), sharey=True, layout="constrained")
-    for bits, panel in zip(BITS, panels, strict=True):
-        adc = qchest.sionna.Adc(bits)
-        estimators = {
-            "Least squares": ofdm.LSChannelEstimator(grid, "lin"),
-            "Sionna's LMMSE": sionna_lmmse(grid, training),
-            "qchest": qchest.sionna.ChannelEstimator(grid, model, adc=adc),
-        }
-        points = [[error_rates(grid, adc, estimators, h, snr_db) for h in test.split(BATCH)] for snr_db in SNRS_DB]
-        for name, marker in zip(points[0][0], "vso.", strict=True):
-            rates = [np.mean([batch[name] for batch in point]) for point in points]
-            print(f"{bits} bit(s), {name:15}", *(f"{rate:.4f}" for rate in rates))
-            panel.semilogy(SNRS_DB, np.where(rates, rates, np.nan), marker=marker, label=name)
-        panel.set(title=f"{bits} bit" + "s" * (bits > 1), xlabel="SNR (dB)")
-        panel.grid(alpha=0.3)
-    panels[0].set_ylabel("bit error rate")
-    panels[0].legend()
+    figure, plots = plt.subplots(1, len(POINTS), figsize=(11, 3.8), sharey=True, layout="constrained")
+    for (bits, ebnos_db), plot in zip(POINTS.items(), plots, strict=True):
+        title = f"{bits} bits" if bits else "No ADC"
+        for (name, rates), marker in zip(lost_blocks(send, panel, bits, channels).items(), "vso^", strict=True):
+            print(f"{title:8}{name:35}", *(f"{rate:.3f}" for rate in rates))
+            plot.semilogy(ebnos_db, np.where(rates, rates, np.nan), marker=marker, label=name)
+        plot.set(title=title, xlabel="Eb/N0 (dB)")
+        plot.grid(alpha=0.3)
+    plots[0].set_ylabel("share of lost blocks")
+    figure.legend(*plots[0].get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False)
     figure.set_facecolor("white")
     figure.savefig(arguments.out)
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from sionna.phy import channel, config, mapping, mimo, ofdm
+from sionna.phy import channel, config, mapping, mimo, nr, ofdm
 from sionna.phy.channel import tr38901
 
 import qchest
@@ -143,3 +143,101 @@ def test_the_adc_takes_samples_in_time_and_passes_no_gradient(link):
             qchest.sionna.ChannelEstimator(GRID, adc=qchest.sionna.Adc(3), check=False)(
                 qchest.sionna.Adc(fewer)(y), NOISE
             )
+
+
+@pytest.mark.parametrize("bits", [None, 2])
+def test_the_detector_takes_the_place_of_sionnas(link, bits):
+    sent, h, y = link
+    adc = bits and qchest.sionna.Adc(bits)
+    y = adc(y) if adc else y
+    streams = mimo.StreamManagement(np.ones((1, USERS), int), 1)
+    total = adc.noise_variance(y, NOISE) if adc else NOISE
+    theirs = ofdm.LinearDetector("lmmse", "bit", "app", GRID, streams, "qam", 2)(y, h, torch.zeros(()), total)
+    detect = qchest.sionna.Detector(GRID, 2, array=PANEL, adc=adc)
+    all_llrs = theirs, detect(y), detect(y, NOISE), detect(y, None, 5 * (2 * sent - 1))
+    assert all((llrs.shape, llrs.dtype) == (theirs.shape, theirs.dtype) for llrs in all_llrs)
+    losses = [float(torch.nn.functional.softplus(llrs * (1 - 2 * sent)).mean()) for llrs in all_llrs]
+    assert losses[3] < min(losses[1:3]) and max(losses[1:3]) < losses[0] + 0.005
+    with pytest.raises(ValueError, match="prior has the shape"):
+        detect(y, prior=sent[:, :1])
+    with pytest.raises(ValueError, match="2, 4, 6 or 8"):
+        qchest.sionna.Detector(GRID, 3)
+
+
+def test_each_receiver_gives_the_llrs_of_its_own_transmitters(link):
+    y = link[2][:4].reshape(2, 2, *link[2].shape[2:])
+    streams = mimo.StreamManagement(np.array([[0, 1], [1, 0]]), 1)
+    both, alone = qchest.sionna.Detector(GRID, 2, stream_management=streams), qchest.sionna.Detector(GRID, 2)
+    assert torch.equal(both(y), torch.stack([alone(y[:, 1:])[:, 0], alone(y[:, :1])[:, 1]], 1))
+    with pytest.raises(ValueError, match="stream_management"):
+        alone(y)
+
+
+def pusch(users, layers=1, ports=1, blocks=4, domain="freq"):
+    def user(index):
+        own = nr.PUSCHConfig(n_rnti=index + 1)
+        own.num_antenna_ports, own.num_layers = ports, layers
+        own.precoding, own.tpmi = ("codebook", 7) if ports > 1 else ("non-codebook", 0)
+        own.carrier.subcarrier_spacing, own.carrier.n_size_grid, own.tb.mcs_index = 30, blocks, 14
+        own.dmrs.additional_position, own.dmrs.dmrs_port_set = 1, list(range(index * layers, (index + 1) * layers))
+        return own
+
+    return nr.PUSCHTransmitter([user(index) for index in range(users)], output_domain=domain)
+
+
+def lost(received, sent):
+    return int((received != sent).any(-1).sum())
+
+
+def tdl_slots(send, slots, antennas, ports, no):
+    config.seed = 4
+    draw = channel.GenerateOFDMChannel(
+        tr38901.TDL("C", 300e-9, CARRIER, num_rx_ant=antennas, num_tx_ant=ports), send.resource_grid, True
+    )
+    x, sent = send(slots)
+    return channel.ApplyOFDMChannel()(x, torch.cat([draw(slots) for _ in range(x.shape[1])], 3), no), sent
+
+
+@pytest.mark.parametrize("bits, no, blocks, slots", [(None, 0.48, 4, 12), (2, 0.22, 4, 12), (None, 0.44, 20, 4)])
+def test_the_pusch_receiver_has_layers_precoding_and_rounds(bits, no, blocks, slots):
+    send, adc = pusch(2, layers=2, ports=4, blocks=blocks), bits and qchest.sionna.Adc(bits)
+    y, sent = tdl_slots(send, slots, 8, 4, no)
+    y, no = adc(y) if adc else y, torch.full([slots], no)
+    theirs = lost(nr.PUSCHReceiver(send)(y, adc.noise_variance(y, no) if adc else no), sent)
+    ours = lost(qchest.sionna.PUSCHReceiver(send, adc=adc)(y), sent)
+    received, is_right = qchest.sionna.PUSCHReceiver(send, adc=adc, iterations=2, return_tb_crc_status=True)(y, no)
+    assert torch.equal(is_right, (received == sent).all(-1))
+    assert lost(received, sent) < ours < theirs
+
+
+def test_the_pusch_receiver_takes_samples_in_time():
+    config.seed, send, adc = 5, pusch(1, domain="time"), qchest.sionna.Adc(3)
+    grid, (x, sent) = send.resource_grid, send(4)
+    first, last = channel.time_lag_discrete_time_channel(grid.bandwidth)
+    tdl = tr38901.TDL("A", 100e-9, CARRIER, num_rx_ant=4)
+    y = channel.TimeChannel(
+        tdl, grid.bandwidth, grid.num_time_samples, l_min=first, l_max=last, normalize_channel=True
+    )(x, 0.05)
+    assert lost(qchest.sionna.PUSCHReceiver(send, adc=adc, input_domain="time", l_min=first)(adc(y)), sent) == 0
+
+
+def test_one_noise_serves_our_estimator_and_sionnas_detector():
+    send, adc = pusch(4), qchest.sionna.Adc(2)
+    y, sent = tdl_slots(send, 8, 8, 1, 0.01)
+    y, estimator = adc(y), qchest.sionna.ChannelEstimator(send.resource_grid, adc=adc)
+    total = adc.noise_variance(y, 0.01)
+    assert torch.equal(estimator(y, total)[0], estimator(y, 0.01)[0])
+    receiver = nr.PUSCHReceiver(send, channel_estimator=estimator)
+    assert lost(receiver(y, total), sent) < lost(receiver(y, 0.01), sent) / 2
+
+
+@pytest.mark.parametrize("bits", [1, 2, 3])
+@pytest.mark.parametrize("no", [1.0, 1e-3])
+def test_the_distortion_counts_as_it_is_after_combining(bits, no):
+    config.seed, adc = 6, qchest.sionna.Adc(bits)
+    h = torch.exp(0.4j * torch.arange(32) * torch.arange(6)[:, None]).reshape(6, 1, 32, 1, 1)
+    x = mapping.QAMSource(4)([6, 1, 1, 14, 256])
+    y = adc(channel.AWGN()(h * x, no))
+    after_combining = 32 * ((y * h.conj()).mean(2, keepdim=True) - x).abs().square()
+    for claimed, found in zip(adc.noise_variance(y, no), after_combining, strict=True):
+        assert decibels(claimed) == pytest.approx(decibels(found), abs=1)

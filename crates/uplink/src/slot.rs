@@ -1,15 +1,18 @@
 //! The stages of a slot after its first estimate: detect, estimate again with the data as pilots, and detect again.
 
+use std::borrow::Cow;
+
 use qchest_core::{Complex32, Result};
-use qchest_quant::Bits;
-use qchest_wideband::Transform;
+use qchest_quant::{Bits, Method};
+use qchest_wideband::{Noise, Transform};
 use rayon::prelude::*;
 
 use crate::{
     Data, GridPriors, PilotGrid, Survey, Uplink, UplinkEstimator,
-    detect::{Detector, Observed, Pilots},
+    detect::{Detector, Observed, Pilots, white_noise},
     front_end::{DataStep, Stopping},
     passing::{self, Extent},
+    setting::Setting,
 };
 
 /// The SNR in dB that stands for noise that is not told.
@@ -25,69 +28,64 @@ impl UplinkEstimator {
         survey: &Survey,
         (channels, variances, llrs): (&mut [Complex32], &mut [f32], &mut [f32]),
     ) -> Result<()> {
-        let mut detector = Detector::new(grid, data, survey)?;
-        // A slot that does not fit its pilots has nothing to learn from its data.
-        if survey.cause.is_none() {
-            detector.start(channels, variances);
-            let observed = self.without_adcs(labels, &mut detector, grid.subcarriers())?;
+        let (mut survey, collides) = (Cow::Borrowed(survey), grid.has_data_on_pilots());
+        if collides {
+            // The survey has taken that data for interference, but the detector knows whose it is.
+            let told =
+                self.is_noise_told().then(|| self.setting.link.receiver.noise_variance() as f32);
+            let white = told.map_or_else(|| white_noise(&survey, grid.subcarriers()), Ok)?;
+            survey.to_mut().set_noise(Noise::white(white));
+        }
+        // A slot that does not fit its pilots has nothing to learn from its data, and one whose pilots lie under data has much.
+        for _ in 0..if survey.cause.is_some() { 0 } else { 1 + usize::from(collides) } {
+            let mut detector = Detector::new((grid, data), &survey, channels, variances)?;
+            let observed = without_adcs(&self.setting, &mut detector, labels)?;
             let slots = detector.as_pilots(&observed, channels);
             let rooms = channels
                 .par_chunks_mut(channels.len() / grid.users())
                 .zip(variances.par_chunks_mut(variances.len() / grid.users()));
-            slots
+            let again = slots
                 .into_par_iter()
                 .zip(rooms)
                 .enumerate()
-                .try_for_each(|(user, (slot, room))| self.estimate_again(grid, user, slot, room))?;
+                .map(|(user, (slot, room))| self.estimate_again(grid, user, slot, room));
+            let surveys: Option<Vec<Survey>> = again.collect::<Result<_>>()?;
+            // The data leaves far more residuals than the pilots to show where interference comes from.
+            let is_noise_alone = self.setting.link.receiver.quantizer().is_unquantized();
+            let may_gain =
+                (survey.is_coloured() || collides) && is_noise_alone && !self.is_noise_told();
+            if let Some(surveys) = surveys.filter(|_| may_gain) {
+                survey.to_mut().take_noise(&surveys);
+            }
         }
         if !llrs.is_empty() {
-            detector.start(channels, variances);
-            let observed = self.without_adcs(labels, &mut detector, grid.subcarriers())?;
+            let mut detector = Detector::new((grid, data), &survey, channels, variances)?;
+            let observed = without_adcs(&self.setting, &mut detector, labels)?;
             detector.write_llrs(&observed, llrs);
         }
         Ok(())
     }
 
-    /// The loop between the ADCs' cells and the symbols.
-    fn without_adcs(
-        &self,
-        labels: &[Complex32],
-        detector: &mut Detector,
-        subcarriers: usize,
-    ) -> Result<Observed> {
-        let symbols = detector.symbols.len();
-        let mut observed = Observed {
-            values: vec![Complex32::ZERO; symbols * subcarriers * self.antennas()],
-            noises: vec![0.0; symbols],
-        };
-        let step = Box::new(DataStep::new(&self.setting, detector, subcarriers));
-        let extent = self.extent.unwrap_or(Extent::FirstPass);
-        passing::run_alone(
-            &self.setting,
-            step,
-            labels,
-            (extent, Stopping::DATA),
-            (&mut observed.values, &mut observed.noises),
-        )?;
-        Ok(observed)
+    fn is_noise_told(&self) -> bool {
+        self.priors.wideband.as_ref().is_some_and(|priors| priors.told.noise.is_some())
     }
 
-    /// Replaces one user's channel and variances by those of its own `slot`, unless that does not fit.
+    /// Replaces one user's channel and variances by those of its own `slot`, and gives its survey, unless that does not fit.
     fn estimate_again(
         &self,
         grid: &PilotGrid,
         user: usize,
         slot: Pilots,
         (channel, variances): (&mut [Complex32], &mut [f32]),
-    ) -> Result<()> {
+    ) -> Result<Option<Survey>> {
         let (Some(priors), Pilots { pilots, mut values, kept_share }) =
             (self.priors.wideband.as_deref(), slot)
         else {
-            return Ok(());
+            return Ok(None);
         };
         // A user who is silent, or lost in the noise, has no such pilots.
         let Ok(own) = PilotGrid::new([1, grid.symbols(), grid.subcarriers()], pilots) else {
-            return Ok(());
+            return Ok(None);
         };
         let own = own.followed();
         let mut transform = Transform::new(grid.subcarriers());
@@ -103,14 +101,41 @@ impl UplinkEstimator {
             self.setting.link.config,
         )?;
         let (mut new_channel, mut new_variances) = (channel.to_vec(), variances.to_vec());
-        let survey = estimator.run_slot(&values, &mut new_channel, &mut new_variances)?;
-        if survey.is_some_and(|survey| survey.cause.is_none()) {
+        let survey = estimator
+            .run_slot(&values, &mut new_channel, &mut new_variances)?
+            .filter(|survey| survey.cause.is_none());
+        if survey.is_some() {
             channel.copy_from_slice(&new_channel);
             variances
                 .iter_mut()
                 .zip(new_variances)
                 .for_each(|(old, new)| *old = new + kept_share * *old);
         }
-        Ok(())
+        Ok(survey)
     }
+}
+
+/// The loop between the ADCs' cells and the symbols. What it leaves is the ADCs' last message: the slot as it would be without
+/// them, in white noise.
+pub(crate) fn without_adcs(
+    setting: &Setting,
+    detector: &mut Detector,
+    labels: &[Complex32],
+) -> Result<Observed> {
+    let symbols = detector.symbols.len();
+    let mut observed = Observed {
+        values: vec![Complex32::ZERO; symbols * detector.subcarriers() * setting.antennas],
+        noises: vec![0.0; symbols],
+    };
+    let extent =
+        if setting.link.config.method == Method::Ep { Extent::Whole } else { Extent::FirstPass };
+    let step = Box::new(DataStep::new(setting, detector));
+    passing::run_alone(
+        setting,
+        step,
+        labels,
+        (extent, Stopping::DATA),
+        (&mut observed.values, &mut observed.noises),
+    )?;
+    Ok(observed)
 }

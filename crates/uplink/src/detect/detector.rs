@@ -50,15 +50,20 @@ pub(crate) struct Detector<'a> {
 }
 
 impl<'a> Detector<'a> {
-    /// With no channels yet. The `data` must have passed its check.
-    pub(crate) fn new(grid: &'a PilotGrid, data: Data<'a>, survey: &'a Survey) -> Result<Self> {
+    /// For (U, S, F, N) channels with (U, S, F) variances. The `data` must have passed its check.
+    pub(crate) fn new(
+        (grid, data): (&'a PilotGrid, Data<'a>),
+        survey: &'a Survey,
+        channels: &[Complex32],
+        variances: &[f32],
+    ) -> Result<Self> {
         let (users, antennas) = (grid.users(), survey.noise_variances.len());
         let lanes = grid.symbols() * grid.subcarriers().next_multiple_of(LANES);
         check::memory(
             "detection",
             lanes as f64 * (users * (16 * antennas + 128) + 64 * antennas) as f64,
         )?;
-        Ok(Self {
+        let mut detector = Self {
             grid,
             data,
             survey,
@@ -72,7 +77,17 @@ impl<'a> Detector<'a> {
             interference: Interference::new(survey, grid.subcarriers())?,
             symbols: grid.used_symbols(),
             tiles: Vec::new(),
-        })
+        };
+        let bands = || (0..grid.subcarriers().div_ceil(LANES)).map(|index| detector.band(index));
+        let of_symbol =
+            |&s: &usize| bands().map(|band| detector.tile(s, band, channels, variances)).collect();
+        detector.tiles = detector.symbols.par_iter().map(of_symbol).collect();
+        Ok(detector)
+    }
+
+    /// F.
+    pub(crate) fn subcarriers(&self) -> usize {
+        self.grid.subcarriers()
     }
 
     /// N.
@@ -105,16 +120,6 @@ impl<'a> Detector<'a> {
     /// The subcarriers of a symbol's tile.
     pub(super) fn band(&self, tile: usize) -> Range<usize> {
         tile * LANES..self.grid.subcarriers().min((tile + 1) * LANES)
-    }
-
-    /// Starts anew with these (U, S, F, N) channels and their (U, S, F) variances.
-    pub(crate) fn start(&mut self, channels: &[Complex32], variances: &[f32]) {
-        self.users.iter_mut().for_each(|user| user.trust = 1.0);
-        let tiles = self.grid.subcarriers().div_ceil(LANES);
-        let of_symbol = |&s: &usize| {
-            (0..tiles).map(|index| self.tile(s, self.band(index), channels, variances)).collect()
-        };
-        self.tiles = self.symbols.par_iter().map(of_symbol).collect();
     }
 
     /// Detects from nothing but the priors. Sites that have settled behind ADCs would be too sure.

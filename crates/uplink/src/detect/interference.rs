@@ -8,6 +8,11 @@ use rayon::prelude::*;
 
 use crate::Survey;
 
+/// The variance of the noise that all antennas have on all of so many subcarriers.
+pub(crate) fn white_noise(survey: &Survey, subcarriers: usize) -> Result<f32> {
+    Ok(Interference::new(survey, subcarriers)?.white)
+}
+
 /// The noise along the band.
 pub(super) struct Interference {
     /// The variance that all antennas have on all subcarriers.

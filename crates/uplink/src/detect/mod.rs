@@ -11,10 +11,13 @@ mod interference;
 mod lanes;
 mod noiseless;
 mod pilots;
+#[cfg(test)]
+mod tests;
 mod tile;
 
 pub use constellation::Modulation;
 pub use data::Data;
 pub(crate) use detector::{Detector, Observed};
+pub(crate) use interference::white_noise;
 pub(crate) use noiseless::Noiseless;
 pub(crate) use pilots::Pilots;

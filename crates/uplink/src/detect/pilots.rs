@@ -15,7 +15,7 @@ use super::{
 
 /// One step leaves this share of the channel's error, mostly along the channel itself. Chosen for true variances on simulated
 /// slots.
-const LEAST_KEPT_SHARE: f32 = 0.2;
+const LEAST_KEPT_SHARE: f32 = 0.1;
 
 /// One user's slot as if it were alone and sent nothing but pilots.
 pub(crate) struct Pilots {

@@ -1,6 +1,4 @@
 //! A slot's data as a front end: z = ifft(Σᵤ hᵤ·xᵤ) again, but the channels are given and the symbols are sought.
-//!
-//! What the loop leaves is the ADCs' last message: the slot as it would be without them, in white noise.
 
 use qchest_core::{Complex32, Result};
 use qchest_wideband::Transform;
@@ -28,18 +26,13 @@ pub(crate) struct DataStep<'a, 'b> {
 }
 
 impl<'a, 'b> DataStep<'a, 'b> {
-    pub(crate) fn new(
-        setting: &'a Setting,
-        detector: &'a mut Detector<'b>,
-        subcarriers: usize,
-    ) -> Self {
-        let observed = Observed { values: Vec::new(), noises: Vec::new() };
+    pub(crate) fn new(setting: &'a Setting, detector: &'a mut Detector<'b>) -> Self {
         Self {
             setting,
             signals: detector.signal_powers(),
+            transform: Transform::new(detector.subcarriers()),
             detector,
-            transform: Transform::new(subcarriers),
-            observed,
+            observed: Observed { values: Vec::new(), noises: Vec::new() },
             noiseless: Vec::new(),
         }
     }

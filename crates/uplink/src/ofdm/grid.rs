@@ -270,6 +270,15 @@ impl PilotGrid {
         self.data.as_deref()
     }
 
+    /// Whether any user's data lies on any user's pilot.
+    pub(crate) fn has_data_on_pilots(&self) -> bool {
+        let collides = |s: usize, f: usize| {
+            (0..self.users()).any(|user| self.data(user, s, f) > 0.0)
+                && (0..self.users()).any(|user| self.pilot(user, s, f) != Complex32::ZERO)
+        };
+        (0..self.symbols()).any(|s| (0..self.subcarriers()).any(|f| collides(s, f)))
+    }
+
     /// Whether a user has a pilot or data there.
     pub(crate) fn sends(&self, user: usize, symbol: usize, subcarrier: usize) -> bool {
         self.pilot(user, symbol, subcarrier) != Complex32::ZERO

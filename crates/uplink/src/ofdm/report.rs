@@ -129,6 +129,16 @@ impl Survey {
         pieces(self.ascending(first)).eq(pieces(self.ascending(second)))
     }
 
+    /// Replaces its covariances of the noise by one for the whole band.
+    pub(crate) fn set_noise(&mut self, noise: Noise) {
+        self.noises = vec![Stretch { band: 0..1, noise: Arc::new(noise), factor: 1.0 }];
+    }
+
+    /// Replaces its covariances of the noise by those of `others`, which are averaged where their bands overlap.
+    pub(crate) fn take_noise(&mut self, others: &[Self]) {
+        self.noises = others.iter().flat_map(|other| other.noises.clone()).collect();
+    }
+
     /// Whether the noise has a colour anywhere.
     pub(crate) fn is_coloured(&self) -> bool {
         self.noises.iter().any(|each| each.noise.is_coloured())
