@@ -31,7 +31,8 @@ def crossings(
 
     A drop's noise only changes its scale, so a block that is right is taken to stay right as Eb/N0 rises.
     """
-    lost, shares = np.ones((len(drops), blocks), bool), []
+    lost = np.ones((len(drops), blocks), bool)
+    shares: list[NDArray[np.float64]] = []
     while lost.mean() > TARGET / 2 and len(shares) < MOST_POINTS:
         for drop, own in zip(drops, lost, strict=True):
             if own.any():

@@ -24,7 +24,7 @@ def in_time(grid: Any) -> Any:
 
 
 def one_box(signs: Any, h: Any, snr_db: float) -> Any:
-    """The (U, F) symbols behind (F, N) signs: projected gradient ascent on their likelihood, in the constellation's box."""
+    """The (U, F) symbols behind (F, N) signs, by gradient ascent on their likelihood in the constellation's box."""
     h = h / h.abs().square().mean(-1, keepdim=True).sqrt()
     signs, scale = torch.view_as_real(signs), np.sqrt(2 * 10 ** (min(snr_db, MOST_SNR_DB) / 10) / USERS)
     x = torch.zeros(h.shape[:2], dtype=h.dtype)

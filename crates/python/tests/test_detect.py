@@ -132,6 +132,9 @@ def test_any_unit_and_any_batch(slots):
     found, told = slots.receive(), {"data": slots.data, "modulation": "qam16"}
     assert np.array_equal(qchest.receive(slots.y[3], slots.pilots[3], **told).llrs, found.llrs[3])
     assert np.mean(abs(qchest.receive(1e-6 * slots.y, slots.pilots, **told).llrs - found.llrs)) < 0.02
+    assert np.array_equal(
+        qchest.receive(slots.y, slots.pilots, data=255 * slots.data, modulation="qam16").llrs, found.llrs
+    )
     assert qchest.receive(slots.y[:0], slots.pilots[0], **told).llrs.shape == (0, 2, 14, 96, 4)
     assert np.array_equal(pickle.loads(pickle.dumps(found)).llrs, found.llrs)
 

@@ -14,7 +14,7 @@ impl Evaluation<'_> {
             .station
             .grid
             .as_ref()
-            .filter(|grid| self.channels.width() % grid.subcarriers() == 0)
+            .filter(|grid| self.channels.width().is_multiple_of(grid.subcarriers()))
         else {
             return self.score(1.0, Vec::new());
         };

@@ -55,7 +55,7 @@ impl PilotFile {
                     format!("its shape is {own:?}, but that of a slot's pilots is {shape:?}"),
                 ));
             }
-            Ok(values.iter().map(|x| x.norm()).collect::<Vec<f32>>())
+            Ok(values.iter().map(|x| f32::from(x.norm() > 0.0)).collect::<Vec<f32>>())
         };
         let data = data.map(mask).transpose()?;
         let first = pilot_grids(0, in_full(&shape), &values, data.as_deref())?.pop();

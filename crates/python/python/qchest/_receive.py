@@ -146,7 +146,7 @@ def receive(
     slots = _arrays.as_complex(y, "slots")
     sent = pilots_of(slots.shape, pilots)
     leading, grid = slots.shape[:-3], sent.shape[-3:]
-    mask = None if data is None else numbers(data, "data", np.float32)
+    mask = None if data is None else np.sign(numbers(data, "data", np.float32))
     is_shared = math.prod(leading) == 0 or all(
         math.prod(each.shape[:-3]) == 1 for each in (sent, mask) if each is not None
     )

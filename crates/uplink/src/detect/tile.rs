@@ -179,7 +179,7 @@ impl Tile {
         }
     }
 
-    /// Gives each sender the evidence of the observation under the others' sites.
+    /// Gives each sender the evidence of the observation under the others' sites, by this `share`.
     #[inline(always)]
     fn weigh_evidence(
         &mut self,
@@ -207,10 +207,11 @@ impl Tile {
                 inverse[u * users + u].re.at_least(LEAST_NOISE_SHARE * LEAST_NOISE_SHARE).recip();
             let precision = (own * scale).at_least(f32::MIN_POSITIVE);
             let (pull, old) = (sender.site.mean * precision + step * scale, sender.evidence);
-            let w = old.precision.map(|p| if p > 0.0 { share } else { 1.0 });
+            // The first evidence has none to be mixed with.
+            let share = old.precision.map(|known| if known > 0.0 { share } else { 1.0 });
             sender.evidence = Evidence {
-                pull: old.pull + (pull - old.pull) * w,
-                precision: old.precision + (precision - old.precision) * w,
+                pull: old.pull + (pull - old.pull) * share,
+                precision: old.precision + (precision - old.precision) * share,
             };
         }
     }
