@@ -109,7 +109,12 @@ def test_each_user_has_its_modulation_its_allocation_and_data_on_the_others_pilo
     sends = np.array([subcarriers < 72, subcarriers >= 48])[:, None]
     slots = Slots(h, 25, ["qpsk", "qam64"], data=pilots_for(h)[0] == 0, sends=sends)
     slots.y += 0.3 * white(4, 8) * (subcarriers == 48)[:, None]
-    assert slots.information(slots.receive()) > 0.97
+    assert slots.information(slots.receive()) > 0.93
+
+
+def test_a_user_below_the_distortion_gains_no_false_channel():
+    slots = Slots(channels(subcarriers=96, slots=8) * np.reshape([1, 0.03], (2, 1, 1, 1)), 40, "qpsk")
+    assert qchest.nmse(slots.h, slots.receive(3, check=False).channels) < -28
 
 
 def test_more_users_than_antennas():

@@ -196,6 +196,15 @@ def test_another_cell_is_rejected(plain):
     assert qchest.nmse(truth, found.noise_covariance) < -9
 
 
+@pytest.mark.parametrize("gain", [0, 1e-3, 0.1])
+@pytest.mark.parametrize("array", [None, 4])
+def test_a_weak_or_dead_antenna_does_not_overrule_the_others(plain, gain, array):
+    h, pilots = plain[:2]
+    gains = np.array([1, gain, 1, 1])
+    found = qchest.receive(send(h, pilots) * gains, pilots, array=array)
+    assert error_db(h * gains, found, NOISE * gains**2) < -31
+
+
 @pytest.mark.parametrize("is_told", [False, True])
 def test_each_antenna_has_its_own_noise(plain, is_told):
     h, pilots, _, usual = plain

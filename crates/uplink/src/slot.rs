@@ -2,7 +2,10 @@
 
 use std::borrow::Cow;
 
-use qchest_core::{Complex32, Result};
+use qchest_core::{
+    Complex32, Result,
+    internal::{row_power, simd},
+};
 use qchest_quant::{Bits, Method};
 use qchest_wideband::{Noise, Transform};
 use rayon::prelude::*;
@@ -17,6 +20,13 @@ use crate::{
 
 /// The SNR in dB that stands for noise that is not told.
 const UNTOLD_SNR_DB: f64 = 70.0;
+// These were chosen for true variances on simulated slots.
+/// Data as pilots leaves this share of a channel's error, and the square of the distrust in the user's evidence.
+const LEAST_KEPT_SHARE: f32 = 0.015;
+/// Where their noise has a colour, as unsure symbols give it, they say less than they seem to, and leave this much more.
+const KEPT_UNDER_COLOUR: f32 = 0.1;
+/// An estimate is sure of a change if its variance is below this share of that, and of the channel's power.
+const SURE_SHARE: f64 = 0.25;
 
 impl UplinkEstimator {
     /// Detects the `data` of a slot of labels on its `grid`, after [`run_slot`](Self::run_slot) has given its `survey` and
@@ -70,7 +80,7 @@ impl UplinkEstimator {
         self.priors.wideband.as_ref().is_some_and(|priors| priors.told.noise.is_some())
     }
 
-    /// Replaces one user's channel and variances by those of its own `slot`, and gives its survey, unless that does not fit.
+    /// Replaces one user's channel and variances by those of its own `slot`, and gives its survey, unless that does not fit or says less.
     fn estimate_again(
         &self,
         grid: &PilotGrid,
@@ -78,7 +88,7 @@ impl UplinkEstimator {
         slot: Pilots,
         (channel, variances): (&mut [Complex32], &mut [f32]),
     ) -> Result<Option<Survey>> {
-        let (Some(priors), Pilots { pilots, mut values, kept_share }) =
+        let (Some(priors), Pilots { pilots, mut values, trust }) =
             (self.priors.wideband.as_deref(), slot)
         else {
             return Ok(None);
@@ -101,18 +111,26 @@ impl UplinkEstimator {
             self.setting.link.config,
         )?;
         let (mut new_channel, mut new_variances) = (channel.to_vec(), variances.to_vec());
-        let survey = estimator
-            .run_slot(&values, &mut new_channel, &mut new_variances)?
-            .filter(|survey| survey.cause.is_none());
-        if survey.is_some() {
+        let survey = estimator.run_slot(&values, &mut new_channel, &mut new_variances)?;
+        let is_better = is_better((&new_channel, &new_variances), (channel, variances));
+        let survey = survey.filter(|survey| survey.cause.is_none() && is_better);
+        if let Some(survey) = &survey {
+            let kept = LEAST_KEPT_SHARE
+                + (1.0 - trust).powi(2)
+                + KEPT_UNDER_COLOUR * f32::from(survey.is_coloured());
             channel.copy_from_slice(&new_channel);
-            variances
-                .iter_mut()
-                .zip(new_variances)
-                .for_each(|(old, new)| *old = new + kept_share * *old);
+            variances.iter_mut().zip(new_variances).for_each(|(old, new)| *old = new + kept * *old);
         }
         Ok(survey)
     }
+}
+
+/// Whether a new estimate has the lower variance, or is sure enough to show that the old one was wrong.
+fn is_better(new: (&[Complex32], &[f32]), old: (&[Complex32], &[f32])) -> bool {
+    let [new_variance, old_variance] =
+        [new.1, old.1].map(|all| f64::from(simd::sum(all)) / all.len() as f64);
+    let change: Vec<Complex32> = new.0.iter().zip(old.0).map(|(new, old)| new - old).collect();
+    new_variance < old_variance.max(SURE_SHARE * row_power(&change).min(row_power(old.0)))
 }
 
 /// The loop between the ADCs' cells and the symbols. What it leaves is the ADCs' last message: the slot as it would be without

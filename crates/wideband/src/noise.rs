@@ -29,6 +29,9 @@ const MOST_WEIGHT: f64 = 2.2;
 /// Larger arrays get one covariance for the band: a block has too few residuals for them.
 const MOST_ANTENNAS_ALONG_BAND: usize = 64;
 
+/// An antenna with less than this share of the usual signal and noise is behind a weak or dead amplifier.
+const FAINT_SIGNAL_SHARE: f64 = 0.25;
+
 /// The noise on some elements.
 #[derive(Debug, Clone)]
 pub struct Noise {
@@ -172,6 +175,41 @@ impl Noise {
             self.first_block = first;
         }
         Ok(())
+    }
+
+    /// As it should weigh antennas that receive these `powers` with it, unless that is as it is.
+    ///
+    /// An antenna whose signal is as faint as its noise has a low gain. It would pass for a precise view of a faded channel, and
+    /// overrule all others. So its noise counts as it would be at the usual gain, up to the median one.
+    pub(crate) fn for_faint_antennas(&self, powers: &[f64]) -> Result<Option<Self>> {
+        let antennas = powers.len();
+        let Some(mut covariance) = self.shape.as_ref().map(|_| self.covariance(antennas, None))
+        else {
+            return Ok(None);
+        };
+        let noises: Vec<f64> = (0..antennas).map(|n| covariance[(n, n)].re).collect();
+        let signals: Vec<f64> = powers
+            .iter()
+            .zip(&noises)
+            .map(|(power, noise)| (power - noise).max(f64::MIN_POSITIVE))
+            .collect();
+        let (usual, mut sorted) = (signals.iter().sum::<f64>() / antennas as f64, noises.clone());
+        sorted.sort_by(f64::total_cmp);
+        let is_faint = |&n: &usize| {
+            signals[n] < FAINT_SIGNAL_SHARE * usual
+                && noises[n] < FAINT_SIGNAL_SHARE * sorted[antennas / 2]
+        };
+        let faint: Vec<usize> = (0..antennas).filter(is_faint).collect();
+        if faint.is_empty() {
+            return Ok(None);
+        }
+        for n in faint {
+            covariance[(n, n)] = (noises[n] * usual / signals[n]).min(sorted[antennas / 2]).into();
+        }
+        Ok(Some(Self {
+            shape: Some(Shape::new(&covariance)?),
+            ..Self::white((covariance.trace() / antennas as f64) as f32)
+        }))
     }
 
     /// Whether it differs between the antennas or along the band.

@@ -17,17 +17,38 @@ const LEAST_PRECISION: f32 = 1e-3;
 /// Before any estimate is seen, a factor of one is as likely as all others together.
 const ODDS_OF_ONE: f32 = LANES as f32;
 
-/// The log of the factor that is tried in a lane. They run from one to 4,000, and are densest near one. None is below one, since
-/// EP draws the estimates of users who interfere towards symbols, right or wrong.
-fn log_factor(lane: usize) -> f32 {
-    0.1 * lane as f32 + 0.002 * lane.pow(3) as f32
+/// The log of the factor that is first tried in a lane. They run from one to 4,000, and are densest near one. None is below one,
+/// since EP draws the estimates of users who interfere towards symbols, right or wrong.
+fn log_factor(lane: f32) -> f32 {
+    0.1 * lane + 0.002 * lane.powi(3)
 }
 
 /// The factor on the variances of these symbols, each given as its pull and its precision.
 pub(super) fn variance_factor(constellation: &Constellation, symbols: &[(Complex32, f32)]) -> f32 {
-    let inverses = Reals(std::array::from_fn(|lane| (-log_factor(lane)).exp()));
+    let lanes = Reals(std::array::from_fn(|lane| lane as f32));
+    let mut place = likeliest(constellation, symbols, lanes, ODDS_OF_ONE);
+    if place > 1.0 {
+        // The factors are far apart there, so the stretch between its neighbours is tried again.
+        place = likeliest(
+            constellation,
+            symbols,
+            lanes * (2.0 / (LANES - 1) as f32) + (place - 1.0),
+            1.0,
+        );
+    }
+    log_factor(place).exp()
+}
+
+/// The posterior mean of some `places` on the scale of [`log_factor`], of which the first has these odds.
+fn likeliest(
+    constellation: &Constellation,
+    symbols: &[(Complex32, f32)],
+    places: Reals,
+    odds_of_first: f32,
+) -> f32 {
+    let inverses = places.map(|place| (-log_factor(place)).exp());
     let mut logs = Reals::default();
-    logs.0[0] = ODDS_OF_ONE.ln();
+    logs.0[0] = odds_of_first.ln();
     simd::run(
         #[inline(always)]
         || {
@@ -40,5 +61,5 @@ pub(super) fn variance_factor(constellation: &Constellation, symbols: &[(Complex
         },
     );
     simd::softmax(&mut logs.0);
-    logs.0.iter().enumerate().map(|(lane, chance)| chance * log_factor(lane)).sum::<f32>().exp()
+    simd::dot(&logs.0, &places.0)
 }

@@ -13,18 +13,14 @@ use super::{
     lanes::Reals,
 };
 
-/// One step leaves this share of the channel's error, mostly along the channel itself. Chosen for true variances on simulated
-/// slots.
-const LEAST_KEPT_SHARE: f32 = 0.1;
-
 /// One user's slot as if it were alone and sent nothing but pilots.
 pub(crate) struct Pilots {
     /// (S, F). They are real, and the larger the more their symbol is worth.
     pub(crate) pilots: Vec<Complex32>,
     /// (S, F, N): the pilots times the channel, in noise of one level.
     pub(crate) values: Vec<Complex32>,
-    /// The share of the channel's earlier error that they hold too. It nears one as the trust in the user's evidence fades.
-    pub(crate) kept_share: f32,
+    /// The share of the user's evidence that the scatter of its symbols bore out.
+    pub(crate) trust: f32,
 }
 
 /// What one symbol says of one user's channel.
@@ -102,8 +98,7 @@ impl Detector<'_> {
         let mut found = Pilots {
             pilots: vec![Complex32::ZERO; channel.len() / antennas],
             values: vec![Complex32::ZERO; channel.len()],
-            kept_share: LEAST_KEPT_SHARE
-                + (1.0 - LEAST_KEPT_SHARE) * (1.0 - self.users[user].trust).powi(2),
+            trust: self.users[user].trust,
         };
         for (&s, slope) in own {
             let band =

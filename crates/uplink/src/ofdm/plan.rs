@@ -269,7 +269,7 @@ impl Window {
             band,
             elements,
             prior,
-            noise: part.noise.clone(),
+            noise: part.weighing.clone(),
             excess: part.excess,
             members,
             groups,

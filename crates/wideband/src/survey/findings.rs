@@ -85,6 +85,8 @@ pub struct Part {
     pub region: Region,
     /// As it is told, or else as it is found.
     pub noise: Arc<Noise>,
+    /// As it weighs the antennas in an estimate. That differs only where some are faint.
+    pub weighing: Arc<Noise>,
     /// The noise that there may be, over that.
     pub excess: f32,
     /// For each of its users.
@@ -117,6 +119,7 @@ impl Findings {
         let span = Span::new(&[], [0.0, 1.0], pilots.subcarriers());
         let part = |region: Region| Part {
             noise: Arc::new(Noise::white(level(&region))),
+            weighing: Arc::new(Noise::white(level(&region))),
             excess: 1.0,
             profiles: vec![
                 Profile { paths: Vec::new(), span, floor: 0.0, doubt: 0.0 };

@@ -103,8 +103,8 @@ impl Findings {
                 .iter()
                 .zip(&rests)
                 .zip(noises)
-                .map(|((trace, rest), noise)| survey.part(trace, rest, noise))
-                .collect(),
+                .map(|((trace, rest), noise)| survey.part((trace, rest), noise, values))
+                .collect::<Result<_>>()?,
             motions: (0..pilots.users()).map(motion).collect::<Result<_>>()?,
             leaks: (leaks.dot(&leaks) > 0.0).then_some(leaks),
             dc_offset,
@@ -282,7 +282,12 @@ impl Survey<'_> {
         })
     }
 
-    fn part(&self, trace: &Trace, rest: &Rest, noise: Arc<Noise>) -> Part {
+    fn part(
+        &self,
+        (trace, rest): (&Trace, &Rest),
+        noise: Arc<Noise>,
+        values: &Table,
+    ) -> Result<Part> {
         let power = |paths: &[Path]| paths.iter().map(|path| path.power).sum::<f64>() + self.least;
         let received: f64 = trace.users.iter().map(|user| power(&user.paths) * user.strength).sum();
         // The users share a floor as they do the power.
@@ -297,11 +302,22 @@ impl Survey<'_> {
             floor: (rest.floor * share(user)) as f32,
             doubt: (misfit::DOUBTED_FLOOR_SHARE * faint_floor * share(user)) as f32,
         };
-        Part {
+        let elements = &trace.region.elements;
+        let of_antenna = |n: usize| {
+            elements
+                .iter()
+                .map(|&element| f64::from(values.row(element)[n].norm_sqr()))
+                .sum::<f64>()
+                / elements.len() as f64
+        };
+        let weighing =
+            noise.for_faint_antennas(&Vec::from_iter((0..values.columns()).map(of_antenna)))?;
+        Ok(Part {
             region: trace.region.clone(),
+            weighing: weighing.map_or_else(|| noise.clone(), Arc::new),
             noise,
             excess: 1.0,
             profiles: trace.users.iter().map(profile).collect(),
-        }
+        })
     }
 }
