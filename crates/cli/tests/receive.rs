@@ -212,7 +212,7 @@ fn from_slots_to_soft_bits() {
         .unwrap();
     assert_eq!(llrs, real(&second));
 
-    assert!(folder.ends(1, &format!("{command} --priors x.npy")).contains("[40, 1, 14, 72, 4]"));
+    assert!(folder.ends(2, &format!("{command} --priors x.npy")).contains("[40, 1, 14, 72, 4]"));
     assert!(
         folder
             .ends(1, "receive --slots y.npy --pilots x.npy --data mask.npy --modulation qpsk,qpsk")
