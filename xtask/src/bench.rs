@@ -33,7 +33,7 @@ pub(crate) struct Bench {
     /// Learn each of these sites from its clean channels and from its slots, beside the LMMSE; needs Python 3 and PyPI [default: simulated sites]
     #[arg(long, value_name = "FILE", num_args = 0.., conflicts_with_all = ["latency", "peer", "python", "sionna", "slots", "filter", "threads"])]
     sites: Option<Vec<PathBuf>>,
-    /// Count the errors of qchest's soft bits and of Sionna's on these links; needs Python 3 and PyPI [default: all, in 40 minutes]
+    /// Count the errors of qchest's soft bits and of Sionna's on these links; needs Python 3 and PyPI [default: all, in about an hour]
     #[arg(long, value_enum, num_args = 0.., conflicts_with_all = ["latency", "peer", "python", "sionna", "slots", "sites", "filter", "threads"])]
     link: Option<Vec<Link>>,
     /// Only the percentiles of a single estimate's time

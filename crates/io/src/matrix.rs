@@ -42,9 +42,11 @@ pub fn read_array(
             };
             return Err(ErrorKind::Mismatch(format!("{variable} is not {wanted} of numbers")));
         }
+        // Loading refuses a shape that the file cannot hold, so it comes before any room is sought for that.
+        let loaded = variable.load()?;
         check::memory("reading the values", 32.0 * variable.len() as f64)?;
         let mut stored = vec![Complex32::ZERO; variable.len()];
-        variable.load()?.read(0, &mut stored)?;
+        loaded.read(0, &mut stored)?;
         let axes: Vec<_> = variable.shape.iter().copied().zip(variable.strides()).collect();
         let values: Vec<_> = (0..stored.len()).map(|index| stored[place(&axes, index)]).collect();
         match values.iter().position(|x| !x.is_finite()) {
