@@ -13,15 +13,19 @@ use super::interrupt;
 use crate::Advice;
 
 /// The library names a setting as `sample_axis=1`. These are the settings that have a flag.
-const SETTINGS: [&str; 25] = [
+const SETTINGS: [&str; 31] = [
     "antenna_axis",
     "antennas",
     "array",
     "bits",
+    "data",
     "doppler",
+    "fft_size",
+    "first_sample",
     "kind",
     "max_iterations",
     "method",
+    "modulation",
     "moments",
     "normalize",
     "parts",
@@ -29,12 +33,14 @@ const SETTINGS: [&str; 25] = [
     "pilots",
     "polarizations",
     "power",
+    "prefix",
     "quantizer",
     "raw",
     "sample_axis",
     "skip_nan",
     "spacing",
     "step",
+    "subcarrier_axis",
     "subcarriers",
     "train_channels",
     "users",
