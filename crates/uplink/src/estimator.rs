@@ -121,6 +121,7 @@ impl UplinkEstimator {
         variances: &mut [f32],
     ) -> Result<Option<Survey>> {
         let mut worker = self.worker();
+        worker.main.keeps_first = false;
         self.rung(self.extent, &mut worker, labels, Conditions::default(), (means, variances))?;
         Ok(worker.main.surveys.pop())
     }

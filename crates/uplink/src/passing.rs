@@ -52,6 +52,8 @@ pub(crate) struct Loop<'a> {
     rows: Vec<Row<'a>>,
     /// The first pass of the rows that last ran the whole loop.
     pub(crate) first: Outcome,
+    /// Whether that is wanted.
+    pub(crate) keeps_first: bool,
     /// Those of the rows that last ran, if their front end makes any.
     pub(crate) surveys: Vec<Survey>,
 }
@@ -88,6 +90,7 @@ impl<'a> Loop<'a> {
             denoisers,
             rows: Vec::new(),
             first: Outcome::default(),
+            keeps_first: true,
             surveys: Vec::new(),
         }
     }
@@ -120,7 +123,7 @@ impl<'a> Loop<'a> {
             (rows, &mut self.denoisers),
             course,
             (means, variances),
-            Some(&mut self.first),
+            self.keeps_first.then_some(&mut self.first),
         )?;
         self.surveys = rows.iter().filter_map(|row| row.step.survey(&row.adc)).collect();
         Ok(())

@@ -7,7 +7,7 @@ use qchest_core::{
     internal::{row_power, simd},
 };
 use qchest_quant::{Bits, Method};
-use qchest_wideband::{Noise, Transform};
+use qchest_wideband::{Noise, Told};
 use rayon::prelude::*;
 
 use crate::{
@@ -50,15 +50,14 @@ impl UplinkEstimator {
         for _ in 0..if survey.cause.is_some() { 0 } else { 1 + usize::from(collides) } {
             let mut detector = Detector::new((grid, data), &survey, channels, variances)?;
             let observed = without_adcs(&self.setting, &mut detector, labels)?;
-            let slots = detector.as_pilots(&observed, channels);
+            let slots = detector.as_pilots(&observed, !survey.is_coloured() && !collides);
             let rooms = channels
                 .par_chunks_mut(channels.len() / grid.users())
                 .zip(variances.par_chunks_mut(variances.len() / grid.users()));
-            let again = slots
-                .into_par_iter()
-                .zip(rooms)
-                .enumerate()
-                .map(|(user, (slot, room))| self.estimate_again(grid, user, slot, room));
+            let again =
+                slots.into_par_iter().zip(rooms).enumerate().map(|(user, (slot, room))| {
+                    self.estimate_again((grid, &survey), user, slot, room)
+                });
             let surveys: Option<Vec<Survey>> = again.collect::<Result<_>>()?;
             // The data leaves far more residuals than the pilots to show where interference comes from.
             let is_noise_alone = self.setting.link.receiver.quantizer().is_unquantized();
@@ -83,12 +82,12 @@ impl UplinkEstimator {
     /// Replaces one user's channel and variances by those of its own `slot`, and gives its survey, unless that does not fit or says less.
     fn estimate_again(
         &self,
-        grid: &PilotGrid,
+        (grid, first): (&PilotGrid, &Survey),
         user: usize,
         slot: Pilots,
         (channel, variances): (&mut [Complex32], &mut [f32]),
     ) -> Result<Option<Survey>> {
-        let (Some(priors), Pilots { pilots, mut values, trust }) =
+        let (Some(priors), Pilots { pilots, values, trust }) =
             (self.priors.wideband.as_deref(), slot)
         else {
             return Ok(None);
@@ -97,12 +96,10 @@ impl UplinkEstimator {
         let Ok(own) = PilotGrid::new([1, grid.symbols(), grid.subcarriers()], pilots) else {
             return Ok(None);
         };
-        let own = own.followed();
-        let mut transform = Transform::new(grid.subcarriers());
-        values
-            .chunks_exact_mut(grid.subcarriers() * self.antennas())
-            .for_each(|symbol| transform.to_time(symbol));
-        let told = priors.told.of_user(user);
+        let (own, told) = (
+            own.followed().in_frequency(),
+            Told { zone: Some(first.zones[user]), ..priors.told.of_user(user) },
+        );
         let uplink = Uplink::at_snr(Bits::INFINITE, UNTOLD_SNR_DB, own.mean_powers()?, 1.0)?;
         let estimator = uplink.prepare_grid(
             &own,
@@ -110,7 +107,8 @@ impl UplinkEstimator {
             1.0,
             self.setting.link.config,
         )?;
-        let (mut new_channel, mut new_variances) = (channel.to_vec(), variances.to_vec());
+        let (mut new_channel, mut new_variances) =
+            (bytemuck::zeroed_vec(channel.len()), vec![0.0; variances.len()]);
         let survey = estimator.run_slot(&values, &mut new_channel, &mut new_variances)?;
         let is_better = is_better((&new_channel, &new_variances), (channel, variances));
         let survey = survey.filter(|survey| survey.cause.is_none() && is_better);
@@ -129,20 +127,34 @@ impl UplinkEstimator {
 fn is_better(new: (&[Complex32], &[f32]), old: (&[Complex32], &[f32])) -> bool {
     let [new_variance, old_variance] =
         [new.1, old.1].map(|all| f64::from(simd::sum(all)) / all.len() as f64);
-    let change: Vec<Complex32> = new.0.iter().zip(old.0).map(|(new, old)| new - old).collect();
-    new_variance < old_variance.max(SURE_SHARE * row_power(&change).min(row_power(old.0)))
+    let change = || row_power(&Vec::from_iter(new.0.iter().zip(old.0).map(|(new, old)| new - old)));
+    new_variance < old_variance || new_variance < SURE_SHARE * change().min(row_power(old.0))
 }
 
 /// The loop between the ADCs' cells and the symbols. What it leaves is the ADCs' last message: the slot as it would be without
 /// them, in white noise.
-pub(crate) fn without_adcs(
+pub(crate) fn without_adcs<'a>(
     setting: &Setting,
     detector: &mut Detector,
-    labels: &[Complex32],
-) -> Result<Observed> {
-    let symbols = detector.symbols.len();
+    labels: &'a [Complex32],
+) -> Result<Observed<'a>> {
+    let (symbols, size) =
+        (detector.symbols.len(), detector.grid().subcarriers() * setting.antennas);
+    if detector.grid().is_in_frequency() {
+        let values = match symbols * size == labels.len() {
+            true => Cow::Borrowed(labels),
+            false => Cow::Owned(
+                Vec::from_iter(detector.symbols.iter().map(|s| &labels[s * size..][..size]))
+                    .concat(),
+            ),
+        };
+        return Ok(Observed {
+            values,
+            noises: vec![detector.white_noise().max(f32::MIN_POSITIVE); symbols],
+        });
+    }
     let mut observed = Observed {
-        values: vec![Complex32::ZERO; symbols * detector.subcarriers() * setting.antennas],
+        values: bytemuck::zeroed_vec(symbols * size).into(),
         noises: vec![0.0; symbols],
     };
     let extent =
@@ -153,7 +165,7 @@ pub(crate) fn without_adcs(
         step,
         labels,
         (extent, Stopping::DATA),
-        (&mut observed.values, &mut observed.noises),
+        (observed.values.to_mut(), &mut observed.noises),
     )?;
     Ok(observed)
 }

@@ -38,11 +38,7 @@ impl Array {
         let scatter = || {
             let mut sum = linalg::zeros(self.antennas(), self.antennas());
             for table in seen {
-                linalg::add_scaled(
-                    &mut sum,
-                    1.0,
-                    &table.times(&table.adjoint().factor()).to_matrix(),
-                );
+                linalg::add_scaled(&mut sum, 1.0, &table.transposed().scatter());
             }
             sum
         };

@@ -21,6 +21,36 @@ pub struct Combiner {
 impl Combiner {
     /// For elements on these `subcarriers`, and each stream's weights on them.
     pub fn new(subcarriers: &[usize], streams: &[&[Complex32]]) -> Self {
+        match streams {
+            [stream] => Self::of_one(subcarriers, stream),
+            _ => Self::of_several(subcarriers, streams),
+        }
+    }
+
+    /// Each subcarrier has one row, along the stream.
+    fn of_one(subcarriers: &[usize], stream: &[Complex32]) -> Self {
+        let mut energies = vec![0.0; subcarriers.iter().max().map_or(0, |last| last + 1)];
+        subcarriers
+            .iter()
+            .zip(stream)
+            .for_each(|(&f, &weight)| energies[f] += widen(weight).norm_sqr());
+        let used: Vec<usize> = (0..energies.len()).filter(|&f| energies[f] > 0.0).collect();
+        let (mut rows, mut weights) =
+            (vec![(0, 0.0); energies.len()], Vec::with_capacity(used.len()));
+        for (row, &f) in used.iter().enumerate() {
+            rows[f] = (row, energies[f].sqrt().recip());
+            weights.push(Complex32::from(energies[f].sqrt() as f32));
+        }
+        let mut taps = Vec::with_capacity(stream.len());
+        for (element, (&f, &weight)) in subcarriers.iter().zip(stream).enumerate() {
+            if weight != Complex32::ZERO {
+                taps.push((rows[f].0, element, narrow(widen(weight) * rows[f].1)));
+            }
+        }
+        Self { subcarriers: used, weights: vec![weights], taps }
+    }
+
+    fn of_several(subcarriers: &[usize], streams: &[&[Complex32]]) -> Self {
         let mut order: Vec<usize> = (0..subcarriers.len()).collect();
         order.sort_by_key(|&element| subcarriers[element]);
         let mut all = Self {

@@ -2,18 +2,25 @@
 
 use std::{f64::consts::TAU, ops::Range};
 
-use qchest_core::{Complex64, Error, Matrix, Result, internal::check, limits::MAX_SUBCARRIERS};
+use qchest_core::{
+    Error, Result,
+    internal::{check, fast_size},
+    limits::MAX_SUBCARRIERS,
+};
 
 /// Most delays on a grid.
 const MOST_DELAYS: usize = 1024;
 /// A window resolves at most so many delays. The cost of an estimate grows with their cube.
 pub const MOST_TAPS: usize = 120;
 
-/// The (subcarriers, `count`) responses to delays from zero on, in the half-tap steps of a window of this `width`.
-pub fn responses(subcarriers: &[usize], width: usize, count: usize) -> Matrix {
-    let turn = |step: usize| Complex64::cis(-TAU * step as f64 / (2 * width) as f64);
-    let turns: Vec<Complex64> = (0..2 * width).map(turn).collect();
-    Matrix::from_fn(subcarriers.len(), count, |m, d| turns[subcarriers[m] * d % turns.len()])
+/// A grid may be finer than half a tap by this factor. A network sees no difference.
+const MOST_REFINEMENT: f64 = 1.03;
+
+/// The number of subcarriers that stands for a band of this width in an FFT: a few more if that is faster.
+pub fn fast_width(width: usize) -> usize {
+    Some(fast_size(width))
+        .filter(|&fast| fast as f64 <= MOST_REFINEMENT * width as f64)
+        .unwrap_or(width)
 }
 
 /// A grid of delays, with their mean powers.

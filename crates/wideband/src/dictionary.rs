@@ -1,89 +1,165 @@
-//! What each delay looks like to a receiver.
+//! What each delay or mode looks like to a receiver.
+//!
+//! Some *streams* each put a weighted sum of a window's atoms on M rows. The dictionary A has a column of norm one for each
+//! atom of each stream, C in all. It is never formed: FFTs apply it, and give AᴴA too.
+
+use std::ops::Range;
 
 use qchest_core::{
-    Matrix, Result,
-    internal::{
-        Factor, Table,
-        linalg::{self, Eigen},
-    },
+    Complex32, Complex64, Geometry, Matrix,
+    internal::{Dft, Table, linalg, row_power, widen},
 };
 
-/// A singular vector is dropped if it has less than this share of the first one's energy. That is an error of −60 dB.
-const LEAST_ENERGY_SHARE: f64 = 1e-6;
+use crate::Atoms;
 
-/// The responses of M resource elements to C delays, in the K dimensions that they span. White noise stays
-/// white there, whatever the pilots.
+/// Delays span half their number of dimensions, and to within 60 dB about so many more.
+const EDGE_DIMENSIONS: usize = 6;
+
+/// The responses of M rows to C atoms.
 #[derive(Debug)]
 pub struct Dictionary {
-    /// (K, C).
-    responses: Table,
-    /// The (M, K) orthonormal basis, conjugated and transposed.
-    conjugate: Factor,
-    transpose: Factor,
+    atoms: Atoms,
+    /// Each row's, in the window.
+    subcarriers: Vec<usize>,
+    /// Each stream's columns, and its weights on the rows, which have an energy of one.
+    streams: Vec<(Range<usize>, Vec<Complex32>)>,
+    gram: Gram,
+}
+
+/// AᴴA.
+#[derive(Debug)]
+enum Gram {
+    /// For each pair of streams, by the first one's delay less the second one's, from 1 − C on.
+    Lags(Vec<Vec<Complex64>>),
+    Whole(Matrix),
 }
 
 impl Dictionary {
-    /// From (M, C) responses, each of norm one.
-    pub fn new(responses: &Matrix) -> Result<Self> {
-        let adjoint = linalg::adjoint(responses);
-        let is_tall = responses.rows() > responses.columns();
-        let gram = if is_tall {
-            linalg::product(&adjoint, responses)
-        } else {
-            linalg::product(responses, &adjoint)
+    /// For rows on these `subcarriers`, and each stream's number of atoms and weights. Not all of those may be zero.
+    pub fn new<'a>(
+        atoms: Atoms,
+        subcarriers: &[usize],
+        streams: impl IntoIterator<Item = (usize, &'a [Complex32])>,
+    ) -> Self {
+        let mut columns = 0;
+        let stream = |(count, weights): (usize, &[Complex32])| {
+            let scale = (row_power(weights) * weights.len() as f64).sqrt().recip() as f32;
+            columns += count;
+            (columns - count..columns, weights.iter().map(|weight| weight * scale).collect())
         };
-        let Eigen { values, vectors } = Eigen::new(&gram)?;
-        let rank =
-            values.iter().take_while(|&&value| value >= LEAST_ENERGY_SHARE * values[0]).count();
-        let scale = |k: usize| if is_tall { values[k].sqrt().recip() } else { 1.0 };
-        let leading = Matrix::from_fn(vectors.rows(), rank, |i, k| vectors[(i, k)] * scale(k));
-        let basis = if is_tall { linalg::product(responses, &leading) } else { leading };
-        let responses = Table::of(&linalg::product(&adjoint, &basis)).adjoint();
-        let basis = Table::of(&basis);
-        Ok(Self {
-            responses,
-            transpose: basis.transposed().factor(),
-            conjugate: basis.conjugated().factor(),
-        })
+        let streams: Vec<(Range<usize>, Vec<Complex32>)> =
+            streams.into_iter().map(stream).collect();
+        let gram = match &atoms {
+            Atoms::Delays { width, .. } => {
+                let mut dft = Dft::<f64>::new(Geometry::signal(2 * width));
+                let mut line = vec![Complex64::ZERO; 2 * width];
+                let of_pair = |pair: usize| {
+                    let [(first, a), (second, b)] =
+                        [pair / streams.len(), pair % streams.len()].map(|index| &streams[index]);
+                    line.fill(Complex64::ZERO);
+                    for (&f, (&a, &b)) in subcarriers.iter().zip(a.iter().zip(b)) {
+                        line[f] += widen(a).conj() * widen(b);
+                    }
+                    dft.inverse(&mut line);
+                    let lowest = (1 - second.len() as i64).rem_euclid(line.len() as i64) as usize;
+                    line.iter()
+                        .cycle()
+                        .skip(lowest)
+                        .take(first.len() + second.len() - 1)
+                        .copied()
+                        .collect()
+                };
+                Gram::Lags((0..streams.len().pow(2)).map(of_pair).collect())
+            }
+            Atoms::Modes(shapes) => {
+                let whole = Matrix::from_fn(subcarriers.len(), columns, |m, column| {
+                    let (stream, mode) = (column / shapes.columns(), column % shapes.columns());
+                    widen(streams[stream].1[m]) * widen(shapes.row(subcarriers[m])[mode])
+                });
+                Gram::Whole(linalg::product(&linalg::adjoint(&whole), &whole))
+            }
+        };
+        Self { atoms, subcarriers: subcarriers.into(), streams, gram }
     }
 
-    /// The (K, C) responses.
-    pub fn responses(&self) -> &Table {
-        &self.responses
+    /// What its streams are made of.
+    pub fn atoms(&self) -> &Atoms {
+        &self.atoms
     }
 
-    /// The (D, K) adjoint of the responses to some delays.
-    pub fn adjoint_of(&self, delays: std::ops::Range<usize>) -> Table {
-        Table::from_fn(delays.len(), self.responses.rows(), |d, k| {
-            self.responses.row(k)[delays.start + d].conj()
-        })
+    /// C.
+    pub fn size(&self) -> usize {
+        self.streams.last().map_or(0, |(columns, _)| columns.end)
     }
 
-    /// Takes (N, M) elements to their (N, K) coordinates.
-    pub fn project(&self, elements: &Table) -> Table {
-        elements.times(&self.conjugate)
+    /// Those of a stream.
+    pub fn columns(&self, stream: usize) -> Range<usize> {
+        self.streams[stream].0.clone()
     }
 
-    /// Takes (N, K) coordinates back.
-    pub fn expand(&self, coordinates: &Table) -> Table {
-        coordinates.times(&self.transpose)
+    /// About the number of dimensions that it spans.
+    pub fn dimensions(&self) -> usize {
+        let of_stream = |(columns, _): &(Range<usize>, _)| match self.atoms {
+            Atoms::Delays { .. } => columns.len().min(columns.len() / 2 + EDGE_DIMENSIONS),
+            Atoms::Modes(_) => columns.len(),
+        };
+        self.streams.iter().map(of_stream).sum::<usize>().min(self.subcarriers.len())
     }
 
-    /// The (A, D) inner products of (N, K) coordinates with each direction and each of these delays. Their squares are
-    /// the periodogram.
-    pub fn products(
-        &self,
-        coordinates: &Table,
-        directions: &Table,
-        delays: std::ops::Range<usize>,
-    ) -> Table {
-        let own = self.adjoint_of(delays).transposed();
-        directions.adjoint().times(&coordinates.times(&own.factor()).factor())
+    /// For each of some columns c, which rise, its inner product cᴴp with the column p.
+    pub fn products_with<'a>(&'a self, p: usize) -> impl FnMut(usize) -> Complex64 + 'a {
+        let second = self.streams.partition_point(|(columns, _)| columns.end <= p);
+        let (after, mut first) = (self.streams[second].0.end - 1 - p, 0);
+        move |c| match &self.gram {
+            Gram::Lags(pairs) => {
+                while self.streams[first].0.end <= c {
+                    first += 1;
+                }
+                pairs[first * self.streams.len() + second][c - self.streams[first].0.start + after]
+            }
+            Gram::Whole(whole) => whole[(c, p)],
+        }
     }
 
-    /// About the memory that it takes.
-    pub fn bytes(&self) -> usize {
-        4 * (self.conjugate.len() + self.transpose.len())
-            + 8 * self.responses.rows() * self.responses.columns()
+    /// The energy of a column.
+    pub(crate) fn energy(&self, column: usize) -> f64 {
+        self.products_with(column)(column).re
+    }
+
+    /// The (N, C) inner products of the columns with (N, M) `rows`. Their squares are the periodogram.
+    pub fn correlate(&self, rows: &Table) -> Table {
+        let mut all = Table::zeros(rows.rows(), self.size());
+        for (columns, weights) in &self.streams {
+            let mut lines = Table::zeros(rows.rows(), self.atoms.subcarriers());
+            for n in 0..rows.rows() {
+                let line = lines.row_mut(n);
+                for (&f, (weight, value)) in
+                    self.subcarriers.iter().zip(weights.iter().zip(rows.row(n)))
+                {
+                    line[f] += weight.conj() * value;
+                }
+            }
+            let own = self.atoms.correlate(&lines, columns.len());
+            (0..rows.rows())
+                .for_each(|n| all.row_mut(n)[columns.clone()].copy_from_slice(own.row(n)));
+        }
+        all
+    }
+
+    /// The (N, M) rows that (N, C) `paths` make.
+    pub fn synthesise(&self, paths: &Table) -> Table {
+        let mut rows = Table::zeros(paths.rows(), self.subcarriers.len());
+        for (columns, weights) in &self.streams {
+            let lines = self.atoms.along_band(paths, columns.clone());
+            for n in 0..paths.rows() {
+                let line = lines.row(n);
+                for (&f, (weight, sum)) in
+                    self.subcarriers.iter().zip(weights.iter().zip(rows.row_mut(n)))
+                {
+                    *sum += weight * line[f];
+                }
+            }
+        }
+        rows
     }
 }

@@ -1,6 +1,6 @@
 //! How a slot's pilots fall apart into independent problems.
 
-use std::ops::Range;
+use std::{cell::LazyCell, ops::Range};
 
 use qchest_core::{Complex64, internal::widen};
 
@@ -39,7 +39,7 @@ impl Region {
     /// The sets of users who share elements, each on the whole band.
     pub fn of_whole_band(pilots: &PilotSymbols) -> Vec<Self> {
         let mut sets: Vec<usize> = (0..pilots.users()).collect();
-        for element in 0..pilots.elements() {
+        for element in (0..pilots.elements()).take_while(|_| pilots.users() > 1) {
             let mut senders = (0..pilots.users()).filter(|&user| pilots.sends(user, element));
             let Some(first) = senders.next() else { continue };
             for other in senders {
@@ -92,11 +92,13 @@ impl Region {
         band: Range<usize>,
         among: &[usize],
     ) -> Option<Self> {
-        let is_own = |&element: &usize| {
-            band.contains(&pilots.subcarrier(element))
-                && users.iter().any(|&user| pilots.sends(user, element))
-        };
-        let elements: Vec<usize> = among.iter().copied().filter(is_own).collect();
+        let mut elements = Vec::with_capacity(among.len().min(band.len() * pilots.symbols().len()));
+        for start in (0..pilots.elements()).step_by(pilots.subcarriers()) {
+            let [first, end] = [band.start, band.end]
+                .map(|edge| among.partition_point(|&element| element < start + edge));
+            let is_own = |&&element: &&usize| users.iter().any(|&user| pilots.sends(user, element));
+            elements.extend(among[first..end.max(first)].iter().filter(is_own));
+        }
         let sends = |&user: &usize| elements.iter().any(|&element| pilots.sends(user, element));
         let users: Vec<usize> = users.iter().copied().filter(sends).collect();
         (!users.is_empty()).then_some(Self { users, band, elements })
@@ -152,7 +154,8 @@ impl Region {
                 })
                 .sum()
         };
-        let energies: Vec<f64> = self.users.iter().map(|&user| inner(user, user).re).collect();
+        let energies =
+            LazyCell::new(|| Vec::from_iter(self.users.iter().map(|&user| inner(user, user).re)));
         let are_alike = |i: usize, j: usize| {
             inner(self.users[i], self.users[j]).norm_sqr()
                 > MOST_LIKENESS * energies[i] * energies[j]
@@ -164,10 +167,12 @@ impl Region {
         let sent =
             |&user: &usize| burst.iter().filter(|&&element| pilots.sends(user, element)).count();
         let is_crowded = pilots.symbol(next[0]) == last + 1
+            && self.users.len() > USERS_PER_SYMBOL
             && self.users.iter().map(sent).sum::<usize>()
                 > USERS_PER_SYMBOL * (last + 1 - first) * burst.len();
 
-        let own = distinct(pilots, burst.iter()).len();
+        // The elements of one symbol are all on different subcarriers.
+        let own = if first == last { burst.len() } else { distinct(pilots, burst.iter()).len() };
         let is_narrow =
             own < LEAST_SUBCARRIERS && distinct(pilots, burst.iter().chain(next)).len() > own;
         is_crowded || is_narrow || is_confusing()
@@ -176,10 +181,9 @@ impl Region {
 
 /// The subcarriers of some elements, in order.
 fn distinct<'a>(pilots: &PilotSymbols, elements: impl Iterator<Item = &'a usize>) -> Vec<usize> {
-    let mut subcarriers: Vec<usize> = elements.map(|&element| pilots.subcarrier(element)).collect();
-    subcarriers.sort();
-    subcarriers.dedup();
-    subcarriers
+    let mut are_used = vec![false; pilots.subcarriers()];
+    elements.for_each(|&element| are_used[pilots.subcarrier(element)] = true);
+    (0..are_used.len()).filter(|&f| are_used[f]).collect()
 }
 
 /// For pilots on these subcarriers: the longest gap that is no hole, and how far they speak for their neighbours.

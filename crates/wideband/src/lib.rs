@@ -3,27 +3,34 @@
 #![doc(hidden)]
 
 mod array;
+mod atoms;
 mod combiner;
 mod delays;
 mod dictionary;
 mod layout;
 mod noise;
 mod pilots;
+mod pivots;
+mod posterior;
 mod prior;
 mod site;
 mod solver;
+mod subspace;
 mod survey;
 mod transform;
 
 pub use array::{Array, directions, whitened};
+pub use atoms::Atoms;
 pub use combiner::Combiner;
-pub use delays::{Delays, MOST_TAPS, responses};
+pub use delays::{Delays, MOST_TAPS, fast_width};
 pub use dictionary::Dictionary;
 pub use layout::Region;
 pub use noise::{Noise, Shape};
 pub use pilots::PilotSymbols;
+pub use posterior::Posterior;
 pub use prior::{Kronecker, WidebandPrior};
 pub use site::{Carriers, Covariances, Modes, Moments, Trial, View, antenna_gains, are_gains};
-pub use solver::{Fit, Precision, Solver};
+pub use solver::{Precision, Solver};
+pub use subspace::Subspace;
 pub use survey::{BAD_MISFIT, Cause, Findings, Motion, Part, Path, Profile, Span, Told};
 pub use transform::Transform;

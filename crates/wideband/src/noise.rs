@@ -4,11 +4,11 @@
 //! its course along the band. Each step is taken only as far as the residuals bear it out.
 
 use qchest_core::{
-    Complex64, Matrix, Result,
+    Complex32, Complex64, Matrix, Result,
     internal::{
         Table,
         linalg::{self, Eigen},
-        narrow, widen,
+        narrow, row_power, simd, widen,
     },
 };
 
@@ -53,12 +53,10 @@ pub struct Shape {
 }
 
 impl Shape {
-    /// That which (M, N) residuals with `spare` of their M dimensions bear out. None if they are white.
-    pub(crate) fn of_residuals(residuals: &Table, spare: f64) -> Result<Option<Self>> {
-        let scatter =
-            residuals.transposed().times(&residuals.clone().conjugated().factor()).to_matrix();
+    /// That which residuals with this `scatter` and `spare` dimensions bear out. None if they are white.
+    pub(crate) fn of_scatter(scatter: &Matrix, spare: f64) -> Result<Option<Self>> {
         let covariance =
-            if scatter.trace() > 0.0 { believed_covariance(&scatter, spare) } else { None };
+            if scatter.trace() > 0.0 { believed_covariance(scatter, spare) } else { None };
         covariance.as_ref().map(Self::new).transpose()
     }
 
@@ -122,9 +120,10 @@ impl Noise {
         spare: f64,
     ) -> Result<Self> {
         let mut noise =
-            Self { shape: Shape::of_residuals(residuals, spare)?, ..Self::white(level) };
+            Self { shape: Shape::of_scatter(&residuals.scatter(), spare)?, ..Self::white(level) };
         if residuals.columns() <= MOST_ANTENNAS_ALONG_BAND && residuals.dot(residuals) > 0.0 {
-            noise.follow_band(&noise.whiten(residuals.clone()), subcarriers, spare)?;
+            let whitened = noise.shape.as_ref().map(|shape| shape.whiten(residuals));
+            noise.follow_band(whitened.as_ref().unwrap_or(residuals), subcarriers, spare)?;
         }
         Ok(noise)
     }
@@ -135,43 +134,65 @@ impl Noise {
         let blocks = || subcarriers.iter().map(|f| f / BLOCK);
         let (first, last) = (blocks().min().unwrap_or(0), blocks().max().unwrap_or(0));
         let scale = count * antennas as f64 / f64::from(residuals.dot(residuals));
-        let mut sums = vec![(linalg::zeros(antennas, antennas), 0.0); last + 1 - first];
-        for (row, block) in blocks().enumerate() {
-            let (sum, rows) = &mut sums[block - first];
-            for (line, a) in sum.as_mut_slice().chunks_exact_mut(antennas).zip(residuals.row(row)) {
-                line.iter_mut()
-                    .zip(residuals.row(row))
-                    .for_each(|(sum, b)| *sum += widen(a * b.conj()));
-            }
-            *rows += 1.0;
-        }
-        let (mut gaps, mut change, mut chance) = (Vec::new(), 0.0, f64::MIN_POSITIVE);
-        for block in 0..sums.len() {
-            let (mut gap, mut total, mut squares) = (linalg::zeros(antennas, antennas), 0.0, 0.0);
-            for (at, weight) in SMOOTHING.iter().enumerate() {
-                let near =
-                    (block + at).checked_sub(SMOOTHING.len() / 2).and_then(|near| sums.get(near));
-                if let Some((sum, rows)) = near {
-                    linalg::add_scaled(&mut gap, *weight, sum);
-                    total += weight * rows;
-                    squares += weight * weight * rows;
+        let (size, places) = (antennas * antennas, last + 1 - first);
+        let (mut sums, mut counts) = (vec![Complex32::ZERO; places * size], vec![0.0; places]);
+        simd::run(
+            #[inline(always)]
+            || {
+                for (row, block) in blocks().enumerate() {
+                    let (own, sum) =
+                        (residuals.row(row), &mut sums[(block - first) * size..][..size]);
+                    for (i, a) in own.iter().enumerate() {
+                        sum[i * antennas..]
+                            .iter_mut()
+                            .zip(own)
+                            .for_each(|(sum, b)| *sum += a * b.conj());
+                    }
+                    counts[block - first] += 1.0;
                 }
-            }
+            },
+        );
+        let (mut gaps, mut change, mut chance) =
+            (vec![Complex32::ZERO; sums.len()], 0.0, f64::MIN_POSITIVE);
+        for (block, gap) in gaps.chunks_exact_mut(size).enumerate() {
+            let near = || {
+                let all = SMOOTHING.iter().enumerate();
+                all.filter_map(move |(at, weight)| {
+                    Some((
+                        (block + at)
+                            .checked_sub(SMOOTHING.len() / 2)
+                            .filter(|&near| near < places)?,
+                        weight,
+                    ))
+                })
+            };
+            let [total, squares] = [1, 2].map(|power| {
+                near().map(|(near, weight)| weight.powi(power) * counts[near]).sum::<f64>()
+            });
             if total > 0.0 {
-                gap = gap.scaled(scale / total);
-                chance += gap.trace().powi(2) * squares / (total * total) * count / spare;
-                gap = gap.shifted(-1.0);
-                change += linalg::inner(&gap, &gap);
+                for (near, weight) in near() {
+                    simd::add_turned(
+                        gap,
+                        ((weight * scale / total) as f32).into(),
+                        &sums[near * size..][..size],
+                    );
+                }
+                let trace: f32 = gap.iter().step_by(antennas + 1).map(|entry| entry.re).sum();
+                chance += f64::from(trace).powi(2) * squares / (total * total) * count / spare;
+                gap.iter_mut().step_by(antennas + 1).for_each(|entry| *entry -= 1.0);
+                change += row_power(gap) * size as f64;
             }
-            gaps.push(gap);
         }
-        let entries = (antennas * antennas) as f64 * (sums.len() as f64 / BLOCKS_PER_LOOK).max(1.0);
+        let entries = size as f64 * (places as f64 / BLOCKS_PER_LOOK).max(1.0);
         let share = believed(entries * change / chance, entries);
-        if share * share * change > LEAST_CHANGE * (antennas * gaps.len()) as f64 {
-            self.along_band = gaps
-                .into_iter()
-                .map(|gap| Eigen::new(&gap.scaled(share).shifted(1.0)))
-                .collect::<Result<_>>()?;
+        if share * share * change > LEAST_CHANGE * (antennas * places) as f64 {
+            let local = |gap: &[Complex32]| {
+                Eigen::new(
+                    &linalg::hermitian(antennas, |i, j| widen(gap[i * antennas + j]) * share)
+                        .shifted(1.0),
+                )
+            };
+            self.along_band = gaps.chunks_exact(size).map(local).collect::<Result<_>>()?;
             self.first_block = first;
         }
         Ok(())
@@ -181,12 +202,12 @@ impl Noise {
     ///
     /// An antenna whose signal is as faint as its noise has a low gain. It would pass for a precise view of a faded channel, and
     /// overrule all others. So its noise counts as it would be at the usual gain, up to the median one.
-    pub(crate) fn for_faint_antennas(&self, powers: &[f64]) -> Result<Option<Self>> {
-        let antennas = powers.len();
-        let Some(mut covariance) = self.shape.as_ref().map(|_| self.covariance(antennas, None))
-        else {
-            return Ok(None);
-        };
+    pub(crate) fn for_faint_antennas(
+        &self,
+        powers: impl FnOnce() -> Vec<f64>,
+    ) -> Result<Option<Self>> {
+        let Some(powers) = self.shape.as_ref().map(|_| powers()) else { return Ok(None) };
+        let (antennas, mut covariance) = (powers.len(), self.covariance(powers.len(), None));
         let noises: Vec<f64> = (0..antennas).map(|n| covariance[(n, n)].re).collect();
         let signals: Vec<f64> = powers
             .iter()

@@ -1,14 +1,22 @@
 //! The symbols of a slot that have pilots.
 
-use qchest_core::Complex32;
+use std::borrow::Cow;
+
+use qchest_core::{Complex32, internal::simd};
+
+/// The binary places of the reciprocal, which is exact while P·F² has fewer bits.
+const PLACES: u32 = 48;
 
 /// The pilots of U users on the P symbols that have any. An *element* is one of those P·F places, counted with the
 /// subcarrier fastest.
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, PartialEq)]
 pub struct PilotSymbols {
     symbols: Vec<usize>,
     slot_symbols: usize,
     subcarriers: usize,
+    /// 1/F in fixed point, rounded up. A division for each element would take longer than the FFTs.
+    reciprocal: u64,
+    users: usize,
     /// (U, P, F).
     values: Vec<Complex32>,
 }
@@ -19,25 +27,39 @@ impl PilotSymbols {
         let row =
             |user: usize, s: usize| &grid[(user * slot_symbols + s) * subcarriers..][..subcarriers];
         let has_pilots =
-            |&s: &usize| (0..users).flat_map(|user| row(user, s)).any(|x| *x != Complex32::ZERO);
+            |&s: &usize| (0..users).any(|user| !simd::are_zero(bytemuck::cast_slice(row(user, s))));
         let symbols: Vec<usize> = (0..slot_symbols).filter(has_pilots).collect();
         let mut values = Vec::with_capacity(users * symbols.len() * subcarriers);
         for user in 0..users {
             symbols.iter().for_each(|&s| values.extend(row(user, s)));
         }
-        Self { symbols, slot_symbols, subcarriers, values }
+        Self {
+            symbols,
+            slot_symbols,
+            subcarriers,
+            reciprocal: (1 << PLACES) / subcarriers as u64 + 1,
+            users,
+            values,
+        }
     }
 
     /// With a gain on each subcarrier, if there are any gains.
-    pub fn times(&self, gains: &[Complex32]) -> Self {
-        let mut scaled = self.clone();
-        scaled.values.iter_mut().zip(gains.iter().cycle()).for_each(|(x, gain)| *x *= gain);
+    pub fn times(&self, gains: &[Complex32]) -> Cow<'_, Self> {
+        let mut scaled = Cow::Borrowed(self);
+        if !gains.is_empty() {
+            scaled
+                .to_mut()
+                .values
+                .iter_mut()
+                .zip(gains.iter().cycle())
+                .for_each(|(x, gain)| *x *= gain);
+        }
         scaled
     }
 
     /// U.
     pub fn users(&self) -> usize {
-        self.values.len() / self.elements()
+        self.users
     }
 
     /// The places of the P symbols in the slot.
@@ -56,28 +78,46 @@ impl PilotSymbols {
     }
 
     /// P·F.
+    #[inline]
     pub fn elements(&self) -> usize {
         self.symbols.len() * self.subcarriers
     }
 
     /// A user's pilot on each element.
+    #[inline]
     pub fn of_user(&self, user: usize) -> &[Complex32] {
         &self.values[user * self.elements()..][..self.elements()]
     }
 
     /// Whether a user has a pilot there.
+    #[inline]
     pub fn sends(&self, user: usize, element: usize) -> bool {
-        self.of_user(user)[element] != Complex32::ZERO
+        self.values[user * self.elements() + element] != Complex32::ZERO
+    }
+
+    /// The elements on which no user has one.
+    pub fn free(&self) -> Vec<usize> {
+        (0..self.elements())
+            .filter(|&element| !(0..self.users).any(|user| self.sends(user, element)))
+            .collect()
     }
 
     /// An element's symbol in the slot.
+    #[inline]
     pub fn symbol(&self, element: usize) -> usize {
-        self.symbols[element / self.subcarriers]
+        self.symbols[self.row(element)]
+    }
+
+    /// The place of its symbol among the P.
+    #[inline]
+    pub fn row(&self, element: usize) -> usize {
+        ((element as u64 * self.reciprocal) >> PLACES) as usize
     }
 
     /// An element's subcarrier.
+    #[inline]
     pub fn subcarrier(&self, element: usize) -> usize {
-        element % self.subcarriers
+        element - self.row(element) * self.subcarriers
     }
 
     /// The symbols of the slot in which a user has pilots.

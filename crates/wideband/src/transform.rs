@@ -1,63 +1,72 @@
 //! An OFDM symbol between time and frequency.
 
-use qchest_core::{Complex32, Geometry, internal::Dft};
+use qchest_core::{
+    Complex32, Geometry,
+    internal::{Dft, simd, transpose},
+};
 
 /// The unitary FFT of (F, N) values, in place. Subcarriers run from the lowest to the highest, and ⌊F/2⌋ is the carrier.
 #[derive(Clone)]
 pub struct Transform {
-    dft: Dft<f32>,
-    /// One antenna's values, in the FFT's order.
-    line: Vec<Complex32>,
+    subcarriers: usize,
+    /// None if it does nothing.
+    dft: Option<Dft<f32>>,
+    /// (N, F), in the FFT's order.
+    lines: Vec<Complex32>,
 }
 
 impl Transform {
     /// For F subcarriers.
     pub fn new(subcarriers: usize) -> Self {
-        Self {
-            dft: Dft::new(Geometry::signal(subcarriers)),
-            line: vec![Complex32::ZERO; subcarriers],
-        }
+        Self { dft: Some(Dft::new(Geometry::signal(subcarriers))), ..Self::identity(subcarriers) }
+    }
+
+    /// One that does nothing. Where no ADC looks at the samples, resource elements can stand in for them.
+    pub fn identity(subcarriers: usize) -> Self {
+        Self { subcarriers, dft: None, lines: Vec::new() }
     }
 
     /// F.
     pub fn subcarriers(&self) -> usize {
-        self.line.len()
+        self.subcarriers
     }
 
     /// From samples to subcarriers.
     pub fn to_frequency(&mut self, symbol: &mut [Complex32]) {
-        self.for_each_antenna(symbol, |dft, line| {
-            dft.forward(line);
-            line.rotate_right(line.len() / 2);
-        });
+        self.run(symbol, Dft::forward, [0, self.subcarriers / 2]);
     }
 
     /// From subcarriers to samples.
     pub fn to_time(&mut self, symbol: &mut [Complex32]) {
-        self.for_each_antenna(symbol, |dft, line| {
-            line.rotate_left(line.len() / 2);
-            dft.inverse(line);
-        });
+        self.run(symbol, Dft::inverse, [self.subcarriers / 2, 0]);
     }
 
-    fn for_each_antenna(
+    /// The FFT's first value is at these places of the input and of the output.
+    fn run(
         &mut self,
         symbol: &mut [Complex32],
-        transform: impl Fn(&mut Dft<f32>, &mut [Complex32]),
+        transform: fn(&mut Dft<f32>, &mut [Complex32]),
+        [first_in, first_out]: [usize; 2],
     ) {
-        let (antennas, scale) =
-            (symbol.len() / self.line.len(), (self.line.len() as f32).sqrt().recip());
-        for n in 0..antennas {
-            self.line
-                .iter_mut()
-                .zip(symbol[n..].iter().step_by(antennas))
-                .for_each(|(to, from)| *to = from * scale);
-            transform(&mut self.dft, &mut self.line);
-            symbol[n..]
-                .iter_mut()
-                .step_by(antennas)
-                .zip(&self.line)
-                .for_each(|(to, from)| *to = *from);
+        let Some(dft) = &mut self.dft else { return };
+        let (size, antennas) = (self.subcarriers, symbol.len() / self.subcarriers);
+        let parts = |first: usize| [(first, 0, size - first), (0, size - first, first)];
+        self.lines.resize(symbol.len(), Complex32::ZERO);
+        for (row, place, count) in parts(first_in) {
+            transpose(
+                (&symbol[row * antennas..], antennas),
+                (&mut self.lines[place..], size),
+                [count, antennas],
+            );
+        }
+        transform(dft, &mut self.lines);
+        simd::scale(bytemuck::cast_slice_mut(&mut self.lines), (size as f32).sqrt().recip());
+        for (row, place, count) in parts(first_out) {
+            transpose(
+                (&self.lines[place..], size),
+                (&mut symbol[row * antennas..], antennas),
+                [antennas, count],
+            );
         }
     }
 }

@@ -27,6 +27,16 @@ impl Buffer {
     }
 }
 
+impl Clone for Buffer {
+    fn clone(&self) -> Self {
+        let mut storage = Vec::<f32>::with_capacity(self.len + LANES);
+        let start = storage.as_ptr().align_offset(LANES * size_of::<f32>()).min(LANES);
+        storage.resize(start, 0.0);
+        storage.extend_from_slice(self);
+        Self { storage, start, len: self.len }
+    }
+}
+
 impl Deref for Buffer {
     type Target = [f32];
 

@@ -1,35 +1,52 @@
 //! The DFT over an array's one or two axes.
 
-use std::sync::Arc;
+use std::{cell::RefCell, sync::Arc};
 
 use num_complex::Complex;
 use rustfft::{Fft, FftNum, FftPlanner};
 
+use super::transpose;
 use crate::Geometry;
+
+/// Each thread keeps the plans of so many lengths. Making one takes as long as ten transforms.
+const KEPT_PLANS: usize = 32;
+
+type Plans<T> = [Arc<dyn Fft<T>>; 2];
 
 /// `f32` or `f64`. Planning through this trait compiles RustFFT's algorithms once, here, rather
 /// than in every crate that makes a [`Dft`].
 pub trait Real: FftNum {
     /// The forward and the inverse plan of this length.
-    fn plans(len: usize) -> [Arc<dyn Fft<Self>>; 2];
+    fn plans(len: usize) -> Plans<Self>;
 }
 
-fn plans<T: FftNum>(len: usize) -> [Arc<dyn Fft<T>>; 2] {
-    let mut planner = FftPlanner::new();
-    [planner.plan_fft_forward(len), planner.plan_fft_inverse(len)]
+/// `recent` has the newest last.
+fn plans<T: FftNum>(recent: &mut Vec<Plans<T>>, len: usize) -> Plans<T> {
+    let plans = match recent.iter().position(|[forward, _]| forward.len() == len) {
+        Some(at) => recent.remove(at),
+        None => {
+            let mut planner = FftPlanner::new();
+            [planner.plan_fft_forward(len), planner.plan_fft_inverse(len)]
+        }
+    };
+    recent.drain(..(recent.len() + 1).saturating_sub(KEPT_PLANS));
+    recent.push(plans.clone());
+    plans
 }
 
 impl Real for f32 {
     #[inline(never)]
-    fn plans(len: usize) -> [Arc<dyn Fft<Self>>; 2] {
-        plans(len)
+    fn plans(len: usize) -> Plans<Self> {
+        thread_local!(static RECENT: RefCell<Vec<Plans<f32>>> = RefCell::default());
+        RECENT.with_borrow_mut(|recent| plans(recent, len))
     }
 }
 
 impl Real for f64 {
     #[inline(never)]
-    fn plans(len: usize) -> [Arc<dyn Fft<Self>>; 2] {
-        plans(len)
+    fn plans(len: usize) -> Plans<Self> {
+        thread_local!(static RECENT: RefCell<Vec<Plans<f64>>> = RefCell::default());
+        RECENT.with_borrow_mut(|recent| plans(recent, len))
     }
 }
 
@@ -38,8 +55,8 @@ impl Real for f64 {
 pub struct Dft<T: FftNum> {
     grid: Geometry,
     /// Forward and inverse plans.
-    along_rows: [Arc<dyn Fft<T>>; 2],
-    along_columns: [Arc<dyn Fft<T>>; 2],
+    along_rows: Plans<T>,
+    along_columns: Plans<T>,
     scratch: Vec<Complex<T>>,
     transposed: Vec<Complex<T>>,
 }
@@ -51,7 +68,8 @@ impl<T: Real> Dft<T> {
         let plans = along_rows.iter().chain(&along_columns);
         let scratch = plans.map(|plan| plan.get_inplace_scratch_len()).max().unwrap_or(0);
         let zeros = |n| vec![Complex::new(T::zero(), T::zero()); n];
-        let (scratch, transposed) = (zeros(scratch), zeros(grid.antennas()));
+        let (scratch, transposed) =
+            (zeros(scratch), zeros(if grid.rows() > 1 { grid.antennas() } else { 0 }));
         Self { grid, along_rows, along_columns, scratch, transposed }
     }
 
@@ -70,10 +88,10 @@ impl<T: Real> Dft<T> {
         let (rows, columns) = (self.grid.rows(), self.grid.columns());
         if rows > 1 {
             for signal in signals.chunks_exact_mut(rows * columns) {
-                transpose(signal, &mut self.transposed, rows, columns);
+                transpose((signal, columns), (&mut self.transposed, rows), [rows, columns]);
                 self.along_columns[direction]
                     .process_with_scratch(&mut self.transposed, &mut self.scratch);
-                transpose(&self.transposed, signal, columns, rows);
+                transpose((&self.transposed, rows), (signal, columns), [columns, rows]);
             }
         }
     }
@@ -90,12 +108,16 @@ impl Dft<f64> {
     }
 }
 
-fn transpose<T: Copy>(from: &[T], to: &mut [T], rows: usize, columns: usize) {
-    for (i, row) in from.chunks_exact(columns).enumerate() {
-        for (j, &value) in row.iter().enumerate() {
-            to[j * rows + i] = value;
-        }
-    }
+/// The least size from this one on that has no prime factor above seven. Others take several times as long.
+pub fn fast_size(least: usize) -> usize {
+    let without = |size: usize, factor: usize| {
+        std::iter::successors(Some(size), |rest| rest.is_multiple_of(factor).then(|| rest / factor))
+            .last()
+            .unwrap_or(size)
+    };
+    (least.max(1)..)
+        .find(|&size| [2, 3, 5, 7].into_iter().fold(size, without) == 1)
+        .unwrap_or(least)
 }
 
 #[cfg(test)]

@@ -16,10 +16,11 @@ mod scatter;
 pub mod simd;
 pub mod stream;
 mod table;
+mod transpose;
 
 pub use buffer::{Buffer, LANES, padded};
 pub use curve::interpolate;
-pub use dft::{Dft, Real};
+pub use dft::{Dft, Real, fast_size};
 pub use gaps::Gaps;
 pub use gemm::{Lhs, Product};
 pub use names::parse_name;
@@ -27,5 +28,6 @@ pub use powers::Powers;
 pub use scalar::{narrow, row_power, widen};
 pub use scatter::Scatter;
 pub use table::{Factor, Table};
+pub use transpose::transpose;
 
 pub use crate::{estimator::TILE, progress::Quiet};

@@ -5,6 +5,7 @@ use std::sync::LazyLock;
 use pulp::{Simd, WithSimd};
 
 use super::LANES;
+use crate::Complex32;
 
 /// Runs `body` compiled for the best instruction set of this machine. Only code inlined into it
 /// gains, so mark the closure and what it calls `#[inline(always)]`.
@@ -100,6 +101,60 @@ pub fn add_scaled(y: &mut [f32], factor: f32, x: &[f32]) {
     }
 }
 
+/// y ← y + factor·x, for complex numbers.
+pub fn add_turned(y: &mut [Complex32], factor: Complex32, x: &[Complex32]) {
+    struct Job<'a>(&'a mut [Complex32], Complex32, &'a [Complex32]);
+    impl WithSimd for Job<'_> {
+        type Output = ();
+
+        #[inline(always)]
+        fn with_simd<S: Simd>(self, simd: S) {
+            let Self(y, factor, x) = self;
+            let ((sums, last_sums), (terms, last_terms)) =
+                (S::as_mut_simd_c32s(&mut y[..x.len()]), S::as_simd_c32s(x));
+            let factors = simd.splat_c32s(factor);
+            for (sum, &term) in sums.iter_mut().zip(terms) {
+                *sum = simd.mul_add_e_c32s(factors, term, *sum);
+            }
+            last_sums.iter_mut().zip(last_terms).for_each(|(sum, term)| *sum += factor * term);
+        }
+    }
+    instruction_set().dispatch(Job(y, factor, x));
+}
+
+/// Multiplies all values by a factor, and says whether they are then finite.
+pub fn scale(values: &mut [f32], factor: f32) -> bool {
+    run(
+        #[inline(always)]
+        || {
+            values.iter_mut().fold(true, |are_finite, value| {
+                *value *= factor;
+                are_finite & value.is_finite()
+            })
+        },
+    )
+}
+
+/// Whether all values are zero.
+pub fn are_zero(values: &[f32]) -> bool {
+    run(
+        #[inline(always)]
+        || {
+            values
+                .chunks(16 * LANES)
+                .all(|some| some.iter().fold(true, |all, value| all & (*value == 0.0)))
+        },
+    )
+}
+
+/// y ← y + factor·|x|².
+pub fn add_powers(y: &mut [f32], factor: f32, x: &[Complex32]) {
+    run(
+        #[inline(always)]
+        || y.iter_mut().zip(x).for_each(|(y, x)| *y += factor * x.norm_sqr()),
+    );
+}
+
 /// Writes each row's inner product with `vector`, whose length must be a multiple of [`LANES`]. The rows are `stride` apart.
 pub fn row_products(rows: &[f32], stride: usize, vector: &[f32], out: &mut [f32]) {
     struct Job<'a>(&'a [f32], usize, &'a [f32], &'a mut [f32]);
@@ -132,6 +187,23 @@ pub fn largest(values: &[f32]) -> f32 {
         }
     }
     across_lanes(tops, larger)
+}
+
+/// The first place of the largest value, unless there is none but NaN.
+pub fn place_of_largest(values: &[f64]) -> Option<usize> {
+    let larger = |a: f64, b: f64| if b > a { b } else { a };
+    let (groups, rest) = values.as_chunks::<LANES>();
+    let mut tops = [f64::NEG_INFINITY; LANES];
+    run(
+        #[inline(always)]
+        || {
+            groups
+                .iter()
+                .for_each(|group| tops = std::array::from_fn(|i| larger(tops[i], group[i])))
+        },
+    );
+    let top = tops.iter().chain(rest).copied().fold(f64::NEG_INFINITY, larger);
+    values.iter().position(|&value| value == top)
 }
 
 /// Hands `visit` the index of each value that is at least `least`. It is fast if those are few. The length must be a

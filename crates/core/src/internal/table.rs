@@ -1,6 +1,6 @@
 //! Single-precision complex matrices, whose products are real ones.
 
-use super::{Buffer, Lhs, Product, narrow, padded, simd, widen};
+use super::{Buffer, LANES, Lhs, Product, narrow, padded, simd, transpose, widen};
 use crate::{Complex32, Complex64, Matrix};
 
 /// A row-major complex matrix. Each row is padded with zeros to whole vectors.
@@ -74,9 +74,43 @@ impl Table {
 
     /// The transpose.
     pub fn transposed(&self) -> Self {
-        let (values, stride) =
-            (bytemuck::cast_slice::<_, Complex32>(&self.values), self.stride() / 2);
-        Self::from_fn(self.columns, self.rows, |i, j| values[j * stride + i])
+        let mut other = Self::zeros(self.columns, self.rows);
+        let stride = other.stride() / 2;
+        transpose(
+            (bytemuck::cast_slice::<_, Complex32>(&self.values), self.stride() / 2),
+            (bytemuck::cast_slice_mut(&mut other.values), stride),
+            [self.rows, self.columns],
+        );
+        other
+    }
+
+    /// Some of its columns.
+    pub fn part(&self, columns: std::ops::Range<usize>) -> Self {
+        let mut part = Self::zeros(self.rows, columns.len());
+        (0..self.rows).for_each(|i| part.row_mut(i).copy_from_slice(&self.row(i)[columns.clone()]));
+        part
+    }
+
+    /// Some of its rows.
+    pub fn pick(&self, rows: &[usize]) -> Self {
+        let mut picked = Self::zeros(rows.len(), self.columns);
+        let (to, from) =
+            (picked.values.as_chunks_mut::<LANES>().0, self.values.as_chunks::<LANES>().0);
+        let vectors = self.stride() / LANES;
+        for (to, row) in to.chunks_exact_mut(vectors).zip(rows) {
+            to.iter_mut().zip(&from[row * vectors..]).for_each(|(to, from)| *to = *from);
+        }
+        picked
+    }
+
+    /// With its columns at these `places` among so many, and zeros between them.
+    pub fn spread(&self, places: &[usize], columns: usize) -> Self {
+        let mut wide = Self::zeros(self.rows, columns);
+        for i in 0..self.rows {
+            let row = wide.row_mut(i);
+            places.iter().zip(self.row(i)).for_each(|(&place, value)| row[place] = *value);
+        }
+        wide
     }
 
     /// The complex conjugate.
@@ -90,11 +124,39 @@ impl Table {
         self.transposed().conjugated()
     }
 
+    /// Some tables of one width, one under the other.
+    pub fn stacked(tables: &[&Self]) -> Self {
+        let columns = tables.first().map_or(0, |first| first.columns);
+        let (mut all, mut at) =
+            (Self::zeros(tables.iter().map(|table| table.rows).sum(), columns), 0);
+        for table in tables {
+            all.values[at..][..table.values.len()].copy_from_slice(&table.values);
+            at += table.values.len();
+        }
+        all
+    }
+
+    /// The sum of x·xᴴ over its rows x.
+    pub fn scatter(&self) -> Matrix {
+        let (stride, parts) = (self.stride(), 2 * self.columns);
+        let mut sums = Buffer::zeros(parts * stride);
+        let (lhs, rhs) = (Lhs::Columns(&self.values, stride), (&*self.values, stride));
+        Product { rows: parts, columns: stride, depth: self.rows, lhs, rhs }
+            .add_to(&mut sums, stride);
+        let sum = |i: usize, j: usize| f64::from(sums[i * stride + j]);
+        Matrix::from_fn(self.columns, self.columns, |i, j| {
+            Complex64::new(
+                sum(2 * i, 2 * j) + sum(2 * i + 1, 2 * j + 1),
+                sum(2 * i + 1, 2 * j) - sum(2 * i, 2 * j + 1),
+            )
+        })
+    }
+
     /// Each entry's squared modulus, row after row.
     pub fn powers(&self) -> Vec<f32> {
-        let mut powers = Vec::with_capacity(self.rows * self.columns);
+        let mut powers = vec![0.0; self.rows * self.columns];
         for i in 0..self.rows {
-            powers.extend(self.row(i).iter().map(Complex32::norm_sqr));
+            simd::add_powers(&mut powers[i * self.columns..], 1.0, self.row(i));
         }
         powers
     }
@@ -158,9 +220,7 @@ impl Table {
 
 impl Clone for Table {
     fn clone(&self) -> Self {
-        let mut copy = Self::zeros(self.rows, self.columns);
-        copy.clone_from(self);
-        copy
+        Self { values: self.values.clone(), ..*self }
     }
 
     fn clone_from(&mut self, source: &Self) {

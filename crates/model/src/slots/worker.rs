@@ -4,12 +4,13 @@ use std::{f32::consts::FRAC_1_SQRT_2, sync::Arc};
 
 use qchest_core::{
     Complex32, Error as Fault, Samples,
-    internal::{check, row_power},
+    internal::{check, row_power, simd},
 };
 use qchest_neural::BuiltIn;
 use qchest_quant::{Bits, EstimatorConfig, Levels, Quantizer, internal::Linearization};
 use qchest_uplink::{Cause, Data, GridPriors, PilotGrid, Survey, Uplink};
 use qchest_wideband::{Transform, WidebandPrior};
+use rayon::prelude::*;
 
 use super::{Domain, SlotReceiver, labels};
 use crate::{Error, Result};
@@ -20,6 +21,9 @@ const NOISE_SHARES: [f64; 2] = [1e-7, 1e3];
 const LEAST_SIGNAL_SHARE: f64 = 0.1;
 /// Pilots of a mean power beyond so many dB are scaled to one.
 const MOST_PILOT_DB: f64 = 15.0;
+
+/// A thread scales so many of the results at a time.
+const SCALED_AT_ONCE: usize = 1 << 16;
 
 /// Receives one slot at a time into the caller's memory, and keeps its plans and its buffer between slots.
 ///
@@ -42,7 +46,7 @@ pub struct SlotWorker<'a> {
     receiver: &'a SlotReceiver,
     transform: Option<Transform>,
     built_in: Option<Arc<BuiltIn>>,
-    /// The slot in time.
+    /// The symbols of the slot that are used.
     samples: Vec<Complex32>,
 }
 
@@ -115,7 +119,7 @@ impl<'a> SlotWorker<'a> {
         }
         let mut quantizer = self.take(slot, &used, [pilots.subcarriers(), antennas])?;
         let labels: Vec<Complex32> =
-            symbols.iter().flat_map(|s| &self.samples[s * size..][..size]).copied().collect();
+            Vec::from_iter(symbols.iter().map(|s| &self.samples[s * size..][..size])).concat();
         let has_two_levels = labels
             .iter()
             .all(|x| x.re.abs() == labels[0].re.abs() && x.im.abs() == labels[0].re.abs());
@@ -126,7 +130,10 @@ impl<'a> SlotWorker<'a> {
 
         // The station works where pilots and channels both have a power of about one. Signs show no power, so there the
         // signal is taken to have that of the labels.
-        let (grid, sent, pilot_unit) = normalised(pilots)?;
+        let (mut grid, sent, pilot_unit) = normalised(pilots)?;
+        if config.domain == Domain::Frequency && quantizer.is_unquantized() {
+            grid = grid.in_frequency();
+        }
         let told = noise
             .as_ref()
             .map(|noise| noise.iter().map(|&each| f64::from(each)).sum::<f64>() / antennas as f64);
@@ -143,9 +150,12 @@ impl<'a> SlotWorker<'a> {
             unit
         };
         for s in &used {
-            self.samples[s * size..][..size]
-                .iter_mut()
-                .for_each(|x| *x = x.unscale(label_unit as f32));
+            let own = bytemuck::cast_slice_mut(&mut self.samples[s * size..][..size]);
+            if quantizer.is_unquantized() {
+                scale(own, label_unit.recip());
+            } else {
+                own.iter_mut().for_each(|x| *x /= label_unit as f32);
+            }
         }
         let level = (told.unwrap_or(0.0) / signal).clamp(NOISE_SHARES[0], NOISE_SHARES[1]) * sent;
         let shares = |noise: Vec<f32>| {
@@ -186,15 +196,18 @@ impl<'a> SlotWorker<'a> {
             }
         }
         let amplitude = unit / pilot_unit;
-        channels.iter_mut().for_each(|h| *h *= amplitude as f32);
-        variances
-            .iter_mut()
-            .for_each(|variance| *variance = (f64::from(*variance) * amplitude * amplitude) as f32);
+        let are_finite = [
+            (bytemuck::cast_slice_mut(channels), amplitude),
+            (variances, amplitude * amplitude),
+            (llrs, 1.0),
+        ]
+        .into_iter()
+        .all(|(values, factor)| {
+            values.par_chunks_mut(SCALED_AT_ONCE).all(|some| scale(some, factor))
+        });
         survey.adc_gain *= (label_unit / unit) as f32;
         survey.rescale(unit, amplitude, config.symbol_rate(pilots.subcarriers()));
-        if check::rows(channels, 1).is_err()
-            || !variances.iter().chain(&*llrs).all(|value| value.is_finite())
-        {
+        if !are_finite {
             return Err(Fault::Numerical("an estimate is beyond single precision; scale the slot or the pilots nearer to one".into()).into());
         }
         Ok(survey)
@@ -214,7 +227,7 @@ impl<'a> SlotWorker<'a> {
         Ok(priors)
     }
 
-    /// Takes a slot to labels in time, at least in these `symbols`, and gives their quantizer.
+    /// Copies at least these `symbols` of a slot, and gives their quantizer. If there is one, they become its labels in time.
     fn take(
         &mut self,
         slot: &[Complex32],
@@ -224,13 +237,19 @@ impl<'a> SlotWorker<'a> {
         let config = &self.receiver.config;
         let is_coarse = config.quantizer.is_some()
             || config.bits.finite().is_some_and(|bits| bits <= labels::MOST_COARSE_BITS);
-        slot.clone_into(&mut self.samples);
-        if config.domain == Domain::Frequency {
+        let (size, has_levels) = (
+            subcarriers * antennas,
+            is_coarse || (config.domain == Domain::Time && config.bits.finite().is_some()),
+        );
+        self.samples.resize(slot.len(), Complex32::ZERO);
+        let all = self.samples.chunks_exact_mut(size).zip(slot.chunks_exact(size)).enumerate();
+        all.filter(|(s, _)| has_levels || symbols.contains(s))
+            .for_each(|(_, (to, from))| to.copy_from_slice(from));
+        let is_unquantized = config.quantizer.as_ref().is_some_and(Quantizer::is_unquantized);
+        if config.domain == Domain::Frequency && is_coarse && !is_unquantized {
             self.transform.take_if(|transform| transform.subcarriers() != subcarriers);
             let transform = self.transform.get_or_insert_with(|| Transform::new(subcarriers));
-            let all = self.samples.chunks_exact_mut(subcarriers * antennas).enumerate();
-            all.filter(|(s, _)| is_coarse || symbols.contains(s))
-                .for_each(|(_, symbol)| transform.to_time(symbol));
+            self.samples.chunks_exact_mut(size).for_each(|symbol| transform.to_time(symbol));
         }
         if let Some(quantizer) = &config.quantizer {
             self.samples = Levels::exact(quantizer)
@@ -238,11 +257,20 @@ impl<'a> SlotWorker<'a> {
                 .into_vec();
             return Ok(quantizer.clone());
         }
-        if is_coarse || (config.domain == Domain::Time && config.bits.finite().is_some()) {
+        if has_levels {
             return labels::decode(&mut self.samples, antennas, config.bits).map_err(Error::from);
         }
         Ok(Quantizer::unquantized())
     }
+}
+
+/// Multiplies values by a factor that may be beyond single precision, and says whether they are then finite.
+fn scale(values: &mut [f32], factor: f64) -> bool {
+    if (factor as f32).is_normal() {
+        return simd::scale(values, factor as f32);
+    }
+    values.iter_mut().for_each(|value| *value = (f64::from(*value) * factor) as f32);
+    values.iter().all(|value| value.is_finite())
 }
 
 /// The grid at a power near one and with channels in every symbol, the power that all users send on it, and its unit.

@@ -27,7 +27,7 @@ fn pilot_symbols(slot: &[Complex32], grid: &PilotGrid, pilots: &PilotSymbols) ->
 pub(super) fn power_ratio(slots: &Samples, grid: &PilotGrid, uplink: &Uplink) -> f64 {
     let pilots = grid.pilot_symbols();
     let labels: Vec<Complex32> =
-        slots.rows().flat_map(|slot| pilot_symbols(slot, grid, &pilots)).collect();
+        slots.rows().flat_map(|slot| pilot_symbols(slot, grid, pilots)).collect();
     match Linearization::of_outputs(uplink.quantizer(), &labels) {
         Some(model) => model.input / uplink.input_variance(),
         None if uplink.quantizer().is_unquantized() => row_power(&labels) / uplink.input_variance(),
@@ -41,7 +41,7 @@ pub(super) fn factor(slots: &Samples, grid: &PilotGrid, uplink: &Uplink) -> Resu
     let (size, mut transform) = (slots.width() / grid.symbols(), Transform::new(subcarriers));
     let (mut power, mut noises) = (0.0, Vec::new());
     for (t, slot) in slots.rows().enumerate() {
-        let mut values = pilot_symbols(slot, grid, &pilots);
+        let mut values = pilot_symbols(slot, grid, pilots);
         let own = row_power(&values);
         power += own / slots.len() as f64;
         if t < SURVEYED_SLOTS && own > 0.0 {

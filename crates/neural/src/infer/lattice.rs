@@ -8,10 +8,17 @@ use crate::{
     shape::{CHANNELS, Shape, layers},
 };
 
+/// The weights of one map between channels.
+const SQUARE: usize = CHANNELS * CHANNELS;
+
 /// It holds each line along the last axis as (channels, cells), and allocates only when made.
 pub(crate) struct LatticeForward<'a> {
     lattice: Lattice,
     layers: Vec<(Shape, &'a [f32], &'a [f32])>,
+    /// Each block's map of a cell and its neighbours.
+    near: Vec<Vec<f32>>,
+    /// Whether all neighbours off the line have one map, and so count as their sum.
+    are_tied: bool,
     /// A line's length, padded.
     stride: usize,
     now: Buffer,
@@ -27,13 +34,30 @@ impl<'a> LatticeForward<'a> {
         let stride = padded(lattice.axes[2]);
         let lines = |count: usize| Buffer::zeros(count * CHANNELS * stride);
         let all = lattice.axes[0] * lattice.axes[1];
+        let layers: Vec<_> = layers(&lattice.shapes(), parameters).collect();
+        let off_line = 2 * lattice.long_axes().filter(|&axis| axis < 2).count();
+        let maps = |block: usize| {
+            let weights = layers[1 + 2 * block].1;
+            weights[..weights.len() - 2 * SQUARE].as_chunks::<SQUARE>().0
+        };
+        let blocks = || (0..DILATIONS.len()).map(maps);
+        let are_tied = off_line > 0
+            && blocks().all(|maps| maps[1..=off_line].iter().all(|map| *map == maps[1]));
+        let near: Vec<Vec<f32>> = match are_tied {
+            true => blocks()
+                .map(|maps| [&maps[..1], &maps[off_line..]].concat().into_flattened())
+                .collect(),
+            false => blocks().map(|maps| maps.as_flattened().into()).collect(),
+        };
         Self {
             lattice,
-            layers: layers(&lattice.shapes(), parameters).collect(),
+            seen: lines(near[0].len() / SQUARE),
+            layers,
+            near,
+            are_tied,
             stride,
             now: lines(all),
             next: lines(all),
-            seen: lines(1),
             hidden: lines(1),
             shared: lines(1),
         }
@@ -57,7 +81,7 @@ impl<'a> LatticeForward<'a> {
         for (index, dilation) in DILATIONS.into_iter().enumerate() {
             simd::run(
                 #[inline(always)]
-                || self.block(1 + 2 * index, dilation),
+                || self.block(index, dilation),
             );
         }
         let (_, weights, biases) = self.layers[self.layers.len() - 1];
@@ -72,13 +96,12 @@ impl<'a> LatticeForward<'a> {
     }
 
     #[inline(always)]
-    fn block(&mut self, layer: usize, dilation: usize) {
+    fn block(&mut self, block: usize, dilation: usize) {
         let Self { lattice, stride, .. } = *self;
         let ([rows, columns, length], size) = (lattice.axes, CHANNELS * stride);
         let ((_, weights, biases), (_, mixing, offsets)) =
-            (self.layers[layer], self.layers[layer + 1]);
-        let square = CHANNELS * CHANNELS;
-        let (near, means) = weights.split_at(weights.len() - 2 * square);
+            (self.layers[1 + 2 * block], self.layers[2 + 2 * block]);
+        let means = &weights[weights.len() - 2 * SQUARE..];
         let line = |index: usize| &self.now[index * size..][..size];
 
         self.hidden.fill(0.0);
@@ -86,7 +109,7 @@ impl<'a> LatticeForward<'a> {
             simd::add_scaled(&mut self.hidden, ((rows * columns) as f32).recip(), line(index))
         });
         self.shared.chunks_exact_mut(stride).zip(biases).for_each(|(row, &bias)| row.fill(bias));
-        add_map(&means[square..], &self.hidden, &mut self.shared);
+        add_map(&means[SQUARE..], &self.hidden, &mut self.shared);
 
         for (index, out) in self.next.chunks_exact_mut(size).enumerate() {
             let own = line(index);
@@ -102,29 +125,27 @@ impl<'a> LatticeForward<'a> {
             {
                 hidden.iter_mut().zip(shared).for_each(|(hidden, shared)| *hidden = shared + level);
             }
-            add_map(&near[..square], own, &mut self.hidden);
-            let (i, j) = (index / columns, index % columns);
-            for (axis, weights) in lattice.long_axes().zip(near[square..].chunks_exact(2 * square))
-            {
-                for (step, weights) in
-                    lattice.steps(axis, dilation).into_iter().zip(weights.chunks_exact(square))
-                {
-                    let neighbours = match axis {
+            // With the cell and its neighbours one under the other, a single product maps them all.
+            let (i, j, mut filled) = (index / columns, index % columns, 1);
+            self.seen[..size].copy_from_slice(own);
+            for axis in lattice.long_axes() {
+                for step in lattice.steps(axis, dilation) {
+                    let other = match axis {
                         0 => line((i + step) % rows * columns + j),
                         1 => line(i * columns + (j + step) % columns),
-                        _ => {
-                            for (to, from) in
-                                self.seen.chunks_exact_mut(stride).zip(own.chunks_exact(stride))
-                            {
-                                to[..length - step].copy_from_slice(&from[step..length]);
-                                to[length - step..length].copy_from_slice(&from[..step]);
-                            }
-                            &self.seen
-                        }
+                        _ => own,
                     };
-                    add_map(weights, neighbours, &mut self.hidden);
+                    if axis < 2 && self.are_tied && filled > 1 {
+                        simd::add_scaled(&mut self.seen[size..], 1.0, other);
+                        continue;
+                    }
+                    let (to, shift) =
+                        (&mut self.seen[filled * size..][..size], if axis < 2 { 0 } else { step });
+                    rotate(other, to, [stride, length], shift);
+                    filled += 1;
                 }
             }
+            add_map(&self.near[block], &self.seen, &mut self.hidden);
             rectify(&mut self.hidden);
             for ((out, own), offset) in
                 out.chunks_exact_mut(stride).zip(own.chunks_exact(stride)).zip(offsets)
@@ -148,4 +169,21 @@ fn add_map(weights: &[f32], inputs: &[f32], line: &mut [f32]) {
         rhs: (inputs, stride),
     }
     .add_to(line, stride);
+}
+
+/// Copies rows that are `stride` apart, with their first `length` values moved `step` places towards the start on a circle.
+#[inline(always)]
+fn rotate(from: &[f32], to: &mut [f32], [stride, length]: [usize; 2], step: usize) {
+    // One long copy moves most values. The few that go round follow.
+    let (ahead, all) = (2 * step <= length, from.len());
+    if ahead {
+        to[..all - step].copy_from_slice(&from[step..]);
+    } else {
+        to[length - step..].copy_from_slice(&from[..all - (length - step)]);
+    }
+    let (places, moved) =
+        if ahead { (length - step..length, 0..step) } else { (0..length - step, step..length) };
+    for (place, moved) in places.zip(moved) {
+        (0..CHANNELS).for_each(|row| to[row * stride + place] = from[row * stride + moved]);
+    }
 }

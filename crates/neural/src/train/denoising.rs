@@ -4,15 +4,15 @@
 //! the error over the noise stands in for it. burn has no solver, so the step from the spectrum to the error is differentiated by hand: with u = (C + vI)⁻¹x the error is
 //! e = x − v·u − h, and its energy's slope in a path's energy is 2v·Re(conj(aᴴ(C + vI)⁻¹e)·aᴴu).
 
-use std::{f64::consts::TAU, sync::Arc};
+use std::f64::consts::TAU;
 
 use qchest_core::{
-    Complex32, Complex64, Matrix, Result,
+    Complex32, Complex64, Result,
     internal::{Table, narrow},
 };
 use qchest_wideband::{
-    Dictionary, Findings, PilotSymbols, Precision, Region, Shape, Solver, Told, WidebandPrior,
-    responses,
+    Atoms, Dictionary, Findings, PilotSymbols, Precision, Region, Shape, Solver, Subspace, Told,
+    WidebandPrior, fast_width,
 };
 
 use super::graph::{Graph, values};
@@ -36,7 +36,10 @@ pub(super) struct Problem {
 
 /// A problem on the delays that the survey finds, as in use.
 pub(super) struct Example {
-    pub(super) dictionary: Arc<Dictionary>,
+    /// (K, D): the delays, in the dimensions that they span.
+    pub(super) delays: Table,
+    /// (N, D): their inner products with the observation.
+    products: Table,
     /// (N, A).
     pub(super) directions: Table,
     /// (N, K), both.
@@ -56,7 +59,7 @@ pub(super) struct Calibration {
 }
 
 impl Example {
-    /// `directions` takes the (N, K) coordinates of the observation, and any whitening.
+    /// `directions` takes the (N, D) inner products of the delays with the observation, and any whitening.
     pub(super) fn new(
         Problem { pilots, noisy, target, is_target_noisy, shape }: Problem,
         directions: impl FnOnce(&Table, Option<&Table>) -> Result<Table>,
@@ -67,14 +70,12 @@ impl Example {
         let (Region { band, elements, .. }, span) =
             (&findings.parts[0].region, findings.parts[0].profiles[0].span);
 
-        let (first, count) = span.grid(band.len());
-        let delays =
-            responses(&Vec::from_iter(elements.iter().map(|f| f - band.start)), band.len(), count);
-        let norm = elements.iter().map(|&f| f64::from(pilots[f].norm_sqr())).sum::<f64>().sqrt();
-        let weighted = Matrix::from_fn(elements.len(), count, |m, d| {
-            delays[(m, d)] * (f64::from(pilots[elements[m]].norm()) / norm)
-        });
-        let dictionary = Arc::new(Dictionary::new(&weighted)?);
+        let (first, count) = span.grid(fast_width(band.len()));
+        let (subcarriers, weights): (Vec<usize>, Vec<Complex32>) =
+            elements.iter().map(|&f| (f - band.start, Complex32::from(pilots[f].norm()))).unzip();
+        let atoms = Atoms::Delays { length: band.len(), width: fast_width(band.len()) };
+        let dictionary = Dictionary::new(atoms, &subcarriers, [(count, &weights[..])]);
+        let subspace = Subspace::whole(&dictionary);
         let turn = |&f: &usize| {
             narrow(Complex64::cis(
                 TAU * first * (f - band.start) as f64 - f64::from(pilots[f].arg()),
@@ -85,15 +86,18 @@ impl Example {
             Table::from_fn(all.columns(), turns.len(), |n, m| all.row(elements[m])[n] * turns[m])
         });
 
-        let (channel, noisy) = (dictionary.project(&whole), dictionary.project(&noisy));
-        let mut missed = dictionary.expand(&channel);
+        let products = dictionary.correlate(&noisy);
+        let [channel, noisy] =
+            [&dictionary.correlate(&whole), &products].map(|each| subspace.coordinates(each));
+        let mut missed = dictionary.synthesise(&subspace.paths(&channel));
         missed.combine(1.0, -1.0, &whole);
         Ok(Self {
-            directions: directions(&noisy, shape.as_ref().map(|shape| &shape.whitening))?,
+            directions: directions(&products, shape.as_ref().map(|shape| &shape.whitening))?,
             missed: missed.dot(&missed),
             is_target_noisy,
             shape,
-            dictionary,
+            delays: subspace.responses().clone(),
+            products,
             channel,
             noisy,
         })
@@ -101,11 +105,7 @@ impl Example {
 
     /// The (A, D) inner products that a network sees.
     pub(super) fn products(&self) -> Table {
-        self.dictionary.products(
-            &self.noisy,
-            &self.directions,
-            0..self.dictionary.responses().columns(),
-        )
+        self.directions.adjoint().times(&self.products.factor())
     }
 
     /// That of each direction, if there is a shape.
@@ -127,7 +127,7 @@ impl Example {
 
     /// The filter of a spectrum, with u and e in its coordinates.
     fn denoise(&self, spectrum: Vec<f32>, precision: Precision) -> Result<(Solver, Table, Table)> {
-        let mut solver = Solver::new(&self.directions, self.dictionary.responses(), spectrum, 1.0)?;
+        let mut solver = Solver::new(&self.directions, &self.delays, spectrum, 1.0)?;
         let mut error = solver.rotated(&self.noisy);
         let solution = solver.solve(&error, precision, solver.freedom());
         error.combine(1.0, -solver.noise(), &solution);

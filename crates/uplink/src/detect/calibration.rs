@@ -11,7 +11,7 @@ use qchest_core::{
 use super::{constellation::Constellation, lanes::Reals};
 
 /// So many estimates give the factor to a few per cent.
-const MOST_ESTIMATES: usize = 4096;
+pub(super) const MOST_ESTIMATES: usize = 2048;
 /// One that is this uncertain is nothing but noise of a known size.
 const LEAST_PRECISION: f32 = 1e-3;
 /// Before any estimate is seen, a factor of one is as likely as all others together.
@@ -49,17 +49,15 @@ fn likeliest(
     let inverses = places.map(|place| (-log_factor(place)).exp());
     let mut logs = Reals::default();
     logs.0[0] = odds_of_first.ln();
-    simd::run(
-        #[inline(always)]
-        || {
-            // An odd stride meets all places in a resource block.
-            for &(pull, precision) in symbols.iter().step_by((symbols.len() / MOST_ESTIMATES) | 1) {
-                if precision > LEAST_PRECISION {
-                    logs += constellation.log_density(pull / precision, inverses * precision);
-                }
-            }
-        },
-    );
+    let mut count = 0.0;
+    // An odd stride meets all places in a resource block.
+    for &(pull, precision) in symbols.iter().step_by((symbols.len() / MOST_ESTIMATES) | 1) {
+        if precision > LEAST_PRECISION {
+            constellation.add_log_density(pull / precision, (&inverses, precision), &mut logs);
+            count += 1.0;
+        }
+    }
+    logs = logs + inverses.map(|inverse| count * inverse.ln());
     simd::softmax(&mut logs.0);
     simd::dot(&logs.0, &places.0)
 }

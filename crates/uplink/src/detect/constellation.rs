@@ -2,12 +2,14 @@
 //!
 //! The even bits of a symbol choose its real part and the odd ones its imaginary part, so each axis is treated alone.
 
+use std::array::from_fn;
+
 use qchest_core::{Complex32, internal::simd, text_form};
 
 use super::lanes::{Pairs, Reals};
 
-/// Those of 256-QAM, on one axis.
-const MOST_LEVELS: usize = 16;
+/// Those of a symbol of 256-QAM.
+const MOST_BITS: usize = 8;
 
 /// One of NR's constellations, with Gray labels and a mean power of one.
 ///
@@ -82,91 +84,150 @@ impl Evidence {
 
 /// A modulation's values on one axis.
 #[derive(Debug, Clone)]
-pub(super) struct Constellation {
-    levels: Vec<f32>,
+pub(super) enum Constellation {
+    Two([f32; 2]),
+    Four([f32; 4]),
+    Eight([f32; 8]),
+    Sixteen([f32; 16]),
+}
+
+/// Runs a body on vectors, compiled once for each number of levels so that its loops unroll.
+macro_rules! with_levels {
+    ($constellation:expr, |$levels:ident| $body:expr) => {
+        with_levels!($constellation, $levels, $body, Two, Four, Eight, Sixteen)
+    };
+    ($constellation:expr, $levels:ident, $body:expr, $($size:ident),+) => {
+        match $constellation {
+            $(Constellation::$size($levels) => simd::run(#[inline(always)] || $body),)+
+        }
+    };
 }
 
 impl Constellation {
     pub(super) fn new(modulation: Modulation) -> Self {
-        Self {
-            levels: (0..1 << (modulation.bits() / 2))
-                .map(|index| modulation.level(index))
-                .collect(),
+        let level = |index: usize| modulation.level(index);
+        match modulation {
+            Modulation::Qpsk => Self::Two(from_fn(level)),
+            Modulation::Qam16 => Self::Four(from_fn(level)),
+            Modulation::Qam64 => Self::Eight(from_fn(level)),
+            Modulation::Qam256 => Self::Sixteen(from_fn(level)),
         }
     }
 
     pub(super) fn bits(&self) -> usize {
-        2 * self.levels.len().ilog2() as usize
+        with_levels!(self, |levels| 2 * levels.len().ilog2() as usize)
     }
 
-    /// Writes the log of each level's probability on one `axis`, but for a constant. `priors` has each bit's LLR, or none.
-    #[inline(always)]
-    fn logs<'a>(
-        &self,
-        evidence: &Evidence,
-        priors: &[Reals],
-        axis: usize,
-        room: &'a mut [Reals],
-    ) -> &'a [Reals] {
-        let pull = [evidence.pull.re, evidence.pull.im][axis];
-        for (index, (log, &level)) in room.iter_mut().zip(&self.levels).enumerate() {
-            *log = pull * (2.0 * level) - evidence.precision * (level * level);
-            for j in 0..priors.len() / 2 {
-                if index >> j & 1 == 1 {
-                    *log += priors[2 * j + axis];
+    /// The posterior mean and variance of a symbol. `priors` has each bit's LLR, or none.
+    pub(super) fn moments(&self, evidence: &Evidence, priors: &[Reals]) -> (Pairs, Reals) {
+        with_levels!(self, |levels| {
+            let ((re, of_re), (im, of_im)) =
+                (moments(levels, evidence, priors, 0), moments(levels, evidence, priors, 1));
+            (Pairs { re, im }, of_re + of_im)
+        })
+    }
+
+    /// Each bit's log P(1)/P(0) without its own prior, and then zeros.
+    pub(super) fn llrs(&self, evidence: &Evidence, priors: &[Reals]) -> [Reals; MOST_BITS] {
+        let mut llrs = [Reals::default(); MOST_BITS];
+        with_levels!(self, |levels| {
+            for axis in 0..2 {
+                let logs = logs(levels, evidence, priors, axis);
+                for j in 0..levels.len().ilog2() as usize {
+                    let [(top, sum), (other_top, other_sum)] = [
+                        sum(&logs, |index| index >> j & 1 == 1),
+                        sum(&logs, |index| index >> j & 1 == 0),
+                    ];
+                    let whole = top - other_top + (sum * other_sum.recip()).map(simd::ln);
+                    llrs[2 * j + axis] =
+                        whole - priors.get(2 * j + axis).copied().unwrap_or_default();
                 }
             }
-        }
-        &room[..self.levels.len()]
+        });
+        llrs
     }
 
-    /// The posterior mean and variance of a symbol.
-    #[inline(always)]
-    pub(super) fn moments(&self, evidence: &Evidence, priors: &[Reals]) -> (Pairs, Reals) {
-        let (mut means, mut variance) = ([Reals::default(); 2], Reals::default());
-        let mut room = [Reals::default(); MOST_LEVELS];
-        for (axis, mean) in means.iter_mut().enumerate() {
-            let logs = self.logs(evidence, priors, axis, &mut room);
-            let top = largest(logs, |_| true);
-            let [mut total, mut first, mut second] = [Reals::default(); 3];
-            for (&log, &level) in logs.iter().zip(&self.levels) {
-                let weight = (log - top).map(simd::exp);
-                total += weight;
-                first += weight * level;
-                second += weight * (level * level);
+    /// Adds the log of the density of an `estimate` of a random symbol, in noise whose precision is each lane's factor times a
+    /// common one. It leaves out the log of that precision, and a constant.
+    pub(super) fn add_log_density(
+        &self,
+        estimate: Complex32,
+        (factors, precision): (&Reals, f32),
+        sums: &mut Reals,
+    ) {
+        with_levels!(self, |levels| {
+            let mut product = Reals::splat(1.0);
+            for part in [estimate.re, estimate.im] {
+                let costs = levels.map(|level| precision * (part - level).powi(2));
+                let (least, mut total) =
+                    (costs.into_iter().fold(f32::MAX, f32::min), Reals::default());
+                for cost in costs {
+                    total += (*factors * (least - cost)).map(weight);
+                }
+                product = product * total;
+                *sums -= *factors * least;
             }
-            *mean = first * total.recip();
-            variance += (second * total.recip() - *mean * *mean).at_least(0.0);
-        }
-        (Pairs { re: means[0], im: means[1] }, variance)
+            *sums += product.map(simd::ln);
+        });
     }
+}
 
-    /// Writes each bit's log P(1)/P(0), without its own prior.
-    #[inline(always)]
-    pub(super) fn llrs(&self, evidence: &Evidence, priors: &[Reals], out: &mut [Reals]) {
-        let mut room = [Reals::default(); MOST_LEVELS];
-        for axis in 0..2 {
-            let logs = self.logs(evidence, priors, axis, &mut room);
-            for j in 0..self.bits() / 2 {
-                let whole = log_sum(logs, |index| index >> j & 1 == 1)
-                    - log_sum(logs, |index| index >> j & 1 == 0);
-                out[2 * j + axis] = whole - priors.get(2 * j + axis).copied().unwrap_or_default();
+/// The log of each level's probability on one `axis`, but for a constant.
+#[inline(always)]
+fn logs<const LEVELS: usize>(
+    levels: &[f32; LEVELS],
+    evidence: &Evidence,
+    priors: &[Reals],
+    axis: usize,
+) -> [Reals; LEVELS] {
+    let (pull, mut logs) =
+        (if axis == 0 { evidence.pull.re } else { evidence.pull.im }, [Reals::default(); LEVELS]);
+    for (index, &level) in levels.iter().enumerate() {
+        logs[index] = pull * (2.0 * level) - evidence.precision * (level * level);
+        for j in 0..priors.len() / 2 {
+            if index >> j & 1 == 1 {
+                logs[index] += priors[2 * j + axis];
             }
         }
     }
+    logs
+}
 
-    /// The log of the density of an `estimate` of a random symbol in noise of this `precision`, but for a constant.
-    #[inline(always)]
-    pub(super) fn log_density(&self, estimate: Complex32, precision: Reals) -> Reals {
-        let (mut sum, mut logs) = (precision.map(simd::ln), [Reals::default(); MOST_LEVELS]);
-        for part in [estimate.re, estimate.im] {
-            for (log, level) in logs.iter_mut().zip(&self.levels) {
-                *log = precision * -(part - level).powi(2);
-            }
-            sum += log_sum(&logs[..self.levels.len()], |_| true);
-        }
-        sum
+/// The posterior mean and variance on one axis.
+#[inline(always)]
+fn moments<const LEVELS: usize>(
+    levels: &[f32; LEVELS],
+    evidence: &Evidence,
+    priors: &[Reals],
+    axis: usize,
+) -> (Reals, Reals) {
+    let logs = logs(levels, evidence, priors, axis);
+    let top = largest(&logs, |_| true);
+    let [mut total, mut first, mut second] = [Reals::default(); 3];
+    for (&log, &level) in logs.iter().zip(levels) {
+        let weight = (log - top).map(weight);
+        total += weight;
+        first += weight * level;
+        second += weight * (level * level);
     }
+    let scale = total.recip();
+    let mean = first * scale;
+    (mean, (second * scale - mean * mean).at_least(0.0))
+}
+
+/// eˣ for an x of at most zero, to a relative error of 10⁻⁴. That takes half the time of the full precision.
+#[inline(always)]
+fn weight(x: f32) -> f32 {
+    // Adding 1.5·2²³ rounds to an integer, which lands in the low bits of the mantissa.
+    const ROUND: f32 = 12_582_912.0;
+    let halvings = if x > -40.0 { x } else { -40.0 } * std::f32::consts::LOG2_E;
+    let shifted = halvings + ROUND;
+    // The cubic that is nearest to 2ʳ between −½ and ½.
+    let power = simd::polynomial(
+        [0.999_928_07, 0.693_261, 0.242_611_12, 0.055_171_67],
+        halvings - (shifted - ROUND),
+    );
+    f32::from_bits(power.to_bits().wrapping_add(shifted.to_bits() << 23))
 }
 
 /// Of the values whose index `counts`.
@@ -181,14 +242,14 @@ fn largest(values: &[Reals], counts: impl Fn(usize) -> bool) -> Reals {
     top
 }
 
-/// ln Σ exp of the logs whose index `counts`.
+/// Of the logs whose index `counts`: the largest, and the sum of their weights beside it.
 #[inline(always)]
-fn log_sum(logs: &[Reals], counts: impl Fn(usize) -> bool + Copy) -> Reals {
+fn sum(logs: &[Reals], counts: impl Fn(usize) -> bool + Copy) -> (Reals, Reals) {
     let (top, mut total) = (largest(logs, counts), Reals::default());
     for (index, &log) in logs.iter().enumerate() {
         if counts(index) {
-            total += (log - top).map(simd::exp);
+            total += (log - top).map(weight);
         }
     }
-    top + total.map(simd::ln)
+    (top, total)
 }

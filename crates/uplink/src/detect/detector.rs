@@ -1,6 +1,6 @@
-//! A slot as tiles, with its users' channels and what is known of their symbols.
+//! A slot's detector. It takes the slot a tile at a time, so that all it works on stays in the nearest cache.
 
-use std::ops::Range;
+use std::{borrow::Cow, ops::Range};
 
 use qchest_core::{
     Complex32, Result,
@@ -10,43 +10,56 @@ use rayon::prelude::*;
 
 use super::{
     Data,
-    calibration::variance_factor,
+    calibration::{MOST_ESTIMATES, variance_factor},
     constellation::Constellation,
     interference::Interference,
-    lanes::{Pairs, Reals},
-    tile::{Scratch, Sender, Tile, User},
+    lanes::Reals,
+    tile::{Belief, Tile, User},
 };
 use crate::{PilotGrid, Survey};
 
-/// A prior beyond this is taken as this, which leaves no doubt and keeps sums exact enough.
-const MOST_PRIOR: f32 = 64.0;
 /// No model is right with odds beyond e to this power. Sionna's decoders have the same limit.
 const MOST_LLR: f32 = 20.0;
 /// EP runs so many rounds from nothing. More lower the bit errors a little, but make the LLRs too sure.
-const ROUNDS: usize = 4;
+pub(super) const ROUNDS: usize = 4;
 /// Behind ADCs the symbols draw their own estimates towards them, which then look better than they are. So a user's distrust in
 /// dB keeps this share from one calibration to the next. Chosen for the most information at one bit on simulated flat channels.
 const KEPT_DISTRUST: f32 = 0.95;
 
 /// The symbols of a slot in which anything is sent, as resource elements in white noise.
-pub(crate) struct Observed {
+pub(crate) struct Observed<'a> {
     /// (symbols, F, N).
-    pub(crate) values: Vec<Complex32>,
+    pub(crate) values: Cow<'a, [Complex32]>,
     /// Each symbol's variance.
     pub(crate) noises: Vec<f32>,
 }
 
-/// The detector of one slot. It keeps its sites between calls, so later ones need fewer rounds.
+/// How a sweep runs EP on each tile.
+#[derive(Clone, Copy)]
+pub(super) struct Rounds {
+    /// Whether it goes on from where the last such sweep ended, and not from the priors alone.
+    pub(super) goes_on: bool,
+    /// So many come before the users' trust is set anew, and so many after.
+    pub(super) before: usize,
+    pub(super) after: usize,
+}
+
+/// The detector of one slot.
 pub(crate) struct Detector<'a> {
     pub(super) grid: &'a PilotGrid,
     pub(super) data: Data<'a>,
     pub(super) survey: &'a Survey,
+    /// (U, S, F, N), and their (U, S, F) variances.
+    pub(super) channels: &'a [Complex32],
+    pub(super) variances: &'a [f32],
     pub(super) users: Vec<User>,
     pub(super) interference: Interference,
     /// The places in the slot of the symbols in which anything is sent.
     pub(crate) symbols: Vec<usize>,
-    /// Those of each such symbol.
-    pub(super) tiles: Vec<Vec<Tile>>,
+    /// The tiles that calibrate, each by its symbol among those and its place there.
+    samples: Vec<(usize, usize)>,
+    /// For each such symbol, each tile's users as the last sweep that goes on left them.
+    beliefs: Vec<Vec<Belief>>,
 }
 
 impl<'a> Detector<'a> {
@@ -54,45 +67,39 @@ impl<'a> Detector<'a> {
     pub(crate) fn new(
         (grid, data): (&'a PilotGrid, Data<'a>),
         survey: &'a Survey,
-        channels: &[Complex32],
-        variances: &[f32],
+        channels: &'a [Complex32],
+        variances: &'a [f32],
     ) -> Result<Self> {
         let (users, antennas) = (grid.users(), survey.noise_variances.len());
         let lanes = grid.symbols() * grid.subcarriers().next_multiple_of(LANES);
         check::memory(
             "detection",
-            lanes as f64 * (users * (16 * antennas + 128) + 64 * antennas) as f64,
+            lanes as f64 * (users * (16 * antennas + 32) + 64 * antennas) as f64,
         )?;
-        let mut detector = Self {
+        let user = |&own| User { constellation: Constellation::new(own), trust: 1.0 };
+        let symbols = grid.used_symbols();
+        Ok(Self {
             grid,
             data,
             survey,
-            users: data
-                .modulations
-                .iter()
-                .cycle()
-                .take(users)
-                .map(|&own| User { constellation: Constellation::new(own), trust: 1.0 })
-                .collect(),
+            channels,
+            variances,
+            users: data.modulations.iter().cycle().take(users).map(user).collect(),
             interference: Interference::new(survey, grid.subcarriers())?,
-            symbols: grid.used_symbols(),
-            tiles: Vec::new(),
-        };
-        let bands = || (0..grid.subcarriers().div_ceil(LANES)).map(|index| detector.band(index));
-        let of_symbol =
-            |&s: &usize| bands().map(|band| detector.tile(s, band, channels, variances)).collect();
-        detector.tiles = detector.symbols.par_iter().map(of_symbol).collect();
-        Ok(detector)
-    }
-
-    /// F.
-    pub(crate) fn subcarriers(&self) -> usize {
-        self.grid.subcarriers()
+            samples: samples(grid, &symbols),
+            beliefs: vec![Vec::new(); symbols.len()],
+            symbols,
+        })
     }
 
     /// N.
     pub(crate) fn antennas(&self) -> usize {
         self.survey.noise_variances.len()
+    }
+
+    /// That of its slot.
+    pub(crate) fn grid(&self) -> &PilotGrid {
+        self.grid
     }
 
     /// The variance of the noise that is no interference.
@@ -102,190 +109,159 @@ impl<'a> Detector<'a> {
 
     /// The power that the antennas should see in each symbol, without the white noise.
     pub(crate) fn signal_powers(&self) -> Vec<f64> {
-        let of_tile = |tile: &Tile| {
-            let mut sum = Reals::default();
-            tile.disturbance.iter().for_each(|&variance| sum += variance);
-            for sender in &tile.senders {
-                sender
-                    .channel
-                    .iter()
-                    .for_each(|h| sum += h.norm_sqr() * (sender.pilot.norm_sqr() + sender.is_data));
+        let of_symbol = |&s: &usize| {
+            let (mut tile, mut sum) = (Tile::default(), Reals::default());
+            for band in self.bands() {
+                self.load(s, band, &mut tile);
+                tile.disturbance.iter().for_each(|&variance| sum += variance);
+                for sender in &tile.senders {
+                    sender.channel.iter().for_each(|h| {
+                        sum += h.norm_sqr() * (sender.pilot.norm_sqr() + sender.is_data)
+                    });
+                }
             }
-            f64::from(simd::sum(&sum.0))
+            f64::from(simd::sum(&sum.0)) / (self.grid.subcarriers() * self.antennas()) as f64
         };
-        let size = (self.grid.subcarriers() * self.antennas()) as f64;
-        self.tiles.iter().map(|tiles| tiles.iter().map(of_tile).sum::<f64>() / size).collect()
+        self.symbols.par_iter().map(of_symbol).collect()
     }
 
-    /// The subcarriers of a symbol's tile.
-    pub(super) fn band(&self, tile: usize) -> Range<usize> {
-        tile * LANES..self.grid.subcarriers().min((tile + 1) * LANES)
+    /// The subcarriers of each of a symbol's tiles.
+    fn bands(&self) -> impl Iterator<Item = Range<usize>> + use<> {
+        let subcarriers = self.grid.subcarriers();
+        (0..subcarriers).step_by(LANES).map(move |first| first..subcarriers.min(first + LANES))
     }
 
-    /// Detects from nothing but the priors. Sites that have settled behind ADCs would be too sure.
-    pub(super) fn detect(&mut self, observed: &Observed) {
-        let users = &self.users;
-        self.tiles.par_iter_mut().for_each(|tiles| {
-            tiles
-                .iter_mut()
-                .flat_map(|tile| &mut tile.senders)
-                .for_each(|sender| sender.reset(&users[sender.user]));
-        });
-        self.calibrate(observed, ROUNDS);
-    }
-
-    /// Writes the (U, S, F, B) LLRs, each without its own prior.
+    /// Writes the (U, S, F, B) LLRs, each without its own prior. It starts afresh: sites that have settled behind ADCs would be
+    /// too sure.
     pub(crate) fn write_llrs(&mut self, observed: &Observed, llrs: &mut [f32]) {
-        self.detect(observed);
         let bits = self.data.bits();
-        llrs.par_chunks_mut(llrs.len() / self.users.len()).enumerate().for_each(|(user, llrs)| {
-            let User { constellation, trust } = &self.users[user];
-            let mut found = vec![Reals::default(); constellation.bits()];
-            llrs.fill(0.0);
-            for (first, sender) in self.senders(user) {
-                simd::run(
-                    #[inline(always)]
-                    || {
-                        constellation.llrs(
-                            &sender.evidence.times(*trust),
-                            &sender.priors,
-                            &mut found,
-                        )
-                    },
-                );
-                for lane in sender.data_lanes() {
-                    for (llr, all) in llrs[(first + lane) * bits..].iter_mut().zip(&found) {
-                        *llr = all.0[lane].clamp(-MOST_LLR, MOST_LLR);
-                    }
+        let mut rooms: Vec<Vec<&mut [f32]>> = self.symbols.iter().map(|_| Vec::new()).collect();
+        for (row, llrs) in llrs.chunks_exact_mut(self.grid.subcarriers() * bits).enumerate() {
+            match self.symbols.binary_search(&(row % self.grid.symbols())) {
+                Ok(index) => rooms[index].push(llrs),
+                Err(_) => llrs.fill(0.0),
+            }
+        }
+        let rounds = Rounds { goes_on: false, before: ROUNDS, after: 0 };
+        self.sweep(observed, rounds, &mut rooms, |this, rooms, band, tile| {
+            rooms.iter_mut().for_each(|llrs| llrs[band.start * bits..band.end * bits].fill(0.0));
+            for sender in tile.senders.iter().filter(|sender| sender.has_data) {
+                let User { constellation, trust } = &this.users[sender.user];
+                let found = constellation.llrs(&sender.evidence.times(*trust), &sender.priors);
+                let own = rooms[sender.user][band.start * bits..].chunks_exact_mut(bits);
+                for (lane, llrs) in own
+                    .take(band.len())
+                    .enumerate()
+                    .filter(|&(lane, _)| sender.is_data.0[lane] > 0.0)
+                {
+                    llrs.iter_mut()
+                        .zip(&found)
+                        .for_each(|(llr, all)| *llr = all.0[lane].clamp(-MOST_LLR, MOST_LLR));
                 }
             }
         });
     }
 
-    /// A user in each tile in which it sends, with the place in the slot of that tile's first element.
-    fn senders(&self, user: usize) -> impl Iterator<Item = (usize, &Sender)> {
-        let tiles = self
-            .symbols
-            .iter()
-            .zip(&self.tiles)
-            .flat_map(|(s, tiles)| (s * self.grid.subcarriers()..).step_by(LANES).zip(tiles));
-        tiles.filter_map(move |(first, tile)| {
-            Some((first, tile.senders.iter().find(|sender| sender.user == user)?))
-        })
-    }
-
-    /// Runs so many rounds, and then sets each user's trust.
-    pub(super) fn calibrate(&mut self, observed: &Observed, rounds: usize) {
-        self.sweep((observed, rounds), &mut vec![(); self.symbols.len()], |_, _, _, _| {});
-        let factor = |user: usize| {
-            let symbols = self.senders(user).flat_map(|(_, sender)| {
-                sender
-                    .data_lanes()
-                    .map(|lane| (sender.evidence.pull.get(lane), sender.evidence.precision.0[lane]))
-            });
-            variance_factor(&self.users[user].constellation, &Vec::from_iter(symbols))
-        };
-        let factors: Vec<f32> = (0..self.users.len()).into_par_iter().map(factor).collect();
-        self.users.iter_mut().zip(factors).for_each(|(user, factor)| {
-            user.trust = factor.recip().min(user.trust.powf(KEPT_DISTRUST))
-        });
-    }
-
-    fn tile(
-        &self,
-        s: usize,
-        band: Range<usize>,
-        channels: &[Complex32],
-        variances: &[f32],
-    ) -> Tile {
-        let (grid, antennas) = (self.grid, self.antennas());
-        let mut tile = Tile {
-            disturbance: vec![Reals::default(); antennas],
-            observed: vec![Pairs::default(); antennas],
-            ..Tile::default()
-        };
-        let mut errors = Reals::default();
-        for user in (0..grid.users()).filter(|&user| band.clone().any(|f| grid.sends(user, s, f))) {
-            let constellation = &self.users[user].constellation;
-            let priors = vec![
-                Reals::default();
-                if self.data.priors.is_empty() { 0 } else { constellation.bits() }
-            ];
-            let mut sender = Sender {
-                user,
-                channel: vec![Pairs::default(); antennas],
-                priors,
-                ..Sender::default()
-            };
-            for (lane, f) in band.clone().enumerate().filter(|&(_, f)| grid.sends(user, s, f)) {
-                let at = (user * grid.symbols() + s) * grid.subcarriers() + f;
-                let (pilot, power) = (grid.pilot(user, s, f), grid.data(user, s, f));
-                let amplitude = if power > 0.0 { power.sqrt() } else { 1.0 };
-                sender.pilot.set(lane, pilot);
-                (sender.is_data.0[lane], sender.amplitude.0[lane]) =
-                    (f32::from(power > 0.0), amplitude);
-                sender.channel_error.0[lane] = variances[at] * (pilot.norm_sqr() + power);
-                self.interference.turn(f, &channels[at * antennas..][..antennas], |n, h| {
-                    sender.channel[n].set(lane, h * amplitude)
-                });
-                for (bit, prior) in sender.priors.iter_mut().enumerate().filter(|_| power > 0.0) {
-                    prior.0[lane] = self.data.priors[at * self.data.bits() + bit]
-                        .clamp(-MOST_PRIOR, MOST_PRIOR);
-                }
-            }
-            sender.reset(&self.users[user]);
-            errors += sender.channel_error;
-            tile.senders.push(sender);
-        }
-        for (lane, f) in band.enumerate() {
-            for (disturbance, variance) in
-                tile.disturbance.iter_mut().zip(self.interference.variances(f))
-            {
-                disturbance.0[lane] = variance + errors.0[lane];
-            }
-        }
-        tile
-    }
-
-    /// Runs so many rounds on each tile. Each symbol has a state of its own, which `visit` gets with each of its tiles
-    /// and that tile's subcarriers.
+    /// Runs EP on all tiles. Each symbol has a state of its own, which `visit` gets with each of its tiles and that tile's
+    /// subcarriers.
     pub(super) fn sweep<T: Send>(
         &mut self,
-        (observed, rounds): (&Observed, usize),
+        observed: &Observed,
+        rounds: Rounds,
         states: &mut [T],
-        visit: impl Fn(&Self, &mut T, Range<usize>, (&Tile, &Scratch)) + Sync,
+        visit: impl Fn(&Self, &mut T, Range<usize>, &mut Tile) + Sync,
     ) {
-        let (mut tiles, antennas) = (std::mem::take(&mut self.tiles), self.antennas());
-        let symbols =
-            observed.values.par_chunks(self.grid.subcarriers() * antennas).zip(&observed.noises);
-        tiles.par_iter_mut().zip(symbols).zip(states).for_each(
-            |((tiles, (values, &noise)), state)| {
-                let mut scratch = Scratch::default();
-                for (index, tile) in tiles.iter_mut().enumerate() {
-                    self.observe(tile, self.band(index), values);
-                    simd::run(
-                        #[inline(always)]
-                        || tile.detect(&self.users, noise, rounds, &mut scratch),
-                    );
-                    visit(self, state, self.band(index), (tile, &scratch));
+        let calibrated = self.calibrated(observed, rounds);
+        let before = std::mem::replace(&mut self.users, calibrated);
+        let mut beliefs = std::mem::take(&mut self.beliefs);
+        beliefs.par_iter_mut().zip(states).enumerate().with_max_len(1).for_each(
+            |(symbol, (beliefs, state))| {
+                let (mut tile, mut kept) = (Tile::default(), Vec::new());
+                for (place, band) in self.bands().enumerate() {
+                    self.begin((observed, rounds), (symbol, place), (&before, beliefs), &mut tile);
+                    tile.iterate(&self.users, rounds.after);
+                    if rounds.goes_on {
+                        kept.resize((place + 1) * self.users.len(), Belief::default());
+                        tile.senders.iter().for_each(|sender| {
+                            kept[place * self.users.len() + sender.user] = sender.belief()
+                        });
+                    }
+                    visit(self, state, band, &mut tile);
                 }
+                *beliefs = kept;
             },
         );
-        self.tiles = tiles;
+        self.beliefs = beliefs;
     }
 
-    /// Gives a tile its share of a symbol's (F, N) values, without any DC offset.
-    fn observe(&self, tile: &mut Tile, band: Range<usize>, values: &[Complex32]) {
-        let (antennas, subcarriers) = (self.antennas(), self.grid.subcarriers());
-        for (lane, f) in band.enumerate() {
-            self.interference
-                .turn(f, &values[f * antennas..][..antennas], |n, y| tile.observed[n].set(lane, y));
-            if f == self.survey.dc_subcarrier(subcarriers) {
-                self.interference.turn(f, &self.survey.dc_offsets, |n, offset| {
-                    let y = tile.observed[n].get(lane);
-                    tile.observed[n].set(lane, y - offset * (subcarriers as f32).sqrt());
-                });
-            }
-        }
+    /// Fills a tile, and runs the rounds before the calibration for these `users`, from any `beliefs` of its symbol.
+    fn begin(
+        &self,
+        (observed, rounds): (&Observed, Rounds),
+        (symbol, place): (usize, usize),
+        (users, beliefs): (&[User], &[Belief]),
+        tile: &mut Tile,
+    ) {
+        let (subcarriers, antennas) = (self.grid.subcarriers(), self.antennas());
+        let band = place * LANES..subcarriers.min((place + 1) * LANES);
+        self.load(self.symbols[symbol], band.clone(), tile);
+        self.observe(band, &observed.values[symbol * subcarriers * antennas..], tile);
+        let beliefs =
+            beliefs.get(place * users.len()..).filter(|own| rounds.goes_on && !own.is_empty());
+        tile.start(users, beliefs, observed.noises[symbol]);
+        tile.iterate(users, rounds.before);
     }
+
+    /// The users, with the trust that some of the tiles bear out.
+    fn calibrated(&self, observed: &Observed, rounds: Rounds) -> Vec<User> {
+        let of_symbol = |samples: &[(usize, usize)]| {
+            let (mut tile, mut estimates) = (Tile::default(), vec![Vec::new(); self.users.len()]);
+            for &(symbol, place) in samples {
+                self.begin(
+                    (observed, rounds),
+                    (symbol, place),
+                    (&self.users, &self.beliefs[symbol]),
+                    &mut tile,
+                );
+                for sender in &tile.senders {
+                    let of_lane = |lane: usize| {
+                        (sender.evidence.pull.get(lane), sender.evidence.precision.0[lane])
+                    };
+                    estimates[sender.user].extend(
+                        (0..LANES).filter(|&lane| sender.is_data.0[lane] > 0.0).map(of_lane),
+                    );
+                }
+            }
+            estimates
+        };
+        let estimates: Vec<_> =
+            self.samples.par_chunk_by(|a, b| a.0 == b.0).map(of_symbol).collect();
+        let calibrated = |(index, user): (usize, &User)| {
+            let own: Vec<_> = estimates.iter().flat_map(|each| &each[index]).copied().collect();
+            let trust = variance_factor(&user.constellation, &own).recip();
+            User { trust: trust.min(user.trust.powf(KEPT_DISTRUST)), ..user.clone() }
+        };
+        self.users.par_iter().enumerate().map(calibrated).collect()
+    }
+}
+
+/// Tiles that are spread evenly over each user's data in these symbols.
+fn samples(grid: &PilotGrid, symbols: &[usize]) -> Vec<(usize, usize)> {
+    let mut samples = Vec::new();
+    for user in 0..grid.users() {
+        let mut own = Vec::new();
+        for (symbol, &s) in symbols.iter().enumerate() {
+            let tiles = grid.row(user, s).1.chunks(LANES).enumerate();
+            own.extend(
+                tiles
+                    .filter(|(_, powers)| powers.iter().any(|&power| power > 0.0))
+                    .map(|(place, _)| (symbol, place)),
+            );
+        }
+        let count = own.len().min(MOST_ESTIMATES / LANES);
+        samples.extend((0..count).map(|index| own[index * own.len() / count]));
+    }
+    samples.sort_unstable();
+    samples.dedup();
+    samples
 }

@@ -1,12 +1,18 @@
 //! The survey's noise, as white noise and interference that is independent between turned antennas.
 
+use std::ops::Range;
+
 use qchest_core::{
     Complex32, Result,
-    internal::{Table, linalg::Eigen},
+    internal::{LANES, Table, linalg::Eigen, transpose},
 };
 use rayon::prelude::*;
 
+use super::lanes::{Pairs, Reals};
 use crate::Survey;
+
+/// So many antennas go into lanes together.
+const ANTENNAS_AT_ONCE: usize = 4;
 
 /// The variance of the noise that all antennas have on all of so many subcarriers.
 pub(crate) fn white_noise(survey: &Survey, subcarriers: usize) -> Result<f32> {
@@ -58,44 +64,67 @@ impl Interference {
         Ok(Self { white, stretches, places })
     }
 
-    /// Each turned antenna's variance beyond the white noise.
-    pub(super) fn variances(&self, subcarrier: usize) -> impl Iterator<Item = f32> {
-        self.stretches[self.places[subcarrier]]
-            .variances
-            .iter()
-            .map(|variance| variance - self.white)
+    /// Adds each turned antenna's variance beyond the white noise, on a tile's subcarriers.
+    #[inline(always)]
+    pub(super) fn add_variances(&self, band: Range<usize>, sums: &mut [Reals]) {
+        if self.stretches.len() > 1 || self.is_turned() {
+            for (lane, &place) in self.places[band].iter().enumerate() {
+                sums.iter_mut()
+                    .zip(&self.stretches[place].variances)
+                    .for_each(|(sum, variance)| sum.0[lane] += variance - self.white);
+            }
+        }
     }
 
-    /// Hands `take` each turned antenna's share of these `values`.
-    pub(super) fn turn(
-        &self,
-        subcarrier: usize,
-        values: &[Complex32],
-        mut take: impl FnMut(usize, Complex32),
-    ) {
-        match &self.stretches[self.places[subcarrier]].directions {
-            None => values.iter().enumerate().for_each(|(n, &value)| take(n, value)),
-            Some(directions) => (0..values.len()).for_each(|n| {
-                take(
-                    n,
+    fn is_turned(&self) -> bool {
+        self.stretches[0].directions.is_some()
+    }
+
+    /// Takes the (subcarriers, N) values of a tile to each turned antenna's lanes.
+    #[inline(always)]
+    pub(super) fn turn(&self, band: Range<usize>, values: &[Complex32], turned: &mut [Pairs]) {
+        let antennas = turned.len();
+        if !self.is_turned() {
+            for (group, turned) in turned.chunks_mut(ANTENNAS_AT_ONCE).enumerate() {
+                let mut lines = [[Complex32::ZERO; LANES]; ANTENNAS_AT_ONCE];
+                let from = (&values[group * ANTENNAS_AT_ONCE..], antennas);
+                transpose(from, (lines.as_flattened_mut(), LANES), [band.len(), turned.len()]);
+                turned.iter_mut().zip(&lines).for_each(|(turned, line)| *turned = Pairs::of(line));
+            }
+            return;
+        }
+        turned.fill(Pairs::default());
+        for (lane, (directions, values)) in
+            self.directions(band).zip(values.chunks_exact(antennas)).enumerate()
+        {
+            for (n, turned) in turned.iter_mut().enumerate() {
+                turned.set(
+                    lane,
                     directions.row(n).iter().zip(values).map(|(q, value)| q.conj() * value).sum(),
-                )
-            }),
+                );
+            }
         }
     }
 
-    /// Adds to the antennas' `values` what each `turned` antenna has.
-    pub(super) fn add_back(
-        &self,
-        subcarrier: usize,
-        turned: impl Iterator<Item = Complex32>,
-        values: &mut [Complex32],
-    ) {
-        match &self.stretches[self.places[subcarrier]].directions {
-            None => values.iter_mut().zip(turned).for_each(|(value, own)| *value += own),
-            Some(directions) => turned.enumerate().for_each(|(n, own)| {
-                values.iter_mut().zip(directions.row(n)).for_each(|(value, q)| *value += q * own)
-            }),
+    /// Adds to the (subcarriers, N) values of a tile what each `turned` antenna has.
+    pub(super) fn add_back(&self, band: Range<usize>, turned: &[Pairs], values: &mut [Complex32]) {
+        let rows = values.chunks_exact_mut(turned.len()).take(band.len().min(LANES)).enumerate();
+        if !self.is_turned() {
+            return rows.for_each(|(lane, row)| {
+                row.iter_mut().zip(turned).for_each(|(value, own)| *value += own.get(lane))
+            });
         }
+        for ((lane, row), directions) in rows.zip(self.directions(band)) {
+            for (n, own) in turned.iter().enumerate() {
+                row.iter_mut()
+                    .zip(directions.row(n))
+                    .for_each(|(value, q)| *value += q * own.get(lane));
+            }
+        }
+    }
+
+    /// Each subcarrier's, if the antennas are turned.
+    fn directions(&self, band: Range<usize>) -> impl Iterator<Item = &Table> {
+        self.places[band].iter().filter_map(|&place| self.stretches[place].directions.as_ref())
     }
 }

@@ -22,6 +22,19 @@ impl Reals {
         Self([value; LANES])
     }
 
+    /// These values in the first lanes, and zeros in any others.
+    #[inline(always)]
+    pub(super) fn of(values: &[f32]) -> Self {
+        Self(values.try_into().unwrap_or_else(|_| {
+            std::array::from_fn(|lane| values.get(lane).copied().unwrap_or(0.0))
+        }))
+    }
+
+    #[inline(always)]
+    pub(super) fn is_any_positive(self) -> bool {
+        self.0.iter().fold(false, |any, &value| any | (value > 0.0))
+    }
+
     #[inline(always)]
     pub(super) fn map(self, function: impl Fn(f32) -> f32) -> Self {
         self.zip(
@@ -56,9 +69,20 @@ impl Reals {
 }
 
 impl Pairs {
+    /// These values in the first lanes, and zeros in any others.
+    #[inline(always)]
+    pub(super) fn of(values: &[Complex32]) -> Self {
+        let mut pairs = Self::default();
+        match <&[Complex32; LANES]>::try_from(values) {
+            Ok(whole) => (0..LANES).for_each(|lane| pairs.set(lane, whole[lane])),
+            Err(_) => values.iter().enumerate().for_each(|(lane, &value)| pairs.set(lane, value)),
+        }
+        pairs
+    }
+
     #[inline(always)]
     pub(super) fn conj(self) -> Self {
-        Self { im: self.im * -1.0, ..self }
+        Self { im: self.im.map(|im| -im), ..self }
     }
 
     #[inline(always)]

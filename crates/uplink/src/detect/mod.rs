@@ -9,6 +9,7 @@ mod data;
 mod detector;
 mod interference;
 mod lanes;
+mod load;
 mod noiseless;
 mod pilots;
 #[cfg(test)]

@@ -1,11 +1,11 @@
 //! What the detector tells the ADCs: the slot without its noise.
 
-use qchest_core::Complex32;
+use qchest_core::{Complex32, internal::simd};
 
 use super::{
-    detector::{Detector, Observed},
+    detector::{Detector, Observed, Rounds},
     lanes::Reals,
-    tile::{Scratch, Tile, User},
+    tile::{Tile, User},
 };
 use crate::ofdm::shrinkage;
 
@@ -23,52 +23,61 @@ impl Detector<'_> {
     /// Takes EP two rounds further, and gives each symbol's posterior. What nobody is known to send on is taken to be Gaussian,
     /// with the power that it shows.
     pub(crate) fn noiseless(&mut self, observed: &Observed) -> Vec<Noiseless> {
-        self.calibrate(observed, 1);
         let antennas = self.antennas();
         let symbols = observed.values.chunks(self.grid.subcarriers() * antennas);
         let start = |(values, &noise): (&[Complex32], &f32)| {
             (Noiseless { means: values.into(), freedom: 0.0, error: 0.0 }, noise)
         };
         let mut states: Vec<_> = symbols.zip(&observed.noises).map(start).collect();
-        self.sweep((observed, 1), &mut states, |this, (found, noise), band, (tile, scratch)| {
-            let [freedoms, errors] = sizes(tile, scratch, &this.users, *noise);
-            for (lane, f) in band.enumerate() {
-                let mean = &mut found.means[f * antennas..][..antennas];
+        let rounds = Rounds { goes_on: true, before: 1, after: 1 };
+        self.sweep(observed, rounds, &mut states, |this, (found, noise), band, tile| {
+            let [freedoms, errors] = simd::run(
+                #[inline(always)]
+                || {
+                    tile.explain();
+                    // The white noise's share of the residual is to be taken away.
+                    for (left, &weight) in tile.residual.iter_mut().zip(&tile.weights) {
+                        *left = *left * (weight * -*noise);
+                    }
+                    sizes(tile, &this.users, *noise)
+                },
+            );
+            let (own, means) = (band.start * antennas..band.end * antennas, &mut found.means);
+            for (lane, values) in means[own.clone()].chunks_exact_mut(antennas).enumerate() {
                 let (freedom, error) = if tile.is_used(lane) {
-                    let pairs = scratch.residual.iter().zip(&scratch.weights);
-                    this.interference.add_back(
-                        f,
-                        pairs.map(|(left, weight)| left.get(lane) * -(weight.0[lane] * *noise)),
-                        mean,
-                    );
                     (freedoms.0[lane], errors.0[lane])
                 } else {
                     let (factor, error) = shrinkage(
-                        mean.iter().map(Complex32::norm_sqr).sum(),
+                        values.iter().map(Complex32::norm_sqr).sum(),
                         *noise,
                         antennas as f32,
                         0.0,
                     );
-                    mean.iter_mut().for_each(|y| *y *= factor);
+                    tile.residual.iter_mut().for_each(|left| left.set(lane, Complex32::ZERO));
+                    values.iter_mut().for_each(|y| *y *= factor);
                     (error, error)
                 };
                 found.freedom += freedom;
                 found.error += error;
             }
+            this.interference.add_back(band, &tile.residual, &mut means[own]);
         });
         states.into_iter().map(|(found, _)| found).collect()
     }
 }
 
 /// Each element's freedom and error, under white noise of this variance.
-fn sizes(tile: &Tile, scratch: &Scratch, users: &[User], noise: f32) -> [Reals; 2] {
-    let mut of_disturbance = Reals::splat(scratch.weights.len() as f32);
-    scratch.weights.iter().for_each(|&weight| of_disturbance -= weight * noise);
+#[inline(always)]
+fn sizes(tile: &Tile, users: &[User], noise: f32) -> [Reals; 2] {
+    let mut of_disturbance = Reals::splat(tile.weights.len() as f32);
+    for &weight in &tile.weights {
+        of_disturbance -= weight * noise;
+    }
     let [mut freedom, mut error] = [of_disturbance; 2];
     for sender in &tile.senders {
         // A symbol's error lies along its channel, and counts by the white noise's share of all noise there.
         let [mut all, mut white] = [Reals::default(); 2];
-        for (h, &weight) in sender.channel.iter().zip(&scratch.weights) {
+        for (h, &weight) in sender.channel.iter().zip(&tile.weights) {
             all += h.norm_sqr() * weight;
             white += h.norm_sqr() * weight * (weight * noise);
         }

@@ -5,13 +5,22 @@
 //! ĥ + g/j is the channel in noise, as least squares would find it from such a pilot. Unlike a hard decision, an unsure symbol
 //! counts for little and biases nothing.
 
+use std::f32::consts::TAU;
+
 use qchest_core::{Complex32, internal::simd};
 use rayon::prelude::*;
 
 use super::{
-    detector::{Detector, Observed},
-    lanes::Reals,
+    detector::{Detector, Observed, ROUNDS, Rounds},
+    lanes::{Pairs, Reals},
 };
+
+/// So many symbols in a row count as one, at their middle. That blurs only the first estimate's error, and halves the time.
+const MERGED_SYMBOLS: usize = 3;
+/// Above this Doppler shift in turns a symbol, none are merged. Up to it, that costs under 0.05 dB on simulated slots.
+const MOST_MERGED_DOPPLER: f32 = 0.02;
+/// A symbol whose elements are at most so many subcarriers apart speaks for those between them too.
+const MOST_FILLED_GAP: usize = 6;
 
 /// One user's slot as if it were alone and sent nothing but pilots.
 pub(crate) struct Pilots {
@@ -34,87 +43,134 @@ struct Slope {
 }
 
 impl Detector<'_> {
-    /// Each user's. `channels` are the (U, S, F, N) ones that the detector started with.
-    pub(crate) fn as_pilots(&mut self, observed: &Observed, channels: &[Complex32]) -> Vec<Pilots> {
-        let (slopes, allocations) = (self.slopes(observed), self.grid.allocations());
-        let users = channels
-            .par_chunks(channels.len() / self.users.len())
-            .zip(allocations.par_chunks(self.grid.subcarriers()));
-        users
-            .enumerate()
-            .map(|(user, (channel, allocation))| self.pilots(user, &slopes, channel, allocation))
-            .collect()
+    /// Each user's. Only if it `may_merge` do symbols count as one; they then leave fewer residuals.
+    pub(crate) fn as_pilots(&mut self, observed: &Observed, may_merge: bool) -> Vec<Pilots> {
+        let grid = self.grid;
+        let (slopes, allocations) = rayon::join(|| self.slopes(observed), || grid.allocations());
+        let users = allocations.par_chunks(self.grid.subcarriers()).enumerate();
+        users.map(|(user, allocation)| self.pilots(user, &slopes, allocation, may_merge)).collect()
     }
 
     /// For each symbol, each user's.
     fn slopes(&mut self, observed: &Observed) -> Vec<Vec<Slope>> {
-        self.detect(observed);
         let (antennas, per_antenna) = (self.antennas(), (self.antennas() as f32).recip());
-        let empty = Slope {
-            scores: vec![Complex32::ZERO; self.grid.subcarriers() * antennas],
-            ..Slope::default()
-        };
-        let mut slopes = vec![vec![empty; self.users.len()]; self.symbols.len()];
-        self.sweep((observed, 1), &mut slopes, |this, slopes, band, (tile, scratch)| {
-            let (mut spare, mut noise, mut scores) =
-                (Reals::splat(1.0), Reals::default(), Vec::new());
-            for sender in &tile.senders {
-                spare -= sender.symbol_error() * (this.users[sender.user].trust * per_antenna);
-            }
-            scratch.weights.iter().for_each(|weight| noise += weight.recip() * per_antenna);
-            for (u, sender) in tile.senders.iter().enumerate() {
-                let slope = &mut slopes[sender.user];
-                let worth = (sender.posterior.mean * sender.amplitude).norm_sqr() * spare;
-                slope.worth += simd::sum(&worth.0);
-                slope.noise += simd::dot(&worth.0, &(noise - sender.channel_error).0);
-                tile.score(u, scratch, &mut scores);
-                for (lane, f) in band.clone().enumerate() {
-                    let own = scores.iter().map(|score| score.get(lane) * sender.amplitude.0[lane]);
-                    this.interference.add_back(
-                        f,
-                        own,
-                        &mut slope.scores[f * antennas..][..antennas],
-                    );
-                }
-            }
+        let mut states = vec![
+            (vec![Slope::default(); self.users.len()], Vec::<Pairs>::new());
+            self.symbols.len()
+        ];
+        let rounds = Rounds { goes_on: false, before: ROUNDS, after: 1 };
+        self.sweep(observed, rounds, &mut states, |this, (slopes, scores), band, tile| {
+            simd::run(
+                #[inline(always)]
+                || {
+                    tile.explain();
+                    let (mut spare, mut noise) = (Reals::splat(1.0), Reals::default());
+                    for sender in &tile.senders {
+                        spare -=
+                            sender.symbol_error() * (this.users[sender.user].trust * per_antenna);
+                    }
+                    for weight in &tile.weights {
+                        noise += weight.recip() * per_antenna;
+                    }
+                    for (u, sender) in tile.senders.iter().enumerate() {
+                        let slope = &mut slopes[sender.user];
+                        let worth = (sender.posterior.mean * sender.amplitude).norm_sqr() * spare;
+                        slope.worth += simd::sum(&worth.0);
+                        slope.noise += simd::dot(&worth.0, &(noise - sender.channel_error).0);
+                        tile.score(u, scores);
+                        for score in scores.iter_mut() {
+                            *score = *score * sender.amplitude;
+                        }
+                        slope.scores.resize(this.grid.subcarriers() * antennas, Complex32::ZERO);
+                        this.interference.add_back(
+                            band.clone(),
+                            scores,
+                            &mut slope.scores[band.start * antennas..],
+                        );
+                    }
+                },
+            );
         });
-        slopes
+        states.into_iter().map(|(slopes, _)| slopes).collect()
     }
 
-    /// All elements of a symbol get their mean worth, which is independent of their noise.
     fn pilots(
         &self,
         user: usize,
         slopes: &[Vec<Slope>],
-        channel: &[Complex32],
         allocation: &[bool],
+        may_merge: bool,
     ) -> Pilots {
-        let (grid, antennas) = (self.grid, self.antennas());
-        let own = self.symbols.iter().zip(slopes.iter().map(|all| &all[user]));
-        let own = own.filter(|(_, slope)| slope.worth > 0.0 && slope.noise > 0.0);
-        let [all_worth, all_noise] = own.clone().fold([0.0; 2], |[worth, noise], (_, slope)| {
-            [worth + slope.worth, noise + slope.noise]
-        });
+        let (grid, antennas, seen) = (self.grid, self.antennas(), &self.survey.users[user]);
+        let (subcarriers, size) = (grid.subcarriers(), grid.subcarriers() * antennas);
+        let own = self.symbols.iter().copied().zip(slopes.iter().map(|all| &all[user]));
+        let own: Vec<(usize, &Slope)> =
+            own.filter(|(_, slope)| slope.worth > 0.0 && slope.noise > 0.0).collect();
+        let mean_noise = own.iter().map(|(_, slope)| slope.noise).sum::<f32>()
+            / own.iter().map(|(_, slope)| slope.worth).sum::<f32>();
         let mut found = Pilots {
-            pilots: vec![Complex32::ZERO; channel.len() / antennas],
-            values: vec![Complex32::ZERO; channel.len()],
+            pilots: bytemuck::zeroed_vec(grid.symbols() * subcarriers),
+            values: bytemuck::zeroed_vec(grid.symbols() * size),
             trust: self.users[user].trust,
         };
-        for (&s, slope) in own {
-            let band =
-                || (0..grid.subcarriers()).filter(|&f| allocation[f] && grid.sends(user, s, f));
-            let worth = slope.worth / band().count() as f32;
-            let pilot = (worth * (all_noise / all_worth) / (slope.noise / slope.worth)).sqrt();
-            for f in band() {
-                let at = s * grid.subcarriers() + f;
-                found.pilots[at] = pilot.into();
-                for n in 0..antennas {
-                    found.values[at * antennas + n] = (channel[at * antennas + n]
-                        + slope.scores[f * antennas + n] / worth)
-                        * pilot;
-                }
+        let length =
+            if may_merge && seen.doppler <= MOST_MERGED_DOPPLER { MERGED_SYMBOLS } else { 1 };
+        for symbols in own.chunk_by(|a, b| a.0 + 1 == b.0).flat_map(|run| merged(run, length)) {
+            let (middle, mut worths) = (symbols[symbols.len() / 2].0, vec![0.0; subcarriers]);
+            let values = &mut found.values[middle * size..][..size];
+            for &(s, slope) in symbols {
+                let (weight, turns) = (
+                    mean_noise * slope.worth / slope.noise,
+                    seen.frequency_offset * (middle as f32 - s as f32),
+                );
+                simd::add_turned(values, weight * Complex32::cis(TAU * turns), &slope.scores);
+                let places = self.spoken_for(user, s, allocation);
+                let each = weight * slope.worth / places.iter().sum::<f32>().max(1.0);
+                simd::add_scaled(&mut worths, each, &places);
+            }
+            let channel =
+                self.channels[(user * grid.symbols() + middle) * size..].chunks_exact(antennas);
+            let rooms = found.pilots[middle * subcarriers..]
+                .iter_mut()
+                .zip(values.chunks_exact_mut(antennas));
+            for (((pilot, values), channel), worth) in rooms.zip(channel).zip(worths) {
+                let inverse = if worth > 0.0 { worth.sqrt().recip() } else { 0.0 };
+                pilot.re = worth * inverse;
+                values
+                    .iter_mut()
+                    .zip(channel)
+                    .for_each(|(value, h)| *value = h * pilot.re + *value * inverse);
             }
         }
         found
     }
+
+    /// One on the subcarriers that share the worth of a user's symbol, and otherwise zero. Each gets the mean, which is independent
+    /// of its noise. If a comb is filled, all symbols have one shape, and the estimate falls into small parts.
+    fn spoken_for(&self, user: usize, s: usize, allocation: &[bool]) -> Vec<f32> {
+        let (pilots, powers) = self.grid.row(user, s);
+        let mut places: Vec<f32> =
+            pilots.iter().map(|pilot| f32::from(*pilot != Complex32::ZERO)).collect();
+        places
+            .iter_mut()
+            .zip(powers)
+            .for_each(|(place, &power)| *place = place.max(f32::from(power > 0.0)));
+        let mut gap = 0;
+        let is_comb = places.iter().zip(allocation).all(|(&place, &is_own)| {
+            gap = if place > 0.0 || !is_own { 0 } else { gap + 1 };
+            gap < MOST_FILLED_GAP
+        });
+        places
+            .iter_mut()
+            .zip(allocation)
+            .for_each(|(place, &is_own)| *place = f32::from(is_own && (is_comb || *place > 0.0)));
+        places
+    }
+}
+
+/// A run of symbols in pieces of this odd `length`. Those that are left over stand alone at its ends.
+fn merged<T>(run: &[T], length: usize) -> impl Iterator<Item = &[T]> {
+    let (first, rest) = run.split_at(run.len() % length / 2);
+    let (middle, last) = rest.split_at(rest.len() - rest.len() % length);
+    first.chunks(1).chain(middle.chunks(length)).chain(last.chunks(1))
 }

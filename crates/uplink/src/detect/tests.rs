@@ -74,11 +74,11 @@ impl Case {
     }
 
     /// Ours, from the slot as `observe` gives it.
-    fn llrs(
+    fn llrs<'a>(
         &self,
         noise: Noise,
         priors: &[f32],
-        observe: impl Fn(&mut Detector) -> Observed,
+        observe: impl Fn(&mut Detector) -> Observed<'a>,
     ) -> Vec<f32> {
         let (mut survey, data) =
             (Survey::of_silence(0, ANTENNAS), Data { modulations: &[self.modulation], priors });

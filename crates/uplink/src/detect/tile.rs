@@ -4,7 +4,7 @@
 //! noise's covariance K, and D = (I + G P)⁻¹, all else says of a symbol that it has the precision (D G)ᵤᵤ / Dᵤᵤ. Its
 //! constellation answers with a new site. A pilot is a site of variance zero.
 
-use qchest_core::internal::LANES;
+use qchest_core::internal::simd;
 
 use super::{
     constellation::{Constellation, Evidence},
@@ -21,6 +21,7 @@ const NEW_SHARE: f32 = 0.5;
 const LEAST_SITE_SHARE: f32 = 0.01;
 
 /// What holds for a user on all elements.
+#[derive(Clone)]
 pub(super) struct User {
     pub(super) constellation: Constellation,
     /// The share of its evidence that the scatter of its symbols bears out.
@@ -38,6 +39,7 @@ pub(super) struct Sender {
     pub(super) pilot: Pairs,
     /// One on data, and otherwise zero.
     pub(super) is_data: Reals,
+    pub(super) has_data: bool,
     /// That of the data; one on a pilot, and zero where it sends nothing.
     pub(super) amplitude: Reals,
     /// Each bit's LLR, or none.
@@ -54,13 +56,24 @@ pub(super) struct Gaussian {
     pub(super) variance: Reals,
 }
 
+/// What EP has found of a sender.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Belief {
+    site: Gaussian,
+    evidence: Evidence,
+}
+
 impl Sender {
     /// Takes its posterior from its evidence, and gives the site that would lead there.
     #[inline(always)]
     fn decide(&mut self, user: &User) -> Gaussian {
         let evidence = self.evidence.times(user.trust);
         let Evidence { pull, precision } = evidence;
-        let (mean, variance) = user.constellation.moments(&evidence, &self.priors);
+        let (mean, variance) = if self.has_data {
+            user.constellation.moments(&evidence, &self.priors)
+        } else {
+            Default::default()
+        };
         self.posterior =
             Gaussian { mean: mean * self.is_data + self.pilot, variance: variance * self.is_data };
         let Gaussian { mean, variance } = self.posterior;
@@ -77,19 +90,24 @@ impl Sender {
         self.posterior.variance * self.evidence.precision
     }
 
-    /// The lanes in which it sends data.
-    pub(super) fn data_lanes(&self) -> impl Iterator<Item = usize> {
-        (0..LANES).filter(|&lane| self.is_data.0[lane] > 0.0)
+    pub(super) fn belief(&self) -> Belief {
+        Belief { site: self.site, evidence: self.evidence }
     }
 
     /// Knows nothing but its priors.
-    pub(super) fn reset(&mut self, user: &User) {
+    #[inline(always)]
+    fn reset(&mut self, user: &User) {
         self.evidence = Evidence::default();
-        self.site = self.decide(user);
+        self.site = if self.priors.is_empty() {
+            Gaussian { mean: self.pilot, variance: self.is_data }
+        } else {
+            self.decide(user)
+        };
     }
 }
 
 /// Neighbouring elements of one symbol, one in each lane. Their antennas are turned so that the noise is independent.
+/// One serves many stretches in turn.
 #[derive(Clone, Default)]
 pub(super) struct Tile {
     /// Those who send on any of them.
@@ -98,11 +116,6 @@ pub(super) struct Tile {
     pub(super) disturbance: Vec<Reals>,
     /// For each antenna, the observation.
     pub(super) observed: Vec<Pairs>,
-}
-
-/// What a tile's last round has left. One serves many tiles in turn.
-#[derive(Default)]
-pub(super) struct Scratch {
     /// The diagonal of K⁻¹.
     pub(super) weights: Vec<Reals>,
     gram: Vec<Pairs>,
@@ -121,43 +134,65 @@ impl Tile {
         self.senders.iter().any(|sender| sender.amplitude.0[lane] > 0.0)
     }
 
-    /// Runs so many rounds from the sites that it has, with white `noise` beside its disturbance.
-    #[inline(always)]
-    pub(super) fn detect(
-        &mut self,
-        users: &[User],
-        noise: f32,
-        rounds: usize,
-        scratch: &mut Scratch,
-    ) {
-        self.match_channels(noise, scratch);
+    /// Starts from each user's `beliefs` or else from its priors, with white `noise` beside its disturbance.
+    pub(super) fn start(&mut self, users: &[User], beliefs: Option<&[Belief]>, noise: f32) {
+        simd::run(
+            #[inline(always)]
+            || {
+                for sender in &mut self.senders {
+                    match beliefs {
+                        Some(all) => {
+                            Belief { site: sender.site, evidence: sender.evidence } =
+                                all[sender.user]
+                        }
+                        None => sender.reset(&users[sender.user]),
+                    }
+                }
+                self.match_channels(noise);
+            },
+        );
+    }
+
+    /// Runs so many rounds from the sites that it has.
+    pub(super) fn iterate(&mut self, users: &[User], rounds: usize) {
         // The evidence of a lone sender of data depends on no site.
-        let with_data =
-            self.senders.iter().filter(|sender| sender.is_data.0.contains(&1.0)).count();
-        for _ in 0..if with_data > 1 { rounds } else { 1 } {
-            self.weigh_evidence(if with_data > 1 { NEW_SHARE } else { 1.0 }, scratch);
-            for sender in &mut self.senders {
-                let (new, old) = (sender.decide(&users[sender.user]), sender.site);
-                // The precisions are mixed, and not the variances.
-                let total = (old.variance * NEW_SHARE + new.variance * (1.0 - NEW_SHARE))
-                    .at_least(f32::MIN_POSITIVE)
-                    .recip();
-                sender.site = Gaussian {
-                    mean: old.mean + (new.mean - old.mean) * (old.variance * total * NEW_SHARE),
-                    variance: old.variance * new.variance * total,
-                };
-            }
-        }
-        scratch.residual.clone_from(&self.observed);
+        let is_shared = self.senders.iter().filter(|sender| sender.has_data).count() > 1;
+        simd::run(
+            #[inline(always)]
+            || {
+                for _ in 0..if is_shared { rounds } else { rounds.min(1) } {
+                    self.weigh_evidence(if is_shared { NEW_SHARE } else { 1.0 });
+                    for sender in &mut self.senders {
+                        let (new, old) = (sender.decide(&users[sender.user]), sender.site);
+                        // The precisions are mixed, and not the variances.
+                        let total = (old.variance * NEW_SHARE + new.variance * (1.0 - NEW_SHARE))
+                            .at_least(f32::MIN_POSITIVE)
+                            .recip();
+                        sender.site = Gaussian {
+                            mean: old.mean
+                                + (new.mean - old.mean) * (old.variance * total * NEW_SHARE),
+                            variance: old.variance * new.variance * total,
+                        };
+                    }
+                }
+            },
+        );
+    }
+
+    /// Finds the residual under the posteriors that it has.
+    #[inline(always)]
+    pub(super) fn explain(&mut self) {
+        self.residual.clone_from(&self.observed);
         for sender in &self.senders {
-            for (left, &h) in scratch.residual.iter_mut().zip(&sender.channel) {
+            for (left, &h) in self.residual.iter_mut().zip(&sender.channel) {
                 *left -= h * sender.posterior.mean;
             }
         }
     }
 
     #[inline(always)]
-    fn match_channels(&self, noise: f32, Scratch { weights, gram, matched, .. }: &mut Scratch) {
+    fn match_channels(&mut self, noise: f32) {
+        let Self { weights, gram, matched, .. } = self;
         let (users, mut signal) = (self.senders.len(), Reals::default());
         for sender in &self.senders {
             for h in &sender.channel {
@@ -181,15 +216,13 @@ impl Tile {
 
     /// Gives each sender the evidence of the observation under the others' sites, by this `share`.
     #[inline(always)]
-    fn weigh_evidence(
-        &mut self,
-        share: f32,
-        Scratch { gram, inverse, matched, gaps, .. }: &mut Scratch,
-    ) {
+    fn weigh_evidence(&mut self, share: f32) {
+        let Self { gram, inverse, matched, gaps, .. } = self;
         let users = self.senders.len();
-        inverse.clone_from(gram);
-        gaps.clone_from(matched);
+        inverse.resize(gram.len(), Pairs::default());
+        gaps.resize(users, Pairs::default());
         for u in 0..users {
+            gaps[u] = matched[u];
             for (v, sender) in self.senders.iter().enumerate() {
                 gaps[u] -= gram[u * users + v] * sender.site.mean;
                 inverse[u * users + v] = gram[u * users + v] * sender.site.variance;
@@ -216,22 +249,22 @@ impl Tile {
         }
     }
 
-    /// Writes the posterior mean of xᵤ*·(y − H x) for each antenna, after [`detect`](Self::detect). Up to the noise's
+    /// Writes the posterior mean of xᵤ*·(y − H x) for each antenna, after [`explain`](Self::explain). Up to the noise's
     /// covariance, that is the slope of the log-likelihood in the channel of sender `u`.
     #[inline(always)]
-    pub(super) fn score(&self, u: usize, scratch: &Scratch, out: &mut Vec<Pairs>) {
+    pub(super) fn score(&self, u: usize, out: &mut Vec<Pairs>) {
         let (users, Gaussian { mean, variance }) = (self.senders.len(), self.senders[u].posterior);
         out.clear();
-        for &left in &scratch.residual {
+        for &left in &self.residual {
             out.push(mean.conj() * left);
         }
         let spread = variance
-            * scratch.inverse[u * users + u]
+            * self.inverse[u * users + u]
                 .re
                 .at_least(LEAST_NOISE_SHARE * LEAST_NOISE_SHARE)
                 .recip();
         for (v, other) in self.senders.iter().enumerate() {
-            let covariance = scratch.inverse[u * users + v].conj() * spread;
+            let covariance = self.inverse[u * users + v].conj() * spread;
             for (score, &h) in out.iter_mut().zip(&other.channel) {
                 *score -= h * covariance;
             }

@@ -20,7 +20,7 @@ pub(crate) struct DataStep<'a, 'b> {
     /// The expected power of the signal in each symbol that is used.
     signals: Vec<f64>,
     transform: Transform,
-    observed: Observed,
+    observed: Observed<'static>,
     /// The detector's last answer, for each symbol.
     noiseless: Vec<Noiseless>,
 }
@@ -30,9 +30,9 @@ impl<'a, 'b> DataStep<'a, 'b> {
         Self {
             setting,
             signals: detector.signal_powers(),
-            transform: Transform::new(detector.subcarriers()),
+            transform: Transform::new(detector.grid().subcarriers()),
             detector,
-            observed: Observed { values: Vec::new(), noises: Vec::new() },
+            observed: Observed { values: Vec::new().into(), noises: Vec::new() },
             noiseless: Vec::new(),
         }
     }
@@ -75,9 +75,9 @@ impl Step for DataStep<'_, '_> {
 
     fn towards_priors(&mut self, of_adc: &Message) -> Result<()> {
         self.observed.noises.clone_from(&of_adc.variances);
-        self.observed.values.clear();
+        self.observed.values.to_mut().clear();
         for row in 0..self.signals.len() {
-            self.observed.values.extend(samples::to_elements(
+            self.observed.values.to_mut().extend(samples::to_elements(
                 &mut self.transform,
                 of_adc,
                 row,

@@ -89,7 +89,6 @@ struct Slot<'a> {
     setting: &'a Setting,
     /// None for least squares.
     priors: Option<&'a GridPriors>,
-    pilots: PilotSymbols,
     transform: Transform,
     /// Each user's expected power.
     powers: Vec<f32>,
@@ -118,16 +117,19 @@ impl<'a> Slot<'a> {
             shift: 0,
             setting,
             priors,
-            transform: Transform::new(grid.subcarriers()),
+            transform: grid.transform(),
             powers: Vec::new(),
             models: Vec::new(),
-            elements: Elements::new(grid, &pilots, setting.antennas),
-            pilots,
+            elements: Elements::new(grid, setting.antennas),
             blend: None,
             explained: None,
             excess: 0.0,
             expected_input: 1.0,
         })
+    }
+
+    fn pilots(&self) -> &PilotSymbols {
+        self.grid.pilot_symbols()
     }
 
     fn is_noise_told(&self) -> bool {
@@ -136,7 +138,8 @@ impl<'a> Slot<'a> {
 
     /// The labels of the pilot symbols, in the link's units. Each symbol has enough of them to show its own power.
     fn linearise(&mut self, slot: &[Complex32], load: &Load) -> Vec<Complex32> {
-        let (link, noise, symbols) = (&self.setting.link, load.noise, self.pilots.symbols());
+        let (link, noise, symbols) =
+            (&self.setting.link, load.noise, self.grid.pilot_symbols().symbols());
         let (quantizer, size) =
             (link.receiver.quantizer(), self.grid.subcarriers() * self.setting.antennas);
         let (mut labels, mut signal) = (Vec::with_capacity(symbols.len() * size), 0.0);
@@ -164,13 +167,18 @@ impl<'a> Slot<'a> {
     /// Takes the ADCs' message to the resource elements.
     fn transform(&mut self, of_adc: &Message) {
         let (subcarriers, antennas) = (self.grid.subcarriers(), self.setting.antennas);
-        for index in 0..self.pilots.symbols().len() {
+        for index in 0..self.pilots().symbols().len() {
             let mut symbol = samples::to_elements(&mut self.transform, of_adc, index, antennas);
             symbol.rotate_left(self.shift * antennas);
             for (f, values) in symbol.chunks_exact(antennas).enumerate() {
-                self.elements.values.row_mut(index * subcarriers + f).copy_from_slice(values);
+                let row = self.elements.values.row_mut(index * subcarriers + f);
+                row.iter_mut().zip(values).for_each(|(to, from)| *to = *from);
             }
         }
+        self.take_noise(of_adc);
+    }
+
+    fn take_noise(&mut self, of_adc: &Message) {
         self.elements.noise =
             (of_adc.variances.iter().sum::<f32>() / of_adc.variances.len() as f32).max(1e-12);
         if !self.setting.link.receiver.quantizer().is_unquantized() {
@@ -183,8 +191,8 @@ impl<'a> Slot<'a> {
         if shift != self.shift {
             let subcarriers = self.grid.subcarriers();
             self.grid = self.grid.rotated((shift + subcarriers - self.shift) % subcarriers);
-            (self.shift, self.pilots) = (shift, self.grid.pilot_symbols());
-            self.elements = Elements::new(&self.grid, &self.pilots, self.setting.antennas);
+            self.shift = shift;
+            self.elements = Elements::new(&self.grid, self.setting.antennas);
         }
         self.transform(of_adc);
     }
@@ -195,7 +203,7 @@ impl<'a> Slot<'a> {
         self.reorder(0, of_adc);
         let mut surveyed = None;
         if let Some(site) = priors.covariances.as_ref().filter(|site| site.is_fft_order) {
-            let (pilots, subcarriers) = (&self.pilots, self.grid.subcarriers());
+            let (pilots, subcarriers) = (self.pilots(), self.grid.subcarriers());
             let shifts = [0, Carriers::fft_shift(subcarriers)];
             let on_nulls = shifts.map(|shift| {
                 let is_null =
@@ -244,7 +252,7 @@ impl<'a> Slot<'a> {
         let Some(site) = priors.covariances.as_deref().filter(|_| may_change) else {
             return Ok(findings);
         };
-        let Some(left) = remainder(&self.pilots, &findings, (site, &self.powers), &self.elements)?
+        let Some(left) = remainder(self.pilots(), &findings, (site, &self.powers), &self.elements)?
         else {
             return Ok(findings);
         };
@@ -284,7 +292,11 @@ impl<'a> Slot<'a> {
     fn assumed(&self) -> Findings {
         let data = |user: usize, element: usize| {
             self.powers[user]
-                * self.grid.data(user, self.pilots.symbol(element), self.pilots.subcarrier(element))
+                * self.grid.data(
+                    user,
+                    self.pilots().symbol(element),
+                    self.pilots().subcarrier(element),
+                )
         };
         let level = |region: &Region| {
             let all = region
@@ -295,7 +307,7 @@ impl<'a> Slot<'a> {
                 + all.map(|(user, element)| data(user, element)).sum::<f32>()
                     / region.elements.len() as f32
         };
-        Findings::assumed(&self.pilots, self.grid.doppler().unwrap_or(0.0), level)
+        Findings::assumed(self.pilots(), self.grid.doppler().unwrap_or(0.0), level)
     }
 
     /// What the elements show. If the noise is told, it is this much `thermal` noise.
@@ -310,7 +322,7 @@ impl<'a> Slot<'a> {
         if let Some(doppler) = self.grid.doppler().filter(|_| told.dopplers.is_empty()) {
             told.dopplers = vec![doppler; self.grid.users()];
         }
-        Findings::survey(&self.pilots.times(priors.ripple()), &self.elements.values, &told)
+        Findings::survey(&self.pilots().times(priors.ripple()), &self.elements.values, &told)
     }
 }
 
@@ -318,7 +330,7 @@ impl Step for Slot<'_> {
     fn adc(&self) -> Adc {
         Adc::new(
             self.setting,
-            [self.pilots.symbols().len(), self.grid.subcarriers() * self.setting.antennas],
+            [self.pilots().symbols().len(), self.grid.subcarriers() * self.setting.antennas],
             true,
         )
     }
@@ -340,8 +352,8 @@ impl Step for Slot<'_> {
             let least = findings.parts.iter().map(|part| part.noise.level).fold(f32::MAX, f32::min);
             // Noise with a colour is not learnt later.
             let start = if is_coloured { 0.0 } else { DISTORTION_AS_NOISE * distortion };
-            adc.start_from(&labels, &self.models, f64::from((least - distortion).max(start)));
-            self.transform(&adc.message);
+            adc.restate(&self.models, f64::from((least - distortion).max(start)));
+            self.take_noise(&adc.message);
         }
         let link = &self.setting.link;
         let has_loop = link.config.method == qchest_quant::Method::Ep && !is_coloured;
@@ -351,7 +363,7 @@ impl Step for Slot<'_> {
             0.0
         };
         self.blend = Some(Blend::new(
-            &self.pilots,
+            self.pilots(),
             findings,
             priors,
             (&self.powers, self.elements.noise),
@@ -362,7 +374,7 @@ impl Step for Slot<'_> {
     }
 
     fn least_squares(&mut self, _: &Message, means: &mut [Complex32]) -> Result<()> {
-        least_squares(&self.pilots, &self.elements, &self.powers, means)
+        least_squares(self.pilots(), &self.elements, &self.powers, means)
     }
 
     fn is_direct(&self) -> bool {
@@ -384,7 +396,9 @@ impl Step for Slot<'_> {
         }
         self.elements.noise *= 1.0 + self.excess;
         self.excess *= EXCESS_DECAY;
-        self.blend.iter_mut().try_for_each(|blend| blend.run(&self.pilots, &self.elements))
+        self.blend
+            .iter_mut()
+            .try_for_each(|blend| blend.run(self.grid.pilot_symbols(), &self.elements))
     }
 
     fn moved(&mut self) -> f32 {
@@ -404,7 +418,7 @@ impl Step for Slot<'_> {
         let odds = odds((freedom / (mean.rows() * antennas) as f32).max(LEAST_SLOPE));
         let mut added = mean.clone();
         added.combine(1.0 + odds, -odds, &self.elements.values);
-        for index in 0..self.pilots.symbols().len() {
+        for index in 0..self.pilots().symbols().len() {
             let mut symbol: Vec<Complex32> = (0..subcarriers)
                 .flat_map(|f| added.row(index * subcarriers + f))
                 .copied()
@@ -425,7 +439,7 @@ impl Step for Slot<'_> {
     }
 
     fn write(&self, means: &mut [Complex32], variances: &mut [f32]) {
-        self.blend.iter().for_each(|blend| blend.write(&self.pilots, means, variances));
+        self.blend.iter().for_each(|blend| blend.write(self.pilots(), means, variances));
         let (subcarriers, antennas) = (self.grid.subcarriers(), self.setting.antennas);
         means
             .chunks_exact_mut(subcarriers * antennas)
@@ -435,7 +449,7 @@ impl Step for Slot<'_> {
 
     fn survey(&self, adc: &Adc) -> Option<Survey> {
         let priors = self.priors.filter(|priors| priors.general.is_some())?;
-        let mut survey = self.blend.as_ref()?.survey(&self.pilots, adc.noise, priors);
+        let mut survey = self.blend.as_ref()?.survey(self.pilots(), adc.noise, priors);
         let mean = |of: fn(&Linearization) -> f64| {
             self.models.iter().map(of).sum::<f64>() / self.models.len() as f64
         };

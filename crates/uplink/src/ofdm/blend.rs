@@ -189,16 +189,15 @@ impl Estimate {
             (Table::zeros(elements.values.rows(), elements.values.columns()), 0.0, 0.0);
         for (window, solution) in self.inference.plan.windows.iter().zip(&self.solutions) {
             let mut own = window.noise.whiten(self.inference.observed(window, elements));
-            for (group, posterior) in window.groups.iter().zip(&solution.groups) {
+            for (group, found) in window.groups.iter().zip(&solution.groups) {
                 // A floor takes its share of what the paths leave.
                 let kept = solution.noise / with_floors(window, group, solution.noise);
-                let mut fitted = posterior.left(group);
-                fitted.combine(-kept, 1.0, &posterior.rows);
+                let mut fitted = found.left(group);
+                fitted.combine(-kept, 1.0, &found.rows);
                 group.combiner.add_to(&mut own, -1.0, &fitted.transposed());
                 let size = (fitted.rows() * fitted.columns()) as f32;
                 of_floors += (1.0 - kept) * size;
-                of_paths +=
-                    kept * (posterior.variance_factor * posterior.solver.freedom()).min(size);
+                of_paths += kept * found.freedom().min(size);
             }
             for (m, &element) in window.elements.iter().enumerate() {
                 all.row_mut(element)

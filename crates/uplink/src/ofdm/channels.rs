@@ -2,14 +2,14 @@
 
 use qchest_core::{
     Complex32,
-    internal::{Table, simd},
+    internal::{Table, row_power, simd},
 };
-use qchest_wideband::{PilotSymbols, Shape};
+use qchest_wideband::{PilotSymbols, Posterior, Shape};
 use rayon::prelude::*;
 
 use super::{
     group::Group,
-    inference::{Inference, Posterior, Solution},
+    inference::{Found, Inference, Solution},
     plan::{Member, Window},
 };
 
@@ -25,7 +25,7 @@ struct Piece<'a> {
     course: &'a [Complex32],
     is_first: bool,
     /// (subcarriers, N).
-    mean: Table,
+    mean: Vec<Complex32>,
     /// Per antenna, if they are wanted.
     errors: Vec<f32>,
 }
@@ -79,7 +79,8 @@ impl Inference {
                 }
                 let first = pieces.iter().find(|piece| piece.is_first);
                 let own = first.map_or(0.0, |first| {
-                    first.mean.dot(&first.mean) / antennas as f32 + simd::sum(&first.errors)
+                    row_power(&first.mean) as f32 * window.band.len() as f32
+                        + simd::sum(&first.errors)
                 });
                 let (power, doubt) = (
                     own / window.band.len() as f32,
@@ -107,17 +108,18 @@ impl Inference {
             }
             let power =
                 energy / is_outside.iter().filter(|is_outside| !**is_outside).count() as f32;
-            let outside = || is_outside.iter().cycle();
-            means
-                .chunks_exact_mut(antennas)
-                .zip(outside())
-                .filter(|(_, is)| **is)
-                .for_each(|(h, _)| h.fill(Complex32::ZERO));
-            variances
-                .iter_mut()
-                .zip(outside())
-                .filter(|(_, is)| **is)
-                .for_each(|(variance, _)| *variance = power);
+            for f in (0..subcarriers).filter(|&f| is_outside[f]) {
+                means
+                    .chunks_exact_mut(antennas)
+                    .skip(f)
+                    .step_by(subcarriers)
+                    .for_each(|h| h.fill(Complex32::ZERO));
+                variances
+                    .iter_mut()
+                    .skip(f)
+                    .step_by(subcarriers)
+                    .for_each(|variance| *variance = power);
+            }
         });
     }
 
@@ -127,8 +129,8 @@ impl Inference {
             let is_own = |group: &Group| {
                 group.streams.iter().any(|stream| window.members[stream.member].user == user)
             };
-            let posterior = &solution.groups[window.groups.iter().position(is_own)?];
-            Some(error_by_antenna(window, window.noise.shape.as_ref()?, posterior))
+            let found = &solution.groups[window.groups.iter().position(is_own)?];
+            Some(error_by_antenna(window, window.noise.shape.as_ref()?, found))
         };
         let shares =
             self.plan.windows.iter().zip(solutions).find_map(of_window).unwrap_or_default();
@@ -145,80 +147,81 @@ fn pieces<'a>(
     is_noise_sure: bool,
     with_errors: bool,
 ) -> Vec<Piece<'a>> {
-    let (mut pieces, mut known) = (Vec::new(), None);
+    let mut pieces = Vec::new();
     let (Member { ramp, profile, .. }, antennas) =
         (&window.members[member], window.prior.antennas());
-    for (group, posterior) in window.groups.iter().zip(&solution.groups) {
+    for (group, found) in window.groups.iter().zip(&solution.groups) {
         for (index, stream) in
             group.streams.iter().enumerate().filter(|(_, stream)| stream.member == member)
         {
-            let responses: &Table = known.get_or_insert_with(|| window.responses(stream.count));
-            let (first, scale) = (group.columns(index).start, stream.strength.sqrt().recip());
-            let mut piece = Piece {
-                course: &stream.course,
-                is_first: stream.is_first,
-                mean: along_band(responses, (group, index), posterior),
-                errors: Vec::new(),
-            };
-            if with_errors {
-                // A network's peaks may be far from the paths that they stand for.
-                let Posterior { fit, solver, variance_factor, .. } = posterior;
-                let found = fit.coordinates.dot(&fit.coordinates)
-                    + variance_factor * solver.freedom() * solver.noise();
-                let share = if window.prior.adapts() { found / solver.energy() } else { 1.0 };
-                let per_entry = |[noisy, hidden]: [f32; 2]| {
-                    (variance_factor * noisy + share * hidden) * scale * scale / antennas as f32
-                };
-                piece.errors.extend(solver.errors(responses, first).into_iter().map(per_entry));
-            }
-            let missed = if is_noise_sure { missed_floor(window, group, posterior) } else { 0.0 };
+            let mut mean = along_band((group, index), found);
+            let mut errors =
+                if with_errors { errors(window, (group, index), found) } else { Vec::new() };
+            let missed = if is_noise_sure { missed_floor(window, group, found) } else { 0.0 };
             if profile.floor + missed > 0.0 {
-                add_floor(window, (group, index), (posterior, solution.noise), missed, &mut piece);
+                add_floor(
+                    window,
+                    (group, index),
+                    (found, solution.noise),
+                    missed,
+                    (&mut mean, &mut errors),
+                );
             }
             let mut error_factor = window.excess * solution.understatement / power;
             if let Some(shape) = &window.noise.shape {
-                piece.mean = piece.mean.times(&shape.colouring.transposed().factor());
+                mean = mean.times(&shape.colouring.transposed().factor());
                 let at_antennas =
-                    simd::sum(&error_by_antenna(window, shape, posterior)) / antennas as f32;
+                    simd::sum(&error_by_antenna(window, shape, found)) / antennas as f32;
                 error_factor *= at_antennas.min(MOST_COLOURED_ERROR);
             }
-            for (f, turn) in ramp.iter().enumerate() {
-                let factor = turn / power.sqrt();
-                piece.mean.row_mut(f).iter_mut().for_each(|h| *h *= factor);
+            let (mut turned, scale) =
+                (Vec::with_capacity(ramp.len() * antennas), power.sqrt().recip());
+            for (f, turn) in ramp.iter().map(|turn| turn * scale).enumerate() {
+                turned.extend(mean.row(f).iter().map(|h| h * turn));
             }
-            piece
-                .errors
+            errors
                 .iter_mut()
                 .zip(ramp)
                 .for_each(|(error, gain)| *error *= error_factor * gain.norm_sqr());
-            pieces.push(piece);
+            pieces.push(Piece {
+                course: &stream.course,
+                is_first: stream.is_first,
+                mean: turned,
+                errors,
+            });
         }
     }
     pieces
 }
 
-/// The (subcarriers, N) sum of a stream's paths, which have these `responses`.
-pub(super) fn along_band(
-    responses: &Table,
-    (group, index): (&Group, usize),
-    posterior: &Posterior,
-) -> Table {
-    let (columns, scale) = (group.columns(index), group.streams[index].strength.sqrt().recip());
-    let paths = Table::from_fn(columns.len(), posterior.rows.rows(), |d, n| {
-        posterior.fit.paths.row(n)[columns.start + d] * scale
-    });
-    responses.times(&paths.factor())
+/// Those of a stream's paths on each subcarrier, per antenna.
+fn errors(window: &Window, (group, index): (&Group, usize), found: &Found) -> Vec<f32> {
+    // A network's peaks may be far from the paths that they stand for.
+    let Found { posterior, variance_factor, rows } = found;
+    let energy =
+        posterior.fitted.dot(&posterior.fitted) + found.freedom() * posterior.solver.noise();
+    let share = if window.prior.adapts() { energy / posterior.energy() } else { 1.0 };
+    let scale = (group.streams[index].strength * rows.rows() as f32).recip();
+    let errors = posterior.errors(&group.dictionary, index).into_iter();
+    errors.map(|[noisy, hidden]| (variance_factor * noisy + share * hidden) * scale).collect()
+}
+
+/// The (subcarriers, N) sum of a stream's paths.
+pub(super) fn along_band((group, index): (&Group, usize), found: &Found) -> Table {
+    let mut paths = found.posterior.paths.part(group.dictionary.columns(index));
+    paths.weigh(&vec![group.streams[index].strength.sqrt().recip(); paths.columns()]);
+    group.dictionary.atoms().along_band(&paths, 0..paths.columns()).transposed()
 }
 
 /// Each antenna's error over the mean one in whitened noise. That of fitted directions is as white as that noise.
-fn error_by_antenna(window: &Window, shape: &Shape, posterior: &Posterior) -> Vec<f32> {
+fn error_by_antenna(window: &Window, shape: &Shape, found: &Found) -> Vec<f32> {
     let of_directions = if window.prior.fits_directions() {
-        (1.0 - posterior.variance_factor.recip()).max(0.0)
+        (1.0 - found.variance_factor.recip()).max(0.0)
     } else {
         0.0
     };
     let noises = shape.colouring.powers();
-    let of_paths = posterior.solver.error_by_antenna(&shape.colouring);
+    let of_paths = found.posterior.solver.error_by_antenna(&shape.colouring);
     let mixed = |(error, noise): (&f32, &[f32])| {
         (1.0 - of_directions) * error + of_directions * simd::sum(noise)
     };
@@ -227,13 +230,10 @@ fn error_by_antenna(window: &Window, shape: &Shape, posterior: &Posterior) -> Ve
 
 /// The power per stream that the fit leaves beyond noise and floors. So a prior that misses some of the channel does no
 /// worse than least squares.
-fn missed_floor(
-    window: &Window,
-    group: &Group,
-    Posterior { rows, seen, fit, solver, .. }: &Posterior,
-) -> f32 {
+fn missed_floor(window: &Window, group: &Group, Found { rows, posterior, .. }: &Found) -> f32 {
+    let Posterior { seen, fitted, solver, .. } = posterior;
     let mut gap = seen.clone();
-    gap.combine(1.0, -1.0, &fit.coordinates);
+    gap.combine(1.0, -1.0, fitted);
     let (values, noise) = ((rows.rows() * rows.columns()) as f32, solver.noise() * window.excess);
     let left = rows.dot(rows) - seen.dot(seen) + gap.dot(&gap);
     let excess = left - noise * (values - solver.freedom());
@@ -248,12 +248,12 @@ fn missed_floor(
 fn add_floor(
     window: &Window,
     (group, index): (&Group, usize),
-    (posterior, noise): (&Posterior, f32),
+    (found, noise): (&Found, f32),
     missed: f32,
-    piece: &mut Piece,
+    (mean, errors): (&mut Table, &mut [f32]),
 ) {
     let floor = |index: usize| window.members[group.streams[index].member].profile.floor + missed;
-    let (weights, left) = (&group.combiner.weights, posterior.left(group));
+    let (weights, left) = (&group.combiner.weights, found.left(group));
     let mut unseen = vec![1.0; window.band.len()];
     for (row, &f) in group.combiner.subcarriers.iter().enumerate() {
         let total = noise
@@ -261,15 +261,10 @@ fn add_floor(
                 .map(|other| floor(other) * weights[other][row].norm_sqr())
                 .sum::<f32>();
         let gain = weights[index][row].conj() * floor(index) / total;
-        piece
-            .mean
-            .row_mut(f)
-            .iter_mut()
-            .enumerate()
-            .for_each(|(n, h)| *h += gain * left.row(n)[row]);
+        mean.row_mut(f).iter_mut().enumerate().for_each(|(n, h)| *h += gain * left.row(n)[row]);
         unseen[f] -= (gain * weights[index][row]).re;
     }
-    for (error, unseen) in piece.errors.iter_mut().zip(unseen) {
+    for (error, unseen) in errors.iter_mut().zip(unseen) {
         *error = unseen.max(1e-7) * (unseen * *error + floor(index));
     }
 }
@@ -277,16 +272,5 @@ fn add_floor(
 /// Writes the (subcarriers, N) sum of the pieces in symbol `s`.
 fn write_symbol(pieces: &[Piece], s: usize, channel: &mut [Complex32]) {
     channel.fill(Complex32::ZERO);
-    simd::run(
-        #[inline(always)]
-        || {
-            for piece in pieces {
-                for (f, row) in channel.chunks_exact_mut(piece.mean.columns()).enumerate() {
-                    row.iter_mut()
-                        .zip(piece.mean.row(f))
-                        .for_each(|(sum, h)| *sum += piece.course[s] * h);
-                }
-            }
-        },
-    );
+    pieces.iter().for_each(|piece| simd::add_turned(channel, piece.course[s], &piece.mean));
 }

@@ -1,7 +1,6 @@
 //! The resource elements of a slot's pilot symbols, in white noise.
 
 use qchest_core::{Complex32, internal::Table};
-use qchest_wideband::PilotSymbols;
 
 use super::PilotGrid;
 
@@ -19,20 +18,21 @@ pub(crate) struct Elements {
 }
 
 impl Elements {
-    pub(crate) fn new(grid: &PilotGrid, pilots: &PilotSymbols, antennas: usize) -> Self {
-        let (users, all) = (|| 0..grid.users(), || 0..pilots.elements());
-        let has_data = |element: usize| {
-            users().any(|user| {
-                grid.data(user, pilots.symbol(element), pilots.subcarrier(element)) > 0.0
-            })
-        };
+    pub(crate) fn new(grid: &PilotGrid, antennas: usize) -> Self {
+        let pilots = grid.pilot_symbols();
+        let mut has_data = vec![false; pilots.elements()];
+        for (own, &s) in has_data.chunks_exact_mut(grid.subcarriers()).zip(pilots.symbols()) {
+            for user in 0..grid.users() {
+                own.iter_mut()
+                    .zip(grid.row(user, s).1)
+                    .for_each(|(has, power)| *has |= *power > 0.0);
+            }
+        }
         Self {
             values: Table::zeros(pilots.elements(), antennas),
             noise: 1.0,
-            has_data: all().map(has_data).collect(),
-            free: all()
-                .filter(|&element| !users().any(|user| pilots.sends(user, element)))
-                .collect(),
+            has_data,
+            free: pilots.free(),
         }
     }
 

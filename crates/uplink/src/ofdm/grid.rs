@@ -4,11 +4,11 @@ use std::{f64::consts::PI, sync::Arc};
 
 use qchest_core::{
     Complex32, Complex64, Error, Geometry, Matrix, Result,
-    internal::{Dft, check, narrow},
+    internal::{Dft, check, narrow, row_power, simd},
     limits::{MAX_SUBCARRIERS, MAX_SYMBOLS, MAX_USERS},
 };
 
-use qchest_wideband::{PilotSymbols, Region};
+use qchest_wideband::{PilotSymbols, Region, Transform};
 
 use crate::PilotMatrix;
 
@@ -28,11 +28,15 @@ use crate::PilotMatrix;
 #[derive(Debug, Clone, PartialEq)]
 pub struct PilotGrid {
     shape: [usize; 3],
-    pilots: Arc<[Complex32]>,
-    data: Option<Arc<[f32]>>,
+    pilots: Arc<Vec<Complex32>>,
+    /// The symbols that have any.
+    pilot_symbols: Arc<PilotSymbols>,
+    data: Option<Arc<Vec<f32>>>,
     doppler: Option<f64>,
     /// Whether channels are wanted in every symbol, however they move.
     is_followed: bool,
+    /// Whether its slots come as resource elements, and not as samples.
+    is_in_frequency: bool,
 }
 
 impl PilotGrid {
@@ -44,9 +48,18 @@ impl PilotGrid {
             shape.iter().product(),
             pilots.len(),
         )?;
-        let grid =
-            Self { shape, pilots: pilots.into(), data: None, doppler: None, is_followed: false };
-        let energy = |user: usize| grid.of_user(user).iter().map(Complex32::norm_sqr).sum::<f32>();
+        let grid = Self {
+            shape,
+            pilot_symbols: PilotSymbols::new(shape, &pilots).into(),
+            pilots: pilots.into(),
+            data: None,
+            doppler: None,
+            is_followed: false,
+            is_in_frequency: false,
+        };
+        let energy = |user: usize| {
+            row_power(grid.pilot_symbols.of_user(user)) * grid.pilot_symbols.elements() as f64
+        };
         match (0..grid.users()).find(|&user| !(1e-30..1e30).contains(&energy(user))) {
             None => Ok(grid),
             Some(user) => {
@@ -76,11 +89,7 @@ impl PilotGrid {
     /// From subcarrier `start` on, in a grid of so many that holds it and is otherwise empty.
     #[doc(hidden)]
     pub fn placed(&self, start: usize, subcarriers: usize) -> Result<Self> {
-        fn placed<T: Copy + Default>(
-            values: &[T],
-            own: usize,
-            [start, all]: [usize; 2],
-        ) -> Arc<[T]> {
+        fn placed<T: Copy + Default>(values: &[T], own: usize, [start, all]: [usize; 2]) -> Vec<T> {
             let row = |row: &[T]| {
                 Vec::from_iter(
                     (0..all).map(|f| row.get(f.wrapping_sub(start)).copied().unwrap_or_default()),
@@ -90,12 +99,25 @@ impl PilotGrid {
         }
         let (shape, place) = ([self.users(), self.symbols(), subcarriers], [start, subcarriers]);
         Self::check_shape(shape)?;
-        Ok(Self {
-            shape,
-            pilots: placed(&self.pilots, self.subcarriers(), place),
-            data: self.data.as_ref().map(|data| placed(data, self.subcarriers(), place)),
-            ..self.clone()
-        })
+        let data = self.data.as_ref().map(|data| placed(data, self.subcarriers(), place));
+        Ok(self.with_values(shape, placed(&self.pilots, self.subcarriers(), place), data))
+    }
+
+    /// With its settings, but other values.
+    fn with_values(
+        &self,
+        shape: [usize; 3],
+        pilots: Vec<Complex32>,
+        data: Option<Vec<f32>>,
+    ) -> Self {
+        let pilot_symbols = PilotSymbols::new(shape, &pilots).into();
+        Self { shape, pilots: pilots.into(), pilot_symbols, data: data.map(Arc::new), ..*self }
+    }
+
+    /// The same, for pilots that are checked.
+    fn with_new(&self, pilots: Vec<Complex32>, data: Option<Vec<f32>>) -> Result<Self> {
+        let Self { pilots, pilot_symbols, .. } = Self::new(self.shape, pilots)?;
+        Ok(Self { pilots, pilot_symbols, data: data.map(Arc::new), ..*self })
     }
 
     /// With neither pilots nor data on the subcarriers that are not used.
@@ -108,23 +130,20 @@ impl PilotGrid {
             .data
             .as_ref()
             .map(|data| data.iter().zip(gains()).map(|(power, gain)| power * gain).collect());
-        Ok(Self { data, pilots: Self::new(self.shape, pilots)?.pilots, ..*self })
+        self.with_new(pilots, data)
     }
 
     /// With its subcarriers moved so many places down, and the first ones to the end.
     pub(crate) fn rotated(&self, shift: usize) -> Self {
-        fn rotated<T: Copy>(values: &[T], width: usize, shift: usize) -> Arc<[T]> {
+        fn rotated<T: Copy>(values: &[T], width: usize, shift: usize) -> Vec<T> {
             values
                 .chunks_exact(width)
                 .flat_map(|row| row[shift..].iter().chain(&row[..shift]))
                 .copied()
                 .collect()
         }
-        Self {
-            pilots: rotated(&self.pilots, self.subcarriers(), shift),
-            data: self.data.as_ref().map(|data| rotated(data, self.subcarriers(), shift)),
-            ..self.clone()
-        }
+        let data = self.data.as_ref().map(|data| rotated(data, self.subcarriers(), shift));
+        self.with_values(self.shape, rotated(&self.pilots, self.subcarriers(), shift), data)
     }
 
     fn check_shape([users, symbols, subcarriers]: [usize; 3]) -> Result<()> {
@@ -136,9 +155,12 @@ impl PilotGrid {
     /// With the (U, S, F) mean powers of the users' data. It counts as Gaussian interference.
     pub fn with_data(self, powers: Vec<f32>) -> Result<Self> {
         check::length("the number of values in the data grid", self.pilots.len(), powers.len())?;
-        powers
-            .iter()
-            .try_for_each(|&power| check::within("power of data", power.into(), 0.0, 1e6))?;
+        let is_sound = |power: &f32| (0.0..=1e6).contains(power);
+        if !powers.iter().fold(true, |all, power| all & is_sound(power)) {
+            powers
+                .iter()
+                .try_for_each(|&power| check::within("power of data", power.into(), 0.0, 1e6))?;
+        }
         Ok(Self { data: Some(powers.into()), ..self })
     }
 
@@ -155,6 +177,25 @@ impl PilotGrid {
         Self { is_followed: true, ..self }
     }
 
+    /// For slots that come as resource elements. They must have passed no ADC.
+    #[doc(hidden)]
+    pub fn in_frequency(self) -> Self {
+        Self { is_in_frequency: true, ..self }
+    }
+
+    pub(crate) fn is_in_frequency(&self) -> bool {
+        self.is_in_frequency
+    }
+
+    /// Between the values of its slots and their resource elements.
+    pub(crate) fn transform(&self) -> Transform {
+        if self.is_in_frequency {
+            Transform::identity(self.subcarriers())
+        } else {
+            Transform::new(self.subcarriers())
+        }
+    }
+
     /// This grid with each user so many dB stronger.
     pub fn with_powers_db(&self, powers_db: &[f32]) -> Result<Self> {
         check::length("the number of user powers", self.users(), powers_db.len())?;
@@ -166,7 +207,7 @@ impl PilotGrid {
             .data
             .as_ref()
             .map(|data| data.iter().enumerate().map(|(at, power)| power * gain(at)).collect());
-        Ok(Self { data, pilots: Self::new(self.shape, pilots)?.pilots, ..*self })
+        self.with_new(pilots, data)
     }
 
     /// U.
@@ -244,10 +285,16 @@ impl PilotGrid {
 
     /// The mean power of a user's pilots and data in one symbol.
     pub(crate) fn power(&self, user: usize, symbol: usize) -> f64 {
-        let at = |f: usize| {
-            f64::from(self.pilot(user, symbol, f).norm_sqr() + self.data(user, symbol, f))
-        };
-        (0..self.subcarriers()).map(at).sum::<f64>() / self.subcarriers() as f64
+        let (pilots, data) = self.row(user, symbol);
+        row_power(pilots) + f64::from(simd::sum(data)) / self.subcarriers() as f64
+    }
+
+    /// A user's pilots in one symbol, and the powers of its data if they are given.
+    #[inline]
+    pub(crate) fn row(&self, user: usize, symbol: usize) -> (&[Complex32], &[f32]) {
+        let first = (user * self.symbols() + symbol) * self.subcarriers();
+        let places = first..first + self.subcarriers();
+        (&self.pilots[places.clone()], self.data.as_ref().map_or(&[], |data| &data[places]))
     }
 
     fn of_user(&self, user: usize) -> &[Complex32] {
@@ -267,7 +314,7 @@ impl PilotGrid {
 
     /// The (U, S, F) powers of the data, if they are given.
     pub(crate) fn data_powers(&self) -> Option<&[f32]> {
-        self.data.as_deref()
+        self.data.as_deref().map(Vec::as_slice)
     }
 
     /// Whether any user's data lies on any user's pilot.
@@ -276,7 +323,10 @@ impl PilotGrid {
             (0..self.users()).any(|user| self.data(user, s, f) > 0.0)
                 && (0..self.users()).any(|user| self.pilot(user, s, f) != Complex32::ZERO)
         };
-        (0..self.symbols()).any(|s| (0..self.subcarriers()).any(|f| collides(s, f)))
+        self.pilot_symbols
+            .symbols()
+            .iter()
+            .any(|&s| (0..self.subcarriers()).any(|f| collides(s, f)))
     }
 
     /// Whether a user has a pilot or data there.
@@ -296,15 +346,15 @@ impl PilotGrid {
 
     /// The symbols in which any user has pilots. Estimators look at no others.
     #[doc(hidden)]
-    pub fn pilot_symbols(&self) -> PilotSymbols {
-        PilotSymbols::new(self.shape, &self.pilots)
+    pub fn pilot_symbols(&self) -> &PilotSymbols {
+        &self.pilot_symbols
     }
 
     /// Whether each user's pilots speak for each subcarrier, as (U, F). The others are not estimated.
     #[doc(hidden)]
     pub fn allocations(&self) -> Vec<bool> {
         let mut all = vec![false; self.users() * self.subcarriers()];
-        for region in Region::of_allocations(&self.pilot_symbols()) {
+        for region in Region::of_allocations(self.pilot_symbols()) {
             for user in &region.users {
                 all[user * self.subcarriers()..][region.band.clone()].fill(true);
             }

@@ -3,12 +3,8 @@
 //! A *stream* is one course of one user's channel. Streams that the pilots do not keep apart form a *group*, whose delays
 //! lie side by side in one dictionary.
 
-use std::{ops::Range, sync::Arc};
-
-use qchest_core::{Complex32, Error, Result, internal::Table};
-use qchest_wideband::{Combiner, Delays, Dictionary};
-
-use super::dictionaries::{Atoms, Key};
+use qchest_core::{Complex32, Error, Result, internal::check};
+use qchest_wideband::{Atoms, Combiner, Delays, Dictionary, MOST_TAPS};
 
 /// Streams are apart if their overlap is below this share of their energies. What leaks is then 50 dB down.
 const MOST_OVERLAP_SHARE: f32 = 1e-5;
@@ -36,7 +32,7 @@ pub(super) struct Group {
     pub(super) streams: Vec<Stream>,
     /// From the window's elements to the dictionary's rows.
     pub(super) combiner: Combiner,
-    pub(super) dictionary: Arc<Dictionary>,
+    pub(super) dictionary: Dictionary,
 }
 
 impl Group {
@@ -44,7 +40,7 @@ impl Group {
     pub(super) fn all(
         streams: Vec<Stream>,
         subcarriers: &[usize],
-        atoms: Atoms,
+        atoms: &Atoms,
     ) -> Result<Vec<Self>> {
         let width = subcarriers.iter().max().map_or(0, |last| last + 1);
         let overlap = |a: &Stream, b: &Stream| {
@@ -52,7 +48,7 @@ impl Group {
             for (&f, (a, b)) in subcarriers.iter().zip(a.weights.iter().zip(&b.weights)) {
                 inner[f] += a.conj() * b;
             }
-            inner.iter().map(|inner| inner.norm()).sum::<f32>()
+            inner.iter().map(|inner| inner.norm_sqr().sqrt()).sum::<f32>()
                 / (a.strength.sqrt() * b.strength.sqrt())
         };
         let mut groups: Vec<Vec<Stream>> = Vec::new();
@@ -67,15 +63,21 @@ impl Group {
         groups.into_iter().map(|streams| Self::new(streams, subcarriers, atoms)).collect()
     }
 
-    fn new(streams: Vec<Stream>, subcarriers: &[usize], atoms: Atoms) -> Result<Self> {
+    fn new(streams: Vec<Stream>, subcarriers: &[usize], atoms: &Atoms) -> Result<Self> {
         let columns: usize = streams.iter().map(|stream| stream.count).sum();
-        if subcarriers.len().min(columns) > MOST_DIMENSIONS {
+        // A window is wide only where its paths are few.
+        let dense: usize = streams.iter().map(|stream| stream.count.min(3 * MOST_TAPS)).sum();
+        if subcarriers.len().min(dense) > MOST_DIMENSIONS {
             return Err(Error::Unsupported(format!(
                 "the pilots tie {} channels of {columns} delays in all together, but at most {MOST_DIMENSIONS} delays are \
                  estimated jointly; put fewer users on the same resource elements",
                 streams.len()
             )));
         }
+        check::memory(
+            "planning the slot",
+            32.0 * (columns * columns.min(MOST_DIMENSIONS).max(streams.len())) as f64,
+        )?;
         let combiner = Combiner::new(
             subcarriers,
             &Vec::from_iter(streams.iter().map(|stream| &stream.weights[..])),
@@ -84,14 +86,8 @@ impl Group {
             .iter()
             .zip(&combiner.weights)
             .map(|(stream, weights)| (stream.count, &weights[..]));
-        let dictionary = Key::new(atoms, &combiner.subcarriers, weighted).dictionary(atoms)?;
+        let dictionary = Dictionary::new(atoms.clone(), &combiner.subcarriers, weighted);
         Ok(Self { streams, combiner, dictionary })
-    }
-
-    /// A stream's delays among the dictionary's.
-    pub(super) fn columns(&self, index: usize) -> Range<usize> {
-        let first: usize = self.streams[..index].iter().map(|stream| stream.count).sum();
-        first..first + self.streams[index].count
     }
 
     /// Under a known profile, the share of each of a stream's delays that is its own, rather than an alias of another delay
@@ -107,19 +103,19 @@ impl Group {
         let lobes: Vec<f64> = (0..delays.count())
             .map(|steps| Delays::likeness(steps, extent, delays.width()))
             .collect();
-        let own: Table = self.dictionary.adjoint_of(self.columns(index));
-        let likeness = own.times(&self.dictionary.responses().factor()).powers();
-        let share = |(d, likeness): (usize, &[f32])| {
+        let columns = self.dictionary.columns(index);
+        let share = |(d, column): (usize, usize)| {
             // A delay's cell in the periodogram, with all streams, and with no alias.
-            let seen: f64 = likeness
+            let mut product = self.dictionary.products_with(column);
+            let seen: f64 = energies
                 .iter()
-                .zip(&energies)
-                .map(|(&like, energy)| f64::from(like) * energy)
+                .enumerate()
+                .map(|(other, energy)| product(other).norm_sqr() * energy)
                 .sum();
             let lobe = |(other, energy): (usize, &f64)| lobes[d.abs_diff(other)] * energy;
-            let alone: f64 = energies[self.columns(index)].iter().enumerate().map(lobe).sum();
+            let alone: f64 = energies[columns.clone()].iter().enumerate().map(lobe).sum();
             (SIDE_LOBE_SLACK * alone / seen).min(1.0) as f32
         };
-        likeness.chunks_exact(energies.len()).enumerate().map(share).collect()
+        columns.clone().enumerate().map(share).collect()
     }
 }

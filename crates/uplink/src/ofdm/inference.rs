@@ -4,7 +4,7 @@ use qchest_core::{
     Complex32, Result,
     internal::{Table, simd},
 };
-use qchest_wideband::{Fit, PilotSymbols, Precision, Solver};
+use qchest_wideband::{PilotSymbols, Posterior, Precision};
 use rayon::prelude::*;
 
 use super::{
@@ -41,28 +41,31 @@ struct Spectrum {
 }
 
 /// What is found of one group.
-pub(super) struct Posterior {
-    /// The (N, rows) observation, and its (N, K) coordinates.
+pub(super) struct Found {
+    /// The (N, rows) observation.
     pub(super) rows: Table,
-    pub(super) seen: Table,
-    pub(super) fit: Fit,
-    pub(super) solver: Solver,
+    pub(super) posterior: Posterior,
     /// The true error over that which the spectrum implies.
     pub(super) variance_factor: f32,
 }
 
-impl Posterior {
+impl Found {
     /// What the paths leave of the (N, rows) observation.
     pub(super) fn left(&self, group: &Group) -> Table {
-        let mut left = group.dictionary.expand(&self.fit.coordinates);
+        let mut left = group.dictionary.synthesise(&self.posterior.paths);
         left.combine(-1.0, 1.0, &self.rows);
         left
+    }
+
+    /// The error on the rows, over the noise variance.
+    pub(super) fn freedom(&self) -> f32 {
+        self.variance_factor * self.posterior.freedom()
     }
 }
 
 /// What is found of one window, where its noise is white.
 pub(crate) struct Solution {
-    pub(super) groups: Vec<Posterior>,
+    pub(super) groups: Vec<Found>,
     pub(super) noise: f32,
     /// The true error over that which this noise implies.
     pub(super) understatement: f32,
@@ -71,7 +74,7 @@ pub(crate) struct Solution {
 impl Solution {
     /// The error in all dimensions, over the noise variance.
     fn freedom(&self) -> f32 {
-        self.groups.iter().map(|group| group.variance_factor * group.solver.freedom()).sum()
+        self.groups.iter().map(Found::freedom).sum()
     }
 }
 
@@ -119,13 +122,12 @@ impl Inference {
 
     /// A window's (M, N) observations, without what leaks into them.
     pub(super) fn observed(&self, window: &Window, elements: &Elements) -> Table {
-        let gather = |all: &Table| {
-            Table::from_fn(window.elements.len(), all.columns(), |m, n| {
-                all.row(window.elements[m])[n]
-            })
-        };
-        let mut values = gather(&elements.values);
-        self.plan.findings.leaks.iter().for_each(|leaks| values.combine(1.0, -1.0, &gather(leaks)));
+        let mut values = elements.values.pick(&window.elements);
+        self.plan
+            .findings
+            .leaks
+            .iter()
+            .for_each(|leaks| values.combine(1.0, -1.0, &leaks.pick(&window.elements)));
         values
     }
 
@@ -153,13 +155,7 @@ impl Inference {
             }
             let odds = odds(slope);
             let mut guess = Table::zeros(observed.rows(), observed.columns());
-            add_expanded(
-                window,
-                &solution,
-                |posterior| &posterior.fit.coordinates,
-                1.0,
-                &mut guess,
-            );
+            add_paths(window, &solution, |posterior| posterior.paths.clone(), &mut guess);
             guess.combine(1.0 + odds, -odds, &message);
             let mut news = observed.clone();
             news.combine(1.0, -1.0, &guess);
@@ -179,34 +175,34 @@ impl Inference {
 
     /// From (M, N) values in white noise.
     fn solve(&self, window: &Window, values: &Table, noise: f32) -> Result<Solution> {
-        let rows: Vec<Table> =
-            window.groups.iter().map(|group| group.combiner.gather(values).transposed()).collect();
-        let seen: Vec<Table> = window
+        let look = |group: &Group| {
+            let rows = group.combiner.gather(values).transposed();
+            (group.dictionary.correlate(&rows), rows)
+        };
+        let (seen, rows): (Vec<Table>, Vec<Table>) = window.groups.par_iter().map(look).unzip();
+        let all = window
             .groups
             .iter()
-            .zip(&rows)
-            .map(|(group, rows)| group.dictionary.project(rows))
+            .enumerate()
+            .flat_map(|(g, group)| (0..group.streams.len()).map(move |index| (g, index)));
+        let firsts: Vec<(usize, usize)> =
+            all.filter(|&(g, index)| window.groups[g].streams[index].is_first).collect();
+        let telling: Vec<Table> = firsts
+            .iter()
+            .map(|&(g, index)| seen[g].part(window.groups[g].dictionary.columns(index)))
             .collect();
-        let firsts = || {
-            let all = window
-                .groups
-                .iter()
-                .enumerate()
-                .flat_map(|(g, group)| (0..group.streams.len()).map(move |index| (g, index)));
-            all.filter(|&(g, index)| window.groups[g].streams[index].is_first)
-        };
-        let telling: Vec<&Table> = firsts().map(|(g, _)| &seen[g]).collect();
-        let directions = window
-            .prior
-            .directions(&telling, window.noise.shape.as_ref().map(|shape| &shape.whitening))?;
-        let solve_all = |own: &dyn Fn(usize, usize) -> Table| {
+        let directions = window.prior.directions(
+            &Vec::from_iter(&telling),
+            window.noise.shape.as_ref().map(|shape| &shape.whitening),
+        )?;
+        let solve_all = |telling: &[Table]| {
             let mut spectra = vec![Spectrum::default(); window.members.len()];
-            for (g, index) in firsts() {
+            for (&(g, index), own) in firsts.iter().zip(telling) {
                 let group = &window.groups[g];
                 spectra[group.streams[index].member] =
-                    self.spectrum(window, (group, index), (&own(g, index), &directions), noise);
+                    self.spectrum(window, (group, index), (own, &directions), noise);
             }
-            let solve = |((group, rows), seen): ((&Group, &Table), &Table)| {
+            let solve = |(group, seen): (&Group, &Table)| {
                 let (mut joint, noise) = (
                     joint_spectrum(group, &spectra, directions.columns()),
                     with_floors(window, group, noise),
@@ -218,23 +214,16 @@ impl Inference {
                         .filter(|energy| **energy > knee)
                         .for_each(|energy| *energy = energy.sqrt() * knee.sqrt());
                 }
-                let mut solver =
-                    Solver::new(&directions, group.dictionary.responses(), joint, noise)?;
-                let fit = solver.fit(seen, self.precision);
-                let variance_factor = window
-                    .prior
-                    .variance_factor(solver.freedom() / (seen.rows() * seen.columns()) as f32);
-                Ok(Posterior {
-                    rows: rows.clone(),
-                    seen: seen.clone(),
-                    fit,
-                    solver,
-                    variance_factor,
-                })
+                Posterior::new(
+                    &group.dictionary,
+                    (seen, noise),
+                    (&directions, &joint),
+                    self.precision,
+                )
             };
-            window.groups.iter().zip(&rows).zip(&seen).map(solve).collect::<Result<Vec<_>>>()
+            window.groups.par_iter().zip(&seen).map(solve).collect::<Result<Vec<_>>>()
         };
-        let mut groups = solve_all(&|g, _| seen[g].clone())?;
+        let mut posteriors = solve_all(&telling)?;
         // With no profile to say whose a delay is, each user is seen again without the others in its group.
         let is_shared = |group: &Group| {
             group.streams.iter().any(|stream| stream.member != group.streams[0].member)
@@ -243,12 +232,20 @@ impl Inference {
             && window.prior.delays().is_none()
             && window.groups.iter().any(is_shared)
         {
-            groups = solve_all(&|g, index| without_others(&window.groups[g], index, &groups[g]))?;
+            let own = |&(g, index): &(usize, usize)| {
+                without_others(&window.groups[g], index, &rows[g], &posteriors[g])
+            };
+            posteriors = solve_all(&Vec::from_iter(firsts.iter().map(own)))?;
         }
+        let found = |((group, rows), posterior): ((&Group, Table), Posterior)| {
+            let share = posterior.freedom() / (rows.rows() * group.dictionary.dimensions()) as f32;
+            Found { rows, posterior, variance_factor: window.prior.variance_factor(share) }
+        };
+        let groups = window.groups.iter().zip(rows).zip(posteriors).map(found).collect();
         Ok(Solution { groups, noise, understatement: 1.0 })
     }
 
-    /// A user's spectrum, from the (N, K) coordinates of the stream that holds its first course.
+    /// A user's spectrum, from the (N, D) inner products with the stream that holds its first course.
     fn spectrum(
         &self,
         window: &Window,
@@ -266,7 +263,7 @@ impl Inference {
                 seen_share: 1.0,
             };
         }
-        let mut products = group.dictionary.products(seen, directions, group.columns(index));
+        let mut products = directions.adjoint().times(&seen.factor());
         if !member.own_shares.is_empty() {
             products.weigh(&member.own_shares);
         }
@@ -276,7 +273,7 @@ impl Inference {
         // Both grids are finer than what they resolve.
         let oversampling = (2 * directions.columns()) as f32 / directions.rows() as f32;
         let above_noise = (products.dot(&products) - noise * cells.len() as f32) / oversampling;
-        let spread_of_noise = noise * ((seen.rows() * seen.columns()) as f32).sqrt();
+        let spread_of_noise = noise * ((seen.rows() * group.dictionary.dimensions()) as f32).sqrt();
         let is_buried = usual * stream.strength < spread_of_noise
             && above_noise < CHANCE_ERRORS * spread_of_noise;
         let mut energy = simd::sum(&cells);
@@ -304,12 +301,17 @@ impl Inference {
         }
         for (window, solution) in self.plan.windows.iter().zip(solutions) {
             let observed = self.observed(window, elements);
-            let mut own = observed.clone();
-            add_expanded(window, solution, |posterior| &posterior.seen, -1.0, &mut own);
-            let outside = window
-                .elements
-                .len()
-                .saturating_sub(solution.groups.iter().map(|group| group.seen.columns()).sum());
+            let mut own = Table::zeros(observed.rows(), observed.columns());
+            add_paths(
+                window,
+                solution,
+                |posterior| posterior.subspace.paths(&posterior.seen),
+                &mut own,
+            );
+            own.combine(-1.0, 1.0, &observed);
+            let outside = window.elements.len().saturating_sub(
+                solution.groups.iter().map(|group| group.posterior.seen.columns()).sum(),
+            );
             let (factor, error) = shrinkage(
                 own.dot(&own),
                 elements.noise,
@@ -317,7 +319,7 @@ impl Inference {
                 CHANCE_ERRORS,
             );
             own.combine(factor, -1.0, &observed);
-            add_expanded(window, solution, |posterior| &posterior.fit.coordinates, 1.0, &mut own);
+            add_paths(window, solution, |posterior| posterior.paths.clone(), &mut own);
             for (m, &element) in window.elements.iter().enumerate() {
                 mean.row_mut(element)
                     .iter_mut()
@@ -341,7 +343,7 @@ pub(super) fn with_floors(window: &Window, group: &Group, noise: f32) -> f32 {
 
 /// The (A, all delays) spectrum of a group, from its users'.
 fn joint_spectrum(group: &Group, spectra: &[Spectrum], directions: usize) -> Vec<f32> {
-    let mut joint = Vec::with_capacity(directions * group.dictionary.responses().columns());
+    let mut joint = Vec::with_capacity(directions * group.dictionary.size());
     for direction in 0..directions {
         for stream in &group.streams {
             let Spectrum { cells, seen_share } = &spectra[stream.member];
@@ -356,30 +358,27 @@ fn joint_spectrum(group: &Group, spectra: &[Spectrum], directions: usize) -> Vec
     joint
 }
 
-/// A group's (N, K) coordinates, without the fit of all streams but one.
-fn without_others(group: &Group, index: usize, Posterior { seen, fit, .. }: &Posterior) -> Table {
-    let columns = group.columns(index);
-    let paths =
-        Table::from_fn(seen.rows(), columns.len(), |n, d| fit.paths.row(n)[columns.start + d]);
-    let mut own = paths.times(&group.dictionary.adjoint_of(columns).conjugated().factor());
-    own.combine(1.0, 1.0, seen);
-    own.combine(1.0, -1.0, &fit.coordinates);
-    own
+/// The (N, D) inner products of one stream with a group's `rows`, without the paths of all others.
+fn without_others(group: &Group, index: usize, rows: &Table, posterior: &Posterior) -> Table {
+    let (columns, mut others) = (group.dictionary.columns(index), posterior.paths.clone());
+    (0..others.rows()).for_each(|n| others.row_mut(n)[columns.clone()].fill(Complex32::ZERO));
+    let mut own = group.dictionary.synthesise(&others);
+    own.combine(-1.0, 1.0, rows);
+    group.dictionary.correlate(&own).part(columns)
 }
 
-/// Adds to a window's (M, N) values what some coordinates of each group stand for, times a factor.
-fn add_expanded(
+/// Adds to a window's (M, N) values what some `paths` of each group put there.
+fn add_paths(
     window: &Window,
     solution: &Solution,
-    coordinates: fn(&Posterior) -> &Table,
-    factor: f32,
+    paths: fn(&Posterior) -> Table,
     values: &mut Table,
 ) {
-    for (group, posterior) in window.groups.iter().zip(&solution.groups) {
+    for (group, found) in window.groups.iter().zip(&solution.groups) {
         group.combiner.add_to(
             values,
-            factor,
-            &group.dictionary.expand(coordinates(posterior)).transposed(),
+            1.0,
+            &group.dictionary.synthesise(&paths(&found.posterior)).transposed(),
         );
     }
 }

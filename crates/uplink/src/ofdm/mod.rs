@@ -5,7 +5,6 @@
 
 mod blend;
 mod channels;
-mod dictionaries;
 mod elements;
 mod grid;
 mod group;

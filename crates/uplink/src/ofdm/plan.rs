@@ -4,21 +4,23 @@ use std::{f64::consts::TAU, ops::Range, sync::Arc};
 
 use qchest_core::{
     Complex32, Complex64, Result,
-    internal::{Table, check, narrow},
+    internal::{check, narrow, row_power},
 };
 use qchest_wideband::{
-    BAD_MISFIT, Covariances, Delays, Findings, MOST_TAPS, Modes, Noise, Part, Path, PilotSymbols,
-    Profile, Region, Told, WidebandPrior,
+    Atoms, BAD_MISFIT, Covariances, Delays, Findings, MOST_TAPS, Modes, Noise, Part, Path,
+    PilotSymbols, Profile, Region, Told, WidebandPrior, fast_width,
 };
 use rayon::prelude::*;
 
-use super::{
-    dictionaries::Atoms,
-    group::{Group, Stream},
-};
+use super::group::{Group, Stream};
 
 /// All streams of a window together resolve at most about so many delays.
 const MOST_JOINT_TAPS: f64 = 400.0;
+/// A path that the survey has found takes about so many dimensions, with the faint ones around it.
+const DIMENSIONS_PER_PATH: f64 = 1.5;
+/// Where the paths take few dimensions, a window may span so many taps. Fewer windows see each path longer, which is worth 2 dB
+/// on a full carrier.
+const MOST_SPARSE_TAPS: f64 = 480.0;
 /// A window has at least so many subcarriers.
 const LEAST_WIDTH: usize = 24;
 /// A site's network serves pilots on at least this share of its band. On less, its periodogram is too blurred.
@@ -183,33 +185,35 @@ fn suits(delays: &Delays, part: &Part) -> bool {
 /// So many windows keep a part's delays few enough.
 fn windows_for(part: &Part, courses: &[Vec<Vec<Complex32>>]) -> usize {
     let width = part.region.band.len();
-    let taps = || part.profiles.iter().map(|profile| profile.span.taps(width));
+    let taps = |profile: &Profile| profile.span.taps(width);
+    let dimensions = |profile: &Profile| DIMENSIONS_PER_PATH * profile.paths.len() as f64;
     // A lone user's streams are mostly apart.
     let streams = |&user: &usize| if part.profiles.len() > 1 { courses[user].len() } else { 1 };
-    let joint: f64 = taps()
-        .zip(part.region.users.iter().map(streams))
-        .map(|(taps, streams)| taps * streams as f64)
-        .sum();
-    let wanted = (taps().fold(0.0, f64::max) / MOST_TAPS as f64).max(joint / MOST_JOINT_TAPS);
+    let most = |size: &dyn Fn(&Profile) -> f64| part.profiles.iter().map(size).fold(0.0, f64::max);
+    let load = |size: &dyn Fn(&Profile) -> f64| {
+        let users = part.profiles.iter().zip(part.region.users.iter().map(streams));
+        let joint: f64 = users.map(|(profile, streams)| size(profile) * streams as f64).sum();
+        (most(size) / MOST_TAPS as f64).max(joint / MOST_JOINT_TAPS)
+    };
+    let wanted =
+        if load(&dimensions) <= 1.0 { most(&taps) / MOST_SPARSE_TAPS } else { load(&taps) };
     (wanted.ceil() as usize).min(width / LEAST_WIDTH).max(1)
 }
 
 /// Those of a prior on some subcarriers.
-fn atoms<'a>(prior: &'a dyn WidebandPrior, band: &Range<usize>) -> Atoms<'a> {
+fn atoms(prior: &dyn WidebandPrior, band: &Range<usize>) -> Atoms {
     match prior.modes() {
-        Some(modes) => Atoms::Modes(modes, band.start - modes.band.start),
-        None => Atoms::Delays(prior.delays().map_or(band.len(), Delays::width)),
+        Some(modes) => Atoms::Modes(
+            modes.shapes.pick(&Vec::from_iter(band.clone().map(|f| f - modes.band.start))),
+        ),
+        None => Atoms::Delays {
+            length: band.len(),
+            width: prior.delays().map_or(fast_width(band.len()), Delays::width),
+        },
     }
 }
 
 impl Window {
-    /// The (subcarriers, `count`) responses to its first delays or modes.
-    pub(super) fn responses(&self, count: usize) -> Table {
-        Table::of(
-            &atoms(&*self.prior, &self.band).responses(&Vec::from_iter(0..self.band.len()), count),
-        )
-    }
-
     fn new(
         pilots: &PilotSymbols,
         (part, region, prior): Piece,
@@ -226,12 +230,13 @@ impl Window {
             let (first, count) = match (prior.delays(), prior.modes()) {
                 (Some(own), _) => (own.delay(0), own.count()),
                 (_, Some(own)) => (0.0, own.shares.len()),
-                _ => profile.span.grid(band.len()),
+                _ => profile.span.grid(fast_width(band.len())),
             };
             let gain = |f: usize| ripple.get(band.start + f).copied().unwrap_or(Complex32::ONE);
-            let ramp: Vec<Complex32> = (0..band.len())
-                .map(|f| gain(f) * narrow(Complex64::cis(-TAU * first * f as f64)))
-                .collect();
+            let step = Complex64::cis(-TAU * first);
+            let turns = std::iter::successors(Some(Complex64::ONE), |turn| Some(turn * step));
+            let ramp: Vec<Complex32> =
+                (0..band.len()).zip(turns).map(|(f, turn)| gain(f) * narrow(turn)).collect();
             let mut is_first = true;
             for course in &courses[user] {
                 let weight = |(&element, &f): (&usize, &usize)| {
@@ -239,8 +244,7 @@ impl Window {
                 };
                 let weights: Vec<Complex32> =
                     elements.iter().zip(&subcarriers).map(weight).collect();
-                let strength =
-                    weights.iter().map(|weight| f64::from(weight.norm_sqr())).sum::<f64>() as f32;
+                let strength = (row_power(&weights) * weights.len() as f64) as f32;
                 if strength > 1e-20 {
                     let is_first = std::mem::take(&mut is_first);
                     streams.push(Stream {
@@ -255,7 +259,7 @@ impl Window {
             }
             members.push(Member { user, profile: profile.clone(), ramp, own_shares: Vec::new() });
         }
-        let groups = Group::all(streams, &subcarriers, atoms(&*prior, &band))?;
+        let groups = Group::all(streams, &subcarriers, &atoms(&*prior, &band))?;
         if let Some(delays) = prior.delays().filter(|_| prior.adapts()) {
             for group in &groups {
                 for (index, stream) in
@@ -278,10 +282,10 @@ impl Window {
 
     /// About the memory that its solution takes: tables over directions or dimensions, and all streams' delays.
     fn bytes(&self) -> f64 {
-        let responses = self.groups.iter().map(|group| group.dictionary.responses());
-        responses
-            .map(|table| {
-                128.0 * (table.rows() + 4 * self.prior.antennas()) as f64 * table.columns() as f64
+        let dictionaries = self.groups.iter().map(|group| &group.dictionary);
+        dictionaries
+            .map(|own| {
+                128.0 * (own.dimensions() + 4 * self.prior.antennas()) as f64 * own.size() as f64
             })
             .sum()
     }

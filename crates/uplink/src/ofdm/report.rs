@@ -34,6 +34,8 @@ pub struct Survey {
     #[doc(hidden)]
     pub views: Vec<Option<View>>,
     noises: Vec<Stretch>,
+    /// For each user, the delays that its pilots tell apart, as shares of a symbol.
+    pub(crate) zones: Vec<[f64; 2]>,
     /// By so many places of so many the slot's subcarriers turn into ascending ones.
     pub(crate) shift: [usize; 2],
 }
@@ -89,6 +91,7 @@ impl Survey {
             signal_power: 0.0,
             views: Vec::new(),
             noises: Vec::new(),
+            zones: vec![[0.0; 2]; users],
             shift: [0, 0],
         }
     }
@@ -207,6 +210,10 @@ impl Inference {
         for (user, motion) in findings.motions.iter().enumerate() {
             let paths = || findings.of_user(user).flat_map(|(_, profile)| &profile.paths);
             let delays = || paths().map(|path| (path.delay * samples) as f32);
+            let zones = findings.of_user(user).map(|(_, profile)| profile.span.zone);
+            survey
+                .zones
+                .push(zones.reduce(|a, b| [a[0].min(b[0]), a[1].max(b[1])]).unwrap_or_default());
             survey.users.push(UserSurvey {
                 power: findings.power(user) as f32,
                 delay: paths()

@@ -1,7 +1,7 @@
 //! What a site's covariances add to the survey of a slot.
 
-use qchest_core::{Result, internal::Table};
-use qchest_wideband::{Covariances, Findings, PilotSymbols};
+use qchest_core::Result;
+use qchest_wideband::{Covariances, Findings, PilotSymbols, Subspace};
 
 use super::{elements::Elements, inference::with_floors, plan::Plan};
 
@@ -71,17 +71,22 @@ pub(crate) fn remainder(
     let (mut left, mut floors, mut spare, mut energy, mut values) = (0.0, 0.0, 0.0, 0.0, 0.0);
     for window in &plan.windows {
         let antennas = elements.values.columns();
-        let mut own = Table::from_fn(window.elements.len(), antennas, |m, n| {
-            elements.values.row(window.elements[m])[n]
-        });
+        let mut own = elements.values.pick(&window.elements);
         let size = (own.rows() * antennas) as f32;
         (energy, values, spare) = (energy + own.dot(&own), values + size, spare + size);
         for group in &window.groups {
-            let seen = group.dictionary.project(&group.combiner.gather(&own).transposed());
-            group.combiner.add_to(&mut own, -1.0, &group.dictionary.expand(&seen).transposed());
+            let (dictionary, subspace) = (&group.dictionary, Subspace::whole(&group.dictionary));
+            let seen = subspace
+                .coordinates(&dictionary.correlate(&group.combiner.gather(&own).transposed()));
+            group.combiner.add_to(
+                &mut own,
+                -1.0,
+                &dictionary.synthesise(&subspace.paths(&seen)).transposed(),
+            );
             spare -= (seen.columns() * antennas) as f32;
             floors += with_floors(window, group, 0.0)
-                * ((group.combiner.subcarriers.len() - seen.columns()) * antennas) as f32;
+                * ((group.combiner.subcarriers.len().saturating_sub(seen.columns())) * antennas)
+                    as f32;
         }
         left += own.dot(&own);
     }

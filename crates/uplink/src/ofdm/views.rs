@@ -26,7 +26,7 @@ impl Inference {
             vec![0.0; pilots.subcarriers()],
         );
         for (window, solution) in self.plan.windows.iter().zip(solutions) {
-            for (group, posterior) in window.groups.iter().zip(&solution.groups) {
+            for (group, found) in window.groups.iter().zip(&solution.groups) {
                 let is_own = |index: &usize| {
                     group.streams[*index].is_first
                         && window.members[group.streams[*index].member].user == user
@@ -37,10 +37,7 @@ impl Inference {
                 });
                 let mut strengths = vec![0.0; window.band.len()];
                 rows().for_each(|(&f, weight)| strengths[f] += weight.norm_sqr());
-                let (mut seen, left) = (
-                    along_band(&window.responses(stream.count), (group, index), posterior),
-                    posterior.left(group),
-                );
+                let (mut seen, left) = (along_band((group, index), found), found.left(group));
                 for (row, (&f, weight)) in
                     rows().enumerate().filter(|(_, (f, _))| strengths[**f] > 0.0)
                 {

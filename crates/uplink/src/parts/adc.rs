@@ -18,6 +18,9 @@ const MOST_RAISE: f32 = 16.0;
 /// It is not raised beyond this share of the input's power, where doubt would feed on itself. Chosen with the first.
 const MOST_DOUBTED_SHARE: f32 = 0.3;
 
+/// Below this gain, nothing of the input comes through: it never reaches a threshold.
+const LEAST_GAIN: f64 = 1e-6;
+
 /// Noise that is learnt changes by at most this factor in a round.
 const MOST_NOISE_STEP: f32 = 2.0;
 /// It stays above this share of the input's power, where coarse cells cannot tell it from none.
@@ -50,6 +53,8 @@ pub struct Adc {
 impl Adc {
     pub(crate) fn new(setting: &Setting, [pilots, width]: [usize; 2], are_alike: bool) -> Self {
         let quantizer = setting.link.receiver.quantizer();
+        // Without cells there is nothing to ask.
+        let asked = if quantizer.labels().is_empty() { 0 } else { width };
         Self {
             message: Message::new(pilots, width),
             are_alike,
@@ -59,15 +64,18 @@ impl Adc {
             input: 0.0,
             models: Vec::new(),
             linearised_at: [0.0; 2],
-            steps: Planes::zeros(pilots, width),
-            shrinkages: Planes::zeros(pilots, width),
+            steps: Planes::zeros(pilots, asked),
+            shrinkages: Planes::zeros(pilots, asked),
             doubt: 1.0,
         }
     }
 
     /// An empty message of the shape that it takes.
     pub(crate) fn question(&self) -> Message {
-        Message::new(self.message.variances.len(), self.width)
+        Message::new(
+            self.message.variances.len(),
+            if self.cells.is_some() { self.width } else { 0 },
+        )
     }
 
     /// Takes labels, and makes Bussgang's message: r/b is z plus white noise. `signals` has the expected power of z
@@ -110,6 +118,14 @@ impl Adc {
         );
         for (p, block) in labels.chunks_exact(self.width).enumerate() {
             linearised(block, &models[p..=p], noise, (p, &mut self.message));
+        }
+    }
+
+    /// Changes the noise in the message of [`start_from`](Self::start_from).
+    pub(crate) fn restate(&mut self, models: &[Linearization], noise: f64) {
+        self.noise = noise as f32;
+        for (variance, model) in self.message.variances.iter_mut().zip(models) {
+            *variance = (noise + distortion(model)) as f32;
         }
     }
 
@@ -217,18 +233,25 @@ fn linearised(
     noise: f64,
     (p, out): (usize, &mut Message),
 ) {
-    // Nothing of an input that never reaches a threshold comes through.
-    let gain = |model: &Linearization| model.gain.max(1e-6);
-    let undo = |(r, model): (&Complex32, &Linearization)| {
-        (r - Complex32::new(1.0, 1.0) * model.mean as f32) / gain(model) as f32
+    let undo = |r: &Complex32, model: &Linearization| {
+        (r - Complex32::new(1.0, 1.0) * model.mean as f32) / model.gain.max(LEAST_GAIN) as f32
     };
-    out.means.set(p, block.iter().zip(models.iter().cycle()).map(undo));
-    let distortion = |model: &Linearization| match model.gain < gain(model) {
-        true => 1e12,
-        false => (model.distortion() - 2.0 * model.mean.powi(2)).max(0.0) / model.gain.powi(2),
-    };
+    match models {
+        [model] => out.means.set(p, block.iter().map(|r| undo(r, model))),
+        _ => out
+            .means
+            .set(p, block.iter().zip(models.iter().cycle()).map(|(r, model)| undo(r, model))),
+    }
     out.variances[p] =
         (noise + models.iter().map(distortion).sum::<f64>() / models.len() as f64) as f32;
+}
+
+/// At the quantizer's input.
+fn distortion(model: &Linearization) -> f64 {
+    match model.gain < LEAST_GAIN {
+        true => 1e12,
+        false => (model.distortion() - 2.0 * model.mean.powi(2)).max(0.0) / model.gain.powi(2),
+    }
 }
 
 /// How a message fits the cells.

@@ -1,10 +1,6 @@
 //! The prior of the Kronecker LMMSE on one window: the eigenvectors of a site's covariance over the subcarriers.
 
-use std::{
-    hash::{DefaultHasher, Hash, Hasher},
-    ops::Range,
-    sync::Arc,
-};
+use std::{ops::Range, sync::Arc};
 
 use qchest_core::{
     Complex32, Result,
@@ -34,8 +30,6 @@ pub struct Modes {
     pub shares: Vec<f32>,
     /// The share that is white along the band.
     pub floor: f32,
-    /// A hash of the shapes.
-    pub identity: u64,
     /// The (N, N) eigenvectors over the antennas, and each one's share of the power.
     antennas: Arc<(Table, Vec<f32>)>,
 }
@@ -49,10 +43,8 @@ impl Modes {
         floor: f32,
         antennas: Arc<(Table, Vec<f32>)>,
     ) -> Self {
-        let mut hasher = DefaultHasher::new();
-        bytemuck::cast_slice::<_, u32>(shapes).hash(&mut hasher);
         let shapes = Table::from_fn(band.len(), shares.len(), |f, k| shapes[f * shares.len() + k]);
-        Self { band, shapes, shares, floor, identity: hasher.finish(), antennas }
+        Self { band, shapes, shares, floor, antennas }
     }
 
     /// Those that stand out of a sample covariance.

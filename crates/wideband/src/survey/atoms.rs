@@ -5,8 +5,8 @@
 use std::ops::Range;
 
 use qchest_core::{
-    Complex64, Geometry, Result,
-    internal::{Dft, Table, check, widen},
+    Complex32, Complex64, Geometry, Result,
+    internal::{Dft, Table, check, fast_size, simd, widen},
 };
 
 use crate::{PilotSymbols, Region};
@@ -15,6 +15,8 @@ use crate::{PilotSymbols, Region};
 const EXTRA_STEPS: usize = 96;
 /// Its size is a multiple of this, so that the usual combs repeat on it.
 const SIZE_MULTIPLE: usize = 48;
+/// Bursts are of one class if their pilots' products agree, but for a factor, to this share of their energy.
+const CLASS_TOLERANCE: f32 = 1e-12;
 /// Two atoms with this squared correlation are aliases. NR's DMRS of type 2 has 0.75.
 const ALIAS_LIKENESS: f64 = 0.64;
 /// A comb that slips by a subcarrier, as Sionna's does at DC, has aliases that are spread over so many taps to either side.
@@ -27,12 +29,22 @@ const EMPTIER_BY: f64 = 5.0;
 /// The DC subcarrier is set aside if a symbol has at least so many pilots on average.
 const LEAST_PILOTS_WITHOUT_DC: usize = 5;
 
-/// Bursts whose atoms have the same inner products.
+/// Bursts whose atoms have the same inner products, but for a factor.
 pub(super) struct Class {
-    /// Each burst's rows among the region's elements.
-    pub(super) bursts: Vec<Range<usize>>,
-    /// For each pair of users, by the difference of their steps.
+    pub(super) bursts: Vec<Burst>,
+    /// The first burst's, for each pair of users, by the difference of their steps.
     gram: Vec<Vec<Complex64>>,
+    /// What those are the FFTs of.
+    pairs: Vec<Complex32>,
+}
+
+pub(super) struct Burst {
+    /// Among the region's elements.
+    pub(super) rows: Range<usize>,
+    /// The size of its pilots over those of the class.
+    pub(super) amplitude: f64,
+    /// For each user, the (N, steps) inner products of the observations with the class's atoms.
+    pub(super) products: Vec<Table>,
 }
 
 pub(super) struct Atoms<'a> {
@@ -40,7 +52,6 @@ pub(super) struct Atoms<'a> {
     pub(super) region: &'a Region,
     /// So many steps make a symbol.
     pub(super) size: usize,
-    dft: Dft<f64>,
     /// A DC offset may lie there, so that subcarrier has no say.
     dc: Option<usize>,
     pub(super) classes: Vec<Class>,
@@ -49,56 +60,84 @@ pub(super) struct Atoms<'a> {
 }
 
 impl<'a> Atoms<'a> {
-    /// For (P·F, N) observations.
+    /// For (P·F, N) observations. A lone user's `zone` may be given, in shares of a symbol.
     pub(super) fn new(
         pilots: &'a PilotSymbols,
         region: &'a Region,
         values: &Table,
+        zone: Option<[f64; 2]>,
     ) -> Result<Self> {
         let (users, bursts) = (region.users.len(), region.bursts(pilots));
-        let size = (2 * region.band.len() + EXTRA_STEPS).next_multiple_of(SIZE_MULTIPLE);
+        let size = SIZE_MULTIPLE
+            * fast_size((2 * region.band.len() + EXTRA_STEPS).div_ceil(SIZE_MULTIPLE));
         check::memory(
             "the survey",
             16.0 * (bursts.len() * users * (users + 2 * values.columns())) as f64 * size as f64,
         )?;
         let symbols =
             region.elements.chunk_by(|&a, &b| pilots.symbol(a) == pilots.symbol(b)).count();
-        let mut atoms = Self {
-            pilots,
-            region,
-            size,
-            dft: Dft::new(Geometry::signal(size)),
-            dc: (region.elements.len() >= LEAST_PILOTS_WITHOUT_DC * symbols)
-                .then_some(pilots.subcarriers() / 2),
-            classes: Vec::new(),
-            zones: Vec::new(),
-        };
-        for burst in bursts {
-            let of_pair = |pair: usize| {
-                let other = pilots.of_user(region.users[pair % users]);
-                atoms.products(pair / users, &burst, |element| widen(other[element]))
-            };
-            let gram: Vec<_> = (0..users * users).map(of_pair).collect();
-            let tolerance =
-                1e-12 * (0..users).map(|user| gram[user * (users + 1)][0].norm_sqr()).sum::<f64>();
-            let is_same = |class: &&mut Class| {
-                class
-                    .gram
-                    .iter()
-                    .flatten()
-                    .zip(gram.iter().flatten())
-                    .all(|(a, b)| (a - b).norm_sqr() <= tolerance)
-            };
-            match atoms.classes.iter_mut().find(is_same) {
-                Some(class) => class.bursts.push(burst),
-                None => atoms.classes.push(Class { bursts: vec![burst], gram }),
-            }
+        let dc = (region.elements.len() >= LEAST_PILOTS_WITHOUT_DC * symbols)
+            .then_some(pilots.subcarriers() / 2);
+        let mut atoms = Self { pilots, region, size, dc, classes: Vec::new(), zones: Vec::new() };
+        for rows in bursts {
+            let (class, amplitude) = atoms.class_of(&rows);
+            let products =
+                (0..users).map(|user| atoms.products(user, (&rows, amplitude), values)).collect();
+            atoms.classes[class].bursts.push(Burst { rows, amplitude, products });
         }
         atoms.zones = (0..users).map(|user| atoms.zone(user)).collect();
         if users == 1 {
-            atoms.zones[0] = atoms.around_paths(values);
+            let own = atoms.zones[0].end - atoms.zones[0].start;
+            let given = zone.map(|edges| edges.map(|edge| (edge * size as f64).round() as i64));
+            atoms.zones[0] = match given.filter(|[first, end]| (1..own).contains(&(end - first))) {
+                Some([first, end]) => first..end,
+                None => atoms.around_paths(),
+            };
         }
         Ok(atoms)
+    }
+
+    /// The class of a burst, which may be a new one, and its amplitude there.
+    fn class_of(&mut self, rows: &Range<usize>) -> (usize, f64) {
+        let (users, width) = (&self.region.users, self.region.band.len());
+        let mut pairs = vec![Complex32::ZERO; users.len().pow(2) * width];
+        for (pair, line) in pairs.chunks_exact_mut(width).enumerate() {
+            let [first, second] = [pair / users.len(), pair % users.len()]
+                .map(|user| self.pilots.of_user(users[user]));
+            self.places(rows)
+                .for_each(|(element, f)| line[f] += first[element].conj() * second[element]);
+        }
+        let own: &[f32] = bytemuck::cast_slice(&pairs);
+        let energy = simd::dot(own, own);
+        for (index, class) in self.classes.iter().enumerate() {
+            let other: &[f32] = bytemuck::cast_slice(&class.pairs);
+            let factor = (energy / simd::dot(other, other)).sqrt();
+            if factor > 0.0
+                && simd::sum_pairs(own, other, |a, b| (a - factor * b).powi(2))
+                    <= CLASS_TOLERANCE * energy
+            {
+                return (index, f64::from(factor).sqrt());
+            }
+        }
+        let mut dft = Dft::new(Geometry::signal(self.size));
+        let transformed = |pair: &[Complex32]| {
+            let mut line: Vec<Complex64> = pair.iter().copied().map(widen).collect();
+            line.resize(self.size, Complex64::ZERO);
+            dft.inverse(&mut line);
+            line
+        };
+        let gram = pairs.chunks_exact(width).map(transformed).collect();
+        self.classes.push(Class { bursts: Vec::new(), gram, pairs });
+        (self.classes.len() - 1, 1.0)
+    }
+
+    /// The elements of these rows that have a say, each with its place in the band.
+    fn places(&self, rows: &Range<usize>) -> impl Iterator<Item = (usize, usize)> {
+        let all = self.region.elements[rows.clone()]
+            .iter()
+            .map(|&element| (element, self.pilots.subcarrier(element)));
+        all.filter(|(_, f)| Some(*f) != self.dc)
+            .map(|(element, f)| (element, f - self.region.band.start))
     }
 
     /// Whether a row of the region has a say.
@@ -113,7 +152,10 @@ impl<'a> Atoms<'a> {
 
     /// The place of a step in a list over the whole grid.
     pub(super) fn index(&self, step: i64) -> usize {
-        step.rem_euclid(self.size as i64) as usize
+        let size = self.size as i64;
+        // Most steps are within a turn of zero, and need no division.
+        let turned = if step < 0 { step + size } else { step };
+        (if (0..size).contains(&turned) { turned } else { step.rem_euclid(size) }) as usize
     }
 
     /// An atom's value on a row of the region.
@@ -125,34 +167,51 @@ impl<'a> Atoms<'a> {
             * Complex64::cis(-std::f64::consts::TAU * turns)
     }
 
-    /// The inner products of all atoms of the region's `user` with a signal on a burst's elements.
-    pub(super) fn products(
-        &mut self,
+    /// Those of a [`Burst`] on these rows, with this amplitude.
+    fn products(
+        &self,
         user: usize,
-        burst: &Range<usize>,
-        signal: impl Fn(usize) -> Complex64,
-    ) -> Vec<Complex64> {
-        let (mut line, own) =
-            (vec![Complex64::ZERO; self.size], self.pilots.of_user(self.region.users[user]));
-        for element in
-            burst.clone().filter(|&row| self.counts(row)).map(|row| self.region.elements[row])
-        {
-            line[self.pilots.subcarrier(element) - self.region.band.start] +=
-                widen(own[element]).conj() * signal(element);
+        (rows, amplitude): (&Range<usize>, f64),
+        values: &Table,
+    ) -> Table {
+        let (own, scale) = (self.pilots.of_user(self.region.users[user]), amplitude.recip() as f32);
+        let mut lines = Table::zeros(values.columns(), self.size);
+        let taps: Vec<_> = self
+            .places(rows)
+            .map(|(element, f)| (values.row(element), f, own[element].conj() * scale))
+            .collect();
+        let mut dft = Dft::new(Geometry::signal(self.size));
+        for n in 0..values.columns() {
+            let line = lines.row_mut(n);
+            taps.iter().for_each(|&(values, f, tap)| line[f] += tap * values[n]);
+            dft.inverse(line);
         }
-        self.dft.inverse(&mut line);
-        line
+        lines
     }
 
-    /// The channel along the band of paths at these steps, with these gains.
+    /// A user's products in all bursts, with the class of each.
+    pub(super) fn snapshots(&self, user: usize) -> impl Iterator<Item = (usize, &[Complex32])> {
+        let bursts = self
+            .classes
+            .iter()
+            .enumerate()
+            .flat_map(|(index, class)| class.bursts.iter().map(move |burst| (index, burst)));
+        bursts.flat_map(move |(class, burst)| {
+            let products = &burst.products[user];
+            (0..products.rows()).map(move |n| (class, products.row(n)))
+        })
+    }
+
+    /// Writes the channel along the band of paths at these steps, with these gains, to the start of a `line` over the whole grid.
     pub(super) fn channel(
-        &mut self,
-        paths: impl Iterator<Item = (i64, Complex64)>,
-    ) -> Vec<Complex64> {
-        let mut line = vec![Complex64::ZERO; self.size];
+        &self,
+        paths: impl Iterator<Item = (i64, Complex32)>,
+        dft: &mut Dft<f32>,
+        line: &mut [Complex32],
+    ) {
+        line.fill(Complex32::ZERO);
         paths.for_each(|(step, gain)| line[self.index(step)] += gain);
-        self.dft.forward(&mut line);
-        line
+        dft.forward(line);
     }
 
     /// The inner products of two users' atoms in a class, by the index of the first one's step less the second one's.
@@ -190,7 +249,9 @@ impl<'a> Atoms<'a> {
                         && (lag - spread..=lag + spread).all(|near| likeness(near) < 2.0 * own)
                         && around(other, lag) > ALIAS_LIKENESS * most_around
                 };
-                own > likeness(lag - 1)
+                // Either kind of alias has at least this.
+                2.0 * (2 * spread + 1) as f64 * own > ALIAS_LIKENESS * most
+                    && own > likeness(lag - 1)
                     && own >= likeness(lag + 1)
                     && (own > ALIAS_LIKENESS * most || is_spread())
             };
@@ -206,28 +267,23 @@ impl<'a> Atoms<'a> {
     }
 
     /// A lone user's zone, moved to its strongest path. That is taken as near to zero as its aliases allow.
-    fn around_paths(&mut self, values: &Table) -> Range<i64> {
+    fn around_paths(&self) -> Range<i64> {
         let mut powers = vec![0.0; self.size];
-        let bursts: Vec<_> = self.classes.iter().flat_map(|class| class.bursts.clone()).collect();
-        for burst in &bursts {
-            for n in 0..values.columns() {
-                let products = self.products(0, burst, |element| widen(values.row(element)[n]));
-                powers
-                    .iter_mut()
-                    .zip(products)
-                    .for_each(|(sum, product)| *sum += product.norm_sqr());
-            }
+        for (_, products) in self.snapshots(0) {
+            simd::add_powers(&mut powers, 1.0, products);
         }
         let length = self.zones[0].end - self.zones[0].start;
         let steps = -length / 2..length - length / 2;
-        let power = |step: i64| powers[self.index(step)];
+        let power = |step: i64| f64::from(powers[self.index(step)]);
         let strongest = steps.max_by(|&a, &b| power(a).total_cmp(&power(b))).unwrap_or(0);
         // The zone must not cut through paths.
         let (usual, reach) = (strongest + self.zones[0].start, length / CUTS);
         let at_cut = |cut: i64| (cut - reach..=cut + reach).map(power).sum::<f64>();
         let cuts = (1..CUTS).map(|index| strongest - index * length / CUTS);
-        let emptiest = cuts.min_by(|&a, &b| at_cut(a).total_cmp(&at_cut(b))).unwrap_or(usual);
-        let first = if at_cut(usual) > EMPTIER_BY * at_cut(emptiest) { emptiest } else { usual };
+        let emptiest = cuts.map(|cut| (cut, at_cut(cut))).min_by(|a, b| a.1.total_cmp(&b.1));
+        let first = emptiest
+            .filter(|(_, power)| at_cut(usual) > EMPTIER_BY * power)
+            .map_or(usual, |(cut, _)| cut);
         first..first + length
     }
 }

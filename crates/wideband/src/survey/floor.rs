@@ -12,7 +12,7 @@ use qchest_core::{
 
 use super::{
     motion::Looks,
-    trace::{Trace, energy},
+    trace::{Trace, energies},
 };
 use crate::{Combiner, PilotSymbols};
 
@@ -72,11 +72,10 @@ pub(super) fn exceeds(measured: f64, values: f64, (nominal, uncertain): (f64, f6
 
 /// The mean power of the elements that seem to be empty, and the number of their values.
 pub(super) fn empty_level(pilots: &PilotSymbols, values: &Table) -> Option<(f64, f64)> {
-    let is_free = |&element: &usize| !(0..pilots.users()).any(|user| pilots.sends(user, element));
-    let mut energies: Vec<f64> =
-        (0..pilots.elements()).filter(is_free).map(|element| energy(values, &[element])).collect();
-    energies.sort_by(f64::total_cmp);
-    let median = *energies.get(energies.len() / 2)?;
+    let mut energies =
+        Some(energies(&values.pick(&pilots.free()))).filter(|all| !all.is_empty())?;
+    let middle = energies.len() / 2;
+    let median = *energies.select_nth_unstable_by(middle, f64::total_cmp).1;
     energies.retain(|&energy| energy <= EMPTY_WITHIN * median);
     let count = (energies.len() * values.columns()) as f64;
     Some((energies.iter().sum::<f64>() / count, count))
@@ -92,7 +91,7 @@ impl Rest {
         (told, uncertain): (Option<f64>, f64),
         empty: Option<(f64, f64)>,
     ) -> Self {
-        let (antennas, level) = (trace.residual.columns(), trace.level());
+        let (antennas, level) = (trace.residual.columns(), trace.level);
         let elements: Vec<usize> =
             trace.rows.iter().map(|&row| trace.region.elements[row]).collect();
         let all = Self {
@@ -100,9 +99,7 @@ impl Rest {
             floor: 0.0,
             faint_floor: 0.0,
             proof: Proof::Whole,
-            residual: Table::from_fn(elements.len(), antennas, |m, n| {
-                trace.residual.row(trace.rows[m])[n]
-            }),
+            residual: trace.left.clone(),
             spare: trace.spare,
             subcarriers: elements.iter().map(|&element| pilots.subcarrier(element)).collect(),
         };
@@ -111,9 +108,7 @@ impl Rest {
             let turns: Vec<Complex32> = pilots.symbols().iter().map(turn).collect();
             elements
                 .iter()
-                .map(|&element| {
-                    pilots.of_user(user)[element] * turns[element / pilots.subcarriers()]
-                })
+                .map(|&element| pilots.of_user(user)[element] * turns[pilots.row(element)])
                 .collect()
         };
         let streams: Vec<_> = trace.region.users.iter().map(of_user).collect();
@@ -149,14 +144,12 @@ impl Rest {
         let mut residual = all.residual.clone();
         combiner.add_to(&mut residual, -1.0, &combiner.gather(&all.residual));
         let spare = trace.spare * (1.0 - steady_share);
-        let noise = (energy(&residual, &Vec::from_iter(0..elements.len()))
-            / (spare * antennas as f64))
-            .max(1e-9 * level);
+        let energies = energies(&residual);
+        let noise = (energies.iter().sum::<f64>() / (spare * antennas as f64)).max(1e-9 * level);
         let steady = (level - (1.0 - steady_share) * noise) / steady_share;
         // An interferer's symbol is one value for all antennas, however its direction turns along the band.
-        let energies = || (0..elements.len()).map(|row| energy(&residual, &[row]));
-        let spread = elements.len() as f64 * energies().map(|each| each * each).sum::<f64>()
-            / energies().sum::<f64>().powi(2)
+        let spread = elements.len() as f64 * energies.iter().map(|each| each * each).sum::<f64>()
+            / energies.iter().sum::<f64>().powi(2)
             - 1.0;
         let values = values.min(trace.spare / spread.clamp(0.0, MOST_SPREAD));
         let evidence =

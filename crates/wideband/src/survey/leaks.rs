@@ -3,10 +3,13 @@
 
 use std::f32::consts::TAU;
 
-use qchest_core::{Complex32, internal::Table};
+use qchest_core::{
+    Complex32, Geometry,
+    internal::{Dft, Table},
+};
 
 use super::trace::Trace;
-use crate::{PilotSymbols, Transform};
+use crate::{PilotSymbols, fast_width};
 
 /// A DC offset counts from so many nats.
 const LEAST_DC_EVIDENCE: f64 = 8.0;
@@ -33,10 +36,11 @@ pub(super) fn dc_offset(
     let (mut rows, mut noise, mut independence) = (Vec::new(), 0.0f64, 1.0f64);
     let mut sent = Vec::new();
     for trace in traces {
-        for row in (0..trace.residual.rows()).filter(|row| trace.rows.binary_search(row).is_err()) {
+        let mut counted = trace.rows.iter().peekable();
+        for row in (0..trace.residual.rows()).filter(|row| counted.next_if_eq(&row).is_none()) {
             rows.push(trace.residual.row(row));
             sent.push(pilots.of_user(trace.region.users[0])[trace.region.elements[row]]);
-            noise = noise.max(trace.level() * (1.0 + LEVERAGE_MARGIN * trace.leverage));
+            noise = noise.max(trace.level * (1.0 + LEVERAGE_MARGIN * trace.leverage));
             independence = independence.min(trace.independence);
         }
     }
@@ -60,12 +64,13 @@ pub(super) fn dc_offset(
         .iter()
         .flat_map(|trace| &trace.users)
         .map(|user| f64::from(user.fitted.dot(&user.fitted)));
-    let channel = fitted.sum::<f64>()
-        / traces.iter().map(|trace| trace.residual.rows()).sum::<usize>() as f64;
-    let is_too_large_for_a_spike = !has_floor && energy(&mean) > LARGEST_SPIKE * channel;
+    let channel = || {
+        fitted.sum::<f64>() / traces.iter().map(|trace| trace.residual.rows()).sum::<usize>() as f64
+    };
+    let is_too_large_for_a_spike = || !has_floor && energy(&mean) > LARGEST_SPIKE * channel();
     let usual = ((rows.len() - 1) * antennas) as f64 * noise;
     (is_evident
-        && (is_proved || is_too_large_for_a_spike)
+        && (is_proved || is_too_large_for_a_spike())
         && unsteady <= 3.0 * usual + MOST_UNSTEADY_SHARE * steady)
         .then_some(mean)
 }
@@ -77,59 +82,65 @@ pub(super) struct Leakage {
     pub(super) standard_error: f64,
 }
 
-/// If a user's pilots leak into their neighbours, adds that to the (P·F, N) `leaks`.
+/// If a user's pilots leak into their neighbours: the offset, and the (P·F, N) leaks.
 ///
 /// To first order, an offset of ε subcarriers multiplies a symbol by 1 + j2πε·t, with t from −½ to ½.
 pub(super) fn leakage(
-    (pilots, transform): (&PilotSymbols, &mut Transform),
+    pilots: &PilotSymbols,
     traces: &[Trace],
     user: usize,
-    leaks: &mut Table,
-) -> Option<Leakage> {
-    let (subcarriers, antennas) = (pilots.subcarriers(), leaks.columns());
-    let mut slope = vec![Complex32::ZERO; pilots.elements() * antennas];
-    for trace in traces {
-        let Ok(index) = trace.region.users.binary_search(&user) else { continue };
-        for (row, element) in trace.region.elements.iter().enumerate() {
-            slope[element * antennas..][..antennas]
-                .copy_from_slice(trace.users[index].fitted.row(row));
+) -> Option<(Leakage, Table)> {
+    let (size, antennas) = (fast_width(pilots.subcarriers()), traces.first()?.residual.columns());
+    // For each antenna, all pilot symbols one after another.
+    let mut slopes = Table::zeros(antennas, pilots.symbols().len() * size);
+    let place = |element: usize| pilots.row(element) * size + pilots.subcarrier(element);
+    let mut dft = Dft::new(Geometry::signal(size));
+    let ramp: Vec<f32> =
+        (0..size).map(|t| TAU * ((t as f32 + 0.5) / size as f32 - 0.5) / size as f32).collect();
+    let places: Vec<Vec<usize>> = traces
+        .iter()
+        .map(|trace| trace.region.elements.iter().copied().map(place).collect())
+        .collect();
+    for n in 0..antennas {
+        let line = slopes.row_mut(n);
+        for (trace, places) in traces.iter().zip(&places) {
+            let Ok(index) = trace.region.users.binary_search(&user) else { continue };
+            places
+                .iter()
+                .enumerate()
+                .for_each(|(row, &at)| line[at] = trace.users[index].fitted.row(row)[n]);
+        }
+        for symbol in line.chunks_exact_mut(size) {
+            dft.inverse(symbol);
+            symbol
+                .iter_mut()
+                .zip(&ramp)
+                .for_each(|(x, ramp)| *x = Complex32::new(-x.im, x.re) * ramp);
+            dft.forward(symbol);
         }
     }
-    for symbol in slope.chunks_exact_mut(subcarriers * antennas) {
-        transform.to_time(symbol);
-        for (t, sample) in symbol.chunks_exact_mut(antennas).enumerate() {
-            let factor = Complex32::I * TAU * ((t as f32 + 0.5) / subcarriers as f32 - 0.5);
-            sample.iter_mut().for_each(|x| *x *= factor);
-        }
-        transform.to_frequency(symbol);
-    }
+    let lines: Vec<_> = (0..antennas).map(|n| slopes.row(n)).collect();
     let (mut sum, mut squares, mut energy) = (0.0, 0.0, 0.0);
-    for trace in traces {
+    for (trace, places) in traces.iter().zip(&places) {
+        // The paths have taken up their share of the leakage.
+        let share = trace.spare / trace.rows.len() as f64;
         for &row in &trace.rows {
-            let own = &slope[trace.region.elements[row] * antennas..][..antennas];
-            let term = f64::from(
-                own.iter()
-                    .zip(trace.residual.row(row))
-                    .map(|(a, r)| (a.conj() * r).re)
-                    .sum::<f32>(),
-            );
-            sum += term;
-            squares += term * term;
-            // The paths have taken up their share of the leakage.
-            energy += f64::from(own.iter().map(Complex32::norm_sqr).sum::<f32>()) * trace.spare
-                / trace.rows.len() as f64;
+            let (mut term, mut own) = (0.0, 0.0);
+            for (line, left) in lines.iter().zip(trace.residual.row(row)) {
+                term += (line[places[row]].conj() * left).re;
+                own += line[places[row]].norm_sqr();
+            }
+            sum += f64::from(term);
+            squares += f64::from(term).powi(2);
+            energy += f64::from(own) * share;
         }
     }
     if sum * sum <= LEAST_LEAKAGE_ERRORS.powi(2) * squares {
         return None;
     }
     let offset = sum / energy;
-    for (element, own) in slope.chunks_exact(antennas).enumerate() {
-        leaks
-            .row_mut(element)
-            .iter_mut()
-            .zip(own)
-            .for_each(|(leak, slope)| *leak += slope * offset as f32);
-    }
-    Some(Leakage { offset, standard_error: squares.sqrt() / energy })
+    let leaks = Table::from_fn(pilots.elements(), antennas, |element, n| {
+        lines[n][place(element)] * offset as f32
+    });
+    Some((Leakage { offset, standard_error: squares.sqrt() / energy }, leaks))
 }

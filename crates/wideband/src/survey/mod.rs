@@ -8,6 +8,7 @@
 //! 6. All that is held against what was told, which gives the misfit.
 
 mod atoms;
+mod candidates;
 mod findings;
 mod floor;
 mod leaks;
@@ -24,12 +25,15 @@ use floor::Rest;
 use leaks::Leakage;
 use motion::Evidence;
 pub use motion::Motion;
-use qchest_core::{Result, internal::Table};
+use qchest_core::{
+    Result,
+    internal::{Table, linalg},
+};
 use rayon::prelude::*;
 pub use span::{Path, Span};
 use trace::Trace;
 
-use crate::{Noise, PilotSymbols, Region, Shape, Transform};
+use crate::{Noise, PilotSymbols, Region, Shape};
 
 /// The noise is taken to be at least this share of the slot's power, which is an SNR of 60 dB.
 const LEAST_NOISE_SHARE: f64 = 1e-6;
@@ -44,38 +48,48 @@ impl Findings {
     /// Surveys (P·F, N) observations of these pilots.
     pub fn survey(pilots: &PilotSymbols, values: &Table, told: &Told) -> Result<Self> {
         let regions = Region::of_allocations(pilots);
-        let elements: Vec<usize> =
-            regions.iter().flat_map(|region| region.elements.clone()).collect();
-        let power = trace::energy(values, &elements) / (elements.len() * values.columns()) as f64;
+        let (energies, elements) =
+            (trace::energies(values), || regions.iter().flat_map(|region| &region.elements));
+        let power = elements().map(|&element| energies[element]).sum::<f64>()
+            / (elements().count() * values.columns()) as f64;
         let least = (LEAST_NOISE_SHARE * power).max(1e-20);
         let trace_all = |values: &Table| {
-            let each =
-                regions.par_iter().map(|region| Trace::all(pilots, region.clone(), values, least));
+            let each = regions
+                .par_iter()
+                .map(|region| Trace::all(pilots, region.clone(), values, (least, told.zone)));
             Ok(each.collect::<Result<Vec<_>>>()?.into_iter().flatten().collect::<Vec<_>>())
         };
         let mut traces: Vec<Trace> = trace_all(values)?;
 
-        let mut leaks = Table::zeros(values.rows(), values.columns());
-        let mut transform = Transform::new(pilots.subcarriers());
-        let leakages: Vec<Option<Leakage>> = (0..pilots.users())
-            .map(|user| leaks::leakage((pilots, &mut transform), &traces, user, &mut leaks))
-            .collect();
+        let (mut leaks, mut leakages) = (None, vec![None; pilots.users()]);
+        let no_leaks = || Table::zeros(values.rows(), values.columns());
+        // Each user's take as much memory as the observations, so only a few are sought at a time.
+        let users = Vec::from_iter((0..pilots.users()).filter(|_| told.zone.is_none()));
+        for users in users.chunks(rayon::current_num_threads()) {
+            let found: Vec<_> = users
+                .par_iter()
+                .map(|&user| Some((user, leaks::leakage(pilots, &traces, user)?)))
+                .collect();
+            for (user, (leakage, own)) in found.into_iter().flatten() {
+                leakages[user] = Some(leakage);
+                leaks.get_or_insert_with(no_leaks).combine(1.0, 1.0, &own);
+            }
+        }
         // Weak paths show only once the leakage is gone and the noise is white.
-        let rows: Vec<_> = traces
+        let mut scatter = linalg::zeros(values.columns(), values.columns());
+        traces
             .iter()
-            .flat_map(|trace| trace.rows.iter().map(|&row| trace.residual.row(row)))
-            .collect();
-        let residuals = Table::from_fn(rows.len(), values.columns(), |m, n| rows[m][n]);
+            .for_each(|trace| linalg::add_scaled(&mut scatter, 1.0, &trace.left.scatter()));
         let spare: f64 = traces.iter().map(|trace| trace.spare).sum();
-        let level = f64::from(residuals.dot(&residuals)) / (spare * values.columns() as f64);
+        let level = scatter.trace() / (spare * values.columns() as f64);
         let shape = if may_have_colour(level, told, least) {
-            Shape::of_residuals(&residuals, spare)?
+            Shape::of_scatter(&scatter, spare)?
         } else {
             None
         };
         if shape.is_some() || leakages.iter().any(Option::is_some) {
             let mut cleaned = values.clone();
-            cleaned.combine(1.0, -1.0, &leaks);
+            leaks.iter().for_each(|leaks| cleaned.combine(1.0, -1.0, leaks));
             traces =
                 trace_all(&shape.as_ref().map(|shape| shape.whiten(&cleaned)).unwrap_or(cleaned))?;
             shape.iter().for_each(|shape| traces.iter_mut().for_each(|trace| trace.colour(shape)));
@@ -88,25 +102,36 @@ impl Findings {
             survey.rests(&Vec::from_iter(offsets.iter().map(|(offset, _)| *offset)), values);
         let has_floor = rests.iter().any(|rest| rest.floor > rest.noise);
         let dc_offset = leaks::dc_offset(pilots, &survey.traces, has_floor);
-        for element in (pilots.subcarriers() / 2..values.rows()).step_by(pilots.subcarriers()) {
-            leaks
-                .row_mut(element)
-                .iter_mut()
-                .zip(dc_offset.iter().flatten())
-                .for_each(|(leak, offset)| *leak += offset);
+        if let Some(offsets) = &dc_offset {
+            let leaks = leaks.get_or_insert_with(no_leaks);
+            for element in (pilots.subcarriers() / 2..values.rows()).step_by(pilots.subcarriers()) {
+                leaks
+                    .row_mut(element)
+                    .iter_mut()
+                    .zip(offsets)
+                    .for_each(|(leak, offset)| *leak += offset);
+            }
         }
-        let (levels, noises) = survey.noises(&rests)?;
+        let pools = survey.pools(&rests);
+        let mut levels = vec![0.0; rests.len()];
+        pools
+            .iter()
+            .for_each(|(pool, level)| pool.iter().for_each(|&index| levels[index] = *level));
         let motion = |user: usize| survey.motion(user, &levels, offsets[user], leakages[user]);
+        let (noises, motions) = rayon::join(
+            || survey.noises(&rests, &pools),
+            || (0..pilots.users()).into_par_iter().map(motion).collect::<Result<_>>(),
+        );
         let mut findings = Self {
             parts: survey
                 .traces
                 .iter()
                 .zip(&rests)
-                .zip(noises)
+                .zip(noises?)
                 .map(|((trace, rest), noise)| survey.part((trace, rest), noise, values))
                 .collect::<Result<_>>()?,
-            motions: (0..pilots.users()).map(motion).collect::<Result<_>>()?,
-            leaks: (leaks.dot(&leaks) > 0.0).then_some(leaks),
+            motions: motions?,
+            leaks,
             dc_offset,
             misfit: 0.0,
             cause: Cause::Pilots,
@@ -172,7 +197,7 @@ impl Survey<'_> {
             return (offset, 0.0);
         }
         if self.evidence(user) > misfit::EVEN_EVIDENCE {
-            return Motion::offset(&self.looks(user, |index| self.traces[index].level()));
+            return Motion::offset(&self.looks(user, |index| self.traces[index].level));
         }
         let looks: Vec<_> = self
             .places(user)
@@ -188,12 +213,14 @@ impl Survey<'_> {
 
     /// The level that is told, unless data adds to it on a trace's elements.
     fn told_noise(&self, trace: &Trace) -> Option<f64> {
-        let collides = trace
-            .region
-            .elements
-            .iter()
-            .any(|&element| self.told.has_data.get(element) == Some(&true));
-        let variances = self.told.noise.as_ref().filter(|_| !collides)?;
+        let collides = || {
+            trace
+                .region
+                .elements
+                .iter()
+                .any(|&element| self.told.has_data.get(element) == Some(&true))
+        };
+        let variances = self.told.noise.as_ref().filter(|_| !collides())?;
         Some((f64::from(variances.iter().sum::<f32>()) / variances.len() as f64).max(self.least))
     }
 
@@ -212,11 +239,11 @@ impl Survey<'_> {
                 empty,
             )
         };
-        self.traces.iter().map(rest).collect()
+        self.traces.par_iter().map(rest).collect()
     }
 
-    /// Each trace's level as it is measured, and its noise as it is used. Those that are alike are taken together.
-    fn noises(&self, rests: &[Rest]) -> Result<(Vec<f64>, Vec<Arc<Noise>>)> {
+    /// The traces whose noise is alike, with its level as it is measured.
+    fn pools(&self, rests: &[Rest]) -> Vec<(Vec<usize>, f64)> {
         let mut sorted: Vec<f64> = rests.iter().map(|rest| rest.noise.max(self.least)).collect();
         sorted.sort_by(f64::total_cmp);
         let is_usual = |&index: &usize| {
@@ -226,12 +253,20 @@ impl Survey<'_> {
                 < POOLING_ERRORS * (2.0 / values).sqrt() + 0.1
         };
         let (usual, others): (Vec<usize>, Vec<usize>) = (0..rests.len()).partition(is_usual);
-        let (mut levels, mut noises) = (vec![0.0; rests.len()], vec![None; rests.len()]);
-        for pool in others.chunks(1).chain([&usual[..]]) {
+        let with_level = |pool: &[usize]| {
             let members = || pool.iter().map(|&index| &rests[index]);
-            let spare: f64 = members().map(|rest| rest.spare).sum();
-            let level = (members().map(|rest| rest.spare * rest.noise).sum::<f64>() / spare)
-                .max(self.least);
+            let level = members().map(|rest| rest.spare * rest.noise).sum::<f64>()
+                / members().map(|rest| rest.spare).sum::<f64>();
+            (pool.into(), level.max(self.least))
+        };
+        others.chunks(1).chain([&usual[..]]).map(with_level).collect()
+    }
+
+    /// Each trace's noise as it is used.
+    fn noises(&self, rests: &[Rest], pools: &[(Vec<usize>, f64)]) -> Result<Vec<Arc<Noise>>> {
+        let mut noises = vec![None; rests.len()];
+        for &(ref pool, level) in pools {
+            let members = || pool.iter().map(|&index| &rests[index]);
             let may_colour = |level: f64| may_have_colour(level, self.told, self.least);
             let mut found = Noise::white(level as f32);
             let is_noise_alone = members().all(|rest| rest.proof != floor::Proof::Lacking);
@@ -239,17 +274,15 @@ impl Survey<'_> {
                 && is_noise_alone
                 && pool.iter().any(|&index| self.told_noise(&self.traces[index]).is_none())
             {
-                let rows: Vec<_> = members()
-                    .flat_map(|rest| (0..rest.residual.rows()).map(|row| rest.residual.row(row)))
-                    .collect();
                 let subcarriers: Vec<usize> =
-                    members().flat_map(|rest| rest.subcarriers.clone()).collect();
-                let residuals = Table::from_fn(rows.len(), rows[0].len(), |m, n| rows[m][n]);
+                    members().flat_map(|rest| &rest.subcarriers).copied().collect();
+                let residuals =
+                    Table::stacked(&Vec::from_iter(members().map(|rest| &rest.residual)));
+                let spare = members().map(|rest| rest.spare).sum();
                 found = Noise::of_residuals(level as f32, &residuals, &subcarriers, spare)?;
             }
             let found = Arc::new(found);
             for &index in pool {
-                levels[index] = level;
                 noises[index] =
                     Some(match (self.told_noise(&self.traces[index]), &self.told.noise) {
                         (Some(level), Some(variances)) if may_colour(level) => {
@@ -260,7 +293,7 @@ impl Survey<'_> {
                     });
             }
         }
-        Ok((levels, noises.into_iter().flatten().collect()))
+        Ok(noises.into_iter().flatten().collect())
     }
 
     /// As the slot shows it, with each trace's measured noise.
@@ -311,7 +344,7 @@ impl Survey<'_> {
                 / elements.len() as f64
         };
         let weighing =
-            noise.for_faint_antennas(&Vec::from_iter((0..values.columns()).map(of_antenna)))?;
+            noise.for_faint_antennas(|| (0..values.columns()).map(of_antenna).collect())?;
         Ok(Part {
             region: trace.region.clone(),
             weighing: weighing.map_or_else(|| noise.clone(), Arc::new),

@@ -7,7 +7,7 @@ use std::f64::consts::TAU;
 
 use qchest_core::{
     Complex32, Complex64, Matrix, Result,
-    internal::{Table, linalg::Eigen, narrow, widen},
+    internal::{Table, linalg::Eigen, narrow, row_power, simd, widen},
 };
 
 use crate::PilotSymbols;
@@ -173,7 +173,7 @@ impl Motion {
                 each.looks.energy(k) * times.len() as f64 / (each.level * gain)
             };
             highest_snr = noise_gains.iter().enumerate().map(snr).fold(highest_snr, f64::max);
-            if times.len() > 1 {
+            if times.len() > 1 && !noise_gains.is_empty() {
                 let antennas = bursts[0].columns();
                 let turns: Vec<Complex32> =
                     times.iter().map(|time| narrow(Complex64::cis(-TAU * offset * time))).collect();
@@ -228,22 +228,30 @@ impl Motion {
 
     /// A user's channel as a few independent ones, each with a *course* over the slot's symbols.
     ///
-    /// They are the Karhunen–Loève expansion on the user's pilot symbols, the steadiest first, carried to all symbols by the
-    /// conditional mean. At a symbol, their squares sum to the share of the channel that the pilots decide.
+    /// They are the Karhunen–Loève expansion on the user's pilot symbols, each weighed by its energy so that the pilots keep the
+    /// courses apart. The steadiest is first, and the conditional mean carries them to all symbols.
+    /// At a symbol, their squares sum to the share of the channel that the pilots decide.
     pub fn courses(&self, pilots: &PilotSymbols, user: usize) -> Result<Vec<Vec<Complex32>>> {
         let own = pilots.symbols_of(user);
+        let energy = |s: &usize| {
+            let row = pilots.symbols().partition_point(|other| other < s);
+            row_power(&pilots.of_user(user)[row * pilots.subcarriers()..][..pilots.subcarriers()])
+        };
+        let energies: Vec<f64> = own.iter().map(energy).collect();
+        let mean = energies.iter().sum::<f64>() / own.len() as f64;
+        let sizes: Vec<f64> = energies.iter().map(|energy| (energy / mean).sqrt()).collect();
         let by_lag: Vec<f64> =
             (0..pilots.slot_symbols()).map(|lag| self.correlation(lag as f64)).collect();
         let Eigen { values, vectors } =
             Eigen::new(&Matrix::from_fn(own.len(), own.len(), |i, j| {
-                by_lag[own[i].abs_diff(own[j])].into()
+                (sizes[i] * sizes[j] * by_lag[own[i].abs_diff(own[j])]).into()
             }))?;
         let course = |j: usize| {
             let at = |s: usize| {
                 let sum: Complex64 = own
                     .iter()
                     .enumerate()
-                    .map(|(i, &other)| by_lag[s.abs_diff(other)] * vectors[(i, j)])
+                    .map(|(i, &other)| sizes[i] * by_lag[s.abs_diff(other)] * vectors[(i, j)])
                     .sum();
                 narrow(sum / values[j].sqrt() * Complex64::cis(TAU * self.offset * s as f64))
             };
@@ -253,7 +261,8 @@ impl Motion {
         let mut kept: Vec<usize> =
             (0..own.len()).take_while(|&j| j == 0 || values[j] > least).collect();
         let steadiness = |j: usize| {
-            values[j] * (0..own.len()).map(|i| vectors[(i, j)]).sum::<Complex64>().norm_sqr()
+            values[j]
+                * (0..own.len()).map(|i| sizes[i] * vectors[(i, j)]).sum::<Complex64>().norm_sqr()
         };
         kept.sort_by(|&a, &b| steadiness(b).total_cmp(&steadiness(a)));
         Ok(kept.into_iter().map(course).collect())
@@ -261,7 +270,7 @@ impl Motion {
 }
 
 impl Evidence<'_> {
-    /// Of the (K·N, bursts) looks without their offset, under a largest Doppler shift.
+    /// Of the (K·N, bursts) looks without their offset, under a largest Doppler shift, but for a constant.
     fn log_likelihood(&self, steadied: &Table, shift: f64) -> Result<f64> {
         let Looks { times, bursts, noise_gains } = self.looks;
         let correlation = |i: usize, j: usize| libm::j0(TAU * shift * (times[i] - times[j])).into();
@@ -269,30 +278,52 @@ impl Evidence<'_> {
             Eigen::new(&Matrix::from_fn(times.len(), times.len(), correlation))?;
         let (energies, antennas) =
             (steadied.times(&Table::of(&vectors).factor()).powers(), bursts[0].columns());
-        let mut log = 0.0;
-        for (energies, gain) in energies.chunks_exact(antennas * times.len()).zip(noise_gains) {
-            let noise = self.level * gain;
-            let along = |j: usize| {
-                f64::from(energies[j..].iter().step_by(times.len()).sum::<f32>()) / antennas as f64
-            };
-            let pairs: Vec<(f64, f64)> =
-                values.iter().enumerate().map(|(j, value)| (value.max(0.0), along(j))).collect();
-            // Each shift gets the signal power that suits it best. One for all would let a faded path speak for motion.
-            let mut signal =
-                pairs.iter().map(|(_, energy)| energy).sum::<f64>() / pairs.len() as f64;
-            for _ in 0..POWER_ROUNDS {
-                let [shown, expected] =
-                    pairs.iter().fold([0.0; 2], |[shown, expected], (value, energy)| {
-                        let weight = value / (signal * value + noise).powi(2);
-                        [shown + weight * (energy - noise), expected + weight * value]
-                    });
-                signal = (shown / expected).max(0.0);
+        // Along each eigenvector, each dimension's energy on one antenna over its noise.
+        let count = noise_gains.len();
+        let mut snrs = vec![0.0; times.len() * count];
+        for (k, (energies, gain)) in
+            energies.chunks_exact(antennas * times.len()).zip(noise_gains).enumerate()
+        {
+            let scale = (antennas as f64 * self.level * gain).recip();
+            for j in 0..times.len() {
+                snrs[j * count + k] =
+                    (f64::from(energies[j..].iter().step_by(times.len()).sum::<f32>()) * scale)
+                        as f32;
             }
-            let term = |(value, energy): &(f64, f64)| {
-                (signal * value + noise).ln() + energy / (signal * value + noise)
-            };
-            log -= antennas as f64 * pairs.iter().map(term).sum::<f64>();
         }
-        Ok(log)
+        let lines =
+            || values.iter().map(|value| value.max(0.0) as f32).zip(snrs.chunks_exact(count));
+        // Each shift gets the signal power that suits it best. One for all would let a faded path speak for motion.
+        let [mut signals, mut shown, mut expected] = [(); 3].map(|()| vec![0.0f32; count]);
+        let cost = simd::run(
+            #[inline(always)]
+            || {
+                lines().for_each(|(_, snrs)| {
+                    simd::add_scaled(&mut signals, (times.len() as f32).recip(), snrs)
+                });
+                let (signals, shown, expected) =
+                    (&mut signals[..count], &mut shown[..count], &mut expected[..count]);
+                for _ in 0..POWER_ROUNDS {
+                    shown.fill(0.0);
+                    expected.fill(0.0);
+                    for (value, snrs) in lines() {
+                        for (k, snr) in snrs[..count].iter().enumerate() {
+                            let weight = value / (signals[k] * value + 1.0).powi(2);
+                            shown[k] += weight * (snr - 1.0);
+                            expected[k] += weight * value;
+                        }
+                    }
+                    (0..count).for_each(|k| signals[k] = (shown[k] / expected[k]).max(0.0));
+                }
+                let mut cost = 0.0;
+                for (value, snrs) in lines() {
+                    cost += f64::from(simd::sum_pairs(signals, snrs, |signal, snr| {
+                        simd::ln(signal * value + 1.0) + snr / (signal * value + 1.0)
+                    }));
+                }
+                cost
+            },
+        );
+        Ok(-(antennas as f64) * cost)
     }
 }

@@ -4,11 +4,15 @@
 //! is left. The paths that are kept are those with the most evidence: their gain in likelihood, less the cost of naming them.
 
 use qchest_core::{
-    Complex64, Matrix,
+    Complex32, Complex64, Matrix,
     internal::{Table, linalg, simd, widen},
 };
 
-use super::atoms::Atoms;
+use super::{
+    atoms::Atoms,
+    candidates::{candidates, least_energy},
+};
+use crate::pivots::{Line, Pivots, padded};
 
 /// The most paths that are sought. The time grows with their square.
 pub(super) const MOST_PATHS: usize = 160;
@@ -46,14 +50,17 @@ pub(super) struct Choice {
 
 /// The search in one class of bursts. A *snapshot* is one antenna in one burst.
 pub(super) struct Basis {
-    /// Of each candidate, the energy outside the paths so far.
-    norms: Vec<f64>,
+    pivots: Pivots,
+    /// The path that each of those is. Others were nothing new here.
+    paths: Vec<usize>,
     /// For each snapshot, the inner product of each candidate with what is left.
-    products: Vec<Vec<Complex64>>,
-    /// The paths that were new here, with each candidate's inner product with their orthonormal vector.
-    columns: Vec<(usize, Vec<Complex64>)>,
-    /// For each of those, the snapshots' coordinates.
-    coordinates: Vec<Vec<Complex64>>,
+    products: Vec<Line>,
+    /// The sum of their squares.
+    powers: Vec<f64>,
+    /// Each candidate is nothing new once less than this of its energy is.
+    least_norms: Vec<f64>,
+    /// For each pivot, the snapshots' coordinates.
+    coordinates: Vec<Complex64>,
 }
 
 /// The paths, in the order of finding.
@@ -97,22 +104,16 @@ impl Rest {
 
 impl Pursuit {
     /// In (P·F, N) observations, down to noise of `least_level`.
-    pub(super) fn new(atoms: &mut Atoms, values: &Table, least_level: f64) -> Self {
+    pub(super) fn new(atoms: &Atoms, values: &Table, least_level: f64) -> Self {
         let (region, antennas) = (atoms.region, values.columns());
-        let zones = atoms.zones.iter().enumerate();
-        let candidates: Vec<(usize, i64)> =
-            zones.flat_map(|(user, zone)| zone.clone().map(move |step| (user, step))).collect();
-        let bases = (0..atoms.classes.len())
-            .map(|class| Basis::new(atoms, class, &candidates, values))
-            .collect();
+        let candidates = candidates(atoms);
+        let bases =
+            (0..atoms.classes.len()).map(|class| Basis::new(atoms, class, &candidates)).collect();
         let rows: Vec<usize> =
             (0..region.elements.len()).filter(|&row| atoms.counts(row)).collect();
-        let observed = Matrix::from_fn(antennas, rows.len(), |n, m| {
-            widen(values.row(region.elements[rows[m]])[n])
-        });
         let all = (antennas * rows.len()) as f64;
         let mut rest = Rest {
-            scatter: linalg::product(&observed, &linalg::adjoint(&observed)),
+            scatter: scatter(rows.iter().map(|&row| values.row(region.elements[row])), antennas),
             values: all,
             least_level,
         };
@@ -121,8 +122,11 @@ impl Pursuit {
         let (per_tap, anywhere) = (atoms.steps_per_tap(), (region.band.len() as f64).ln());
         let cost =
             |steps: usize| COST_OF_A_PATH + (2.0 * (steps as f64 / per_tap).ln_1p()).min(anywhere);
-        let by_distance: Vec<f64> = (0..=atoms.size).map(cost).collect();
-        let cost_between = |a: i64, b: i64| by_distance[(a.abs_diff(b) as usize).min(atoms.size)];
+        let is_near = |&own: &f64| own < COST_OF_A_PATH + anywhere;
+        let by_distance: Vec<f64> = (0..=atoms.size).map(cost).take_while(is_near).collect();
+        let cost_between = |a: i64, b: i64| {
+            by_distance.get(a.abs_diff(b) as usize).copied().unwrap_or(COST_OF_A_PATH + anywhere)
+        };
         let mut costs: Vec<f64> =
             candidates.iter().map(|&(_, step)| cost_between(step, 0)).collect();
 
@@ -136,8 +140,7 @@ impl Pursuit {
             && (is_small || evidence > best - PATIENCE)
             && rest.level() > least_level
         {
-            let Some(mut choice) =
-                found.choose(atoms, &candidates, &costs, (rest.level(), independence))
+            let Some(mut choice) = found.choose(&candidates, &costs, (rest.level(), independence))
             else {
                 break;
             };
@@ -148,7 +151,9 @@ impl Pursuit {
             }
             let before = rest.values * rest.level().ln();
             for (class, basis) in found.bases.iter_mut().enumerate() {
-                if let Some(coordinates) = basis.add(atoms, class, (found.choices.len(), choice)) {
+                if let Some(coordinates) =
+                    basis.add((atoms, class, &candidates), (found.choices.len(), choice))
+                {
                     coordinates.chunks_exact(antennas).for_each(|burst| rest.remove(burst));
                 }
             }
@@ -172,51 +177,57 @@ impl Pursuit {
             }
         }
         found.choices.truncate(kept);
-        found.bases.iter_mut().for_each(|basis| basis.columns.retain(|(path, _)| *path < kept));
+        for basis in &mut found.bases {
+            basis.paths.retain(|&path| path < kept);
+            basis.pivots.truncate(basis.paths.len());
+        }
         found
     }
 
     /// The candidate whose energy is furthest above what noise of this level would give at its cost.
     fn choose(
         &self,
-        atoms: &Atoms,
         candidates: &[(usize, i64)],
         costs: &[f64],
         (level, independence): (f64, f64),
     ) -> Option<Choice> {
-        let (mut energies, mut counts) = (vec![0.0; candidates.len()], vec![0.0; candidates.len()]);
-        for (class, basis) in self.bases.iter().enumerate() {
-            let mut powers = vec![0.0; candidates.len()];
-            simd::run(
-                #[inline(always)]
-                || {
-                    for products in &basis.products {
-                        powers
-                            .iter_mut()
-                            .zip(products)
-                            .for_each(|(sum, product)| *sum += product.norm_sqr());
+        let count = candidates.len();
+        let mut room = vec![0.0; 3 * count];
+        let (energies, rest) = room.split_at_mut(count);
+        let (counts, excesses) = rest.split_at_mut(count);
+        simd::run(
+            #[inline(always)]
+            || {
+                for basis in &self.bases {
+                    let (norms, least, powers) = (
+                        &basis.pivots.norms[..count],
+                        &basis.least_norms[..count],
+                        &basis.powers[..count],
+                    );
+                    let snapshots = basis.products.len() as f64;
+                    for place in 0..count {
+                        let (is_new, energy) =
+                            (norms[place] > least[place], powers[place] / norms[place]);
+                        energies[place] += if is_new { energy } else { 0.0 };
+                        counts[place] += if is_new { snapshots } else { 0.0 };
                     }
-                },
-            );
-            let least: Vec<f64> = (0..atoms.zones.len())
-                .map(|user| LEAST_NEW_SHARE * atoms.energy(class, user))
-                .collect();
-            for (place, &(user, _)) in candidates.iter().enumerate() {
-                if basis.norms[place] > least[user] {
-                    energies[place] += powers[place] / basis.norms[place];
-                    counts[place] += basis.products.len() as f64;
                 }
-            }
-        }
-        let excess = |place: usize| {
-            let (count, cost) = (counts[place], costs[place] / independence);
-            (place, energies[place] - level * (count + cost + (2.0 * count * cost).sqrt()))
-        };
-        let open = (0..candidates.len()).filter(|&place| energies[place] > 0.0);
-        let (place, _) = open.map(excess).max_by(|a, b| a.1.total_cmp(&b.1))?;
+                let (costs, excesses, dependence) =
+                    (&costs[..count], &mut excesses[..count], independence.recip());
+                for place in 0..count {
+                    let excess = energies[place]
+                        - level * least_energy(counts[place], costs[place] * dependence);
+                    excesses[place] = if energies[place] > 0.0 { excess } else { f64::MIN };
+                }
+            },
+        );
+        let place = simd::place_of_largest(excesses).filter(|&place| energies[place] > 0.0)?;
         let ((user, step), energy) = (candidates[place], energies[place]);
         let mut fraction = 0.0;
-        if atoms.zones[user].contains(&(step - 1)) && atoms.zones[user].contains(&(step + 1)) {
+        if place > 0
+            && candidates[place - 1] == (user, step - 1)
+            && candidates.get(place + 1) == Some(&(user, step + 1))
+        {
             // The top of a parabola through three amplitudes.
             let [before, own, after] = [place - 1, place, place + 1].map(|at| energies[at].sqrt());
             fraction = (0.5 * (after - before) / (2.0 * own - before - after).max(1e-9 * own))
@@ -227,109 +238,96 @@ impl Pursuit {
 }
 
 impl Basis {
-    fn new(atoms: &mut Atoms, class: usize, candidates: &[(usize, i64)], values: &Table) -> Self {
-        let mut products = Vec::new();
-        for burst in atoms.classes[class].bursts.clone() {
-            for n in 0..values.columns() {
-                let mut own = Vec::with_capacity(candidates.len());
-                for user in 0..atoms.zones.len() {
-                    let all = atoms.products(user, &burst, |element| widen(values.row(element)[n]));
-                    own.extend(around(
-                        &all,
-                        atoms.index(atoms.zones[user].start),
-                        atoms.zones[user].clone().count(),
-                    ));
-                }
-                products.push(own);
+    fn new(atoms: &Atoms, class: usize, candidates: &[(usize, i64)]) -> Self {
+        let places: Vec<(usize, usize)> =
+            candidates.iter().map(|&(user, step)| (user, atoms.index(step))).collect();
+        let (mut products, mut powers) = (Vec::new(), padded(vec![0.0; places.len()]));
+        for burst in &atoms.classes[class].bursts {
+            for n in 0..burst.products[0].rows() {
+                let rows: Vec<_> = burst.products.iter().map(|products| products.row(n)).collect();
+                let line = Line::from_fn(places.len(), |place| {
+                    widen(rows[places[place].0][places[place].1])
+                });
+                line.add_powers(1.0, &mut powers);
+                products.push(line);
             }
         }
-        let norms =
-            candidates.iter().map(|&(user, _)| (1.0 + RIDGE) * atoms.energy(class, user)).collect();
-        Self { norms, products, columns: Vec::new(), coordinates: Vec::new() }
+        let energies = |share: f64| {
+            candidates.iter().map(|&(user, _)| share * atoms.energy(class, user)).collect()
+        };
+        Self {
+            pivots: Pivots::new(energies(1.0 + RIDGE)),
+            least_norms: energies(LEAST_NEW_SHARE),
+            paths: Vec::new(),
+            products,
+            powers,
+            coordinates: Vec::new(),
+        }
     }
 
-    /// One step of a Cholesky factorisation. Returns the snapshots' new coordinates, unless the path is nothing new here.
+    /// Returns the snapshots' new coordinates, unless the path is nothing new here.
     fn add(
         &mut self,
-        atoms: &Atoms,
-        class: usize,
+        (atoms, class, candidates): (&Atoms, usize, &[(usize, i64)]),
         (path, choice): (usize, Choice),
     ) -> Option<&[Complex64]> {
         let Choice { user, step, place, .. } = choice;
-        if self.norms[place] <= LEAST_NEW_SHARE * atoms.energy(class, user) {
+        if self.pivots.norms[place] <= self.least_norms[place] {
             return None;
         }
-        let mut column = Vec::with_capacity(self.norms.len());
-        for (other, zone) in atoms.zones.iter().enumerate() {
-            column.extend(around(
-                atoms.gram(class, other, user),
-                atoms.index(zone.start - step),
-                zone.clone().count(),
-            ));
-        }
-        column[place] += RIDGE * atoms.energy(class, user);
-        let scale = self.norms[place].sqrt().recip();
-        let coordinates: Vec<Complex64> =
-            self.products.iter().map(|products| products[place] * scale).collect();
+        let (scale, known) = (self.pivots.norms[place].sqrt().recip(), self.coordinates.len());
+        let grams: Vec<_> =
+            (0..atoms.zones.len()).map(|other| atoms.gram(class, other, user)).collect();
+        let product = |at: usize| grams[candidates[at].0][atoms.index(candidates[at].1 - step)];
+        let line = self.pivots.add(place, Line::from_fn(candidates.len(), product));
+        self.coordinates.extend(self.products.iter().map(|products| products.get(place) * scale));
+        self.powers.fill(0.0);
         simd::run(
             #[inline(always)]
             || {
-                for (_, earlier) in &self.columns {
-                    subtract(&mut column, earlier[place].conj(), earlier);
-                }
-                for (entry, norm) in column.iter_mut().zip(&mut self.norms) {
-                    *entry *= scale;
-                    *norm -= entry.norm_sqr();
-                }
-                for (products, &coordinate) in self.products.iter_mut().zip(&coordinates) {
-                    subtract(products, coordinate, &column);
+                for (products, &coordinate) in
+                    self.products.iter_mut().zip(&self.coordinates[known..])
+                {
+                    products.subtract([(coordinate, line)]);
+                    products.add_powers(1.0, &mut self.powers);
                 }
             },
         );
-        self.columns.push((path, column));
-        self.coordinates.push(coordinates);
-        self.coordinates.last().map(Vec::as_slice)
+        self.paths.push(path);
+        Some(&self.coordinates[known..])
     }
 
     /// The number of dimensions that the paths take up in each burst, K.
     pub(super) fn dimensions(&self) -> usize {
-        self.columns.len()
+        self.paths.len()
     }
 
     /// The (K, snapshots) coordinates. Their noise is white.
     pub(super) fn coordinates(&self) -> Matrix {
-        Matrix::from_fn(self.dimensions(), self.products.len(), |k, snapshot| {
-            self.coordinates[k][snapshot]
+        let snapshots = self.products.len();
+        Matrix::from_fn(self.dimensions(), snapshots, |k, snapshot| {
+            self.coordinates[k * snapshots + snapshot]
         })
     }
 
-    /// The (paths, K) map from coordinates to the paths' gains, by back substitution.
-    pub(super) fn to_gains(&self, choices: &[Choice]) -> Matrix {
-        let mut map = linalg::zeros(choices.len(), self.dimensions());
-        for (k, (path, column)) in self.columns.iter().enumerate().rev() {
-            let mut row = vec![Complex64::ZERO; self.dimensions()];
-            row[k] = Complex64::ONE;
-            for (later, _) in &self.columns[k + 1..] {
-                subtract(
-                    &mut row,
-                    column[choices[*later].place].conj(),
-                    &map.as_slice()[later * self.dimensions()..],
-                );
-            }
-            let pivot = column[choices[*path].place].re;
-            row.iter().enumerate().for_each(|(j, entry)| map[(*path, j)] = entry / pivot);
+    /// The (`paths`, K) map from coordinates to the paths' gains.
+    pub(super) fn to_gains(&self, paths: usize) -> Matrix {
+        let size = self.dimensions();
+        let mut own = linalg::zeros(size, size).shifted(1.0);
+        self.pivots.to_gains(own.as_mut_slice(), size);
+        let mut map = linalg::zeros(paths, size);
+        for (k, path) in self.paths.iter().enumerate() {
+            map.as_mut_slice()[path * size..][..size]
+                .copy_from_slice(&own.as_slice()[k * size..][..size]);
         }
         map
     }
 }
 
-/// So many values of a circle, from the `first` on.
-fn around(circle: &[Complex64], first: usize, count: usize) -> impl Iterator<Item = Complex64> {
-    circle[first..].iter().chain(circle).take(count).copied()
-}
-
-/// from ← from − factor·values.
-#[inline(always)]
-fn subtract(from: &mut [Complex64], factor: Complex64, values: &[Complex64]) {
-    from.iter_mut().zip(values).for_each(|(from, value)| *from -= factor * value);
+/// The sum of x·xᴴ over some rows x. Paths may take all but a millionth of it, so it needs double precision.
+fn scatter<'a>(rows: impl ExactSizeIterator<Item = &'a [Complex32]>, antennas: usize) -> Matrix {
+    let rows: Vec<_> = rows.collect();
+    let lines: Vec<Line> =
+        (0..antennas).map(|n| Line::from_fn(rows.len(), |m| widen(rows[m][n]))).collect();
+    linalg::hermitian(antennas, |i, j| lines[j].inner(&lines[i]))
 }

@@ -1,12 +1,12 @@
 //! What a region's paths explain, and what they leave.
 
 use qchest_core::{
-    Complex64, Matrix, Result,
-    internal::{Table, linalg, narrow, widen},
+    Complex32, Complex64, Geometry, Matrix, Result,
+    internal::{Dft, Table, linalg, narrow, widen},
 };
 
 use super::{
-    atoms::Atoms,
+    atoms::{Atoms, Burst},
     motion::Looks,
     pursuit::{MOST_PATHS, Pursuit, RIDGE},
     span::Path,
@@ -24,6 +24,9 @@ pub(super) struct Trace {
     /// Those of its rows that had a say, and the dimensions that the paths leave them.
     pub(super) rows: Vec<usize>,
     pub(super) spare: f64,
+    /// The residual on those rows, and its variance.
+    pub(super) left: Table,
+    pub(super) level: f64,
     /// The variance of the fit on the other rows, over that of the noise.
     pub(super) leverage: f64,
     /// The antennas count as this share of their number.
@@ -45,29 +48,29 @@ pub(super) struct UserTrace {
 }
 
 impl Trace {
-    /// Those of a region in (P·F, N) observations: one, or several if it has too many paths.
+    /// Those of a region in (P·F, N) observations: one, or several if it has too many paths. Any `zone` bounds their delays.
     pub(super) fn all(
         pilots: &PilotSymbols,
         region: Region,
         values: &Table,
-        least_level: f64,
+        (least_level, zone): (f64, Option<[f64; 2]>),
     ) -> Result<Vec<Self>> {
-        let mut atoms = Atoms::new(pilots, &region, values)?;
-        let pursuit = Pursuit::new(&mut atoms, values, least_level);
+        let atoms = Atoms::new(pilots, &region, values, zone)?;
+        let pursuit = Pursuit::new(&atoms, values, least_level);
         if pursuit.choices.len() < MOST_PATHS - 8
             || region.band.len() < LEAST_WIDTH_TO_HALVE * region.users.len()
         {
-            return Ok(vec![Self::new(&mut atoms, &pursuit, values)]);
+            return Ok(vec![Self::new(&atoms, &pursuit, values)]);
         }
         drop((atoms, pursuit));
         let halves = region
             .split(pilots, 2)
             .into_iter()
-            .map(|half| Self::all(pilots, half, values, least_level));
+            .map(|half| Self::all(pilots, half, values, (least_level, zone)));
         Ok(halves.collect::<Result<Vec<_>>>()?.into_iter().flatten().collect())
     }
 
-    fn new(atoms: &mut Atoms, pursuit: &Pursuit, values: &Table) -> Self {
+    fn new(atoms: &Atoms, pursuit: &Pursuit, values: &Table) -> Self {
         let region = atoms.region;
         let rows: Vec<usize> =
             (0..region.elements.len()).filter(|&row| atoms.counts(row)).collect();
@@ -77,20 +80,19 @@ impl Trace {
             .zip(&atoms.classes)
             .map(|(basis, class)| basis.dimensions() * class.bursts.len());
         let spare = (rows.len() - used.sum::<usize>()) as f64;
-        let mut residual = Table::from_fn(region.elements.len(), values.columns(), |m, n| {
-            values.row(region.elements[m])[n]
-        });
+        let mut residual = values.pick(&region.elements);
         let solved: Vec<_> = pursuit
             .bases
             .iter()
-            .map(|basis| (basis.to_gains(&pursuit.choices), basis.coordinates()))
+            .map(|basis| (basis.to_gains(pursuit.choices.len()), basis.coordinates()))
             .collect();
         let mut users: Vec<UserTrace> = (0..region.users.len())
             .map(|user| UserTrace::new(atoms, (pursuit, &solved), user, values.columns()))
             .collect();
         users.iter().for_each(|user| residual.combine(1.0, -1.0, &user.fitted));
 
-        let level = energy(&residual, &rows) / (spare * values.columns() as f64);
+        let left = residual.pick(&rows);
+        let level = f64::from(left.dot(&left)) / (spare * values.columns() as f64);
         for (index, user) in users.iter_mut().enumerate() {
             for choice in pursuit.choices.iter().filter(|choice| choice.user == index) {
                 let power = (choice.energy - level * choice.values).max(0.0)
@@ -105,7 +107,7 @@ impl Trace {
         }
         let mut leverage = 0.0f64;
         for (class, (to_gains, _)) in atoms.classes.iter().zip(&solved) {
-            for row in class.bursts[0].clone().filter(|&row| !atoms.counts(row)) {
+            for row in class.bursts[0].rows.clone().filter(|&row| !atoms.counts(row)) {
                 let values = Matrix::from_fn(1, pursuit.choices.len(), |_, path| {
                     atoms.value(pursuit.choices[path].user, pursuit.choices[path].step, row)
                 });
@@ -119,6 +121,8 @@ impl Trace {
             residual,
             rows,
             spare,
+            left,
+            level,
             leverage,
             independence: pursuit.independence,
         }
@@ -128,6 +132,9 @@ impl Trace {
     pub(super) fn colour(&mut self, shape: &Shape) {
         let colouring = shape.colouring.transposed().factor();
         self.residual = self.residual.times(&colouring);
+        self.left = self.residual.pick(&self.rows);
+        self.level =
+            f64::from(self.left.dot(&self.left)) / (self.spare * self.left.columns() as f64);
         for user in &mut self.users {
             let before = user.fitted.dot(&user.fitted).max(f32::MIN_POSITIVE);
             user.fitted = user.fitted.times(&colouring);
@@ -138,22 +145,19 @@ impl Trace {
         self.independence *=
             (covariance.rows() as f64 / f64::from(covariance.dot(&covariance))).min(1.0);
     }
-
-    /// The variance of what is left.
-    pub(super) fn level(&self) -> f64 {
-        energy(&self.residual, &self.rows) / (self.spare * self.residual.columns() as f64)
-    }
 }
 
-/// That of some rows.
-pub(super) fn energy(values: &Table, rows: &[usize]) -> f64 {
-    rows.iter().flat_map(|&row| values.row(row)).map(|x| f64::from(x.norm_sqr())).sum()
+/// That of each row.
+pub(super) fn energies(values: &Table) -> Vec<f64> {
+    (0..values.rows())
+        .map(|row| f64::from(values.row(row).iter().map(Complex32::norm_sqr).sum::<f32>()))
+        .collect()
 }
 
 impl UserTrace {
     /// With no paths listed yet. Each class is `solved` as a map to the gains, and its coordinates.
     fn new(
-        atoms: &mut Atoms,
+        atoms: &Atoms,
         (pursuit, solved): (&Pursuit, &[(Matrix, Matrix)]),
         user: usize,
         antennas: usize,
@@ -172,6 +176,8 @@ impl UserTrace {
                 .sum()
         });
         let sent = pilots.of_user(region.users[user]);
+        let (mut dft, mut lines) =
+            (Dft::new(Geometry::signal(atoms.size)), Table::zeros(antennas, atoms.size));
         let mut fitted = Table::zeros(region.elements.len(), antennas);
         let (mut times, mut bursts, mut noise_gains) =
             (Vec::new(), Vec::new(), vec![0.0; own.len()]);
@@ -182,25 +188,35 @@ impl UserTrace {
             let gains = linalg::product(&to_gains, coordinates);
             let (seen, of_noise) =
                 (linalg::product(&to_own, &gains), linalg::product(&to_own, &to_gains));
-            for (index, burst) in atoms.classes[class].bursts.clone().into_iter().enumerate() {
+            let of_noise: Vec<f64> = (0..own.len())
+                .map(|k| (0..of_noise.columns()).map(|j| of_noise[(k, j)].norm_sqr()).sum())
+                .collect();
+            for (index, Burst { rows, amplitude, .. }) in
+                atoms.classes[class].bursts.iter().enumerate()
+            {
+                let of_burst = |all: &Matrix, k: usize, n: usize| {
+                    narrow(all[(k, index * antennas + n)] / amplitude)
+                };
                 for n in 0..antennas {
-                    let channel = atoms.channel(
-                        (0..own.len())
-                            .map(|path| (step(path), gains[(path, index * antennas + n)])),
-                    );
-                    for (row, &element) in burst.clone().zip(&region.elements[burst.clone()]) {
-                        fitted.row_mut(row)[n] = sent[element]
-                            * narrow(channel[pilots.subcarrier(element) - region.band.start]);
-                    }
+                    let paths = (0..own.len()).map(|path| (step(path), of_burst(&gains, path, n)));
+                    atoms.channel(paths, &mut dft, lines.row_mut(n));
                 }
-                times.push(Looks::time(pilots, &region.elements[burst]));
-                bursts.push(Table::from_fn(own.len(), antennas, |k, n| {
-                    narrow(seen[(k, index * antennas + n)])
-                }));
-                for (k, sum) in noise_gains.iter_mut().enumerate() {
-                    *sum +=
-                        (0..of_noise.columns()).map(|j| of_noise[(k, j)].norm_sqr()).sum::<f64>();
+                let channels: Vec<_> = (0..antennas).map(|n| lines.row(n)).collect();
+                for (row, &element) in rows.clone().zip(&region.elements[rows.clone()]) {
+                    let (pilot, f) =
+                        (sent[element], pilots.subcarrier(element) - region.band.start);
+                    fitted
+                        .row_mut(row)
+                        .iter_mut()
+                        .zip(&channels)
+                        .for_each(|(to, channel)| *to = pilot * channel[f]);
                 }
+                times.push(Looks::time(pilots, &region.elements[rows.clone()]));
+                bursts.push(Table::from_fn(own.len(), antennas, |k, n| of_burst(&seen, k, n)));
+                noise_gains
+                    .iter_mut()
+                    .zip(&of_noise)
+                    .for_each(|(sum, own)| *sum += own / amplitude.powi(2));
             }
         }
         noise_gains.iter_mut().for_each(|sum| *sum /= times.len() as f64);

@@ -1,0 +1,28 @@
+//! Turning rows into columns.
+
+/// So many rows or columns move together, which fills half a cache line with single-precision complex numbers.
+const GROUP: usize = 4;
+
+/// Writes the transpose of a matrix of this shape. Both come with the distance between their rows.
+#[inline(always)]
+pub fn transpose<T: Copy>(
+    (from, from_stride): (&[T], usize),
+    (to, to_stride): (&mut [T], usize),
+    [rows, columns]: [usize; 2],
+) {
+    let whole = [rows, columns].map(|count| count - count % GROUP);
+    for i in (0..whole[0]).step_by(GROUP) {
+        for j in (0..whole[1]).step_by(GROUP) {
+            let block: [&[T]; GROUP] =
+                std::array::from_fn(|a| &from[(i + a) * from_stride + j..][..GROUP]);
+            for b in 0..GROUP {
+                to[(j + b) * to_stride + i..][..GROUP].copy_from_slice(&block.map(|row| row[b]));
+            }
+        }
+    }
+    for (rows, columns) in [(0..rows, whole[1]..columns), (whole[0]..rows, 0..whole[1])] {
+        for j in columns {
+            rows.clone().for_each(|i| to[j * to_stride + i] = from[i * from_stride + j]);
+        }
+    }
+}
