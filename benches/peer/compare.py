@@ -73,6 +73,9 @@ def estimation() -> None:
             print(f"{name:7}{row:9}({setting:g}): {rate:9,.0f} a second at {errors[-1]:.3f} dB; qchest {ratio:.1f} x")
     if not np.ptp(errors) <= 2 * SAME_ESTIMATES:
         raise SystemExit("the estimators differ in accuracy, so the times do not compare")
+    refined, estimates = fastest(lambda: model.prepare(RECEIVER, method="ep").estimate(observations))
+    error, ratio = nmse_db(channels, estimates), seconds["qce", "default"] / refined
+    print(f"qchest with EP: {TEST / refined:9,.0f} a second at {error:.3f} dB; {ratio:.1f} x qce's default")
     print(f"NumPy's float32 matrix product: {rivals.matrix_rate() / 1e9:.0f} GFLOP/s")
 
 

@@ -12,6 +12,7 @@ use crate::{cargo, execute, python_with_wheel, target};
 Examples:
   cargo xtask bench estimate/
   cargo xtask bench --latency
+  cargo xtask bench --speed
   cargo xtask bench --link neural-rx
   cargo xtask bench --peer
   cargo xtask bench --peer scaling")]
@@ -36,7 +37,10 @@ pub(crate) struct Bench {
     /// Count the errors of qchest's soft bits and of Sionna's on these links; needs Python 3 and PyPI [default: all, in about an hour]
     #[arg(long, value_enum, num_args = 0.., conflicts_with_all = ["latency", "peer", "python", "sionna", "slots", "sites", "filter", "threads"])]
     link: Option<Vec<Link>>,
-    /// Only the percentiles of a single estimate's time
+    /// Time a slot in qchest and in Sionna's least squares and EP detector; needs Python 3 and PyPI
+    #[arg(long, conflicts_with_all = ["latency", "peer", "python", "sionna", "slots", "sites", "link", "filter", "threads"])]
+    speed: bool,
+    /// Only the percentiles of the time of one estimate, and of one slot
     #[arg(long)]
     latency: bool,
     /// Threads for every program [default: all cores]
@@ -91,12 +95,12 @@ impl Bench {
                 execute(Command::new(python.get_program()).args(["-B", link.script()]))
             });
         }
-        if self.sionna || self.slots {
-            let script = if self.slots {
-                "benches/sionna/slots.py"
-            } else {
-                "benches/sionna/leaderboard.py"
-            };
+        let scripts = [
+            (self.sionna, "benches/sionna/leaderboard.py"),
+            (self.slots, "benches/sionna/slots.py"),
+            (self.speed, "benches/sionna/speed.py"),
+        ];
+        if let Some((_, script)) = scripts.into_iter().find(|(is_asked, _)| *is_asked) {
             return execute(python_with_wheel()?.args(["-B", script]));
         }
         let bench = |name: &str| {
@@ -113,6 +117,7 @@ impl Bench {
         }
         if self.latency || self.filter.is_empty() {
             bench("latency")?;
+            bench("slot")?;
         }
         Ok(())
     }

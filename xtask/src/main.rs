@@ -1,7 +1,6 @@
 //! `cargo xtask`: every `qchest` command, and the repository's chores.
 
 mod bench;
-mod built_in;
 mod fuzz;
 
 use std::{
@@ -17,8 +16,6 @@ use clap::Parser;
 enum Chore {
     /// Run the benchmarks
     Bench(bench::Bench),
-    /// Train the built-in model anew, from qchest's own generators
-    BuiltIn(built_in::Retrain),
     /// Feed the file readers with damaged files
     Fuzz(fuzz::Fuzz),
     /// Run the tests: those in Rust, then those in Python on a newly built wheel
@@ -37,7 +34,13 @@ Repository chores:
 
 fn main() -> ExitCode {
     let first = std::env::args_os().nth(1).unwrap_or_default();
-    if !["bench", "built-in", "fuzz", "test", "ci"].iter().any(|chore| first == *chore) {
+    if ["train", "evaluate", "reproduce", "built-in"]
+        .iter()
+        .any(|command| command_name().is_some_and(|name| name == *command))
+    {
+        return with_trainer().unwrap_or_else(failure);
+    }
+    if !["bench", "fuzz", "test", "ci"].iter().any(|chore| first == *chore) {
         let status = qchest::run("cargo xtask", std::env::args_os().skip(1));
         if ["", "-h", "--help"].iter().any(|help| first == *help) {
             // There is nowhere to report a closed stream.
@@ -48,22 +51,49 @@ fn main() -> ExitCode {
     }
     let outcome = match Chore::parse() {
         Chore::Bench(bench) => bench.run(),
-        Chore::BuiltIn(retrain) => retrain.run(),
         Chore::Fuzz(fuzz) => fuzz.run(),
         Chore::Test => test(),
         Chore::Ci => execute(Command::new("bash").arg(".ci/run")),
     };
-    outcome.map_or_else(
-        |error| {
-            eprintln!("error: {error:#}");
-            ExitCode::FAILURE
-        },
-        |()| ExitCode::SUCCESS,
-    )
+    outcome.map_or_else(failure, |()| ExitCode::SUCCESS)
+}
+
+fn failure(error: anyhow::Error) -> ExitCode {
+    eprintln!("error: {error:#}");
+    ExitCode::FAILURE
+}
+
+/// The first argument that is neither a flag nor the number of `--threads`.
+fn command_name() -> Option<String> {
+    let mut arguments = std::env::args_os().skip(1).filter_map(|word| word.into_string().ok());
+    arguments.find(|word| word.starts_with(char::is_alphabetic))
+}
+
+/// Builds the trainer if need be, and hands it all arguments.
+fn with_trainer() -> Result<ExitCode> {
+    let mut command = cargo();
+    command
+        .args(["run", "--release", "--package", "xtask-trainer", "--manifest-path"])
+        .arg(root().join("Cargo.toml"));
+    command.arg("--").args(std::env::args_os().skip(1));
+    // In this process's place, it gets the signals and can save a checkpoint.
+    #[cfg(unix)]
+    let status: std::io::Result<std::process::ExitStatus> =
+        Err(std::os::unix::process::CommandExt::exec(&mut command));
+    #[cfg(not(unix))]
+    let status = command.status();
+    Ok(status
+        .context("cannot start cargo")?
+        .code()
+        .map_or(ExitCode::FAILURE, |code| ExitCode::from(code as u8)))
 }
 
 fn test() -> Result<()> {
     execute(cargo().args(["test", "--release", "--workspace"]))?;
+    // A machine with AVX-512 would leave the kernels of most laptops untried.
+    execute(
+        cargo().args(["test", "--release", "--workspace", "--lib"]).env("QCHEST_SIMD", "avx2"),
+    )?;
     execute(python_with_wheel()?.args(["-m", "pytest", "-q", "crates/python"]))
 }
 

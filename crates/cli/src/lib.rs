@@ -24,15 +24,16 @@
 //! | Feature | Adds | Default |
 //! |---|---|---|
 //! | `train-networks` | Training networks of all kinds, with burn | Yes |
-//! | `cli` | The `qchest` command, and `run` | Yes |
+//! | `commands` | The `qchest` command, and `run` | Yes |
+//! | `cli` | Both of those | Yes |
 //! | `flex` | Training on burn's `flex` back end | No |
 //!
 //! With `default-features = false`, every model still loads and runs, and mixtures train.
 
-#[cfg(feature = "cli")]
+#[cfg(feature = "commands")]
 mod cli;
 
-#[cfg(feature = "cli")]
+#[cfg(feature = "commands")]
 pub use cli::run;
 pub use qchest_channel as channel;
 pub use qchest_core::{
@@ -43,14 +44,12 @@ pub use qchest_core::{
 pub use qchest_eval as eval;
 pub use qchest_io as io;
 pub use qchest_mixture as mixture;
-#[cfg(feature = "train-networks")]
-pub use qchest_model::SlotSet;
 #[doc(hidden)]
 pub use qchest_model::internal;
 pub use qchest_model::{
     Adc, AdcKind, Advice, ArrayFiles, Band, Baseline, ChannelFiles, Choice, Domain, Entry, Error,
     Evaluation, Generator, Kind, Margin, Model, Normalize, ObservationFiles, Point, ReceiverDesign,
-    Reception, Result, Results, Scenario, SlotConfig, SlotReceiver, SlotWorker, Station,
+    Reception, Result, Results, Scenario, SlotConfig, SlotReceiver, SlotSet, SlotWorker, Station,
     StationDesign, StationEstimates, StationEstimator, Trained, Trainer, Verdict, infer_power,
 };
 pub use qchest_neural as neural;
@@ -72,13 +71,11 @@ struct Manual;
 
 /// What most programs need: `use qchest::prelude::*`.
 pub mod prelude {
-    #[cfg(feature = "train-networks")]
-    pub use crate::SlotSet;
     pub use crate::{
         Bits, ChannelFiles, Complex32, Complex64, Conditions, Denoiser, Domain, Estimator,
         EstimatorConfig, Evaluation, Generator, Geometry, Kind, Method, Model, Modulation, Moments,
         Normalize, PilotGrid, PilotMatrix, Pilots, Quantizer, Receiver, ReceiverDesign,
-        SampleSource, SampleView, Samples, Seed, SlotConfig, SlotReceiver, Station, StationDesign,
-        Trainer, eval::Nmse, io::Selection,
+        SampleSource, SampleView, Samples, Seed, SlotConfig, SlotReceiver, SlotSet, Station,
+        StationDesign, Trainer, eval::Nmse, io::Selection,
     };
 }

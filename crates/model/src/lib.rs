@@ -32,9 +32,7 @@ pub use kind::Kind;
 pub use margin::Margin;
 pub use model::Model;
 pub use receiver::{Adc, AdcKind, ReceiverDesign};
-#[cfg(feature = "train-networks")]
-pub use slots::SlotSet;
-pub use slots::{Domain, Reception, SlotConfig, SlotReceiver, SlotWorker};
+pub use slots::{Domain, Reception, SlotConfig, SlotReceiver, SlotSet, SlotWorker};
 pub use station::{Station, StationDesign, StationEstimates, StationEstimator};
 pub use train::{Trained, Trainer, Verdict};
 

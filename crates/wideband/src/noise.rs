@@ -135,23 +135,22 @@ impl Noise {
         let (first, last) = (blocks().min().unwrap_or(0), blocks().max().unwrap_or(0));
         let scale = count * antennas as f64 / f64::from(residuals.dot(residuals));
         let (size, places) = (antennas * antennas, last + 1 - first);
-        let (mut sums, mut counts) = (vec![Complex32::ZERO; places * size], vec![0.0; places]);
-        simd::run(
-            #[inline(always)]
-            || {
-                for (row, block) in blocks().enumerate() {
-                    let (own, sum) =
-                        (residuals.row(row), &mut sums[(block - first) * size..][..size]);
-                    for (i, a) in own.iter().enumerate() {
-                        sum[i * antennas..]
-                            .iter_mut()
-                            .zip(own)
-                            .for_each(|(sum, b)| *sum += a * b.conj());
-                    }
-                    counts[block - first] += 1.0;
-                }
-            },
-        );
+        // The rows go block by block.
+        let mut ends = vec![0; places + 1];
+        blocks().for_each(|block| ends[block - first + 1] += 1);
+        let counts: Vec<f64> = ends[1..].iter().map(|&count| count as f64).collect();
+        (0..places).for_each(|place| ends[place + 1] += ends[place]);
+        let mut order = vec![0; subcarriers.len()];
+        for (row, block) in blocks().enumerate() {
+            order[ends[block - first]] = row;
+            ends[block - first] += 1;
+        }
+        let (sorted, mut sums) = (residuals.pick(&order), Vec::with_capacity(places * size));
+        for (&end, &count) in ends.iter().zip(&counts) {
+            sums.extend(
+                sorted.scatter_of(end - count as usize..end).as_slice().iter().copied().map(narrow),
+            );
+        }
         let (mut gaps, mut change, mut chance) =
             (vec![Complex32::ZERO; sums.len()], 0.0, f64::MIN_POSITIVE);
         for (block, gap) in gaps.chunks_exact_mut(size).enumerate() {
@@ -280,9 +279,13 @@ impl Noise {
         let first = blocks().min().unwrap_or(0);
         let own = &self.along_band[first..=blocks().max().unwrap_or(0)];
         // Over the gaps' variances along each block's eigenvectors.
+        let mut counts = vec![0.0; own.len()];
+        blocks().for_each(|block| counts[block - first] += 1.0);
         let mean = |of: &dyn Fn(f64) -> f64| {
-            let all = blocks().flat_map(|block| &own[block - first].values);
-            all.map(|value| of(value + f64::from(doubt))).sum::<f64>()
+            let of_block = |(local, count): (&Eigen, &f64)| {
+                count * local.values.iter().map(|value| of(value + f64::from(doubt))).sum::<f64>()
+            };
+            own.iter().zip(&counts).map(of_block).sum::<f64>()
                 / (subcarriers.len() * gaps.columns()) as f64
         };
         let least = (0..4).fold(0.0, |least: f64, _| {
@@ -292,18 +295,20 @@ impl Noise {
         let weight = |variance: f64| scale / variance.max(least);
         let noise = mean(&|variance| weight(variance).powi(2) * variance) as f32 - doubt;
 
-        let weights: Vec<Matrix> = own
+        let weights: Vec<Table> = own
             .iter()
-            .map(|local| mapped(local, |value| weight(value + f64::from(doubt))))
+            .map(|local| Table::of(&mapped(local, |value| weight(value + f64::from(doubt)))))
             .collect();
+        let mut gap = vec![Complex32::ZERO; gaps.columns()];
         for (row, block) in blocks().enumerate() {
-            let gap: Vec<Complex64> = gaps.row(row).iter().copied().map(widen).collect();
-            for (out, line) in gaps
-                .row_mut(row)
-                .iter_mut()
-                .zip(weights[block - first].as_slice().chunks_exact(gap.len()))
-            {
-                *out = narrow(line.iter().zip(&gap).map(|(weight, x)| weight * x).sum());
+            gap.copy_from_slice(gaps.row(row));
+            for (n, out) in gaps.row_mut(row).iter_mut().enumerate() {
+                *out = weights[block - first]
+                    .row(n)
+                    .iter()
+                    .zip(&gap)
+                    .map(|(weight, x)| weight * x)
+                    .sum();
             }
         }
         noise.max(LEAST_SHARE as f32)

@@ -1,79 +1,67 @@
 //! Gram and Schmidt on vectors of which only the inner products are known: a Cholesky factorisation, one pivot at a time.
 
-use qchest_core::{Complex64, internal::simd};
+use qchest_core::{Complex64, Matrix, internal::simd};
 
-/// The values in a [`Block`].
-const WIDTH: usize = 8;
+/// Each candidate counts as having this share of its energy in a dimension of its own. Close ones would otherwise get huge gains
+/// that cancel, and rounding would rule.
+pub(crate) const RIDGE: f64 = 1e-7;
 
-/// The real parts of some values, and then their imaginary parts.
-type Block = [[f64; WIDTH]; 2];
-
-/// A complex number for each candidate, laid out for vectors.
-#[derive(Clone)]
-pub(crate) struct Line(Vec<Block>);
+/// A complex number for each candidate: all real parts, and then all imaginary parts.
+pub(crate) struct Line(Vec<f64>);
 
 impl Line {
+    #[inline]
     pub(crate) fn from_fn(count: usize, mut value: impl FnMut(usize) -> Complex64) -> Self {
-        let mut blocks = vec![Block::default(); count.div_ceil(WIDTH)];
-        for place in 0..count {
-            let ([re, im], own) = (&mut blocks[place / WIDTH], value(place));
-            (re[place % WIDTH], im[place % WIDTH]) = (own.re, own.im);
+        let mut parts = vec![0.0; 2 * count];
+        let (re, im) = parts.split_at_mut(count);
+        for (place, (re, im)) in re.iter_mut().zip(im).enumerate() {
+            Complex64 { re: *re, im: *im } = value(place);
         }
-        Self(blocks)
+        Self(parts)
     }
 
     #[inline(always)]
     pub(crate) fn get(&self, place: usize) -> Complex64 {
-        let [re, im] = &self.0[place / WIDTH];
-        Complex64::new(re[place % WIDTH], im[place % WIDTH])
+        Complex64::new(self.0[place], self.0[self.0.len() / 2 + place])
+    }
+
+    /// Its first `count` real and imaginary parts.
+    #[inline(always)]
+    fn parts(&self, count: usize) -> [&[f64]; 2] {
+        [&self.0[..count], &self.0[count..][..count]]
     }
 
     /// Takes away each of these lines, times its factor.
     #[inline(always)]
     pub(crate) fn subtract<const LINES: usize>(&mut self, lines: [(Complex64, &Self); LINES]) {
-        let count = self.0.len();
-        let lines = lines.map(|(factor, line)| (factor, &line.0[..count]));
-        for (at, block) in self.0.iter_mut().enumerate() {
-            let [mut re, mut im] = *block;
-            for (factor, line) in lines {
-                let [x, y] = line[at];
-                for i in 0..WIDTH {
-                    re[i] -= factor.re * x[i] - factor.im * y[i];
-                    im[i] -= factor.re * y[i] + factor.im * x[i];
-                }
-            }
-            *block = [re, im];
-        }
+        let count = self.0.len() / 2;
+        let (re, im) = self.0.split_at_mut(count);
+        subtract(re, &mut im[..count], lines.map(|(factor, line)| (factor, line.parts(count))));
     }
 
-    /// Σ self*·other.
-    pub(crate) fn inner(&self, other: &Self) -> Complex64 {
-        let [mut re, mut im] = Block::default();
-        simd::run(
-            #[inline(always)]
-            || {
-                for ([a, b], [x, y]) in self.0.iter().zip(&other.0) {
-                    re = std::array::from_fn(|i| re[i] + (a[i] * x[i] + b[i] * y[i]));
-                    im = std::array::from_fn(|i| im[i] + (a[i] * y[i] - b[i] * x[i]));
-                }
-            },
-        );
-        Complex64::new(re.iter().sum(), im.iter().sum())
-    }
-
-    /// Adds each value's squared modulus, times a factor, to a list that is [`padded`].
+    /// Adds each value's squared modulus, times a factor.
     #[inline(always)]
     pub(crate) fn add_powers(&self, factor: f64, sums: &mut [f64]) {
-        for (sums, &[re, im]) in sums.as_chunks_mut::<WIDTH>().0.iter_mut().zip(&self.0) {
-            *sums = std::array::from_fn(|i| sums[i] + factor * (re[i] * re[i] + im[i] * im[i]));
+        let [re, im] = self.parts(sums.len());
+        for (sum, (re, im)) in sums.iter_mut().zip(re.iter().zip(im)) {
+            *sum += factor * (re * re + im * im);
         }
     }
 }
 
-/// These values, with zeros up to the length of a [`Line`].
-pub(crate) fn padded(mut values: Vec<f64>) -> Vec<f64> {
-    values.resize(values.len().next_multiple_of(WIDTH), 0.0);
-    values
+#[inline(always)]
+fn subtract<const LINES: usize>(
+    re: &mut [f64],
+    im: &mut [f64],
+    lines: [(Complex64, [&[f64]; 2]); LINES],
+) {
+    for (i, (re, im)) in re.iter_mut().zip(im).enumerate() {
+        let mut own = Complex64::new(*re, *im);
+        for (factor, [x, y]) in lines {
+            own -= factor * Complex64::new(x[i], y[i]);
+        }
+        (*re, *im) = (own.re, own.im);
+    }
 }
 
 /// An orthonormal basis of some of the candidates.
@@ -88,73 +76,42 @@ pub(crate) struct Pivots {
 
 impl Pivots {
     /// For candidates of these energies.
-    pub(crate) fn new(norms: Vec<f64>) -> Self {
-        Self { norms: padded(norms), places: Vec::new(), lines: Vec::new() }
+    pub(crate) fn new(norms: impl Iterator<Item = f64>) -> Self {
+        Self {
+            norms: norms.map(|norm| norm * (1.0 + RIDGE)).collect(),
+            places: Vec::new(),
+            lines: Vec::new(),
+        }
     }
 
     /// Adds what is new in the candidate p at this `place`, given every candidate c's cᴴp. Returns its line.
     pub(crate) fn add(&mut self, place: usize, mut line: Line) -> &Line {
-        let scale = self.norms[place].sqrt().recip();
+        let (length, count) = (self.norms[place].sqrt(), self.norms.len());
         simd::run(
             #[inline(always)]
             || {
-                let (groups, rest) = self.lines.as_chunks::<3>();
-                for group in groups {
-                    line.subtract(group.each_ref().map(|other| (other.get(place).conj(), other)));
+                let (pairs, rest) = self.lines.as_chunks();
+                for [a, b] in pairs {
+                    line.subtract([(a.get(place).conj(), a), (b.get(place).conj(), b)]);
                 }
-                for other in rest {
-                    line.subtract([(other.get(place).conj(), other)]);
+                for last in rest {
+                    line.subtract([(last.get(place).conj(), last)]);
                 }
-                for part in line.0.as_flattened_mut().as_flattened_mut() {
-                    *part *= scale;
-                }
+                let scale = length.recip();
+                line.0.iter_mut().for_each(|part| *part *= scale);
                 line.add_powers(-1.0, &mut self.norms);
             },
         );
-        let [re, im] = &mut line.0[place / WIDTH];
-        (re[place % WIDTH], im[place % WIDTH], self.norms[place]) = (scale.recip(), 0.0, 0.0);
+        (line.0[place], line.0[count + place], self.norms[place]) = (length, 0.0, 0.0);
         self.places.push(place);
         self.lines.push_mut(line)
     }
 
-    /// Keeps the first so many basis vectors. The norms are then of no use.
-    pub(crate) fn truncate(&mut self, count: usize) {
-        self.places.truncate(count);
-        self.lines.truncate(count);
+    /// The Cholesky factor L of the inner products of the first `count` pivots. L⁻¹ takes a vector's inner products with them to
+    /// its coordinates, and L⁻ᴴ takes those to the pivots' gains.
+    pub(crate) fn factor(&self, count: usize) -> Matrix {
+        Matrix::from_fn(count, count, |i, j| {
+            if j <= i { self.lines[j].get(self.places[i]) } else { Complex64::ZERO }
+        })
     }
-
-    /// Turns (K, `width`) inner products with the pivots into coordinates.
-    pub(crate) fn to_coordinates(&self, values: &mut [Complex64], width: usize) {
-        for (k, &place) in self.places.iter().enumerate() {
-            let (known, own) = values[..(k + 1) * width].split_at_mut(k * width);
-            let factors = self.lines.iter().map(|line| line.get(place));
-            substitute(own, known.chunks_exact(width).zip(factors), self.lines[k].get(place).re);
-        }
-    }
-
-    /// Turns (K, `width`) coordinates into the gains of the pivots that make them up.
-    pub(crate) fn to_gains(&self, values: &mut [Complex64], width: usize) {
-        for (k, line) in self.lines.iter().enumerate().rev() {
-            let (own, known) = values[k * width..].split_at_mut(width);
-            let factors = self.places[k + 1..].iter().map(|&place| line.get(place).conj());
-            substitute(own, known.chunks_exact(width).zip(factors), line.get(self.places[k]).re);
-        }
-    }
-}
-
-/// One row of a triangular solve.
-fn substitute<'a>(
-    own: &mut [Complex64],
-    known: impl Iterator<Item = (&'a [Complex64], Complex64)>,
-    pivot: f64,
-) {
-    simd::run(
-        #[inline(always)]
-        || {
-            for (row, factor) in known {
-                own.iter_mut().zip(row).for_each(|(own, value)| *own -= factor * value);
-            }
-        },
-    );
-    own.iter_mut().for_each(|own| *own /= pivot);
 }

@@ -4,7 +4,7 @@
 
 use qchest_core::{
     Result,
-    internal::{Table, simd},
+    internal::{Table, check, simd},
 };
 
 use crate::{Dictionary, Precision, Solver, Subspace};
@@ -45,10 +45,14 @@ impl Posterior {
                 .zip(cells)
                 .for_each(|(sum, cell)| *sum += f64::from(gain * cell).powi(2));
         }
+        if !(noise.is_finite() && snrs.iter().all(|squares| squares.is_finite())) {
+            return Err(check::overflow());
+        }
         // Leaving out a faint dimension adds the square of its SNR to the error.
         let oversampling = directions.columns() as f64 / directions.rows() as f64;
         let snr = |squares: &f64| {
-            ((oversampling * squares).sqrt() / f64::from(noise)).clamp(1e-30, 1e30) as f32
+            ((oversampling * squares).sqrt() / f64::from(noise.max(f32::MIN_POSITIVE)))
+                .clamp(1e-30, 1e30) as f32
         };
         let subspace =
             Subspace::new(dictionary, &Vec::from_iter(snrs.iter().map(snr)), precision.least_snrs);
@@ -96,5 +100,117 @@ impl Posterior {
                 [noisy[f] + faint[f], (whole[f] * (1.0 - 1e-5) - faint[f] - shown[f]).max(0.0)]
             })
             .collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::f64::consts::PI;
+
+    use qchest_core::{
+        Complex32, Complex64, Matrix, Seed,
+        internal::{linalg, narrow, random, widen},
+    };
+
+    use super::*;
+    use crate::{Atoms, array::directions};
+
+    const LENGTH: usize = 41;
+    const WIDTH: usize = 42;
+    const COUNT: usize = 18;
+
+    fn response(f: usize, d: usize) -> Complex64 {
+        Complex64::cis(-PI * (f * d) as f64 / WIDTH as f64)
+    }
+
+    /// Two streams share irregular pilots on part of the band. A few cells are strong, and most are far below the noise.
+    #[test]
+    fn it_equals_the_dense_wiener_filter() {
+        let mut rng = random::rng(Seed::new(0));
+        let (directions, noise) = (directions("2x2".parse().unwrap()), 0.05);
+        let subcarriers = Vec::from_iter((3..LENGTH).filter(|f| f % 5 != 1));
+        let (antennas, rows, columns) = (directions.rows(), subcarriers.len(), 2 * COUNT);
+        let scale = (rows as f32).sqrt().recip();
+        let weights = [(); 2].map(|()| {
+            Vec::from_iter(
+                (0..rows).map(|_| Complex32::cis(9.0 * random::normal(&mut rng) as f32) * scale),
+            )
+        });
+        let mut energy = |cell: usize| {
+            (2.0 * random::normal(&mut rng) + if cell % COUNT % 7 < 2 { -2.0 } else { -13.0 }).exp()
+                as f32
+        };
+        let spectrum: Vec<f32> = (0..directions.columns() * columns).map(&mut energy).collect();
+
+        // From independent gains of a power of one to the rows, and to the first stream's channel.
+        let of_cell = |n: usize, cell: usize| {
+            widen(directions.row(n)[cell / columns]) * f64::from(spectrum[cell]).sqrt()
+        };
+        let to_rows = Matrix::from_fn(antennas * rows, spectrum.len(), |i, cell| {
+            of_cell(i / rows, cell)
+                * widen(weights[cell % columns / COUNT][i % rows])
+                * response(subcarriers[i % rows], cell % COUNT)
+        });
+        let to_channel = Matrix::from_fn(antennas * LENGTH, spectrum.len(), |i, cell| {
+            of_cell(i / LENGTH, cell)
+                * response(i % LENGTH, cell % COUNT)
+                * f64::from(cell % columns < COUNT)
+        });
+        let mut observed = linalg::product(
+            &to_rows,
+            &Matrix::from_fn(spectrum.len(), 1, |_, _| random::complex_normal(&mut rng)),
+        );
+        observed
+            .as_mut_slice()
+            .iter_mut()
+            .for_each(|x| *x += random::complex_normal(&mut rng) * f64::sqrt(noise));
+        let covariance = linalg::Cholesky::new(
+            &linalg::product(&to_rows, &linalg::adjoint(&to_rows)).shifted(noise),
+        )
+        .unwrap();
+        let cross = linalg::product(&to_channel, &linalg::adjoint(&to_rows));
+        let mean = linalg::product(&cross, &covariance.solve(&observed));
+        let mut errors = linalg::product(&to_channel, &linalg::adjoint(&to_channel));
+        linalg::add_scaled(
+            &mut errors,
+            -1.0,
+            &linalg::product(&cross, &covariance.solve(&linalg::adjoint(&cross))),
+        );
+
+        let modes = Table::from_fn(LENGTH, COUNT, |f, d| narrow(response(f, d)));
+        for atoms in [Atoms::Delays { length: LENGTH, width: WIDTH }, Atoms::Modes(modes)] {
+            let dictionary =
+                Dictionary::new(atoms, &subcarriers, weights.iter().map(|own| (COUNT, &own[..])));
+            let products = dictionary.correlate(&Table::from_fn(antennas, rows, |n, m| {
+                narrow(observed[(n * rows + m, 0)])
+            }));
+            let mut dimensions = Vec::new();
+            for (precision, share) in [(Precision::FULL, 1e-4), (Precision::USUAL, 0.01)] {
+                let found = Posterior::new(
+                    &dictionary,
+                    (&products, noise as f32),
+                    (&directions, &spectrum),
+                    precision,
+                )
+                .unwrap();
+                let mut gap = dictionary.atoms().along_band(&found.paths, 0..COUNT);
+                gap.combine(
+                    1.0,
+                    -1.0,
+                    &Table::from_fn(antennas, LENGTH, |n, f| narrow(mean[(n * LENGTH + f, 0)])),
+                );
+                let excess = f64::from(gap.dot(&gap)) / errors.trace();
+                assert!(excess < share, "{excess}");
+                // The diagonal overstates the error a little.
+                for (f, [noisy, hidden]) in found.errors(&dictionary, 0).into_iter().enumerate() {
+                    let exact: f64 =
+                        (0..antennas).map(|n| errors[(n * LENGTH + f, n * LENGTH + f)].re).sum();
+                    let ratio = f64::from(noisy + hidden) / exact;
+                    assert!((0.9..1.3).contains(&ratio), "{f}: {ratio}");
+                }
+                dimensions.push(found.seen.columns());
+            }
+            assert!(3 * dimensions[1] < 2 * dimensions[0], "{dimensions:?}");
+        }
     }
 }

@@ -25,12 +25,17 @@ pub struct Precision {
 }
 
 impl Precision {
-    /// It costs about 0.02 dB on simulated slots.
-    pub const USUAL: Self = Self { tolerance: 3e-3, most_steps: 60, least_snrs: [0.03, 0.1] };
+    /// It costs about 0.03 dB on simulated slots.
+    pub const USUAL: Self = Self { tolerance: 3e-3, most_steps: 60, least_snrs: [0.1, 0.3] };
     /// For training.
     pub const ROUGH: Self = Self { tolerance: 1e-2, most_steps: 30, ..Self::FULL };
     /// With no shortcut.
     pub const FULL: Self = Self { tolerance: 1e-6, most_steps: 300, least_snrs: [0.0; 2] };
+
+    /// The same, with nothing left out for being faint.
+    pub fn with_all_delays(self) -> Self {
+        Self { least_snrs: Self::FULL.least_snrs, ..self }
+    }
 }
 
 /// The filter of one spectrum. Its own coordinates are those in the marginals' eigenbases.

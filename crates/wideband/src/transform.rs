@@ -26,6 +26,11 @@ impl Transform {
         Self { subcarriers, dft: None, lines: Vec::new() }
     }
 
+    /// Whether it does nothing.
+    pub fn is_identity(&self) -> bool {
+        self.dft.is_none()
+    }
+
     /// F.
     pub fn subcarriers(&self) -> usize {
         self.subcarriers
@@ -67,6 +72,35 @@ impl Transform {
                 (&mut symbol[row * antennas..], antennas),
                 [antennas, count],
             );
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::f32::consts::TAU;
+
+    use super::*;
+
+    #[test]
+    fn it_equals_the_sum_over_samples_and_comes_back() {
+        for (size, antennas) in [(1, 2), (12, 4), (13, 5)] {
+            let samples: Vec<_> =
+                (0..size * antennas).map(|i| Complex32::cis((i * i) as f32)).collect();
+            let (mut transform, mut symbol) = (Transform::new(size), samples.clone());
+            transform.to_frequency(&mut symbol);
+            for (at, found) in symbol.iter().enumerate() {
+                let turn = -TAU * ((at / antennas) as f32 - (size / 2) as f32) / size as f32;
+                let term = |t: usize| {
+                    samples[t * antennas + at % antennas] * Complex32::cis(turn * t as f32)
+                };
+                assert!(
+                    ((0..size).map(term).sum::<Complex32>() / (size as f32).sqrt() - found).norm()
+                        < 1e-4
+                );
+            }
+            transform.to_time(&mut symbol);
+            assert!(symbol.iter().zip(&samples).all(|(a, b)| (a - b).norm() < 1e-5));
         }
     }
 }

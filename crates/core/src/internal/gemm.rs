@@ -23,7 +23,7 @@ pub enum Lhs<'a> {
 pub struct Product<'a> {
     /// Rows of the result.
     pub rows: usize,
-    /// Columns of the result: a multiple of [`LANES`](super::LANES).
+    /// Columns of the result: a multiple of half of [`LANES`](super::LANES).
     pub columns: usize,
     /// Terms in each sum.
     pub depth: usize,
@@ -36,7 +36,14 @@ pub struct Product<'a> {
 impl Product<'_> {
     /// Adds the product to the row-major `out`, whose rows are `stride` apart.
     pub fn add_to(self, out: &mut [f32], stride: usize) {
-        super::simd::instruction_set().dispatch(Job { product: self, out, stride });
+        let set = match super::simd::instruction_set() {
+            #[cfg(target_arch = "x86_64")]
+            pulp::Arch::V4(wide) if !self.columns.is_multiple_of(super::LANES) => {
+                pulp::Arch::V3(*wide)
+            }
+            set => set,
+        };
+        set.dispatch(Job { product: self, out, stride });
     }
 
     /// Writes the product to the start of `out`, row after row.

@@ -114,6 +114,20 @@ pub fn product(a: &Matrix, b: &Matrix) -> Matrix {
     out
 }
 
+/// L⁻¹·B, for a lower triangular L.
+pub fn solve_lower(lower: &Matrix, b: &Matrix) -> Matrix {
+    let mut solution = view(b).to_owned();
+    view(lower).solve_lower_triangular_in_place(&mut solution);
+    owned(solution.as_ref())
+}
+
+/// L⁻ᴴ·B.
+pub fn solve_adjoint(lower: &Matrix, b: &Matrix) -> Matrix {
+    let mut solution = view(b).to_owned();
+    view(lower).adjoint().solve_upper_triangular_in_place(&mut solution);
+    owned(solution.as_ref())
+}
+
 /// The Cholesky factorisation of a Hermitian positive definite matrix.
 pub struct Cholesky(Llt<Complex64>);
 

@@ -1,7 +1,14 @@
 //! Single-precision complex matrices, whose products are real ones.
 
+use std::ops::Range;
+
 use super::{Buffer, LANES, Lhs, Product, narrow, padded, simd, transpose, widen};
 use crate::{Complex32, Complex64, Matrix};
+
+/// A row of up to four antennas takes only so many numbers, which halves the memory of a slot's long tables.
+const NARROW: usize = LANES / 2;
+/// A scatter adds up so many rows in single precision.
+const SCATTERED_AT_ONCE: usize = 128;
 
 /// A row-major complex matrix. Each row is padded with zeros to whole vectors.
 #[derive(Debug)]
@@ -9,6 +16,7 @@ pub struct Table {
     values: Buffer,
     rows: usize,
     columns: usize,
+    stride: usize,
 }
 
 /// A [`Table`] as the right factor of a product: each row, and then i times that row.
@@ -18,7 +26,8 @@ pub struct Factor(Table);
 impl Table {
     /// The zero matrix.
     pub fn zeros(rows: usize, columns: usize) -> Self {
-        Self { values: Buffer::zeros(rows * padded(2 * columns)), rows, columns }
+        let stride = if 2 * columns <= NARROW { NARROW } else { padded(2 * columns) };
+        Self { values: Buffer::zeros(rows * stride), rows, columns, stride }
     }
 
     /// The matrix with the entries `entry(row, column)`.
@@ -54,30 +63,25 @@ impl Table {
         self.columns
     }
 
-    #[inline(always)]
-    fn stride(&self) -> usize {
-        padded(2 * self.columns)
-    }
-
     /// One row.
     #[inline(always)]
     pub fn row(&self, index: usize) -> &[Complex32] {
-        bytemuck::cast_slice(&self.values[index * self.stride()..][..2 * self.columns])
+        bytemuck::cast_slice(&self.values[index * self.stride..][..2 * self.columns])
     }
 
     /// One row.
     #[inline(always)]
     pub fn row_mut(&mut self, index: usize) -> &mut [Complex32] {
-        let start = index * self.stride();
+        let start = index * self.stride;
         bytemuck::cast_slice_mut(&mut self.values[start..][..2 * self.columns])
     }
 
     /// The transpose.
     pub fn transposed(&self) -> Self {
         let mut other = Self::zeros(self.columns, self.rows);
-        let stride = other.stride() / 2;
+        let stride = other.stride / 2;
         transpose(
-            (bytemuck::cast_slice::<_, Complex32>(&self.values), self.stride() / 2),
+            (bytemuck::cast_slice::<_, Complex32>(&self.values), self.stride / 2),
             (bytemuck::cast_slice_mut(&mut other.values), stride),
             [self.rows, self.columns],
         );
@@ -85,7 +89,7 @@ impl Table {
     }
 
     /// Some of its columns.
-    pub fn part(&self, columns: std::ops::Range<usize>) -> Self {
+    pub fn part(&self, columns: Range<usize>) -> Self {
         let mut part = Self::zeros(self.rows, columns.len());
         (0..self.rows).for_each(|i| part.row_mut(i).copy_from_slice(&self.row(i)[columns.clone()]));
         part
@@ -95,8 +99,8 @@ impl Table {
     pub fn pick(&self, rows: &[usize]) -> Self {
         let mut picked = Self::zeros(rows.len(), self.columns);
         let (to, from) =
-            (picked.values.as_chunks_mut::<LANES>().0, self.values.as_chunks::<LANES>().0);
-        let vectors = self.stride() / LANES;
+            (picked.values.as_chunks_mut::<NARROW>().0, self.values.as_chunks::<NARROW>().0);
+        let vectors = self.stride / NARROW;
         for (to, row) in to.chunks_exact_mut(vectors).zip(rows) {
             to.iter_mut().zip(&from[row * vectors..]).for_each(|(to, from)| *to = *from);
         }
@@ -138,12 +142,22 @@ impl Table {
 
     /// The sum of x·xᴴ over its rows x.
     pub fn scatter(&self) -> Matrix {
-        let (stride, parts) = (self.stride(), 2 * self.columns);
-        let mut sums = Buffer::zeros(parts * stride);
-        let (lhs, rhs) = (Lhs::Columns(&self.values, stride), (&*self.values, stride));
-        Product { rows: parts, columns: stride, depth: self.rows, lhs, rhs }
-            .add_to(&mut sums, stride);
-        let sum = |i: usize, j: usize| f64::from(sums[i * stride + j]);
+        self.scatter_of(0..self.rows)
+    }
+
+    /// The same over some of them.
+    pub fn scatter_of(&self, rows: Range<usize>) -> Matrix {
+        let (stride, parts) = (self.stride, 2 * self.columns);
+        let (mut own, mut sums) = (vec![0.0; parts * stride], vec![0.0; parts * stride]);
+        for some in
+            self.values[rows.start * stride..rows.end * stride].chunks(SCATTERED_AT_ONCE * stride)
+        {
+            let (lhs, rhs) = (Lhs::Columns(some, stride), (some, stride));
+            Product { rows: parts, columns: stride, depth: some.len() / stride, lhs, rhs }
+                .write(&mut own);
+            sums.iter_mut().zip(&own).for_each(|(sum, &own)| *sum += f64::from(own));
+        }
+        let sum = |i: usize, j: usize| sums[i * stride + j];
         Matrix::from_fn(self.columns, self.columns, |i, j| {
             Complex64::new(
                 sum(2 * i, 2 * j) + sum(2 * i + 1, 2 * j + 1),
@@ -198,8 +212,8 @@ impl Table {
 
     /// self ← left·right.
     pub fn set_product(&mut self, left: &Self, Factor(right): &Factor) {
-        let (lhs, rhs) = (Lhs::Rows(&left.values, left.stride()), (&*right.values, right.stride()));
-        Product { rows: left.rows, columns: right.stride(), depth: right.rows, lhs, rhs }
+        let (lhs, rhs) = (Lhs::Rows(&left.values, left.stride), (&*right.values, right.stride));
+        Product { rows: left.rows, columns: right.stride, depth: right.rows, lhs, rhs }
             .write(&mut self.values);
     }
 
@@ -212,7 +226,11 @@ impl Table {
 
     /// This matrix as a right factor.
     pub fn factor(&self) -> Factor {
-        let mut factor = Factor(Self::zeros(2 * self.rows, self.columns));
+        let mut factor = Factor(Self {
+            values: Buffer::zeros(2 * self.values.len()),
+            rows: 2 * self.rows,
+            ..*self
+        });
         factor.set(self);
         factor
     }
@@ -242,14 +260,23 @@ impl std::ops::Deref for Factor {
 }
 
 impl Factor {
-    /// The matrix M with these entries.
+    /// The matrix M with these entries, for use as a slice. Its rows are always padded to whole vectors.
     pub fn from_fn(rows: usize, columns: usize, entry: impl Fn(usize, usize) -> Complex64) -> Self {
-        Table::from_fn(rows, columns, |i, j| narrow(entry(i, j))).factor()
+        let stride = padded(2 * columns);
+        let mut table = Table { values: Buffer::zeros(rows * stride), rows, columns, stride };
+        for i in 0..rows {
+            table
+                .row_mut(i)
+                .iter_mut()
+                .enumerate()
+                .for_each(|(j, value)| *value = narrow(entry(i, j)));
+        }
+        table.factor()
     }
 
     /// Takes the values of a table of its own shape.
     pub fn set(&mut self, table: &Table) {
-        let stride = table.stride();
+        let stride = table.stride;
         simd::run(
             #[inline(always)]
             || {
@@ -283,13 +310,17 @@ mod tests {
     #[test]
     fn products_equal_those_in_double_precision() {
         let mut rng = random::rng(Seed::new(0));
-        for (rows, depth, columns) in [(1, 1, 1), (7, 9, 5), (13, 70, 33)] {
+        for (rows, depth, columns) in [(1, 1, 1), (300, 4, 3), (7, 9, 5), (13, 70, 33)] {
             let [a, b] = [(rows, depth), (columns, depth)].map(|(rows, columns)| {
                 Matrix::from_fn(rows, columns, |_, _| random::complex_normal(&mut rng))
             });
             let mut gap = Table::of(&a).times(&Table::of(&b).adjoint().factor());
             gap.combine(1.0, -1.0, &Table::of(&linalg::product(&a, &linalg::adjoint(&b))));
             assert!(gap.dot(&gap) < 1e-7);
+            let transposed = Table::of(&a).transposed().to_matrix();
+            let mut gap = linalg::product(&transposed, &linalg::adjoint(&transposed));
+            linalg::add_scaled(&mut gap, -1.0, &Table::of(&a).scatter());
+            assert!(linalg::inner(&gap, &gap) < 1e-7);
         }
     }
 }

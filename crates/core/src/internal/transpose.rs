@@ -26,3 +26,21 @@ pub fn transpose<T: Copy>(
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn it_moves_every_entry_and_no_padding() {
+        for (rows, columns) in [(1, 1), (4, 8), (7, 9), (3, 13)] {
+            let (from, mut to) =
+                (Vec::from_iter(1..=rows * (columns + 2)), vec![0; columns * (rows + 1)]);
+            transpose((&from, columns + 2), (&mut to, rows + 1), [rows, columns]);
+            for (at, &value) in to.iter().enumerate() {
+                let (j, i) = (at / (rows + 1), at % (rows + 1));
+                assert_eq!(value, if i < rows { from[i * (columns + 2) + j] } else { 0 });
+            }
+        }
+    }
+}

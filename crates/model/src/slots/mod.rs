@@ -3,7 +3,10 @@
 mod config;
 mod files;
 mod labels;
-#[cfg(feature = "train-networks")]
+#[cfg_attr(
+    not(feature = "train-networks"),
+    expect(dead_code, reason = "only training reads a set")
+)]
 mod set;
 mod worker;
 
@@ -14,7 +17,6 @@ pub use files::PilotFile;
 use qchest_core::{Complex32, Progress, SampleSource, SampleView, Samples, internal::check};
 use qchest_uplink::{GridPriors, PilotGrid, Survey};
 use rayon::prelude::*;
-#[cfg(feature = "train-networks")]
 pub use set::SlotSet;
 pub use worker::SlotWorker;
 

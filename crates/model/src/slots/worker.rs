@@ -1,6 +1,12 @@
 //! One slot at a time: a station is set up in the slot's own units, and its loop does the rest.
 
-use std::{f32::consts::FRAC_1_SQRT_2, sync::Arc};
+use std::{
+    f32::consts::FRAC_1_SQRT_2,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
+};
 
 use qchest_core::{
     Complex32, Error as Fault, Samples,
@@ -22,6 +28,8 @@ const LEAST_SIGNAL_SHARE: f64 = 0.1;
 /// Pilots of a mean power beyond so many dB are scaled to one.
 const MOST_PILOT_DB: f64 = 15.0;
 
+/// The size of the block in [`keep_freed_memory`]. glibc then keeps up to twice as much for each thread.
+const KEPT_BYTES: usize = 24 << 20;
 /// A thread scales so many of the results at a time.
 const SCALED_AT_ONCE: usize = 1 << 16;
 
@@ -52,6 +60,7 @@ pub struct SlotWorker<'a> {
 
 impl<'a> SlotWorker<'a> {
     pub(super) fn new(receiver: &'a SlotReceiver) -> Self {
+        keep_freed_memory();
         Self { receiver, transform: None, built_in: None, samples: Vec::new() }
     }
 
@@ -261,6 +270,17 @@ impl<'a> SlotWorker<'a> {
             return labels::decode(&mut self.samples, antennas, config.bits).map_err(Error::from);
         }
         Ok(Quantizer::unquantized())
+    }
+}
+
+/// A slot's scratch memory should serve the next one too. glibc returns freed memory to the system unless it has once seen a large
+/// block freed, and the page faults then cost a tenth of the time. This touches no page, and does nothing to other allocators.
+fn keep_freed_memory() {
+    static IS_DONE: AtomicBool = AtomicBool::new(false);
+    if !IS_DONE.swap(true, Relaxed) {
+        let mut block = Vec::<u8>::new();
+        let _ = block.try_reserve_exact(KEPT_BYTES);
+        std::hint::black_box(block);
     }
 }
 

@@ -216,7 +216,6 @@ impl Station {
         if let Front::Grid(grid) = &self.front { Some(grid) } else { None }
     }
 
-    #[cfg(feature = "train-networks")]
     pub(crate) fn power(&self) -> f64 {
         self.power
     }

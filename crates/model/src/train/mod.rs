@@ -6,6 +6,8 @@ mod network;
 #[cfg(feature = "train-networks")]
 mod site;
 mod suitability;
+#[cfg(not(feature = "train-networks"))]
+mod unbuilt;
 mod verdict;
 
 use std::{ops::RangeInclusive, path::Path};
@@ -329,13 +331,6 @@ impl<'a> Trainer<'a> {
             trained.model = trained.model.noted("held-out score", verdict.to_string());
         }
         trained
-    }
-
-    #[cfg(not(feature = "train-networks"))]
-    fn fit_network(&self, _: Examples) -> Result<Trained> {
-        Err(Error::unsupported(
-            "this build cannot train networks; switch on the feature `train-networks`",
-        ))
     }
 
     /// The model as it is saved.

@@ -42,6 +42,6 @@ impl Layer {
 pub(super) fn rectify(values: &mut [f32]) {
     simd::run(
         #[inline(always)]
-        || values.iter_mut().for_each(|x| *x = if *x > 0.0 { *x } else { 0.0 }),
+        || values.iter_mut().for_each(|x| *x = x.max(0.0)),
     );
 }

@@ -146,7 +146,7 @@ def receive(
     slots = _arrays.as_complex(y, "slots")
     sent = pilots_of(slots.shape, pilots)
     leading, grid = slots.shape[:-3], sent.shape[-3:]
-    mask = None if data is None else np.sign(numbers(data, "data", np.float32))
+    mask = None if data is None else _mask(data)
     is_shared = math.prod(leading) == 0 or all(
         math.prod(each.shape[:-3]) == 1 for each in (sent, mask) if each is not None
     )
@@ -214,6 +214,12 @@ def broadcast(values: NDArray[Any], shape: Shape, what: str) -> NDArray[Any]:
         return np.broadcast_to(values, shape)
     except ValueError:
         raise ValueError(f"the shape of {what} is {values.shape}, which does not fit {shape}") from None
+
+
+def _mask(data: ArrayLike) -> Reals:
+    """One on the data and zero off it. What is negative or not a number stays so, to be refused."""
+    values = _arrays.as_numpy(data)
+    return values.astype(np.float32) if values.dtype == bool else np.sign(numbers(values, "data", np.float32))
 
 
 def _listed(values: ArrayLike | None, what: str, each: Shape) -> object:

@@ -39,6 +39,8 @@ pub(crate) struct Observed<'a> {
 pub(super) struct Rounds {
     /// Whether it goes on from where the last such sweep ended, and not from the priors alone.
     pub(super) goes_on: bool,
+    /// Whether a tile is done once all its symbols are sure. More rounds would only sharpen their LLRs.
+    pub(super) stops_when_sure: bool,
     /// So many come before the users' trust is set anew, and so many after.
     pub(super) before: usize,
     pub(super) after: usize,
@@ -142,7 +144,7 @@ impl<'a> Detector<'a> {
                 Err(_) => llrs.fill(0.0),
             }
         }
-        let rounds = Rounds { goes_on: false, before: ROUNDS, after: 0 };
+        let rounds = Rounds { goes_on: false, stops_when_sure: false, before: ROUNDS, after: 0 };
         self.sweep(observed, rounds, &mut rooms, |this, rooms, band, tile| {
             rooms.iter_mut().for_each(|llrs| llrs[band.start * bits..band.end * bits].fill(0.0));
             for sender in tile.senders.iter().filter(|sender| sender.has_data) {
@@ -171,7 +173,7 @@ impl<'a> Detector<'a> {
         states: &mut [T],
         visit: impl Fn(&Self, &mut T, Range<usize>, &mut Tile) + Sync,
     ) {
-        let calibrated = self.calibrated(observed, rounds);
+        let calibrated = self.calibrated(observed, Rounds { stops_when_sure: false, ..rounds });
         let before = std::mem::replace(&mut self.users, calibrated);
         let mut beliefs = std::mem::take(&mut self.beliefs);
         beliefs.par_iter_mut().zip(states).enumerate().with_max_len(1).for_each(
@@ -179,7 +181,7 @@ impl<'a> Detector<'a> {
                 let (mut tile, mut kept) = (Tile::default(), Vec::new());
                 for (place, band) in self.bands().enumerate() {
                     self.begin((observed, rounds), (symbol, place), (&before, beliefs), &mut tile);
-                    tile.iterate(&self.users, rounds.after);
+                    tile.iterate(&self.users, rounds.after, rounds.stops_when_sure);
                     if rounds.goes_on {
                         kept.resize((place + 1) * self.users.len(), Belief::default());
                         tile.senders.iter().for_each(|sender| {
@@ -209,7 +211,7 @@ impl<'a> Detector<'a> {
         let beliefs =
             beliefs.get(place * users.len()..).filter(|own| rounds.goes_on && !own.is_empty());
         tile.start(users, beliefs, observed.noises[symbol]);
-        tile.iterate(users, rounds.before);
+        tile.iterate(users, rounds.before, rounds.stops_when_sure);
     }
 
     /// The users, with the trust that some of the tiles bear out.

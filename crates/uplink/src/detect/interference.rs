@@ -89,7 +89,9 @@ impl Interference {
                 let mut lines = [[Complex32::ZERO; LANES]; ANTENNAS_AT_ONCE];
                 let from = (&values[group * ANTENNAS_AT_ONCE..], antennas);
                 transpose(from, (lines.as_flattened_mut(), LANES), [band.len(), turned.len()]);
-                turned.iter_mut().zip(&lines).for_each(|(turned, line)| *turned = Pairs::of(line));
+                for (turned, line) in turned.iter_mut().zip(&lines) {
+                    *turned = Pairs::of(line);
+                }
             }
             return;
         }

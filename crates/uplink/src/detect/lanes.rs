@@ -74,7 +74,11 @@ impl Pairs {
     pub(super) fn of(values: &[Complex32]) -> Self {
         let mut pairs = Self::default();
         match <&[Complex32; LANES]>::try_from(values) {
-            Ok(whole) => (0..LANES).for_each(|lane| pairs.set(lane, whole[lane])),
+            Ok(whole) => {
+                for (lane, &value) in whole.iter().enumerate() {
+                    pairs.set(lane, value);
+                }
+            }
             Err(_) => values.iter().enumerate().for_each(|(lane, &value)| pairs.set(lane, value)),
         }
         pairs

@@ -29,7 +29,7 @@ impl Detector<'_> {
             (Noiseless { means: values.into(), freedom: 0.0, error: 0.0 }, noise)
         };
         let mut states: Vec<_> = symbols.zip(&observed.noises).map(start).collect();
-        let rounds = Rounds { goes_on: true, before: 1, after: 1 };
+        let rounds = Rounds { goes_on: true, stops_when_sure: false, before: 1, after: 1 };
         self.sweep(observed, rounds, &mut states, |this, (found, noise), band, tile| {
             let [freedoms, errors] = simd::run(
                 #[inline(always)]

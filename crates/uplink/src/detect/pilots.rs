@@ -17,8 +17,9 @@ use super::{
 
 /// So many symbols in a row count as one, at their middle. That blurs only the first estimate's error, and halves the time.
 const MERGED_SYMBOLS: usize = 3;
-/// Above this Doppler shift in turns a symbol, none are merged. Up to it, that costs under 0.05 dB on simulated slots.
-const MOST_MERGED_DOPPLER: f32 = 0.02;
+/// Symbols are merged and combs are filled up to this Doppler shift in turns a symbol, which is 340 Hz at a spacing of 30 kHz. That
+/// costs under 0.05 dB on simulated slots.
+const MOST_SLOW_DOPPLER: f32 = 0.012;
 /// A symbol whose elements are at most so many subcarriers apart speaks for those between them too.
 const MOST_FILLED_GAP: usize = 6;
 
@@ -58,7 +59,7 @@ impl Detector<'_> {
             (vec![Slope::default(); self.users.len()], Vec::<Pairs>::new());
             self.symbols.len()
         ];
-        let rounds = Rounds { goes_on: false, before: ROUNDS, after: 1 };
+        let rounds = Rounds { goes_on: false, stops_when_sure: true, before: ROUNDS, after: 1 };
         self.sweep(observed, rounds, &mut states, |this, (slopes, scores), band, tile| {
             simd::run(
                 #[inline(always)]
@@ -113,9 +114,9 @@ impl Detector<'_> {
             values: bytemuck::zeroed_vec(grid.symbols() * size),
             trust: self.users[user].trust,
         };
-        let length =
-            if may_merge && seen.doppler <= MOST_MERGED_DOPPLER { MERGED_SYMBOLS } else { 1 };
-        for symbols in own.chunk_by(|a, b| a.0 + 1 == b.0).flat_map(|run| merged(run, length)) {
+        let is_slow = seen.doppler <= MOST_SLOW_DOPPLER;
+        let longest = if may_merge && is_slow { MERGED_SYMBOLS } else { 1 };
+        for symbols in own.chunk_by(|a, b| a.0 + 1 == b.0).flat_map(|run| merged(run, longest)) {
             let (middle, mut worths) = (symbols[symbols.len() / 2].0, vec![0.0; subcarriers]);
             let values = &mut found.values[middle * size..][..size];
             for &(s, slope) in symbols {
@@ -124,7 +125,7 @@ impl Detector<'_> {
                     seen.frequency_offset * (middle as f32 - s as f32),
                 );
                 simd::add_turned(values, weight * Complex32::cis(TAU * turns), &slope.scores);
-                let places = self.spoken_for(user, s, allocation);
+                let places = self.spoken_for((user, s), allocation, is_slow);
                 let each = weight * slope.worth / places.iter().sum::<f32>().max(1.0);
                 simd::add_scaled(&mut worths, each, &places);
             }
@@ -147,7 +148,12 @@ impl Detector<'_> {
 
     /// One on the subcarriers that share the worth of a user's symbol, and otherwise zero. Each gets the mean, which is independent
     /// of its noise. If a comb is filled, all symbols have one shape, and the estimate falls into small parts.
-    fn spoken_for(&self, user: usize, s: usize, allocation: &[bool]) -> Vec<f32> {
+    fn spoken_for(
+        &self,
+        (user, s): (usize, usize),
+        allocation: &[bool],
+        may_fill: bool,
+    ) -> Vec<f32> {
         let (pilots, powers) = self.grid.row(user, s);
         let mut places: Vec<f32> =
             pilots.iter().map(|pilot| f32::from(*pilot != Complex32::ZERO)).collect();
@@ -156,10 +162,11 @@ impl Detector<'_> {
             .zip(powers)
             .for_each(|(place, &power)| *place = place.max(f32::from(power > 0.0)));
         let mut gap = 0;
-        let is_comb = places.iter().zip(allocation).all(|(&place, &is_own)| {
-            gap = if place > 0.0 || !is_own { 0 } else { gap + 1 };
-            gap < MOST_FILLED_GAP
-        });
+        let is_comb = may_fill
+            && places.iter().zip(allocation).all(|(&place, &is_own)| {
+                gap = if place > 0.0 || !is_own { 0 } else { gap + 1 };
+                gap < MOST_FILLED_GAP
+            });
         places
             .iter_mut()
             .zip(allocation)
@@ -168,9 +175,30 @@ impl Detector<'_> {
     }
 }
 
-/// A run of symbols in pieces of this odd `length`. Those that are left over stand alone at its ends.
-fn merged<T>(run: &[T], length: usize) -> impl Iterator<Item = &[T]> {
-    let (first, rest) = run.split_at(run.len() % length / 2);
-    let (middle, last) = rest.split_at(rest.len() - rest.len() % length);
-    first.chunks(1).chain(middle.chunks(length)).chain(last.chunks(1))
+/// A run of symbols in the fewest pieces of odd lengths, none beyond the `longest`. The longer ones are in the middle.
+fn merged<T>(mut run: &[T], longest: usize) -> impl Iterator<Item = &[T]> {
+    let least = run.len().div_ceil((longest.max(1) - 1) | 1);
+    let pieces = least + (run.len() - least) % 2;
+    let (each, longer) = ((run.len() - pieces) / 2 / pieces, (run.len() - pieces) / 2 % pieces);
+    let middle = (pieces - longer) / 2..(pieces + longer) / 2;
+    (0..pieces).filter_map(move |piece| {
+        run.split_off(..1 + 2 * (each + usize::from(middle.contains(&piece))))
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn merged_pieces_cover_a_run_and_have_a_middle() {
+        for count in 1..40 {
+            let run = Vec::from_iter(0..count);
+            let pieces = Vec::from_iter(merged(&run, MERGED_SYMBOLS));
+            assert_eq!(pieces.concat(), run);
+            assert!(pieces.iter().all(|piece| [1, MERGED_SYMBOLS].contains(&piece.len())));
+            assert_eq!(pieces.len(), count / MERGED_SYMBOLS + count % MERGED_SYMBOLS);
+            assert_eq!(merged(&run, 1).count(), count);
+        }
+    }
 }

@@ -83,13 +83,9 @@ impl Case {
         let (mut survey, data) =
             (Survey::of_silence(0, ANTENNAS), Data { modulations: &[self.modulation], priors });
         survey.set_noise(noise);
-        let mut detector = Detector::new(
-            (&self.grid, data),
-            &survey,
-            &self.channels,
-            &vec![0.0; self.labels.len()],
-        )
-        .unwrap();
+        let variances = vec![0.0; self.labels.len()];
+        let mut detector =
+            Detector::new((&self.grid, data), &survey, &self.channels, &variances).unwrap();
         let (observed, mut llrs) =
             (observe(&mut detector), vec![0.0; self.labels.len() * data.bits()]);
         detector.write_llrs(&observed, &mut llrs);

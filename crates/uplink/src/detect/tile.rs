@@ -20,6 +20,9 @@ const NEW_SHARE: f32 = 0.5;
 /// A site keeps this share of its evidence's variance, so that a later round can still move it.
 const LEAST_SITE_SHARE: f32 = 0.01;
 
+/// Symbols are sure once their errors are this share of the noise and of their power.
+const MOST_SURE_ERROR: f32 = 0.01;
+
 /// What holds for a user on all elements.
 #[derive(Clone)]
 pub(super) struct User {
@@ -153,8 +156,8 @@ impl Tile {
         );
     }
 
-    /// Runs so many rounds from the sites that it has.
-    pub(super) fn iterate(&mut self, users: &[User], rounds: usize) {
+    /// Runs so many rounds from the sites that it has, or fewer if it `stops_when_sure`.
+    pub(super) fn iterate(&mut self, users: &[User], rounds: usize, stops_when_sure: bool) {
         // The evidence of a lone sender of data depends on no site.
         let is_shared = self.senders.iter().filter(|sender| sender.has_data).count() > 1;
         simd::run(
@@ -162,6 +165,7 @@ impl Tile {
             || {
                 for _ in 0..if is_shared { rounds } else { rounds.min(1) } {
                     self.weigh_evidence(if is_shared { NEW_SHARE } else { 1.0 });
+                    let mut errors = Reals::default();
                     for sender in &mut self.senders {
                         let (new, old) = (sender.decide(&users[sender.user]), sender.site);
                         // The precisions are mixed, and not the variances.
@@ -173,6 +177,10 @@ impl Tile {
                                 + (new.mean - old.mean) * (old.variance * total * NEW_SHARE),
                             variance: old.variance * new.variance * total,
                         };
+                        errors += sender.symbol_error() + sender.posterior.variance;
+                    }
+                    if stops_when_sure && !(errors + -MOST_SURE_ERROR).is_any_positive() {
+                        break;
                     }
                 }
             },

@@ -1,6 +1,6 @@
 //! A slot's data as a front end: z = ifft(Σᵤ hᵤ·xᵤ) again, but the channels are given and the symbols are sought.
 
-use qchest_core::{Complex32, Result};
+use qchest_core::{Complex32, Result, internal::simd};
 use qchest_wideband::Transform;
 
 use super::{Step, samples};
@@ -75,51 +75,44 @@ impl Step for DataStep<'_, '_> {
 
     fn towards_priors(&mut self, of_adc: &Message) -> Result<()> {
         self.observed.noises.clone_from(&of_adc.variances);
-        self.observed.values.to_mut().clear();
-        for row in 0..self.signals.len() {
-            self.observed.values.to_mut().extend(samples::to_elements(
-                &mut self.transform,
-                of_adc,
-                row,
-                self.setting.antennas,
-            ));
-        }
+        let (count, values) = (self.signals.len() * self.size(), self.observed.values.to_mut());
+        values.resize(count, Complex32::ZERO);
+        samples::to_elements(&self.transform, of_adc, values);
         Ok(())
     }
 
     fn moved(&mut self) -> f32 {
         let before =
             std::mem::replace(&mut self.noiseless, self.detector.noiseless(&self.observed));
-        let pairs = before
-            .iter()
-            .zip(&self.noiseless)
-            .flat_map(|(old, new)| old.means.iter().zip(&new.means));
+        let distance = |(old, new): (&Noiseless, &Noiseless)| {
+            let [old, new] = [old, new].map(|symbol| bytemuck::cast_slice(&symbol.means));
+            simd::sum_pairs(old, new, |old, new| (old - new).powi(2))
+        };
         let errors = self
             .noiseless
             .iter()
             .zip(&self.observed.noises)
             .map(|(symbol, noise)| symbol.error * noise);
-        pairs.map(|(old, new)| (old - new).norm_sqr()).sum::<f32>()
+        before.iter().zip(&self.noiseless).map(distance).sum::<f32>()
             / errors.sum::<f32>().max(f32::MIN_POSITIVE)
     }
 
     fn towards_adc(&mut self, _: &Message, share: f32, to_adc: Option<&mut Message>) -> Result<()> {
         let (Some(out), size) = (to_adc, self.size()) else { return Ok(()) };
+        let (mut added, mut variances) =
+            (Vec::with_capacity(self.observed.values.len()), Vec::new());
         for (row, (symbol, values)) in
             self.noiseless.iter().zip(self.observed.values.chunks_exact(size)).enumerate()
         {
             let [freedom, error] =
                 [symbol.freedom, symbol.error].map(|sum| (sum / size as f32).max(LEAST_SLOPE));
             let odds = odds(freedom);
-            let added = symbol
-                .means
-                .iter()
-                .zip(values)
-                .map(|(mean, value)| mean + (mean - value) * odds)
-                .collect();
-            let variance = odds * self.observed.noises[row] * error / freedom;
-            samples::move_towards(&mut self.transform, (out, row, share), added, variance);
+            added.extend(
+                symbol.means.iter().zip(values).map(|(mean, value)| mean + (mean - value) * odds),
+            );
+            variances.push(odds * self.observed.noises[row] * error / freedom);
         }
+        samples::move_towards(&self.transform, (out, share), &mut added, &variances);
         Ok(())
     }
 

@@ -167,13 +167,17 @@ impl<'a> Slot<'a> {
     /// Takes the ADCs' message to the resource elements.
     fn transform(&mut self, of_adc: &Message) {
         let (subcarriers, antennas) = (self.grid.subcarriers(), self.setting.antennas);
-        for index in 0..self.pilots().symbols().len() {
-            let mut symbol = samples::to_elements(&mut self.transform, of_adc, index, antennas);
-            symbol.rotate_left(self.shift * antennas);
-            for (f, values) in symbol.chunks_exact(antennas).enumerate() {
-                let row = self.elements.values.row_mut(index * subcarriers + f);
-                row.iter_mut().zip(values).for_each(|(to, from)| *to = *from);
-            }
+        let mut all = vec![Complex32::ZERO; self.elements.values.rows() * antennas];
+        samples::to_elements(&self.transform, of_adc, &mut all);
+        all.chunks_exact_mut(subcarriers * antennas)
+            .for_each(|symbol| symbol.rotate_left(self.shift * antennas));
+        for (element, values) in all.chunks_exact(antennas).enumerate() {
+            self.elements
+                .values
+                .row_mut(element)
+                .iter_mut()
+                .zip(values)
+                .for_each(|(to, from)| *to = *from);
         }
         self.take_noise(of_adc);
     }
@@ -418,19 +422,12 @@ impl Step for Slot<'_> {
         let odds = odds((freedom / (mean.rows() * antennas) as f32).max(LEAST_SLOPE));
         let mut added = mean.clone();
         added.combine(1.0 + odds, -odds, &self.elements.values);
-        for index in 0..self.pilots().symbols().len() {
-            let mut symbol: Vec<Complex32> = (0..subcarriers)
-                .flat_map(|f| added.row(index * subcarriers + f))
-                .copied()
-                .collect();
-            symbol.rotate_right(self.shift * antennas);
-            samples::move_towards(
-                &mut self.transform,
-                (out, index, share),
-                symbol,
-                odds * self.elements.noise,
-            );
-        }
+        let mut all: Vec<Complex32> =
+            (0..added.rows()).flat_map(|element| added.row(element)).copied().collect();
+        all.chunks_exact_mut(subcarriers * antennas)
+            .for_each(|symbol| symbol.rotate_right(self.shift * antennas));
+        let variances = vec![odds * self.elements.noise; self.pilots().symbols().len()];
+        samples::move_towards(&self.transform, (out, share), &mut all, &variances);
         Ok(())
     }
 

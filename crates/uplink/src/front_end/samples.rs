@@ -3,8 +3,12 @@
 use qchest_core::Complex32;
 use qchest_quant::{Quantizer, internal::Linearization};
 use qchest_wideband::Transform;
+use rayon::prelude::*;
 
-use crate::parts::message::Message;
+use crate::parts::{message::Message, planes::Planes};
+
+/// A thread transforms at least so many subcarriers at a time.
+const LEAST_SUBCARRIERS_AT_ONCE: usize = 2048;
 
 /// The quantizer during a symbol with these `labels`. Unless they are signs, they show its power, and else the `signal` is as
 /// expected.
@@ -21,28 +25,40 @@ pub(super) fn linearised(
     }
 }
 
-/// The elements of a message's row.
-pub(super) fn to_elements(
-    transform: &mut Transform,
-    message: &Message,
-    row: usize,
-    antennas: usize,
-) -> Vec<Complex32> {
-    let mut symbol: Vec<Complex32> =
-        message.means.get(row).take(transform.subcarriers() * antennas).collect();
-    transform.to_frequency(&mut symbol);
-    symbol
+/// Writes the (F, N) elements of each of a message's rows, one symbol after another.
+pub(super) fn to_elements(transform: &Transform, message: &Message, elements: &mut [Complex32]) {
+    let symbols = elements.par_chunks_mut(elements.len() / message.variances.len()).enumerate();
+    symbols.with_min_len(rows_at_once(transform)).for_each_with(
+        transform.clone(),
+        |transform, (row, symbol)| {
+            symbol.iter_mut().zip(message.means.get(row)).for_each(|(to, from)| *to = from);
+            transform.to_frequency(symbol);
+        },
+    );
 }
 
-/// Moves a message's `row` by a `share` towards a symbol's elements with this `variance`.
+/// Moves each of a message's rows by a `share` towards a symbol's `elements` with its variance. The elements are used up.
 pub(super) fn move_towards(
-    transform: &mut Transform,
-    (message, row, share): (&mut Message, usize, f32),
-    mut symbol: Vec<Complex32>,
-    variance: f32,
+    transform: &Transform,
+    (message, share): (&mut Message, f32),
+    elements: &mut [Complex32],
+    variances: &[f32],
 ) {
-    let mut news = Message::new(1, symbol.len());
-    transform.to_time(&mut symbol);
-    news.means.set(0, symbol.into_iter());
-    message.move_towards(row, share, news.means.row(0).iter().copied(), variance);
+    let size = elements.len() / variances.len();
+    let symbols = elements.par_chunks_mut(size).with_min_len(rows_at_once(transform));
+    symbols.for_each_with(transform.clone(), |transform, symbol| transform.to_time(symbol));
+    let mut news = Planes::zeros(1, size);
+    for (row, (symbol, &variance)) in elements.chunks_exact(size).zip(variances).enumerate() {
+        news.set(0, symbol.iter().copied());
+        message.move_towards(row, share, news.row(0).iter().copied(), variance);
+    }
+}
+
+/// So many symbols are worth a thread's waking.
+fn rows_at_once(transform: &Transform) -> usize {
+    if transform.is_identity() {
+        usize::MAX
+    } else {
+        LEAST_SUBCARRIERS_AT_ONCE.div_ceil(transform.subcarriers())
+    }
 }

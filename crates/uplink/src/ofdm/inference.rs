@@ -20,6 +20,8 @@ const LEAST_SEEN_SHARE: f32 = 0.05;
 /// A path this far above the noise passes the filter whole, so from here on its energy counts by its root. Single precision
 /// would otherwise mix the strongest paths into the variances of the weakest.
 const KNEE: f32 = 2e3;
+/// A network's variances are calibrated on streams of up to about so many dimensions. A wider window only adds empty ones.
+const MOST_CALIBRATED_DIMENSIONS: usize = 130;
 /// Noise that changes along the band passes so many messages with the prior. More gain under 0.1 dB.
 const ROUNDS_ALONG_BAND: usize = 4;
 /// A prior that leaves more than this share of the noise has no guess worth weighing.
@@ -195,6 +197,10 @@ impl Inference {
             &Vec::from_iter(&telling),
             window.noise.shape.as_ref().map(|shape| &shape.whitening),
         )?;
+        // A profile of a whole site has long, faint tails, which add up.
+        let serves_any_delay = window.prior.adapts() && window.prior.delays().is_none();
+        let precision =
+            if serves_any_delay { self.precision } else { self.precision.with_all_delays() };
         let solve_all = |telling: &[Table]| {
             let mut spectra = vec![Spectrum::default(); window.members.len()];
             for (&(g, index), own) in firsts.iter().zip(telling) {
@@ -214,12 +220,7 @@ impl Inference {
                         .filter(|energy| **energy > knee)
                         .for_each(|energy| *energy = energy.sqrt() * knee.sqrt());
                 }
-                Posterior::new(
-                    &group.dictionary,
-                    (seen, noise),
-                    (&directions, &joint),
-                    self.precision,
-                )
+                Posterior::new(&group.dictionary, (seen, noise), (&directions, &joint), precision)
             };
             window.groups.par_iter().zip(&seen).map(solve).collect::<Result<Vec<_>>>()
         };
@@ -228,17 +229,20 @@ impl Inference {
         let is_shared = |group: &Group| {
             group.streams.iter().any(|stream| stream.member != group.streams[0].member)
         };
-        if window.prior.adapts()
-            && window.prior.delays().is_none()
-            && window.groups.iter().any(is_shared)
-        {
+        if serves_any_delay && window.groups.iter().any(is_shared) {
             let own = |&(g, index): &(usize, usize)| {
                 without_others(&window.groups[g], index, &rows[g], &posteriors[g])
             };
             posteriors = solve_all(&Vec::from_iter(firsts.iter().map(own)))?;
         }
         let found = |((group, rows), posterior): ((&Group, Table), Posterior)| {
-            let share = posterior.freedom() / (rows.rows() * group.dictionary.dimensions()) as f32;
+            let share = posterior.freedom()
+                / (rows.rows()
+                    * group
+                        .dictionary
+                        .dimensions()
+                        .min(MOST_CALIBRATED_DIMENSIONS * group.streams.len()))
+                    as f32;
             Found { rows, posterior, variance_factor: window.prior.variance_factor(share) }
         };
         let groups = window.groups.iter().zip(rows).zip(posteriors).map(found).collect();

@@ -285,7 +285,7 @@ impl Window {
         let dictionaries = self.groups.iter().map(|group| &group.dictionary);
         dictionaries
             .map(|own| {
-                128.0 * (own.dimensions() + 4 * self.prior.antennas()) as f64 * own.size() as f64
+                64.0 * (own.dimensions() + 4 * self.prior.antennas()) as f64 * own.size() as f64
             })
             .sum()
     }

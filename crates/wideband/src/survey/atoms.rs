@@ -81,9 +81,8 @@ impl<'a> Atoms<'a> {
         let mut atoms = Self { pilots, region, size, dc, classes: Vec::new(), zones: Vec::new() };
         for rows in bursts {
             let (class, amplitude) = atoms.class_of(&rows);
-            let products =
-                (0..users).map(|user| atoms.products(user, (&rows, amplitude), values)).collect();
-            atoms.classes[class].bursts.push(Burst { rows, amplitude, products });
+            let burst = atoms.burst(rows, amplitude, values);
+            atoms.classes[class].bursts.push(burst);
         }
         atoms.zones = (0..users).map(|user| atoms.zone(user)).collect();
         if users == 1 {
@@ -95,6 +94,28 @@ impl<'a> Atoms<'a> {
             };
         }
         Ok(atoms)
+    }
+
+    /// The same, for other observations.
+    pub(super) fn for_values(&self, values: &Table) -> Self {
+        let burst = |old: &Burst| self.burst(old.rows.clone(), old.amplitude, values);
+        let class = |old: &Class| Class {
+            bursts: old.bursts.iter().map(burst).collect(),
+            gram: old.gram.clone(),
+            pairs: Vec::new(),
+        };
+        Self {
+            classes: self.classes.iter().map(class).collect(),
+            zones: self.zones.clone(),
+            ..*self
+        }
+    }
+
+    fn burst(&self, rows: Range<usize>, amplitude: f64, values: &Table) -> Burst {
+        let products = (0..self.region.users.len())
+            .map(|user| self.products(user, (&rows, amplitude), values))
+            .collect();
+        Burst { rows, amplitude, products }
     }
 
     /// The class of a burst, which may be a new one, and its amplitude there.

@@ -4,23 +4,17 @@
 //! is left. The paths that are kept are those with the most evidence: their gain in likelihood, less the cost of naming them.
 
 use qchest_core::{
-    Complex32, Complex64, Matrix,
+    Complex64, Matrix,
     internal::{Table, linalg, simd, widen},
 };
 
-use super::{
-    atoms::Atoms,
-    candidates::{candidates, least_energy},
-};
-use crate::pivots::{Line, Pivots, padded};
+use super::{atoms::Atoms, candidates::least_energy};
+use crate::pivots::{Line, Pivots};
 
 /// The most paths that are sought. The time grows with their square.
 pub(super) const MOST_PATHS: usize = 160;
 /// An atom is new if this share of its energy is. With less, rounding would grow.
 const LEAST_NEW_SHARE: f64 = 1e-5;
-/// Each atom counts as having this share of its energy in a dimension of its own. Close paths would otherwise get huge
-/// gains that cancel, and rounding would rule.
-pub(super) const RIDGE: f64 = 1e-7;
 /// In nats, for a path next to a known one. It kept the noise's estimate nearest to the truth on simulated slots.
 const COST_OF_A_PATH: f64 = 2.0;
 /// The search ends once the evidence is so many nats below its best.
@@ -49,7 +43,7 @@ pub(super) struct Choice {
 }
 
 /// The search in one class of bursts. A *snapshot* is one antenna in one burst.
-pub(super) struct Basis {
+struct Search {
     pivots: Pivots,
     /// The path that each of those is. Others were nothing new here.
     paths: Vec<usize>,
@@ -61,6 +55,14 @@ pub(super) struct Basis {
     least_norms: Vec<f64>,
     /// For each pivot, the snapshots' coordinates.
     coordinates: Vec<Complex64>,
+}
+
+/// The K dimensions that the paths take up in each burst of a class.
+pub(super) struct Basis {
+    /// (K, snapshots). Their noise is white.
+    pub(super) coordinates: Matrix,
+    /// The (paths, K) map from those to the paths' gains.
+    pub(super) to_gains: Matrix,
 }
 
 /// The paths, in the order of finding.
@@ -103,20 +105,19 @@ impl Rest {
 }
 
 impl Pursuit {
-    /// In (P·F, N) observations, down to noise of `least_level`.
-    pub(super) fn new(atoms: &Atoms, values: &Table, least_level: f64) -> Self {
-        let (region, antennas) = (atoms.region, values.columns());
-        let candidates = candidates(atoms);
-        let bases =
-            (0..atoms.classes.len()).map(|class| Basis::new(atoms, class, &candidates)).collect();
-        let rows: Vec<usize> =
-            (0..region.elements.len()).filter(|&row| atoms.counts(row)).collect();
-        let all = (antennas * rows.len()) as f64;
-        let mut rest = Rest {
-            scatter: scatter(rows.iter().map(|&row| values.row(region.elements[row])), antennas),
-            values: all,
-            least_level,
-        };
+    /// Among these `candidates`, for what is `observed` on the rows that have a say, down to noise of `least_level`.
+    pub(super) fn new(
+        atoms: &Atoms,
+        candidates: &[(usize, i64)],
+        observed: &Table,
+        least_level: f64,
+    ) -> Self {
+        let (region, antennas) = (atoms.region, observed.columns());
+        let mut searches: Vec<Search> =
+            (0..atoms.classes.len()).map(|class| Search::new(atoms, class, candidates)).collect();
+        let rows = observed.rows();
+        let all = (antennas * rows) as f64;
+        let mut rest = Rest { scatter: observed.scatter(), values: all, least_level };
 
         // A path is the likelier the nearer it is to a known one, or at first to zero.
         let (per_tap, anywhere) = (atoms.steps_per_tap(), (region.band.len() as f64).ln());
@@ -130,17 +131,19 @@ impl Pursuit {
         let mut costs: Vec<f64> =
             candidates.iter().map(|&(_, step)| cost_between(step, 0)).collect();
 
-        let is_small = rows.len() as f64
+        let is_small = rows as f64
             <= MOST_SEARCHED_WHOLE
                 * atoms.classes.iter().map(|class| class.bursts.len()).sum::<usize>() as f64;
-        let mut found = Self { choices: Vec::new(), bases, independence: rest.independence() };
+        let mut found =
+            Self { choices: Vec::new(), bases: Vec::new(), independence: rest.independence() };
         let (mut evidence, mut best, mut kept, mut independence) =
             (0.0, 0.0, 0, found.independence);
         while found.choices.len() < MOST_PATHS
             && (is_small || evidence > best - PATIENCE)
             && rest.level() > least_level
         {
-            let Some(mut choice) = found.choose(&candidates, &costs, (rest.level(), independence))
+            let Some(mut choice) =
+                Self::choose(&searches, candidates, &costs, (rest.level(), independence))
             else {
                 break;
             };
@@ -150,9 +153,9 @@ impl Pursuit {
                 break;
             }
             let before = rest.values * rest.level().ln();
-            for (class, basis) in found.bases.iter_mut().enumerate() {
+            for (class, basis) in searches.iter_mut().enumerate() {
                 if let Some(coordinates) =
-                    basis.add((atoms, class, &candidates), (found.choices.len(), choice))
+                    basis.add((atoms, class, candidates), (found.choices.len(), choice))
                 {
                     coordinates.chunks_exact(antennas).for_each(|burst| rest.remove(burst));
                 }
@@ -165,7 +168,7 @@ impl Pursuit {
 
             let is_first = found.choices.iter().all(|other| other.user != choice.user);
             for (cost, &(_, step)) in
-                costs.iter_mut().zip(&candidates).filter(|(_, (user, _))| *user == choice.user)
+                costs.iter_mut().zip(candidates).filter(|(_, (user, _))| *user == choice.user)
             {
                 let new = cost_between(step, choice.step);
                 *cost = if is_first { new } else { cost.min(new) };
@@ -177,16 +180,13 @@ impl Pursuit {
             }
         }
         found.choices.truncate(kept);
-        for basis in &mut found.bases {
-            basis.paths.retain(|&path| path < kept);
-            basis.pivots.truncate(basis.paths.len());
-        }
+        found.bases = searches.iter().map(|search| search.basis(kept)).collect();
         found
     }
 
     /// The candidate whose energy is furthest above what noise of this level would give at its cost.
     fn choose(
-        &self,
+        searches: &[Search],
         candidates: &[(usize, i64)],
         costs: &[f64],
         (level, independence): (f64, f64),
@@ -198,7 +198,7 @@ impl Pursuit {
         simd::run(
             #[inline(always)]
             || {
-                for basis in &self.bases {
+                for basis in searches {
                     let (norms, least, powers) = (
                         &basis.pivots.norms[..count],
                         &basis.least_norms[..count],
@@ -237,11 +237,11 @@ impl Pursuit {
     }
 }
 
-impl Basis {
+impl Search {
     fn new(atoms: &Atoms, class: usize, candidates: &[(usize, i64)]) -> Self {
         let places: Vec<(usize, usize)> =
             candidates.iter().map(|&(user, step)| (user, atoms.index(step))).collect();
-        let (mut products, mut powers) = (Vec::new(), padded(vec![0.0; places.len()]));
+        let (mut products, mut powers) = (Vec::new(), vec![0.0; places.len()]);
         for burst in &atoms.classes[class].bursts {
             for n in 0..burst.products[0].rows() {
                 let rows: Vec<_> = burst.products.iter().map(|products| products.row(n)).collect();
@@ -252,12 +252,11 @@ impl Basis {
                 products.push(line);
             }
         }
-        let energies = |share: f64| {
-            candidates.iter().map(|&(user, _)| share * atoms.energy(class, user)).collect()
-        };
+        let energies =
+            |share: f64| candidates.iter().map(move |&(user, _)| share * atoms.energy(class, user));
         Self {
-            pivots: Pivots::new(energies(1.0 + RIDGE)),
-            least_norms: energies(LEAST_NEW_SHARE),
+            pivots: Pivots::new(energies(1.0)),
+            least_norms: energies(LEAST_NEW_SHARE).collect(),
             paths: Vec::new(),
             products,
             powers,
@@ -297,37 +296,24 @@ impl Basis {
         Some(&self.coordinates[known..])
     }
 
-    /// The number of dimensions that the paths take up in each burst, K.
-    pub(super) fn dimensions(&self) -> usize {
-        self.paths.len()
-    }
-
-    /// The (K, snapshots) coordinates. Their noise is white.
-    pub(super) fn coordinates(&self) -> Matrix {
-        let snapshots = self.products.len();
-        Matrix::from_fn(self.dimensions(), snapshots, |k, snapshot| {
-            self.coordinates[k * snapshots + snapshot]
-        })
-    }
-
-    /// The (`paths`, K) map from coordinates to the paths' gains.
-    pub(super) fn to_gains(&self, paths: usize) -> Matrix {
-        let size = self.dimensions();
-        let mut own = linalg::zeros(size, size).shifted(1.0);
-        self.pivots.to_gains(own.as_mut_slice(), size);
-        let mut map = linalg::zeros(paths, size);
-        for (k, path) in self.paths.iter().enumerate() {
-            map.as_mut_slice()[path * size..][..size]
+    /// That of the first so many paths.
+    fn basis(&self, paths: usize) -> Basis {
+        let (size, snapshots) =
+            (self.paths.partition_point(|&path| path < paths), self.products.len());
+        let own = linalg::solve_adjoint(
+            &self.pivots.factor(size),
+            &linalg::zeros(size, size).shifted(1.0),
+        );
+        let mut to_gains = linalg::zeros(paths, size);
+        for (k, path) in self.paths[..size].iter().enumerate() {
+            to_gains.as_mut_slice()[path * size..][..size]
                 .copy_from_slice(&own.as_slice()[k * size..][..size]);
         }
-        map
+        Basis {
+            coordinates: Matrix::from_fn(size, snapshots, |k, snapshot| {
+                self.coordinates[k * snapshots + snapshot]
+            }),
+            to_gains,
+        }
     }
-}
-
-/// The sum of x·xᴴ over some rows x. Paths may take all but a millionth of it, so it needs double precision.
-fn scatter<'a>(rows: impl ExactSizeIterator<Item = &'a [Complex32]>, antennas: usize) -> Matrix {
-    let rows: Vec<_> = rows.collect();
-    let lines: Vec<Line> =
-        (0..antennas).map(|n| Line::from_fn(rows.len(), |m| widen(rows[m][n]))).collect();
-    linalg::hermitian(antennas, |i, j| lines[j].inner(&lines[i]))
 }

@@ -7,14 +7,20 @@ use qchest_core::{
 
 use super::{
     atoms::{Atoms, Burst},
+    candidates::Screen,
     motion::Looks,
-    pursuit::{MOST_PATHS, Pursuit, RIDGE},
+    pursuit::{Basis, MOST_PATHS, Pursuit},
     span::Path,
 };
-use crate::{PilotSymbols, Region, Shape};
+use crate::{PilotSymbols, Region, Shape, pivots::RIDGE};
 
 /// A region that has about as many paths as are sought is cut in two, if each user has at least so many subcarriers.
 const LEAST_WIDTH_TO_HALVE: usize = 48;
+/// A gap in the pilots spreads strong paths over all delays. If the screen has met so many times the true noise, that may have
+/// hidden weak ones, and it looks again at what the paths leave.
+const BLINDED_BY: f64 = 2.0;
+/// Each look sees about 30 dB deeper.
+const MOST_LOOKS: usize = 3;
 
 pub(super) struct Trace {
     pub(super) region: Region,
@@ -55,39 +61,56 @@ impl Trace {
         values: &Table,
         (least_level, zone): (f64, Option<[f64; 2]>),
     ) -> Result<Vec<Self>> {
-        let atoms = Atoms::new(pilots, &region, values, zone)?;
-        let pursuit = Pursuit::new(&atoms, values, least_level);
-        if pursuit.choices.len() < MOST_PATHS - 8
-            || region.band.len() < LEAST_WIDTH_TO_HALVE * region.users.len()
-        {
-            return Ok(vec![Self::new(&atoms, &pursuit, values)]);
+        let whole = Self::sought(&Atoms::new(pilots, &region, values, zone)?, values, least_level);
+        match whole {
+            Some(trace) => Ok(vec![trace]),
+            None => {
+                let halves = region
+                    .split(pilots, 2)
+                    .into_iter()
+                    .map(|half| Self::all(pilots, half, values, (least_level, zone)));
+                Ok(halves.collect::<Result<Vec<_>>>()?.into_iter().flatten().collect())
+            }
         }
-        drop((atoms, pursuit));
-        let halves = region
-            .split(pilots, 2)
-            .into_iter()
-            .map(|half| Self::all(pilots, half, values, (least_level, zone)));
-        Ok(halves.collect::<Result<Vec<_>>>()?.into_iter().flatten().collect())
     }
 
-    fn new(atoms: &Atoms, pursuit: &Pursuit, values: &Table) -> Self {
-        let region = atoms.region;
+    /// None if the region must be halved.
+    fn sought(atoms: &Atoms, values: &Table, least_level: f64) -> Option<Self> {
+        let (region, mut screen) = (atoms.region, Screen::new(atoms));
+        let may_halve = region.band.len() >= LEAST_WIDTH_TO_HALVE * region.users.len();
         let rows: Vec<usize> =
             (0..region.elements.len()).filter(|&row| atoms.counts(row)).collect();
+        let observed = values.pick(&Vec::from_iter(rows.iter().map(|&row| region.elements[row])));
+        let mut looks = 1;
+        loop {
+            let pursuit = Pursuit::new(atoms, &screen.candidates(atoms), &observed, least_level);
+            if may_halve && pursuit.choices.len() >= MOST_PATHS - 8 {
+                return None;
+            }
+            let trace = Self::new(atoms, &pursuit, (values, rows.clone()));
+            if looks == MOST_LOOKS || screen.noise <= BLINDED_BY * trace.level.max(least_level) {
+                return Some(trace);
+            }
+            let mut left = Table::zeros(values.rows(), values.columns());
+            region.elements.iter().enumerate().for_each(|(row, &element)| {
+                left.row_mut(element).copy_from_slice(trace.residual.row(row))
+            });
+            screen.widen(&atoms.for_values(&left));
+            looks += 1;
+        }
+    }
+
+    fn new(atoms: &Atoms, pursuit: &Pursuit, (values, rows): (&Table, Vec<usize>)) -> Self {
+        let region = atoms.region;
         let used = pursuit
             .bases
             .iter()
             .zip(&atoms.classes)
-            .map(|(basis, class)| basis.dimensions() * class.bursts.len());
+            .map(|(basis, class)| basis.coordinates.rows() * class.bursts.len());
         let spare = (rows.len() - used.sum::<usize>()) as f64;
         let mut residual = values.pick(&region.elements);
-        let solved: Vec<_> = pursuit
-            .bases
-            .iter()
-            .map(|basis| (basis.to_gains(pursuit.choices.len()), basis.coordinates()))
-            .collect();
         let mut users: Vec<UserTrace> = (0..region.users.len())
-            .map(|user| UserTrace::new(atoms, (pursuit, &solved), user, values.columns()))
+            .map(|user| UserTrace::new(atoms, pursuit, user, values.columns()))
             .collect();
         users.iter().for_each(|user| residual.combine(1.0, -1.0, &user.fitted));
 
@@ -106,7 +129,7 @@ impl Trace {
             }
         }
         let mut leverage = 0.0f64;
-        for (class, (to_gains, _)) in atoms.classes.iter().zip(&solved) {
+        for (class, Basis { to_gains, .. }) in atoms.classes.iter().zip(&pursuit.bases) {
             for row in class.bursts[0].rows.clone().filter(|&row| !atoms.counts(row)) {
                 let values = Matrix::from_fn(1, pursuit.choices.len(), |_, path| {
                     atoms.value(pursuit.choices[path].user, pursuit.choices[path].step, row)
@@ -150,24 +173,19 @@ impl Trace {
 /// That of each row.
 pub(super) fn energies(values: &Table) -> Vec<f64> {
     (0..values.rows())
-        .map(|row| f64::from(values.row(row).iter().map(Complex32::norm_sqr).sum::<f32>()))
+        .map(|row| values.row(row).iter().map(Complex32::norm_sqr).sum::<f32>().into())
         .collect()
 }
 
 impl UserTrace {
-    /// With no paths listed yet. Each class is `solved` as a map to the gains, and its coordinates.
-    fn new(
-        atoms: &Atoms,
-        (pursuit, solved): (&Pursuit, &[(Matrix, Matrix)]),
-        user: usize,
-        antennas: usize,
-    ) -> Self {
+    /// With no paths listed yet.
+    fn new(atoms: &Atoms, pursuit: &Pursuit, user: usize, antennas: usize) -> Self {
         let (pilots, region) = (atoms.pilots, atoms.region);
         let own: Vec<usize> =
             (0..pursuit.choices.len()).filter(|&path| pursuit.choices[path].user == user).collect();
         let step = |path: usize| pursuit.choices[own[path]].step;
         let classes: Vec<usize> =
-            (0..solved.len()).filter(|&class| atoms.energy(class, user) > 0.0).collect();
+            (0..pursuit.bases.len()).filter(|&class| atoms.energy(class, user) > 0.0).collect();
         // In the coordinates of its own paths, a user's channel can be compared between any bursts.
         let to_own = upper_factor(own.len(), |i, j| {
             classes
@@ -182,7 +200,7 @@ impl UserTrace {
         let (mut times, mut bursts, mut noise_gains) =
             (Vec::new(), Vec::new(), vec![0.0; own.len()]);
         for &class in classes.iter().filter(|_| !own.is_empty()) {
-            let (to_gains, coordinates) = &solved[class];
+            let Basis { to_gains, coordinates } = &pursuit.bases[class];
             let to_gains =
                 Matrix::from_fn(own.len(), to_gains.columns(), |path, k| to_gains[(own[path], k)]);
             let gains = linalg::product(&to_gains, coordinates);

@@ -64,11 +64,12 @@ class ChannelEstimator(BaseChannelEstimator):  # type: ignore[misc]
 
         def for_sionna(values: NDArray[Any]) -> Tensor:
             """From (batch, rx, panels, U, S, F, N)."""
-            tensor = torch.from_numpy(values).permute(0, 1, 2, 6, 3, 4, 5).flatten(2, 3)
-            if tensor.shape[2] > 1 and np.any(np.diff(antennas.order) < 0):
-                tensor = tensor[:, :, np.argsort(antennas.order)]
+            array = np.moveaxis(values, -1, 3).reshape(*values.shape[:2], values.shape[2] * values.shape[-1], *values.shape[3:-1])
+            if array.shape[2] > 1 and np.any(np.diff(antennas.order) < 0):
+                array = np.moveaxis(np.take(np.moveaxis(array, 2, -1), np.argsort(antennas.order), axis=-1), -1, 2)
             if grid.num_effective_subcarriers < grid.fft_size:
-                tensor = tensor[..., np.array(grid.effective_subcarrier_ind)]
+                array = array[..., np.array(grid.effective_subcarrier_ind)]
+            tensor = torch.from_numpy(array)
             return tensor.unflatten(3, (grid.num_tx, grid.num_streams_per_tx)).to(self.device)
 
         # What is alike for all antennas is not copied.

@@ -16,6 +16,8 @@ from ._antennas import Antennas, Tensor
 
 #: Gain control sets the ADCs' load. One that is off by this factor shows other bits than were named.
 _MOST_LOAD_RATIO = 1.45
+#: So many samples are all but sure to reach the smallest label of an ``Adc``.
+_TELLING_SAMPLES = 512
 
 
 def _is_quantized(samples: Rows) -> bool:
@@ -25,6 +27,15 @@ def _is_quantized(samples: Rows) -> bool:
         ratios = parts / parts.min(initial=np.inf)
         is_on_levels = np.all(np.abs(ratios - 2 * np.floor(ratios / 2) - 1) < 0.25) and np.all(ratios < 2**MOST_BITS)
     return len(parts) > 0 and bool(is_on_levels)
+
+
+def _has_passed_adc(slots: Rows) -> bool:
+    """Whether the first of these (..., S, F, N) slots is quantized in time. Most are not, which one symbol shows."""
+    first = slots.reshape(-1, *slots.shape[-3:])[:1]
+    return all(
+        _is_quantized(np.ascontiguousarray(np.fft.ifft(np.fft.ifftshift(part, -2), axis=-2), np.complex64))
+        for part in ((first[:, :1, :, :1], first) if first.shape[-2] >= _TELLING_SAMPLES else (first,))
+    )
 
 
 class Link:
@@ -49,13 +60,14 @@ class Link:
             "prefix": int(grid.cyclic_prefix_length),
             "progress": False,
         }
+        self._kinds = grid.build_type_grid().cpu().numpy()
         # Settings that cannot work are refused here, and not at the first call.
         pilots = self.sent()[0]
         receive(np.zeros((0, *pilots.shape[1:], model.antennas if model else 1), np.complex64), pilots, **self._options)
 
     def sent(self) -> tuple[Rows, NDArray[np.bool_]]:
         """The (U, S, F) pilots as they are now, and the mask of the data."""
-        kinds = self.grid.build_type_grid().cpu().numpy()
+        kinds = self._kinds
         pilots = np.zeros(kinds.shape, np.complex64)
         pilots[kinds == 1] = _arrays.as_numpy(self.grid.pilot_pattern.pilots.cpu()).ravel()
         return pilots.reshape(-1, *kinds.shape[2:]), (kinds == 0).reshape(-1, *kinds.shape[2:])
@@ -85,22 +97,25 @@ class Link:
             y = y * gain
         elif adc is not None and no is not None:
             no = like_slots(no, y) + adc._distortion(y)
-        elif adc is None and _is_quantized(_arrays.as_complex(in_time(y[:1, :1]).cpu(), "received values")):
-            raise ValueError("y has passed an Adc; give that as adc=")
 
         panels = self.panels(antennas)
-        each = y.shape[2] // panels
 
-        def by_panel(values: Tensor) -> Tensor:
-            return values[:, :, antennas.order].unflatten(2, (panels, each)).movedim(3, -1).cpu()
+        def by_panel(values: Tensor) -> NDArray[Any]:
+            """In NumPy, since torch's threads keep the cores busy for a while after they are done."""
+            array = _arrays.as_numpy(values.cpu())
+            ordered = np.take(np.moveaxis(array, 2, -1), antennas.order, axis=-1)
+            return np.moveaxis(ordered.reshape(*ordered.shape[:-1], panels, y.shape[2] // panels), -2, 2)
 
+        slots = _arrays.as_complex(by_panel(y), "received values")
+        if adc is None and _has_passed_adc(slots):
+            raise ValueError("y has passed an Adc; give that as adc=")
         pilots, data = self.sent()
         options: dict[str, Any] = {"array": antennas.shape, "polarizations": antennas.polarizations // panels}
         options = self._options | options
         if no is not None:
             options["noise_variance"] = by_panel(like_slots(no, y).detach()[..., 0, 0].expand(y.shape[:3]))
         try:
-            found = receive(by_panel(y), pilots, data=data, bits=bits, priors=priors, **options)
+            found = receive(slots, pilots, data=data, bits=bits, priors=priors, **options)
         except ValueError as error:
             if "levels" not in str(error):
                 raise
