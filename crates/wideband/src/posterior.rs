@@ -13,9 +13,9 @@ use crate::{Dictionary, Precision, Solver, Subspace};
 pub struct Posterior {
     /// Each antenna's (N, C) mean.
     pub paths: Table,
-    /// The (N, K) coordinates of the observation in the subspace, and those of the mean.
+    /// The (N, K) coordinates of the observation in the subspace.
     pub seen: Table,
-    /// See above.
+    /// Those of the mean.
     pub fitted: Table,
     /// Where the filter works.
     pub subspace: Subspace,

@@ -115,8 +115,8 @@ impl Detector<'_> {
             trust: self.users[user].trust,
         };
         let is_slow = seen.doppler <= MOST_SLOW_DOPPLER;
-        let longest = if may_merge && is_slow { MERGED_SYMBOLS } else { 1 };
-        for symbols in own.chunk_by(|a, b| a.0 + 1 == b.0).flat_map(|run| merged(run, longest)) {
+        let length = if may_merge && is_slow { MERGED_SYMBOLS } else { 1 };
+        for symbols in own.chunk_by(|a, b| a.0 + 1 == b.0).flat_map(|run| merged(run, length)) {
             let (middle, mut worths) = (symbols[symbols.len() / 2].0, vec![0.0; subcarriers]);
             let values = &mut found.values[middle * size..][..size];
             for &(s, slope) in symbols {
@@ -175,15 +175,11 @@ impl Detector<'_> {
     }
 }
 
-/// A run of symbols in the fewest pieces of odd lengths, none beyond the `longest`. The longer ones are in the middle.
-fn merged<T>(mut run: &[T], longest: usize) -> impl Iterator<Item = &[T]> {
-    let least = run.len().div_ceil((longest.max(1) - 1) | 1);
-    let pieces = least + (run.len() - least) % 2;
-    let (each, longer) = ((run.len() - pieces) / 2 / pieces, (run.len() - pieces) / 2 % pieces);
-    let middle = (pieces - longer) / 2..(pieces + longer) / 2;
-    (0..pieces).filter_map(move |piece| {
-        run.split_off(..1 + 2 * (each + usize::from(middle.contains(&piece))))
-    })
+/// A run of symbols in pieces of this odd `length`. Those that are left over stand alone at its ends.
+fn merged<T>(run: &[T], length: usize) -> impl Iterator<Item = &[T]> {
+    let (first, rest) = run.split_at(run.len() % length / 2);
+    let (middle, last) = rest.split_at(rest.len() - rest.len() % length);
+    first.chunks(1).chain(middle.chunks(length)).chain(last.chunks(1))
 }
 
 #[cfg(test)]

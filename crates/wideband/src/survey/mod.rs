@@ -18,7 +18,10 @@ mod pursuit;
 mod span;
 mod trace;
 
-use std::{f64::consts::SQRT_2, sync::Arc};
+use std::{
+    f64::consts::{PI, SQRT_2},
+    sync::Arc,
+};
 
 pub use findings::{BAD_MISFIT, Cause, Findings, Part, Profile, Told};
 use floor::Rest;
@@ -41,6 +44,8 @@ const LEAST_NOISE_SHARE: f64 = 1e-6;
 const LEAST_NOISE_FOR_COLOUR: f64 = 3.0;
 /// Regions share one noise if their levels' logs are within so many standard errors of the median, and a tenth.
 const POOLING_ERRORS: f64 = 4.0;
+/// Leakage below this share of the noise, which is 0.01 dB, is not sought.
+const LEAST_LEAKED_SHARE: f64 = 2e-3;
 /// A symbol with the usual prefix lasts so many times its FFT.
 const USUAL_DURATION: f64 = 15.0 / 14.0;
 
@@ -59,16 +64,17 @@ impl Findings {
                 .map(|region| Trace::all(pilots, region.clone(), values, (least, told.zone)));
             Ok(each.collect::<Result<Vec<_>>>()?.into_iter().flatten().collect::<Vec<_>>())
         };
-        let mut traces: Vec<Trace> = trace_all(values)?;
+        let mut survey =
+            Survey { pilots, told, traces: trace_all(values)?, least, is_coloured: false };
 
         let (mut leaks, mut leakages) = (None, vec![None; pilots.users()]);
         let no_leaks = || Table::zeros(values.rows(), values.columns());
         // Each user's take as much memory as the observations, so only a few are sought at a time.
-        let users = Vec::from_iter((0..pilots.users()).filter(|_| told.zone.is_none()));
+        let users = Vec::from_iter((0..pilots.users()).filter(|&user| survey.may_leak(user)));
         for users in users.chunks(rayon::current_num_threads()) {
             let found: Vec<_> = users
                 .par_iter()
-                .map(|&user| Some((user, leaks::leakage(pilots, &traces, user)?)))
+                .map(|&user| Some((user, leaks::leakage(pilots, &survey.traces, user)?)))
                 .collect();
             for (user, (leakage, own)) in found.into_iter().flatten() {
                 leakages[user] = Some(leakage);
@@ -80,7 +86,7 @@ impl Findings {
         traces
             .iter()
             .for_each(|trace| linalg::add_scaled(&mut scatter, 1.0, &trace.left.scatter()));
-        let spare: f64 = traces.iter().map(|trace| trace.spare).sum();
+        let spare: f64 = survey.traces.iter().map(|trace| trace.spare).sum();
         let level = scatter.trace() / (spare * values.columns() as f64);
         let shape = if may_have_colour(level, told, least) {
             Shape::of_scatter(&scatter, spare)?
@@ -90,12 +96,14 @@ impl Findings {
         if shape.is_some() || leakages.iter().any(Option::is_some) {
             let mut cleaned = values.clone();
             leaks.iter().for_each(|leaks| cleaned.combine(1.0, -1.0, leaks));
-            traces =
+            survey.traces =
                 trace_all(&shape.as_ref().map(|shape| shape.whiten(&cleaned)).unwrap_or(cleaned))?;
-            shape.iter().for_each(|shape| traces.iter_mut().for_each(|trace| trace.colour(shape)));
+            shape
+                .iter()
+                .for_each(|shape| survey.traces.iter_mut().for_each(|trace| trace.colour(shape)));
         }
 
-        let survey = Survey { pilots, told, traces, least, is_coloured: shape.is_some() };
+        survey.is_coloured = shape.is_some();
         let offsets: Vec<(f64, f64)> =
             (0..pilots.users()).map(|user| survey.offset(user)).collect();
         let rests =
@@ -209,6 +217,20 @@ impl Survey<'_> {
             independence: 1.0,
         })));
         (offset, 0.0)
+    }
+
+    /// Whether a user's frequency offset may leak enough to count. One burst shows no offset, and so cannot rule that out.
+    fn may_leak(&self, user: usize) -> bool {
+        let may_count = |(index, place): (usize, usize)| {
+            let (trace, own) = (&self.traces[index], &self.traces[index].users[place]);
+            let values = (own.fitted.rows() * own.fitted.columns()) as f64;
+            let leaked = || {
+                (PI * self.offset(user).0).powi(2) / 3.0 * f64::from(own.fitted.dot(&own.fitted))
+                    / values
+            };
+            own.looks.times.len() < 2 || leaked() > LEAST_LEAKED_SHARE * trace.level
+        };
+        self.told.zone.is_none() && self.places(user).any(may_count)
     }
 
     /// The level that is told, unless data adds to it on a trace's elements.

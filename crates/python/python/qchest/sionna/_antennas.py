@@ -29,6 +29,14 @@ class Antennas:
                 self.order = self.order.reshape(-1, columns, rows).swapaxes(1, 2).ravel()
         self.polarizations = count // math.prod(self.shape) if self.shape else 1
 
+    def spare_reordering(self) -> None:
+        """A panel by columns is its transpose by rows, and the built-in model serves both alike."""
+        if self.shape:
+            rows, columns = self.shape
+            plain = np.arange(len(self.order))
+            if np.array_equal(self.order, plain.reshape(-1, columns, rows).swapaxes(1, 2).ravel()):
+                self.shape, self.order = (columns, rows) if min(rows, columns) > 1 else self.shape, plain
+
     def _of_sionna(self, array: Any, count: int) -> None:
         """Several panels count as one, unless the gaps between them differ from those inside."""
         places = _arrays.as_numpy(array.ant_pos.cpu()).astype(float)

@@ -77,7 +77,10 @@ class Link:
         slot = (self.grid.num_ofdm_symbols, self.grid.fft_size)
         if y.ndim != 5 or tuple(y.shape[3:]) != slot:
             raise ValueError(f"y has the shape {tuple(y.shape)}, but the grid needs (batch, rx, antennas, *{slot})")
-        return Antennas(self._array, y.shape[2], self._column_major)
+        antennas = Antennas(self._array, y.shape[2], self._column_major)
+        if self._model is None:
+            antennas.spare_reordering()
+        return antennas
 
     def panels(self, antennas: Antennas) -> int:
         """A site's model takes each polarisation as a panel of its own."""
