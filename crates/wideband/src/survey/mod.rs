@@ -83,7 +83,8 @@ impl Findings {
         }
         // Weak paths show only once the leakage is gone and the noise is white.
         let mut scatter = linalg::zeros(values.columns(), values.columns());
-        traces
+        survey
+            .traces
             .iter()
             .for_each(|trace| linalg::add_scaled(&mut scatter, 1.0, &trace.left.scatter()));
         let spare: f64 = survey.traces.iter().map(|trace| trace.spare).sum();
