@@ -54,10 +54,11 @@ impl UplinkEstimator {
             let rooms = channels
                 .par_chunks_mut(channels.len() / grid.users())
                 .zip(variances.par_chunks_mut(variances.len() / grid.users()));
-            let again =
-                slots.into_par_iter().zip(rooms).enumerate().map(|(user, (slot, room))| {
-                    self.estimate_again((grid, &survey), user, slot, room)
-                });
+            let again = slots
+                .into_par_iter()
+                .zip(rooms)
+                .enumerate()
+                .map(|(user, (slot, room))| self.estimate_again(grid, user, slot, room));
             let surveys: Option<Vec<Survey>> = again.collect::<Result<_>>()?;
             // The data leaves far more residuals than the pilots to show where interference comes from.
             let is_noise_alone = self.setting.link.receiver.quantizer().is_unquantized();
@@ -82,12 +83,12 @@ impl UplinkEstimator {
     /// Replaces one user's channel and variances by those of its own `slot`, and gives its survey, unless that does not fit or says less.
     fn estimate_again(
         &self,
-        (grid, first): (&PilotGrid, &Survey),
+        grid: &PilotGrid,
         user: usize,
         slot: Pilots,
         (channel, variances): (&mut [Complex32], &mut [f32]),
     ) -> Result<Option<Survey>> {
-        let (Some(priors), Pilots { pilots, values, trust }) =
+        let (Some(priors), Pilots { pilots, values, trust, zone }) =
             (self.priors.wideband.as_deref(), slot)
         else {
             return Ok(None);
@@ -96,10 +97,8 @@ impl UplinkEstimator {
         let Ok(own) = PilotGrid::new([1, grid.symbols(), grid.subcarriers()], pilots) else {
             return Ok(None);
         };
-        let (own, told) = (
-            own.followed().in_frequency(),
-            Told { zone: Some(first.zones[user]), ..priors.told.of_user(user) },
-        );
+        let (own, told) =
+            (own.followed().in_frequency(), Told { zone: Some(zone), ..priors.told.of_user(user) });
         let uplink = Uplink::at_snr(Bits::INFINITE, UNTOLD_SNR_DB, own.mean_powers()?, 1.0)?;
         let estimator = uplink.prepare_grid(
             &own,

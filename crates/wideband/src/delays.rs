@@ -2,26 +2,12 @@
 
 use std::{f64::consts::TAU, ops::Range};
 
-use qchest_core::{
-    Error, Result,
-    internal::{check, fast_size},
-    limits::MAX_SUBCARRIERS,
-};
+use qchest_core::{Error, Result, internal::check, limits::MAX_SUBCARRIERS};
 
 /// Most delays on a grid.
 const MOST_DELAYS: usize = 1024;
 /// A window resolves at most so many delays. The cost of an estimate grows with their cube.
 pub const MOST_TAPS: usize = 120;
-
-/// A grid may be finer than half a tap by this factor. A network sees no difference.
-const MOST_REFINEMENT: f64 = 1.03;
-
-/// The number of subcarriers that stands for a band of this width in an FFT: a few more if that is faster.
-pub fn fast_width(width: usize) -> usize {
-    Some(fast_size(width))
-        .filter(|&fast| fast as f64 <= MOST_REFINEMENT * width as f64)
-        .unwrap_or(width)
-}
 
 /// A grid of delays, with their mean powers.
 ///

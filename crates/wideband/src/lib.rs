@@ -22,7 +22,7 @@ mod transform;
 pub use array::{Array, directions, whitened};
 pub use atoms::Atoms;
 pub use combiner::Combiner;
-pub use delays::{Delays, MOST_TAPS, fast_width};
+pub use delays::{Delays, MOST_TAPS};
 pub use dictionary::Dictionary;
 pub use layout::Region;
 pub use noise::{Noise, Shape};

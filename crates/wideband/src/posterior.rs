@@ -9,6 +9,9 @@ use qchest_core::{
 
 use crate::{Dictionary, Precision, Solver, Subspace};
 
+/// The columns that are left out may add about this share to the error, which is 0.04 dB.
+const MOST_FAINT_SHARE: f32 = 0.01;
+
 /// What is found of one dictionary's paths.
 pub struct Posterior {
     /// Each antenna's (N, C) mean.
@@ -54,8 +57,10 @@ impl Posterior {
             ((oversampling * squares).sqrt() / f64::from(noise.max(f32::MIN_POSITIVE)))
                 .clamp(1e-30, 1e30) as f32
         };
-        let subspace =
-            Subspace::new(dictionary, &Vec::from_iter(snrs.iter().map(snr)), precision.least_snrs);
+        let snrs: Vec<f32> = snrs.iter().map(snr).collect();
+        let freedom = simd::sum_pairs(spectrum, spectrum, |cell, _| cell / (cell + noise))
+            / (2.0 * oversampling as f32);
+        let subspace = Subspace::new(dictionary, &snrs, bounds(&snrs, freedom, precision));
 
         let kept =
             by_direction().flat_map(|cells| subspace.columns().iter().map(|&column| cells[column]));
@@ -101,6 +106,19 @@ impl Posterior {
             })
             .collect()
     }
+}
+
+/// Those on the subspace, for columns of these `snrs` and an error of about `freedom` times the noise. They fall where many faint
+/// columns add up, as in a dense channel at a low SNR.
+fn bounds(snrs: &[f32], freedom: f32, precision: Precision) -> [f32; 2] {
+    let loss =
+        |bound: f32| snrs.iter().filter(|&&snr| snr < bound).map(|snr| snr * snr).sum::<f32>();
+    let mut halved = std::iter::successors(Some(precision.least_snrs), |bounds| {
+        Some(bounds.map(|bound| 0.5 * bound))
+    });
+    halved
+        .find(|&[_, bound]| bound == 0.0 || loss(bound) <= MOST_FAINT_SHARE * freedom)
+        .unwrap_or_default()
 }
 
 #[cfg(test)]

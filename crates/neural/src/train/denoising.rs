@@ -12,7 +12,7 @@ use qchest_core::{
 };
 use qchest_wideband::{
     Atoms, Dictionary, Findings, PilotSymbols, Precision, Region, Shape, Solver, Subspace, Told,
-    WidebandPrior, fast_width,
+    WidebandPrior,
 };
 
 use super::graph::{Graph, values};
@@ -70,10 +70,10 @@ impl Example {
         let (Region { band, elements, .. }, span) =
             (&findings.parts[0].region, findings.parts[0].profiles[0].span);
 
-        let (first, count) = span.grid(fast_width(band.len()));
+        let (first, count) = span.grid(band.len());
         let (subcarriers, weights): (Vec<usize>, Vec<Complex32>) =
             elements.iter().map(|&f| (f - band.start, Complex32::from(pilots[f].norm()))).unzip();
-        let atoms = Atoms::Delays { length: band.len(), width: fast_width(band.len()) };
+        let atoms = Atoms::Delays { length: band.len(), width: band.len() };
         let dictionary = Dictionary::new(atoms, &subcarriers, [(count, &weights[..])]);
         let subspace = Subspace::whole(&dictionary);
         let turn = |&f: &usize| {

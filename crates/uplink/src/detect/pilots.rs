@@ -17,9 +17,11 @@ use super::{
 
 /// So many symbols in a row count as one, at their middle. That blurs only the first estimate's error, and halves the time.
 const MERGED_SYMBOLS: usize = 3;
-/// Symbols are merged and combs are filled up to this Doppler shift in turns a symbol, which is 340 Hz at a spacing of 30 kHz. That
-/// costs under 0.05 dB on simulated slots.
-const MOST_SLOW_DOPPLER: f32 = 0.012;
+// These keep the cost of merging symbols and of filling combs under 0.05 dB on simulated slots.
+/// Both are done up to this Doppler shift in turns a symbol, which is 340 Hz at a spacing of 30 kHz.
+const MOST_BLURRED_DOPPLER: f32 = 0.012;
+/// The first estimate's error must also be within this share of the noise.
+const MOST_BLURRED_SHARE: f32 = 0.25;
 /// A symbol whose elements are at most so many subcarriers apart speaks for those between them too.
 const MOST_FILLED_GAP: usize = 6;
 
@@ -31,6 +33,8 @@ pub(crate) struct Pilots {
     pub(crate) values: Vec<Complex32>,
     /// The share of the user's evidence that the scatter of its symbols bore out.
     pub(crate) trust: f32,
+    /// The delays that may hold paths, as shares of a symbol. A filled comb leaves aliases of the first error beyond its own.
+    pub(crate) zone: [f64; 2],
 }
 
 /// What one symbol says of one user's channel.
@@ -113,9 +117,14 @@ impl Detector<'_> {
             pilots: bytemuck::zeroed_vec(grid.symbols() * subcarriers),
             values: bytemuck::zeroed_vec(grid.symbols() * size),
             trust: self.users[user].trust,
+            zone: [0.0, 1.0],
         };
-        let is_slow = seen.doppler <= MOST_SLOW_DOPPLER;
-        let length = if may_merge && is_slow { MERGED_SYMBOLS } else { 1 };
+        let may_blur = seen.doppler <= MOST_BLURRED_DOPPLER
+            && self.error(user, allocation) <= MOST_BLURRED_SHARE * mean_noise;
+        if may_blur {
+            found.zone = self.survey.zones[user];
+        }
+        let length = if may_merge && may_blur { MERGED_SYMBOLS } else { 1 };
         for symbols in own.chunk_by(|a, b| a.0 + 1 == b.0).flat_map(|run| merged(run, length)) {
             let (middle, mut worths) = (symbols[symbols.len() / 2].0, vec![0.0; subcarriers]);
             let values = &mut found.values[middle * size..][..size];
@@ -125,7 +134,7 @@ impl Detector<'_> {
                     seen.frequency_offset * (middle as f32 - s as f32),
                 );
                 simd::add_turned(values, weight * Complex32::cis(TAU * turns), &slope.scores);
-                let places = self.spoken_for((user, s), allocation, is_slow);
+                let places = self.spoken_for((user, s), allocation, may_blur);
                 let each = weight * slope.worth / places.iter().sum::<f32>().max(1.0);
                 simd::add_scaled(&mut worths, each, &places);
             }
@@ -144,6 +153,19 @@ impl Detector<'_> {
             }
         }
         found
+    }
+
+    /// What the error of a user's channel adds to the noise, at worst over the symbols.
+    fn error(&self, user: usize, allocation: &[bool]) -> f32 {
+        let (grid, own) =
+            (self.grid, Vec::from_iter(allocation.iter().map(|&is_own| f32::from(is_own))));
+        let of_symbol = |&s: &usize| {
+            let variances = &self.variances[(user * grid.symbols() + s) * own.len()..][..own.len()];
+            simd::dot(variances, &own) * grid.power(user, s) as f32
+        };
+        // Both the variances and the power count over the allocation alone.
+        self.symbols.iter().map(of_symbol).fold(0.0, f32::max) * own.len() as f32
+            / simd::sum(&own).powi(2)
     }
 
     /// One on the subcarriers that share the worth of a user's symbol, and otherwise zero. Each gets the mean, which is independent

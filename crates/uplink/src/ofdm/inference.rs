@@ -194,7 +194,7 @@ impl Inference {
             .map(|&(g, index)| seen[g].part(window.groups[g].dictionary.columns(index)))
             .collect();
         let directions = window.prior.directions(
-            &Vec::from_iter(&telling),
+            &Vec::from_iter(firsts.iter().map(|&(g, _)| &seen[g])),
             window.noise.shape.as_ref().map(|shape| &shape.whitening),
         )?;
         // A profile of a whole site has long, faint tails, which add up.

@@ -8,7 +8,7 @@ use qchest_core::{
 };
 use qchest_wideband::{
     Atoms, BAD_MISFIT, Covariances, Delays, Findings, MOST_TAPS, Modes, Noise, Part, Path,
-    PilotSymbols, Profile, Region, Told, WidebandPrior, fast_width,
+    PilotSymbols, Profile, Region, Told, WidebandPrior,
 };
 use rayon::prelude::*;
 
@@ -18,9 +18,9 @@ use super::group::{Group, Stream};
 const MOST_JOINT_TAPS: f64 = 400.0;
 /// A path that the survey has found takes about so many dimensions, with the faint ones around it.
 const DIMENSIONS_PER_PATH: f64 = 1.5;
-/// Where the paths take few dimensions, a window may span so many taps. Fewer windows see each path longer, which is worth 2 dB
+/// Where the paths take few dimensions, a window may span so many times more taps. Fewer windows see each path longer, which is worth 2 dB
 /// on a full carrier.
-const MOST_SPARSE_TAPS: f64 = 480.0;
+const SPARSE_WIDENING: f64 = 4.0;
 /// A window has at least so many subcarriers.
 const LEAST_WIDTH: usize = 24;
 /// A site's network serves pilots on at least this share of its band. On less, its periodogram is too blurred.
@@ -98,7 +98,7 @@ impl Plan {
                 Some(delays) => {
                     delays.windows().filter_map(|band| part.region.within(pilots, band)).collect()
                 }
-                None => part.region.split(pilots, windows_for(part, courses)),
+                None => part.region.split(pilots, windows_for(pilots, part, courses)),
             };
             regions.into_iter().map(|region| (part, region, prior.clone())).collect()
         })
@@ -183,20 +183,26 @@ fn suits(delays: &Delays, part: &Part) -> bool {
 }
 
 /// So many windows keep a part's delays few enough.
-fn windows_for(part: &Part, courses: &[Vec<Vec<Complex32>>]) -> usize {
+fn windows_for(pilots: &PilotSymbols, part: &Part, courses: &[Vec<Vec<Complex32>>]) -> usize {
     let width = part.region.band.len();
     let taps = |profile: &Profile| profile.span.taps(width);
     let dimensions = |profile: &Profile| DIMENSIONS_PER_PATH * profile.paths.len() as f64;
-    // A lone user's streams are mostly apart.
-    let streams = |&user: &usize| if part.profiles.len() > 1 { courses[user].len() } else { 1 };
-    let most = |size: &dyn Fn(&Profile) -> f64| part.profiles.iter().map(size).fold(0.0, f64::max);
+    // A lone user's streams are apart if all its symbols have pilots on the same subcarriers.
+    let symbols = || part.region.elements.chunk_by(|&a, &b| pilots.row(a) == pilots.row(b));
+    let subcarriers = |symbol: &'_ [usize]| {
+        Vec::from_iter(symbol.iter().map(|&element| pilots.subcarrier(element)))
+    };
+    let first = symbols().next().map(subcarriers);
+    let are_apart = part.profiles.len() == 1
+        && symbols().skip(1).all(|symbol| Some(subcarriers(symbol)) == first);
+    let streams = |&user: &usize| if are_apart { 1 } else { courses[user].len() };
     let load = |size: &dyn Fn(&Profile) -> f64| {
         let users = part.profiles.iter().zip(part.region.users.iter().map(streams));
         let joint: f64 = users.map(|(profile, streams)| size(profile) * streams as f64).sum();
-        (most(size) / MOST_TAPS as f64).max(joint / MOST_JOINT_TAPS)
+        (part.profiles.iter().map(size).fold(0.0, f64::max) / MOST_TAPS as f64)
+            .max(joint / MOST_JOINT_TAPS)
     };
-    let wanted =
-        if load(&dimensions) <= 1.0 { most(&taps) / MOST_SPARSE_TAPS } else { load(&taps) };
+    let wanted = load(&taps) / if load(&dimensions) <= 1.0 { SPARSE_WIDENING } else { 1.0 };
     (wanted.ceil() as usize).min(width / LEAST_WIDTH).max(1)
 }
 
@@ -208,7 +214,7 @@ fn atoms(prior: &dyn WidebandPrior, band: &Range<usize>) -> Atoms {
         ),
         None => Atoms::Delays {
             length: band.len(),
-            width: prior.delays().map_or(fast_width(band.len()), Delays::width),
+            width: prior.delays().map_or(band.len(), Delays::width),
         },
     }
 }
@@ -230,7 +236,7 @@ impl Window {
             let (first, count) = match (prior.delays(), prior.modes()) {
                 (Some(own), _) => (own.delay(0), own.count()),
                 (_, Some(own)) => (0.0, own.shares.len()),
-                _ => profile.span.grid(fast_width(band.len())),
+                _ => profile.span.grid(band.len()),
             };
             let gain = |f: usize| ripple.get(band.start + f).copied().unwrap_or(Complex32::ONE);
             let step = Complex64::cis(-TAU * first);

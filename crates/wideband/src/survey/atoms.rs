@@ -210,6 +210,22 @@ impl<'a> Atoms<'a> {
         lines
     }
 
+    /// One antenna's such products, in double precision.
+    pub(super) fn exact_products(
+        &self,
+        user: usize,
+        burst: &Burst,
+        (values, n): (&Table, usize),
+    ) -> Vec<Complex64> {
+        let (own, mut line) =
+            (self.pilots.of_user(self.region.users[user]), vec![Complex64::ZERO; self.size]);
+        for (element, f) in self.places(&burst.rows) {
+            line[f] += widen(own[element]).conj() * widen(values.row(element)[n]) / burst.amplitude;
+        }
+        Dft::new(Geometry::signal(self.size)).inverse(&mut line);
+        line
+    }
+
     /// A user's products in all bursts, with the class of each.
     pub(super) fn snapshots(&self, user: usize) -> impl Iterator<Item = (usize, &[Complex32])> {
         let bursts = self

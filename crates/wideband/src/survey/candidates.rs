@@ -164,7 +164,8 @@ mod tests {
         );
         let [screened, whole] = [&few, &all].map(|candidates| {
             let choices =
-                Pursuit::new(&atoms, candidates, &values.pick(&region.elements), 1e-9).choices;
+                Pursuit::new(&atoms, candidates, (&values.pick(&region.elements), None), 1e-9)
+                    .choices;
             choices.iter().map(|choice| choice.evidence).sum::<f64>()
         });
         assert!(5 * few.len() < all.len(), "{}", few.len());

@@ -47,7 +47,7 @@ pub struct Told {
     pub dopplers: Vec<f64>,
     /// The first and the last delay, as shares of a symbol.
     pub delay_ranges: Vec<[f64; 2]>,
-    /// For a slot that is made from a lone user's data: the delays that its true pilots tell apart. Such a slot has no leaks.
+    /// For a slot that is made from a lone user's data: the delays that may hold paths. Such a slot has no leaks.
     pub zone: Option<[f64; 2]>,
 }
 

@@ -9,7 +9,7 @@ use qchest_core::{
 };
 
 use super::trace::Trace;
-use crate::{PilotSymbols, fast_width};
+use crate::PilotSymbols;
 
 /// A DC offset counts from so many nats.
 const LEAST_DC_EVIDENCE: f64 = 8.0;
@@ -90,22 +90,19 @@ pub(super) fn leakage(
     traces: &[Trace],
     user: usize,
 ) -> Option<(Leakage, Table)> {
-    let (size, antennas) = (fast_width(pilots.subcarriers()), traces.first()?.residual.columns());
+    let (size, antennas) = (pilots.subcarriers(), traces.first()?.residual.columns());
     // For each antenna, all pilot symbols one after another.
-    let mut slopes = Table::zeros(antennas, pilots.symbols().len() * size);
-    let place = |element: usize| pilots.row(element) * size + pilots.subcarrier(element);
+    let mut slopes = Table::zeros(antennas, pilots.elements());
     let mut dft = Dft::new(Geometry::signal(size));
     let ramp: Vec<f32> =
         (0..size).map(|t| TAU * ((t as f32 + 0.5) / size as f32 - 0.5) / size as f32).collect();
-    let places: Vec<Vec<usize>> = traces
-        .iter()
-        .map(|trace| trace.region.elements.iter().copied().map(place).collect())
-        .collect();
     for n in 0..antennas {
         let line = slopes.row_mut(n);
-        for (trace, places) in traces.iter().zip(&places) {
+        for trace in traces {
             let Ok(index) = trace.region.users.binary_search(&user) else { continue };
-            places
+            trace
+                .region
+                .elements
                 .iter()
                 .enumerate()
                 .for_each(|(row, &at)| line[at] = trace.users[index].fitted.row(row)[n]);
@@ -121,14 +118,14 @@ pub(super) fn leakage(
     }
     let lines: Vec<_> = (0..antennas).map(|n| slopes.row(n)).collect();
     let (mut sum, mut squares, mut energy) = (0.0, 0.0, 0.0);
-    for (trace, places) in traces.iter().zip(&places) {
+    for trace in traces {
         // The paths have taken up their share of the leakage.
         let share = trace.spare / trace.rows.len() as f64;
         for &row in &trace.rows {
             let (mut term, mut own) = (0.0, 0.0);
             for (line, left) in lines.iter().zip(trace.residual.row(row)) {
-                term += (line[places[row]].conj() * left).re;
-                own += line[places[row]].norm_sqr();
+                term += (line[trace.region.elements[row]].conj() * left).re;
+                own += line[trace.region.elements[row]].norm_sqr();
             }
             sum += f64::from(term);
             squares += f64::from(term).powi(2);
@@ -139,8 +136,7 @@ pub(super) fn leakage(
         return None;
     }
     let offset = sum / energy;
-    let leaks = Table::from_fn(pilots.elements(), antennas, |element, n| {
-        lines[n][place(element)] * offset as f32
-    });
+    let leaks =
+        Table::from_fn(pilots.elements(), antennas, |element, n| lines[n][element] * offset as f32);
     Some((Leakage { offset, standard_error: squares.sqrt() / energy }, leaks))
 }

@@ -106,15 +106,17 @@ impl Rest {
 
 impl Pursuit {
     /// Among these `candidates`, for what is `observed` on the rows that have a say, down to noise of `least_level`.
+    /// With all (P·F, N) observations as `exact`, their products are taken anew in double precision.
     pub(super) fn new(
         atoms: &Atoms,
         candidates: &[(usize, i64)],
-        observed: &Table,
+        (observed, exact): (&Table, Option<&Table>),
         least_level: f64,
     ) -> Self {
         let (region, antennas) = (atoms.region, observed.columns());
-        let mut searches: Vec<Search> =
-            (0..atoms.classes.len()).map(|class| Search::new(atoms, class, candidates)).collect();
+        let mut searches: Vec<Search> = (0..atoms.classes.len())
+            .map(|class| Search::new((atoms, class), candidates, exact))
+            .collect();
         let rows = observed.rows();
         let all = (antennas * rows) as f64;
         let mut rest = Rest { scatter: observed.scatter(), values: all, least_level };
@@ -238,16 +240,28 @@ impl Pursuit {
 }
 
 impl Search {
-    fn new(atoms: &Atoms, class: usize, candidates: &[(usize, i64)]) -> Self {
+    fn new(
+        (atoms, class): (&Atoms, usize),
+        candidates: &[(usize, i64)],
+        exact: Option<&Table>,
+    ) -> Self {
         let places: Vec<(usize, usize)> =
             candidates.iter().map(|&(user, step)| (user, atoms.index(step))).collect();
         let (mut products, mut powers) = (Vec::new(), vec![0.0; places.len()]);
         for burst in &atoms.classes[class].bursts {
             for n in 0..burst.products[0].rows() {
-                let rows: Vec<_> = burst.products.iter().map(|products| products.row(n)).collect();
-                let line = Line::from_fn(places.len(), |place| {
-                    widen(rows[places[place].0][places[place].1])
-                });
+                let line = match exact {
+                    Some(values) => {
+                        let of_user = |user: usize| atoms.exact_products(user, burst, (values, n));
+                        let rows = Vec::from_iter((0..burst.products.len()).map(of_user));
+                        Line::from_fn(places.len(), |at| rows[places[at].0][places[at].1])
+                    }
+                    None => {
+                        let rows =
+                            Vec::from_iter(burst.products.iter().map(|products| products.row(n)));
+                        Line::from_fn(places.len(), |at| widen(rows[places[at].0][places[at].1]))
+                    }
+                };
                 line.add_powers(1.0, &mut powers);
                 products.push(line);
             }

@@ -16,6 +16,8 @@ use crate::{PilotSymbols, Region, Shape, pivots::RIDGE};
 
 /// A region that has about as many paths as are sought is cut in two, if each user has at least so many subcarriers.
 const LEAST_WIDTH_TO_HALVE: usize = 48;
+/// Products in single precision serve if the screen's noise is at least this share of the power. Close paths magnify their rounding.
+const LEAST_SINGLE_SHARE: f64 = 5e-4;
 /// A gap in the pilots spreads strong paths over all delays. If the screen has met so many times the true noise, that may have
 /// hidden weak ones, and it looks again at what the paths leave.
 const BLINDED_BY: f64 = 2.0;
@@ -81,9 +83,12 @@ impl Trace {
         let rows: Vec<usize> =
             (0..region.elements.len()).filter(|&row| atoms.counts(row)).collect();
         let observed = values.pick(&Vec::from_iter(rows.iter().map(|&row| region.elements[row])));
-        let mut looks = 1;
+        let (power, mut looks) =
+            (f64::from(observed.dot(&observed)) / (observed.rows() * observed.columns()) as f64, 1);
         loop {
-            let pursuit = Pursuit::new(atoms, &screen.candidates(atoms), &observed, least_level);
+            let exact = (screen.noise < LEAST_SINGLE_SHARE * power).then_some(values);
+            let pursuit =
+                Pursuit::new(atoms, &screen.candidates(atoms), (&observed, exact), least_level);
             if may_halve && pursuit.choices.len() >= MOST_PATHS - 8 {
                 return None;
             }
