@@ -105,7 +105,9 @@ def scaling(count: int) -> None:
 
     def call(blocks: int = 27, antennas: int = 4, batch: int = 1) -> Call:
         pilots = pilots_and_data(carrier_grid(blocks))[0]
-        h = qchest.generate(slots.USERS * (count + batch), "uma-mixed", array=antennas, subcarriers=12 * blocks, spacing=slots.SPACING)
+        h = qchest.generate(
+            slots.USERS * (count + batch), "uma-mixed", array=antennas, subcarriers=12 * blocks, spacing=slots.SPACING
+        )
         y = np.einsum("usf,tufn->tsfn", pilots, h.reshape(-1, slots.USERS, *h.shape[1:]))
         y = np.ascontiguousarray(y + np.sqrt(slots.NOISE) * slots.white(*y.shape), np.complex64)
         return lambda t: qchest.receive(y[t : t + batch], pilots)
@@ -119,7 +121,9 @@ def scaling(count: int) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--slots", type=int, default=25)
-    parser.add_argument("--models", nargs="*", default=["C", "rays"], help="A to E of the clustered delay line, or rays")
+    parser.add_argument(
+        "--models", nargs="*", default=["C", "rays"], help="A to E of the clustered delay line, or rays"
+    )
     arguments = parser.parse_args()
     config.seed, config.device = 0, "cpu"
     print(f"{'Median milliseconds for one slot':46}{'Sionna':>9}{'qchest':>9}{'ratio':>8}")

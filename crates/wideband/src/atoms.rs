@@ -70,12 +70,15 @@ impl Atoms {
         places: &[usize],
         weights: &[f32],
     ) -> [Vec<f32>; 2] {
-        let &Self::Delays { length, width } = self else {
-            let count = if let Self::Modes(shapes) = self { shapes.columns() } else { 0 };
-            let lines = self.along_band(&gains.spread(places, count), 0..count);
-            let mut sums = Sums::new(lines.columns());
-            weights.iter().enumerate().for_each(|(k, &weight)| sums.add(lines.row(k), weight));
-            return sums.0;
+        let (length, width) = match self {
+            Self::Delays { length, width } => (*length, *width),
+            Self::Modes(shapes) => {
+                let lines =
+                    self.along_band(&gains.spread(places, shapes.columns()), 0..shapes.columns());
+                let mut sums = Sums::new(lines.columns());
+                weights.iter().enumerate().for_each(|(k, &weight)| sums.add(lines.row(k), weight));
+                return sums.0;
+            }
         };
         // The powers hold no faster turn than the delays' extent, so a coarse grid of subcarriers decides them.
         let first = places.first().copied().unwrap_or(0);

@@ -106,7 +106,7 @@ impl Dictionary {
         self.streams.iter().map(of_stream).sum::<usize>().min(self.subcarriers.len())
     }
 
-    /// For each of some columns c, which rise, its inner product cᴴp with the column p.
+    /// Gives a column c's inner product cᴴp with the column p. It must be asked for rising columns.
     pub fn products_with<'a>(&'a self, p: usize) -> impl FnMut(usize) -> Complex64 + 'a {
         let second = self.streams.partition_point(|(columns, _)| columns.end <= p);
         let (after, mut first) = (self.streams[second].0.end - 1 - p, 0);

@@ -50,7 +50,7 @@ pub(super) fn factor(slots: &Samples, grid: &PilotGrid, uplink: &Uplink) -> Resu
             let values = Table::from_fn(pilots.elements(), antennas, |e, n| {
                 values[e * antennas + n] / own.sqrt() as f32
             });
-            let parts = Findings::survey(&pilots, &values, &Told::default())?.parts;
+            let parts = Findings::survey(pilots, &values, &Told::default())?.parts;
             noises.extend(parts.iter().map(|part| own * f64::from(part.noise.level * part.excess)));
         }
     }

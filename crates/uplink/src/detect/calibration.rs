@@ -57,7 +57,7 @@ fn likeliest(
             count += 1.0;
         }
     }
-    logs = logs + inverses.map(|inverse| count * inverse.ln());
+    logs += inverses.map(|inverse| count * inverse.ln());
     simd::softmax(&mut logs.0);
     simd::dot(&logs.0, &places.0)
 }

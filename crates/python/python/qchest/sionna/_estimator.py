@@ -64,7 +64,9 @@ class ChannelEstimator(BaseChannelEstimator):  # type: ignore[misc]
 
         def for_sionna(values: NDArray[Any]) -> Tensor:
             """From (batch, rx, panels, U, S, F, N)."""
-            array = np.moveaxis(values, -1, 3).reshape(*values.shape[:2], values.shape[2] * values.shape[-1], *values.shape[3:-1])
+            array = np.moveaxis(values, -1, 3).reshape(
+                *values.shape[:2], values.shape[2] * values.shape[-1], *values.shape[3:-1]
+            )
             if array.shape[2] > 1 and np.any(np.diff(antennas.order) < 0):
                 array = np.moveaxis(np.take(np.moveaxis(array, 2, -1), np.argsort(antennas.order), axis=-1), -1, 2)
             if grid.num_effective_subcarriers < grid.fft_size:

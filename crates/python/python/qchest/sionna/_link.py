@@ -32,10 +32,10 @@ def _is_quantized(samples: Rows) -> bool:
 def _has_passed_adc(slots: Rows) -> bool:
     """Whether the first of these (..., S, F, N) slots is quantized in time. Most are not, which one symbol shows."""
     first = slots.reshape(-1, *slots.shape[-3:])[:1]
-    return all(
-        _is_quantized(np.ascontiguousarray(np.fft.ifft(np.fft.ifftshift(part, -2), axis=-2), np.complex64))
-        for part in ((first[:, :1, :, :1], first) if first.shape[-2] >= _TELLING_SAMPLES else (first,))
-    )
+    parts = (first[:, :1, :, :1], first) if first.shape[-2] >= _TELLING_SAMPLES else (first,)
+    with np.errstate(all="ignore"):
+        in_samples = (np.fft.ifft(np.fft.ifftshift(part, -2), axis=-2) for part in parts)
+        return all(_is_quantized(samples.astype(np.complex64)) for samples in in_samples)
 
 
 class Link:
@@ -60,13 +60,15 @@ class Link:
             "prefix": int(grid.cyclic_prefix_length),
             "progress": False,
         }
-        self._kinds = grid.build_type_grid().cpu().numpy()
+        self._pattern, self._kinds = None, np.empty(0)
         # Settings that cannot work are refused here, and not at the first call.
         pilots = self.sent()[0]
         receive(np.zeros((0, *pilots.shape[1:], model.antennas if model else 1), np.complex64), pilots, **self._options)
 
     def sent(self) -> tuple[Rows, NDArray[np.bool_]]:
         """The (U, S, F) pilots as they are now, and the mask of the data."""
+        if self._pattern is not self.grid.pilot_pattern:
+            self._pattern, self._kinds = self.grid.pilot_pattern, self.grid.build_type_grid().cpu().numpy()
         kinds = self._kinds
         pilots = np.zeros(kinds.shape, np.complex64)
         pilots[kinds == 1] = _arrays.as_numpy(self.grid.pilot_pattern.pilots.cpu()).ravel()
