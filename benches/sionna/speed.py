@@ -120,7 +120,7 @@ def scaling(count: int) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--slots", type=int, default=25)
+    parser.add_argument("--slots", type=int, default=20)
     parser.add_argument(
         "--models", nargs="*", default=["C", "rays"], help="A to E of the clustered delay line, or rays"
     )

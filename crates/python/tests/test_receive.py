@@ -326,3 +326,25 @@ def test_small_and_odd_slots_give_finite_answers():
         found = qchest.receive(y, pilots, check=False, domain="time" if case % 3 == 0 else "frequency", **told)
         assert all(np.isfinite(values).all() for values in found.__getstate__().values()), case
         assert np.all(found.variances >= 0), case
+
+
+def test_a_few_paths_on_a_full_carrier_are_seen_on_the_whole_band():
+    delays = np.random.default_rng(0).uniform(0, 30, (4, 1, 1, 1, 6)) + 60 * np.arange(6)
+    band = np.exp(-2j * np.pi * delays * np.arange(3276)[:, None] / 3276)
+    h = np.repeat(band @ white(1, 4, 1, 1, 6, 4) / np.sqrt(6), 14, axis=2)
+    pilots = pilots_for(h)
+    y = send(h, pilots)
+    found = qchest.receive(y, pilots)
+    thirds = [qchest.receive(*part).channels for part in zip(np.split(y, 3, 2), np.split(pilots, 3, 3), strict=True)]
+    # Three times the pilots for the same paths are worth up to 4.8 dB.
+    assert qchest.nmse(h, found.channels) < qchest.nmse(h, np.concatenate(thirds, 3)) - 3
+    assert abs(10 * np.log10(found.variances.mean() / np.mean(np.abs(found.channels - h) ** 2))) < 2
+
+
+def test_a_flat_channel_is_followed_as_its_direction_turns():
+    turns = np.exp(2j * np.pi * 300 * TURNS_PER_HERTZ * np.arange(14)[:, None] * [-1, 1])
+    h = np.repeat((turns @ white(1, SLOTS, 1, 2, 8))[..., None, :], 72, axis=3) / np.sqrt(2)
+    pilots = pilots_for(h, "lte", (2, 3, 10, 11))
+    found = qchest.receive(send(h, pilots), pilots)
+    still = qchest.nmse(h, np.repeat(h.mean(2, keepdims=True), 14, axis=2))
+    assert qchest.nmse(h, found.channels) < still - 4
