@@ -341,10 +341,12 @@ def test_a_few_paths_on_a_full_carrier_are_seen_on_the_whole_band():
     assert abs(10 * np.log10(found.variances.mean() / np.mean(np.abs(found.channels - h) ** 2))) < 2
 
 
-def test_a_flat_channel_is_followed_as_its_direction_turns():
+@pytest.mark.parametrize("pattern", ["lte", "combs"])
+def test_a_flat_channel_is_followed_as_its_direction_turns(pattern):
     turns = np.exp(2j * np.pi * 300 * TURNS_PER_HERTZ * np.arange(14)[:, None] * [-1, 1])
     h = np.repeat((turns @ white(1, SLOTS, 1, 2, 8))[..., None, :], 72, axis=3) / np.sqrt(2)
-    pilots = pilots_for(h, "lte", (2, 3, 10, 11))
+    pilots = pilots_for(h, pattern, (2, 3, 10, 11))
     found = qchest.receive(send(h, pilots), pilots)
-    still = qchest.nmse(h, np.repeat(h.mean(2, keepdims=True), 14, axis=2))
-    assert qchest.nmse(h, found.channels) < still - 4
+    # Holding the channel still would leave -12 dB, and keeping its first direction -17 dB.
+    assert qchest.nmse(h, found.channels) < -26
+    assert abs(10 * np.log10(found.variances.mean() / np.mean(np.abs(found.channels - h) ** 2))) < 2

@@ -11,6 +11,7 @@ use super::{
     elements::{CHANCE_ERRORS, Elements, shrinkage},
     group::Group,
     plan::{Plan, Window},
+    spectrum::{Spectrum, joint_spectrum},
 };
 use crate::{parts::message::odds, setting::Setting};
 
@@ -31,16 +32,6 @@ const MOST_SLOPE_ALONG_BAND: f32 = 0.5;
 const UNMET_SHARE_OF_GAIN: f32 = 0.35;
 /// Each replaces this share of the one before.
 const SHARE_ALONG_BAND: f32 = 0.7;
-
-/// One user's expected energy in each direction and delay.
-#[derive(Clone, Default)]
-struct Spectrum {
-    /// (A, D), per unit of its pilots' energy.
-    cells: Vec<f32>,
-    /// The share of that which the observation bears out. Training fixes a spectrum only where it is near the noise, so
-    /// its peaks may be too high for a weaker stream of the same user.
-    seen_share: f32,
-}
 
 /// What is found of one group.
 pub(super) struct Found {
@@ -210,7 +201,11 @@ impl Inference {
             }
             let solve = |(group, seen): (&Group, &Table)| {
                 let (mut joint, noise) = (
-                    joint_spectrum(group, &spectra, directions.columns()),
+                    joint_spectrum(
+                        group,
+                        &spectra,
+                        (&directions, window.prior.fits_directions().then_some((seen, noise))),
+                    ),
                     with_floors(window, group, noise),
                 );
                 if window.prior.adapts() {
@@ -265,6 +260,7 @@ impl Inference {
             return Spectrum {
                 cells: prior.spectrum(&Table::zeros(0, 0), &[], noise, usual),
                 seen_share: 1.0,
+                periodogram: Vec::new(),
             };
         }
         let mut products = directions.adjoint().times(&seen.factor());
@@ -289,7 +285,13 @@ impl Inference {
             energy = energy.min(most);
         }
         cells.iter_mut().for_each(|cell| *cell *= scale);
-        Spectrum { cells, seen_share: (above_noise / energy).clamp(LEAST_SEEN_SHARE, 1.0) }
+        let periodogram =
+            products.powers().into_iter().map(|power| (power - noise) / stream.strength).collect();
+        Spectrum {
+            cells,
+            seen_share: (above_noise / energy).clamp(LEAST_SEEN_SHARE, 1.0),
+            periodogram,
+        }
     }
 
     /// The posterior mean of the noiseless elements, and its error over the noise variance. What no pilot explains is
@@ -343,23 +345,6 @@ pub(super) fn with_floors(window: &Window, group: &Group, noise: f32) -> f32 {
         .iter()
         .map(|stream| window.members[stream.member].profile.floor * stream.strength);
     noise + floors.sum::<f32>() / group.combiner.subcarriers.len() as f32
-}
-
-/// The (A, all delays) spectrum of a group, from its users'.
-fn joint_spectrum(group: &Group, spectra: &[Spectrum], directions: usize) -> Vec<f32> {
-    let mut joint = Vec::with_capacity(directions * group.dictionary.size());
-    for direction in 0..directions {
-        for stream in &group.streams {
-            let Spectrum { cells, seen_share } = &spectra[stream.member];
-            let factor = stream.strength * if stream.is_first { 1.0 } else { *seen_share };
-            joint.extend(
-                cells[direction * stream.count..][..stream.count]
-                    .iter()
-                    .map(|energy| energy * factor),
-            );
-        }
-    }
-    joint
 }
 
 /// The (N, D) inner products of one stream with a group's `rows`, without the paths of all others.

@@ -13,6 +13,7 @@ mod least_squares;
 mod plan;
 mod report;
 mod site;
+mod spectrum;
 mod views;
 
 pub(crate) use blend::Blend;
