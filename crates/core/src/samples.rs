@@ -32,6 +32,12 @@ impl Samples {
         Ok(Self { values, width })
     }
 
+    /// The same for whole rows that the caller has found to be finite.
+    #[doc(hidden)]
+    pub fn of_checked(values: Vec<Complex32>, width: usize) -> Self {
+        Self { values, width }
+    }
+
     /// The number of rows, T.
     pub fn len(&self) -> usize {
         self.values.len() / self.width

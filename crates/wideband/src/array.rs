@@ -3,11 +3,11 @@
 use std::f64::consts::TAU;
 
 use qchest_core::{
-    Complex64, Geometry, Matrix, Result,
+    Complex32, Geometry, Matrix, Result,
     internal::{
         Table,
         linalg::{self, Eigen},
-        narrow,
+        narrow, simd, write_turns,
     },
 };
 
@@ -62,15 +62,23 @@ impl Array {
 /// The (N, A) responses of norm one to the directions of the twice oversampled DFT.
 pub fn directions(array: Geometry) -> Table {
     let grid = array.doubled();
-    let turns = |count: usize| -> Vec<Complex64> {
-        (0..count).map(|step| Complex64::cis(TAU * step as f64 / count as f64)).collect()
+    let turns = |place: usize, count: usize| {
+        let mut turns = vec![Complex32::ZERO; count];
+        write_turns(TAU * place as f64 / count as f64, &mut turns);
+        turns
     };
-    let (down, across) = (turns(grid.rows()), turns(grid.columns()));
-    Table::from_fn(array.antennas(), grid.antennas(), |n, a| {
-        let down = down[n / array.columns() * (a / grid.columns()) % grid.rows()];
-        let across = across[n % array.columns() * (a % grid.columns()) % grid.columns()];
-        narrow(down * across / (array.antennas() as f64).sqrt())
-    })
+    let downs = Vec::from_iter((0..array.rows()).map(|row| turns(row, grid.rows())));
+    let mut all = Table::zeros(array.antennas(), grid.antennas());
+    for column in 0..array.columns() {
+        let across = turns(column, grid.columns());
+        for (row, down) in downs.iter().enumerate() {
+            let own = all.row_mut(row * array.columns() + column).chunks_exact_mut(across.len());
+            for (responses, turn) in own.zip(down) {
+                simd::add_turned(responses, turn / (array.antennas() as f32).sqrt(), &across);
+            }
+        }
+    }
+    all
 }
 
 /// These (N, A) responses as they look behind an (N, N) `whitening`, each of norm one.

@@ -1,11 +1,11 @@
 //! What a channel is made of along a window: delays, which FFTs sum, or a site's modes.
 
-use std::ops::Range;
-
 use qchest_core::{
     Complex32, Geometry,
     internal::{Dft, Table, simd},
 };
+
+use crate::band_dft::BandDft;
 
 /// The responses of a window's subcarriers. Each has a mean square of one.
 #[derive(Debug, Clone)]
@@ -30,23 +30,39 @@ impl Atoms {
         }
     }
 
-    /// The (N, subcarriers) sums of the first atoms, whose gains are some `columns` of these (N, any) `paths`.
-    pub fn along_band(&self, paths: &Table, columns: Range<usize>) -> Table {
+    /// The (N, subcarriers) sums of the first atoms, whose gains are these (N, any) `paths`.
+    pub fn along_band(&self, paths: &Table) -> Table {
+        self.synthesise(paths, &Vec::from_iter(0..self.subcarriers()))
+    }
+
+    /// The same on some of the `subcarriers`, which may repeat.
+    pub(crate) fn synthesise(&self, paths: &Table, subcarriers: &[usize]) -> Table {
         match self {
-            Self::Delays { length, width } => {
-                transformed((paths, columns), 2 * width, Dft::forward, *length)
+            Self::Delays { width, .. } => {
+                let mut dft = BandDft::new(2 * width, subcarriers, paths.columns());
+                let mut lines = Table::zeros(paths.rows(), subcarriers.len());
+                for n in 0..paths.rows() {
+                    let values = dft.synthesise(paths.row(n));
+                    lines.row_mut(n).iter_mut().zip(values).for_each(|(to, from)| *to = from);
+                }
+                lines
             }
-            Self::Modes(shapes) => paths.part(columns).times(&shapes.transposed().factor()),
+            Self::Modes(shapes) => paths.times(&shapes.pick(subcarriers).transposed().factor()),
         }
     }
 
-    /// The inner products of the first `count` atoms with (N, subcarriers) `lines`.
-    pub(crate) fn correlate(&self, lines: &Table, count: usize) -> Table {
+    /// The inner products of the first `count` atoms with `lines` of values on these `subcarriers`.
+    pub(crate) fn correlate(&self, lines: &Table, subcarriers: &[usize], count: usize) -> Table {
         match self {
-            Self::Delays { length, width } => {
-                transformed((lines, 0..*length), 2 * width, Dft::inverse, count)
+            Self::Delays { width, .. } => {
+                let mut dft = BandDft::new(2 * width, subcarriers, count);
+                let mut products = Table::zeros(lines.rows(), count);
+                for n in 0..lines.rows() {
+                    dft.correlate(lines.row(n).iter().copied(), products.row_mut(n));
+                }
+                products
             }
-            Self::Modes(shapes) => lines.times(&shapes.clone().conjugated().factor()),
+            Self::Modes(shapes) => lines.times(&shapes.pick(subcarriers).conjugated().factor()),
         }
     }
 
@@ -73,8 +89,7 @@ impl Atoms {
         let (length, width) = match self {
             Self::Delays { length, width } => (*length, *width),
             Self::Modes(shapes) => {
-                let lines =
-                    self.along_band(&gains.spread(places, shapes.columns()), 0..shapes.columns());
+                let lines = self.along_band(&gains.spread(places, shapes.columns()));
                 let mut sums = Sums::new(lines.columns());
                 weights.iter().enumerate().for_each(|(k, &weight)| sums.add(lines.row(k), weight));
                 return sums.0;
@@ -86,13 +101,11 @@ impl Atoms {
         let size = smooth_size(2 * extent).min(2 * width);
         let (mut dft, mut line) =
             (Dft::<f32>::new(Geometry::signal(size)), vec![Complex32::ZERO; size]);
-        let mut sums = Sums::new(size);
+        let (places, mut sums) =
+            (Vec::from_iter(places.iter().map(|place| (place - first) % size)), Sums::new(size));
         for (k, &weight) in weights.iter().enumerate() {
             line.fill(Complex32::ZERO);
-            places
-                .iter()
-                .zip(gains.row(k))
-                .for_each(|(place, gain)| line[(place - first) % size] += gain);
+            places.iter().zip(gains.row(k)).for_each(|(&place, gain)| line[place] += gain);
             dft.forward(&mut line);
             sums.add(&line, weight);
         }
@@ -105,7 +118,7 @@ impl Atoms {
             // The negative lags mirror the others.
             let lags =
                 Table::from_fn(1, extent, |_, lag| line[lag] * if lag > 0 { 2.0 } else { 1.0 });
-            self.along_band(&lags, 0..extent).row(0).iter().map(|power| power.re.max(0.0)).collect()
+            self.along_band(&lags).row(0).iter().map(|power| power.re.max(0.0)).collect()
         })
     }
 }
@@ -132,27 +145,8 @@ impl Sums {
     }
 }
 
-/// The least size from this one on that is a power of two, or three times one. Their FFTs are the fastest.
+/// The least size from this one on that is a power of two, or three, five or nine times one. Their FFTs are the fastest.
 fn smooth_size(least: usize) -> usize {
-    least.next_power_of_two().min(3 * least.div_ceil(3).next_power_of_two())
-}
-
-/// The first `count` values of the transforms of some columns, on a circle of this `size`.
-fn transformed(
-    (table, columns): (&Table, Range<usize>),
-    size: usize,
-    transform: fn(&mut Dft<f32>, &mut [Complex32]),
-    count: usize,
-) -> Table {
-    let (mut dft, mut line) = (Dft::new(Geometry::signal(size)), vec![Complex32::ZERO; size]);
-    let mut all = Table::zeros(table.rows(), count);
-    for n in 0..table.rows() {
-        line.fill(Complex32::ZERO);
-        for turn in table.row(n)[columns.clone()].chunks(size) {
-            line.iter_mut().zip(turn).for_each(|(sum, value)| *sum += value);
-        }
-        transform(&mut dft, &mut line);
-        all.row_mut(n).chunks_mut(size).for_each(|turn| turn.copy_from_slice(&line[..turn.len()]));
-    }
-    all
+    let with = |factor: usize| factor * least.div_ceil(factor).next_power_of_two();
+    [3, 5, 9].into_iter().map(with).fold(with(1), usize::min)
 }

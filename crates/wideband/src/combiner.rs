@@ -83,24 +83,13 @@ impl Combiner {
     /// Takes (M, N) values to (rows, N).
     pub fn gather(&self, values: &Table) -> Table {
         let mut rows = Table::zeros(self.subcarriers.len(), values.columns());
-        for &(row, element, tap) in &self.taps {
-            rows.row_mut(row)
-                .iter_mut()
-                .zip(values.row(element))
-                .for_each(|(sum, y)| *sum += tap.conj() * y);
-        }
+        rows.add_rows(values, self.taps.iter().map(|&(row, at, tap)| (row, at, tap.conj())));
         rows
     }
 
     /// Adds (rows, N) values, times a factor, to the (M, N) ones that they stand for.
     pub fn add_to(&self, values: &mut Table, factor: f32, rows: &Table) {
-        for &(row, element, tap) in &self.taps {
-            values
-                .row_mut(element)
-                .iter_mut()
-                .zip(rows.row(row))
-                .for_each(|(sum, y)| *sum += tap * factor * y);
-        }
+        values.add_rows(rows, self.taps.iter().map(|&(row, at, tap)| (at, row, tap * factor)));
     }
 }
 

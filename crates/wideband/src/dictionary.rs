@@ -7,7 +7,7 @@ use std::ops::Range;
 
 use qchest_core::{
     Complex32, Complex64, Geometry, Matrix,
-    internal::{Dft, Table, linalg, row_power, widen},
+    internal::{Dft, Table, linalg, row_power, simd, widen},
 };
 
 use crate::Atoms;
@@ -130,16 +130,10 @@ impl Dictionary {
     pub fn correlate(&self, rows: &Table) -> Table {
         let mut all = Table::zeros(rows.rows(), self.size());
         for (columns, weights) in &self.streams {
-            let mut lines = Table::zeros(rows.rows(), self.atoms.subcarriers());
-            for n in 0..rows.rows() {
-                let line = lines.row_mut(n);
-                for (&f, (weight, value)) in
-                    self.subcarriers.iter().zip(weights.iter().zip(rows.row(n)))
-                {
-                    line[f] += weight.conj() * value;
-                }
-            }
-            let own = self.atoms.correlate(&lines, columns.len());
+            let mut lines = Table::zeros(rows.rows(), rows.columns());
+            (0..rows.rows())
+                .for_each(|n| simd::add_products::<true>(lines.row_mut(n), weights, rows.row(n)));
+            let own = self.atoms.correlate(&lines, &self.subcarriers, columns.len());
             (0..rows.rows())
                 .for_each(|n| all.row_mut(n)[columns.clone()].copy_from_slice(own.row(n)));
         }
@@ -150,15 +144,9 @@ impl Dictionary {
     pub fn synthesise(&self, paths: &Table) -> Table {
         let mut rows = Table::zeros(paths.rows(), self.subcarriers.len());
         for (columns, weights) in &self.streams {
-            let lines = self.atoms.along_band(paths, columns.clone());
-            for n in 0..paths.rows() {
-                let line = lines.row(n);
-                for (&f, (weight, sum)) in
-                    self.subcarriers.iter().zip(weights.iter().zip(rows.row_mut(n)))
-                {
-                    *sum += weight * line[f];
-                }
-            }
+            let lines = self.atoms.synthesise(&paths.part(columns.clone()), &self.subcarriers);
+            (0..paths.rows())
+                .for_each(|n| simd::add_products::<false>(rows.row_mut(n), weights, lines.row(n)));
         }
         rows
     }

@@ -4,6 +4,7 @@
 
 mod array;
 mod atoms;
+mod band_dft;
 mod combiner;
 mod delays;
 mod dictionary;

@@ -8,7 +8,7 @@ use qchest_core::{
     internal::{
         Table,
         linalg::{self, Eigen},
-        narrow, row_power, simd, widen,
+        row_power, simd, widen,
     },
 };
 
@@ -145,14 +145,11 @@ impl Noise {
             order[ends[block - first]] = row;
             ends[block - first] += 1;
         }
-        let (sorted, mut sums) = (residuals.pick(&order), Vec::with_capacity(places * size));
-        for (&end, &count) in ends.iter().zip(&counts) {
-            sums.extend(
-                sorted.scatter_of(end - count as usize..end).as_slice().iter().copied().map(narrow),
-            );
-        }
-        let (mut gaps, mut change, mut chance) =
-            (vec![Complex32::ZERO; sums.len()], 0.0, f64::MIN_POSITIVE);
+        let mut sums = Vec::with_capacity(places * size);
+        residuals
+            .pick(&order)
+            .for_each_scatter(ends[..places].iter().copied(), |own| sums.extend_from_slice(own));
+        let (mut gaps, mut chance) = (bytemuck::zeroed_vec(sums.len()), f64::MIN_POSITIVE);
         for (block, gap) in gaps.chunks_exact_mut(size).enumerate() {
             let near = || {
                 let all = SMOOTHING.iter().enumerate();
@@ -179,9 +176,9 @@ impl Noise {
                 let trace: f32 = gap.iter().step_by(antennas + 1).map(|entry| entry.re).sum();
                 chance += f64::from(trace).powi(2) * squares / (total * total) * count / spare;
                 gap.iter_mut().step_by(antennas + 1).for_each(|entry| *entry -= 1.0);
-                change += row_power(gap) * size as f64;
             }
         }
+        let change = row_power(&gaps) * gaps.len() as f64;
         let entries = size as f64 * (places as f64 / BLOCKS_PER_LOOK).max(1.0);
         let share = believed(entries * change / chance, entries);
         if share * share * change > LEAST_CHANGE * (antennas * places) as f64 {

@@ -1,5 +1,7 @@
 //! Gram and Schmidt on vectors of which only the inner products are known: a Cholesky factorisation, one pivot at a time.
 
+use std::ops::Range;
+
 use qchest_core::{Complex64, Matrix, internal::simd};
 
 /// Each candidate counts as having this share of its energy in a dimension of its own. Close ones would otherwise get huge gains
@@ -10,6 +12,19 @@ pub(crate) const RIDGE: f64 = 1e-7;
 pub(crate) struct Line(Vec<f64>);
 
 impl Line {
+    pub(crate) fn zeros(count: usize) -> Self {
+        Self(vec![0.0; 2 * count])
+    }
+
+    /// Gives these `places` the first of the `values`.
+    pub(crate) fn set(&mut self, places: Range<usize>, values: &[Complex64]) {
+        let count = self.0.len() / 2;
+        let (re, im) = self.0.split_at_mut(count);
+        for ((re, im), value) in re[places.clone()].iter_mut().zip(&mut im[places]).zip(values) {
+            (*re, *im) = (value.re, value.im);
+        }
+    }
+
     #[inline]
     pub(crate) fn from_fn(count: usize, mut value: impl FnMut(usize) -> Complex64) -> Self {
         let mut parts = vec![0.0; 2 * count];

@@ -211,7 +211,7 @@ mod tests {
                     precision,
                 )
                 .unwrap();
-                let mut gap = dictionary.atoms().along_band(&found.paths, 0..COUNT);
+                let mut gap = dictionary.atoms().along_band(&found.paths.part(0..COUNT));
                 gap.combine(
                     1.0,
                     -1.0,

@@ -110,14 +110,17 @@ impl Dft<f64> {
 
 /// The least size from this one on that has no prime factor above seven. Others take several times as long.
 pub fn fast_size(least: usize) -> usize {
-    let without = |size: usize, factor: usize| {
-        std::iter::successors(Some(size), |rest| rest.is_multiple_of(factor).then(|| rest / factor))
-            .last()
-            .unwrap_or(size)
-    };
-    (least.max(1)..)
-        .find(|&size| [2, 3, 5, 7].into_iter().fold(size, without) == 1)
-        .unwrap_or(least)
+    (least.max(1)..).find(|&size| rough_part(size) == 1).unwrap_or(least)
+}
+
+/// The product of a positive size's prime factors above seven.
+pub fn rough_part(mut size: usize) -> usize {
+    for factor in [2, 3, 5, 7] {
+        while size.is_multiple_of(factor) {
+            size /= factor;
+        }
+    }
+    size
 }
 
 #[cfg(test)]

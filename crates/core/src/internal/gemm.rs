@@ -36,14 +36,7 @@ pub struct Product<'a> {
 impl Product<'_> {
     /// Adds the product to the row-major `out`, whose rows are `stride` apart.
     pub fn add_to(self, out: &mut [f32], stride: usize) {
-        let set = match super::simd::instruction_set() {
-            #[cfg(target_arch = "x86_64")]
-            pulp::Arch::V4(wide) if !self.columns.is_multiple_of(super::LANES) => {
-                pulp::Arch::V3(*wide)
-            }
-            set => set,
-        };
-        set.dispatch(Job { product: self, out, stride });
+        super::simd::instruction_set_for(self.columns).dispatch(Job { product: self, out, stride });
     }
 
     /// Writes the product to the start of `out`, row after row.
@@ -79,6 +72,7 @@ impl WithSimd for Job<'_> {
             while at.column < columns {
                 at.column += match (columns - at.column) / S::F32_LANES {
                     4.. if S::REGISTER_COUNT >= 32 => self.panel::<S, 4>(simd, at),
+                    3 if S::REGISTER_COUNT >= 32 => self.panel::<S, 3>(simd, at),
                     2.. => self.panel::<S, 2>(simd, at),
                     _ => self.panel::<S, 1>(simd, at),
                 };

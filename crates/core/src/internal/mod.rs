@@ -20,12 +20,12 @@ mod transpose;
 
 pub use buffer::{Buffer, LANES, padded};
 pub use curve::interpolate;
-pub use dft::{Dft, Real, fast_size};
+pub use dft::{Dft, Real, fast_size, rough_part};
 pub use gaps::Gaps;
 pub use gemm::{Lhs, Product};
 pub use names::parse_name;
 pub use powers::Powers;
-pub use scalar::{narrow, row_power, widen};
+pub use scalar::{narrow, row_power, widen, write_turns};
 pub use scatter::Scatter;
 pub use table::{Factor, Table};
 pub use transpose::transpose;

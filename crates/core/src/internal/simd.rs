@@ -29,6 +29,16 @@ pub fn instruction_set() -> pulp::Arch {
     *CHOSEN
 }
 
+/// The best whose vectors make up rows of this `length`, which is a multiple of half of [`LANES`].
+#[inline]
+pub(super) fn instruction_set_for(length: usize) -> pulp::Arch {
+    match instruction_set() {
+        #[cfg(target_arch = "x86_64")]
+        pulp::Arch::V4(wide) if !length.is_multiple_of(LANES) => pulp::Arch::V3(*wide),
+        set => set,
+    }
+}
+
 /// eˣ to a relative error of 3·10⁻⁷, with `x` clamped to ±80, clear of subnormal numbers.
 #[inline(always)]
 pub fn exp(x: f32) -> f32 {
@@ -112,14 +122,48 @@ pub fn add_turned(y: &mut [Complex32], factor: Complex32, x: &[Complex32]) {
             let Self(y, factor, x) = self;
             let ((sums, last_sums), (terms, last_terms)) =
                 (S::as_mut_simd_c32s(&mut y[..x.len()]), S::as_simd_c32s(x));
-            let factors = simd.splat_c32s(factor);
-            for (sum, &term) in sums.iter_mut().zip(terms) {
-                *sum = simd.mul_add_e_c32s(factors, term, *sum);
-            }
+            add_turned_vectors(simd, sums, factor, terms);
             last_sums.iter_mut().zip(last_terms).for_each(|(sum, term)| *sum += factor * term);
         }
     }
     instruction_set().dispatch(Job(y, factor, x));
+}
+
+/// The same on whole vectors. The factor is spread as an integer: joining two floats stalls for longer than a short row takes.
+#[inline(always)]
+pub(super) fn add_turned_vectors<S: Simd>(
+    simd: S,
+    y: &mut [S::c32s],
+    factor: Complex32,
+    x: &[S::c32s],
+) {
+    let bits = bytemuck::cast([factor.re.to_bits(), factor.im.to_bits()]);
+    let factors = pulp::cast(simd.splat_u64s(bits));
+    for (sum, &term) in y.iter_mut().zip(x) {
+        *sum = simd.mul_add_e_c32s(factors, term, *sum);
+    }
+}
+
+/// y ← y + a·x entry by entry, or with the `CONJUGATE` of a. It ends with the shortest.
+pub fn add_products<const CONJUGATE: bool>(y: &mut [Complex32], a: &[Complex32], x: &[Complex32]) {
+    struct Job<'a, const CONJUGATE: bool>(&'a mut [Complex32], &'a [Complex32], &'a [Complex32]);
+    impl<const CONJUGATE: bool> WithSimd for Job<'_, CONJUGATE> {
+        type Output = ();
+
+        #[inline(always)]
+        fn with_simd<S: Simd>(self, simd: S) {
+            let ((sums, last_sums), (a, last_a), (x, last_x)) =
+                (S::as_mut_simd_c32s(self.0), S::as_simd_c32s(self.1), S::as_simd_c32s(self.2));
+            for (sum, (&a, &x)) in sums.iter_mut().zip(a.iter().zip(x)) {
+                *sum = simd.mul_add_e_c32s(if CONJUGATE { simd.conj_c32s(a) } else { a }, x, *sum);
+            }
+            for (sum, (&a, x)) in last_sums.iter_mut().zip(last_a.iter().zip(last_x)) {
+                *sum += if CONJUGATE { a.conj() } else { a } * x;
+            }
+        }
+    }
+    let count = y.len().min(a.len()).min(x.len());
+    instruction_set().dispatch(Job::<CONJUGATE>(&mut y[..count], &a[..count], &x[..count]));
 }
 
 /// Multiplies all values by a factor, and says whether they are then finite.

@@ -1,8 +1,10 @@
 //! Single-precision complex matrices, whose products are real ones.
 
-use std::ops::Range;
+use std::{borrow::Cow, ops::Range};
 
-use super::{Buffer, LANES, Lhs, Product, narrow, padded, simd, transpose, widen};
+use pulp::{Simd, WithSimd};
+
+use super::{Buffer, LANES, Lhs, Product, linalg, narrow, padded, simd, transpose, widen};
 use crate::{Complex32, Complex64, Matrix};
 
 /// A row of up to four antennas takes only so many numbers, which halves the memory of a slot's long tables.
@@ -76,6 +78,46 @@ impl Table {
         bytemuck::cast_slice_mut(&mut self.values[start..][..2 * self.columns])
     }
 
+    /// One column.
+    #[inline(always)]
+    pub fn column(&self, index: usize) -> impl Iterator<Item = Complex32> {
+        let rows = bytemuck::cast_slice(&self.values).chunks_exact(self.stride / 2);
+        rows.map(move |row: &[Complex32]| row[index])
+    }
+
+    /// Its entries row after row, without the padding.
+    pub fn flattened(&self) -> Cow<'_, [Complex32]> {
+        match self.stride == 2 * self.columns {
+            true => Cow::Borrowed(bytemuck::cast_slice(&self.values)),
+            false => (0..self.rows).flat_map(|i| self.row(i)).copied().collect(),
+        }
+    }
+
+    /// For each `(own, theirs, factor)`, adds a row of another table of its width, times that factor, to one of its own.
+    pub fn add_rows(
+        &mut self,
+        other: &Self,
+        terms: impl Iterator<Item = (usize, usize, Complex32)>,
+    ) {
+        struct Job<'a, T>(&'a mut Table, &'a Table, T);
+        impl<T: Iterator<Item = (usize, usize, Complex32)>> WithSimd for Job<'_, T> {
+            type Output = ();
+
+            #[inline(always)]
+            fn with_simd<S: Simd>(self, simd: S) {
+                let Self(table, other, terms) = self;
+                let vectors = table.stride / 2 / S::C32_LANES;
+                let to = S::as_mut_simd_c32s(bytemuck::cast_slice_mut(&mut table.values)).0;
+                let from = S::as_simd_c32s(bytemuck::cast_slice(&other.values)).0;
+                for (own, theirs, factor) in terms {
+                    let sums = &mut to[own * vectors..][..vectors];
+                    simd::add_turned_vectors(simd, sums, factor, &from[theirs * vectors..]);
+                }
+            }
+        }
+        simd::instruction_set_for(self.stride).dispatch(Job(self, other, terms));
+    }
+
     /// The transpose.
     pub fn transposed(&self) -> Self {
         let mut other = Self::zeros(self.columns, self.rows);
@@ -142,28 +184,39 @@ impl Table {
 
     /// The sum of x·xᴴ over its rows x.
     pub fn scatter(&self) -> Matrix {
-        self.scatter_of(0..self.rows)
+        let ends = (1..=self.rows.div_ceil(SCATTERED_AT_ONCE))
+            .map(|count| self.rows.min(count * SCATTERED_AT_ONCE));
+        let mut sums = linalg::zeros(self.columns, self.columns);
+        self.for_each_scatter(ends, |own| {
+            sums.as_mut_slice().iter_mut().zip(own).for_each(|(sum, &own)| *sum += widen(own));
+        });
+        sums
     }
 
-    /// The same over some of them.
-    pub fn scatter_of(&self, rows: Range<usize>) -> Matrix {
-        let (stride, parts) = (self.stride, 2 * self.columns);
-        let (mut own, mut sums) = (vec![0.0; parts * stride], vec![0.0; parts * stride]);
-        for some in
-            self.values[rows.start * stride..rows.end * stride].chunks(SCATTERED_AT_ONCE * stride)
-        {
+    /// Hands `visit` that sum for each of the runs of rows that have these `ends`.
+    pub fn for_each_scatter(
+        &self,
+        ends: impl Iterator<Item = usize>,
+        mut visit: impl FnMut(&[Complex32]),
+    ) {
+        let (stride, parts, mut first) = (self.stride, 2 * self.columns, 0);
+        let (mut real, mut sums) =
+            (Buffer::zeros(parts * stride), vec![Complex32::ZERO; self.columns.pow(2)]);
+        for end in ends {
+            let some = &self.values[first * stride..end * stride];
             let (lhs, rhs) = (Lhs::Columns(some, stride), (some, stride));
-            Product { rows: parts, columns: stride, depth: some.len() / stride, lhs, rhs }
-                .write(&mut own);
-            sums.iter_mut().zip(&own).for_each(|(sum, &own)| *sum += f64::from(own));
+            Product { rows: parts, columns: stride, depth: end - first, lhs, rhs }.write(&mut real);
+            for (sums, pair) in
+                sums.chunks_exact_mut(self.columns).zip(real.chunks_exact(2 * stride))
+            {
+                let (of_re, of_im) = (pair[..stride].as_chunks().0, pair[stride..].as_chunks().0);
+                for (sum, (&[a, b], &[c, d])) in sums.iter_mut().zip(of_re.iter().zip(of_im)) {
+                    *sum = Complex32::new(a + d, c - b);
+                }
+            }
+            visit(&sums);
+            first = end;
         }
-        let sum = |i: usize, j: usize| sums[i * stride + j];
-        Matrix::from_fn(self.columns, self.columns, |i, j| {
-            Complex64::new(
-                sum(2 * i, 2 * j) + sum(2 * i + 1, 2 * j + 1),
-                sum(2 * i + 1, 2 * j) - sum(2 * i, 2 * j + 1),
-            )
-        })
     }
 
     /// Each entry's squared modulus, row after row.

@@ -193,7 +193,7 @@ impl SlotReceiver {
             .collect();
         let surveys = results.into_iter().collect::<Result<Vec<_>>>()?;
         Ok(Reception {
-            channels: Samples::new(channels, each)?,
+            channels: Samples::of_checked(channels, each),
             variances,
             llrs,
             advice: Advice::on_slots(&surveys, grid.subcarriers()),

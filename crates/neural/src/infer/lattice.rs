@@ -11,72 +11,111 @@ use crate::{
 /// The weights of one map between channels.
 const SQUARE: usize = CHANNELS * CHANNELS;
 
-/// It holds each line along the last axis as (channels, cells), and allocates only when made.
+/// It holds each line along the last axis as (channels, cells), and allocates only when made. The inputs of each map end with a row
+/// of ones, whose weights are its biases.
 pub(crate) struct LatticeForward<'a> {
     lattice: Lattice,
-    layers: Vec<(Shape, &'a [f32], &'a [f32])>,
-    /// Each block's map of a cell and its neighbours.
-    near: Vec<Vec<f32>>,
+    /// The maps into the channels and to the output.
+    ends: [Vec<f32>; 2],
+    blocks: Vec<Block<'a>>,
     /// Whether all neighbours off the line have one map, and so count as their sum.
     are_tied: bool,
     /// A line's length, padded.
     stride: usize,
+    /// Each cell's share of its line's mean.
+    shares: Buffer,
     now: Buffer,
     next: Buffer,
-    /// One line's inputs to a layer, its hidden values, and the terms that all lines share.
+    /// One line's features, its inputs to a block, its hidden values, and the terms that all lines share.
+    inputs: Buffer,
     seen: Buffer,
     hidden: Buffer,
     shared: Buffer,
 }
 
+struct Block<'a> {
+    /// The map of a cell and its neighbours. Each line sets its biases.
+    near: Vec<f32>,
+    /// Those of the mean along a line, of the mean over the lines, and of the hidden values.
+    along: &'a [f32],
+    across: Vec<f32>,
+    mixing: Vec<f32>,
+}
+
 impl<'a> LatticeForward<'a> {
     pub(crate) fn new(lattice: Lattice, parameters: &'a [f32]) -> Self {
-        let stride = padded(lattice.axes[2]);
-        let lines = |count: usize| Buffer::zeros(count * CHANNELS * stride);
-        let all = lattice.axes[0] * lattice.axes[1];
+        let (all, length) = (lattice.axes[0] * lattice.axes[1], lattice.axes[2]);
         let layers: Vec<_> = layers(&lattice.shapes(), parameters).collect();
+        let pairs = layers[1..].as_chunks::<2>().0;
         let off_line = 2 * lattice.long_axes().filter(|&axis| axis < 2).count();
-        let maps = |block: usize| {
-            let weights = layers[1 + 2 * block].1;
-            weights[..weights.len() - 2 * SQUARE].as_chunks::<SQUARE>().0
-        };
-        let blocks = || (0..DILATIONS.len()).map(maps);
         let are_tied = off_line > 0
-            && blocks().all(|maps| maps[1..=off_line].iter().all(|map| *map == maps[1]));
-        let near: Vec<Vec<f32>> = match are_tied {
-            true => blocks()
-                .map(|maps| [&maps[..1], &maps[off_line..]].concat().into_flattened())
-                .collect(),
-            false => blocks().map(|maps| maps.as_flattened().into()).collect(),
+            && pairs.iter().all(|[(_, weights, _), _]| {
+                let maps = weights.as_chunks::<SQUARE>().0;
+                maps[1..=off_line].iter().all(|map| *map == maps[1])
+            });
+        let block = |&[(_, weights, biases), (_, mixing, offsets)]: &[(Shape, &'a [f32], &[f32]);
+                          2]| {
+            let (near, means) = weights.split_at(weights.len() - 2 * SQUARE);
+            let others = &near[if are_tied { off_line } else { 1 } * SQUARE..];
+            Block {
+                near: [&near[..SQUARE], others, &[0.0; CHANNELS]].concat(),
+                along: &means[..SQUARE],
+                across: [&means[SQUARE..], biases].concat(),
+                mixing: [mixing, offsets].concat(),
+            }
         };
+        let (blocks, stride) = (Vec::from_iter(pairs.iter().map(block)), padded(length));
+        let with_ones = |rows: usize| {
+            let mut buffer = Buffer::zeros((rows + 1) * stride);
+            buffer[rows * stride..].fill(1.0);
+            buffer
+        };
+        let mut shares = Buffer::zeros(stride);
+        shares[..length].fill((length as f32).recip());
         Self {
             lattice,
-            seen: lines(near[0].len() / SQUARE),
-            layers,
-            near,
+            ends: [layers[0], layers[layers.len() - 1]]
+                .map(|(_, weights, biases)| [weights, biases].concat()),
+            seen: with_ones(blocks[0].near.len() / CHANNELS - 1),
+            blocks,
             are_tied,
             stride,
-            now: lines(all),
-            next: lines(all),
-            hidden: lines(1),
-            shared: lines(1),
+            shares,
+            now: Buffer::zeros(all * CHANNELS * stride),
+            next: Buffer::zeros(all * CHANNELS * stride),
+            inputs: with_ones(lattice.inputs),
+            hidden: with_ones(CHANNELS),
+            shared: Buffer::zeros(CHANNELS * stride),
         }
     }
 
     /// From features, cell by cell, to one output a cell.
     pub(crate) fn run(&mut self, features: &[f32], out: &mut [f32]) {
-        let (length, inputs, stride) = (self.lattice.axes[2], self.lattice.inputs, self.stride);
-        let (_, weights, biases) = self.layers[0];
-        for (line, features) in
-            self.now.chunks_exact_mut(CHANNELS * stride).zip(features.chunks_exact(length * inputs))
-        {
-            for (input, row) in self.seen.chunks_exact_mut(stride).take(inputs).enumerate() {
-                row.iter_mut()
-                    .zip(features.chunks_exact(inputs))
-                    .for_each(|(to, cell)| *to = cell[input]);
+        let inputs = self.lattice.inputs;
+        self.run_with(out, |[input, first], row| {
+            let cells = features[first * inputs..].chunks_exact(inputs);
+            row.iter_mut().zip(cells).for_each(|(to, cell)| *to = cell[input]);
+        });
+    }
+
+    /// The same from a plane of cells for each feature. The planes are so far `apart`.
+    pub(crate) fn run_on_planes(&mut self, (planes, apart): (&[f32], usize), out: &mut [f32]) {
+        self.run_with(out, |[input, first], row| {
+            row.copy_from_slice(&planes[input * apart + first..][..row.len()]);
+        });
+    }
+
+    /// `read` gives one feature of a line's cells, which start at a given one.
+    fn run_with(&mut self, out: &mut [f32], read: impl Fn([usize; 2], &mut [f32])) {
+        let (length, stride, size) = (self.lattice.axes[2], self.stride, CHANNELS * self.stride);
+        for (index, line) in self.now.chunks_exact_mut(size).enumerate() {
+            for (input, row) in
+                self.inputs.chunks_exact_mut(stride).take(self.lattice.inputs).enumerate()
+            {
+                read([input, index * length], &mut row[..length]);
             }
-            line.chunks_exact_mut(stride).zip(biases).for_each(|(row, &bias)| row.fill(bias));
-            add_map(weights, &self.seen, line);
+            line.fill(0.0);
+            add_map(&self.ends[0], &self.inputs, line);
         }
         for (index, dilation) in DILATIONS.into_iter().enumerate() {
             simd::run(
@@ -84,14 +123,12 @@ impl<'a> LatticeForward<'a> {
                 || self.block(index, dilation),
             );
         }
-        let (_, weights, biases) = self.layers[self.layers.len() - 1];
-        for (out, line) in
-            out.chunks_exact_mut(length).zip(self.now.chunks_exact(CHANNELS * stride))
-        {
-            out.fill(biases[0]);
-            line.chunks_exact(stride)
-                .zip(weights)
-                .for_each(|(row, &weight)| simd::add_scaled(out, weight, row));
+        let (weights, sums) = (&self.ends[1], &mut self.shared[..stride]);
+        for (out, line) in out.chunks_exact_mut(length).zip(self.now.chunks_exact(size)) {
+            sums.fill(weights[CHANNELS]);
+            let (lhs, rhs) = (Lhs::Rows(weights, 0), (line, stride));
+            Product { rows: 1, columns: stride, depth: CHANNELS, lhs, rhs }.add_to(sums, stride);
+            out.copy_from_slice(&sums[..length]);
         }
     }
 
@@ -99,32 +136,22 @@ impl<'a> LatticeForward<'a> {
     fn block(&mut self, block: usize, dilation: usize) {
         let Self { lattice, stride, .. } = *self;
         let ([rows, columns, length], size) = (lattice.axes, CHANNELS * stride);
-        let ((_, weights, biases), (_, mixing, offsets)) =
-            (self.layers[1 + 2 * block], self.layers[2 + 2 * block]);
-        let means = &weights[weights.len() - 2 * SQUARE..];
+        let Block { near, along, across, mixing } = &mut self.blocks[block];
         let line = |index: usize| &self.now[index * size..][..size];
 
-        self.hidden.fill(0.0);
-        (0..rows * columns).for_each(|index| {
-            simd::add_scaled(&mut self.hidden, ((rows * columns) as f32).recip(), line(index))
-        });
-        self.shared.chunks_exact_mut(stride).zip(biases).for_each(|(row, &bias)| row.fill(bias));
-        add_map(&means[SQUARE..], &self.hidden, &mut self.shared);
+        self.hidden[..size].fill(0.0);
+        for index in 0..rows * columns {
+            simd::add_scaled(&mut self.hidden, ((rows * columns) as f32).recip(), line(index));
+        }
+        self.shared.fill(0.0);
+        add_map(across, &self.hidden, &mut self.shared);
 
         for (index, out) in self.next.chunks_exact_mut(size).enumerate() {
-            let own = line(index);
-            let mut level = [0.0; CHANNELS];
-            for (row, weights) in own.chunks_exact(stride).zip(means.chunks_exact(CHANNELS)) {
-                simd::add_scaled(&mut level, simd::sum(&row[..length]) / length as f32, weights);
-            }
-            for ((hidden, shared), level) in self
-                .hidden
-                .chunks_exact_mut(stride)
-                .zip(self.shared.chunks_exact(stride))
-                .zip(level)
-            {
-                hidden.iter_mut().zip(shared).for_each(|(hidden, shared)| *hidden = shared + level);
-            }
+            let (own, mut means, biases) = (line(index), [0.0; CHANNELS], near.len() - CHANNELS);
+            simd::row_products(own, stride, &self.shares, &mut means);
+            let (lhs, rhs) = (Lhs::Rows(&means, 0), (*along, CHANNELS));
+            Product { rows: 1, columns: CHANNELS, depth: CHANNELS, lhs, rhs }
+                .write(&mut near[biases..]);
             // With the cell and its neighbours one under the other, a single product maps them all.
             let (i, j, mut filled) = (index / columns, index % columns, 1);
             self.seen[..size].copy_from_slice(own);
@@ -145,13 +172,10 @@ impl<'a> LatticeForward<'a> {
                     filled += 1;
                 }
             }
-            add_map(&self.near[block], &self.seen, &mut self.hidden);
-            rectify(&mut self.hidden);
-            for ((out, own), offset) in
-                out.chunks_exact_mut(stride).zip(own.chunks_exact(stride)).zip(offsets)
-            {
-                out.iter_mut().zip(own).for_each(|(out, own)| *out = own + offset);
-            }
+            self.hidden[..size].copy_from_slice(&self.shared);
+            add_map(near, &self.seen, &mut self.hidden[..size]);
+            rectify(&mut self.hidden[..size]);
+            out.copy_from_slice(own);
             add_map(mixing, &self.hidden, out);
         }
         std::mem::swap(&mut self.now, &mut self.next);

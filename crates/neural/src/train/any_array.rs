@@ -1,6 +1,6 @@
 //! The lesson of the network whose weights serve any array.
 
-use qchest_core::{Complex32, Result, Samples, Seed};
+use qchest_core::{Complex32, Result, Samples, Seed, internal::transpose};
 use qchest_wideband::Array;
 
 use super::{
@@ -44,7 +44,9 @@ impl<'s> Lesson<'s> for AnyArray<'_> {
     ) -> Result<(f64, Vec<f32>)> {
         let products = example.products();
         let lattice = built_in::lattice(*array, products.columns());
-        let features = built_in::features(*array, &products, &example.loudness(), 1.0);
+        let planes = built_in::features(*array, &products, &example.loudness(), 1.0);
+        let (cells, mut features) = (planes.len() / lattice.inputs, planes.clone());
+        transpose((&planes, cells), (&mut features, lattice.inputs), [lattice.inputs, cells]);
         let (loss, own) =
             example.loss((lattice, &built_in::unfold(lattice, stored)), features, with_gradient)?;
         let mut gradient = vec![0.0; stored.len()];

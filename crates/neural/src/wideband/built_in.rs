@@ -3,11 +3,11 @@
 //! It sees no absolute delay and no site's profile. All neighbours in angle share their weights, so one set of weights
 //! unfolds onto a panel, a line or a single antenna.
 
-use std::{ops::Range, sync::Arc};
+use std::{iter::repeat_n, ops::Range, sync::Arc};
 
 use qchest_core::{
     Error, Geometry, Result,
-    internal::{Table, check},
+    internal::{Table, check, simd},
     limits::MAX_WIDEBAND_ANTENNAS,
 };
 use qchest_wideband::{Array, Delays, WidebandPrior};
@@ -143,25 +143,14 @@ pub(crate) fn unfold(lattice: Lattice, stored: &[f32]) -> Vec<f32> {
     own
 }
 
-/// Each cell's features, from the (A, D) inner products of the paths with an observation, and any loudness of the directions.
+/// The cells' features one plane after another, from the (A, D) inner products of the paths with an observation, and any loudness of
+/// the directions.
 pub(crate) fn features(array: Array, products: &Table, loudness: &[f32], noise: f32) -> Vec<f32> {
     let (count, lattice) = (products.columns(), lattice(array, products.columns()));
-    // A taper over the band is a sum of neighbours a tap apart. The least of all tapers up to Hann's has no side lobes, and
-    // a narrow main lobe.
-    let (mut tapered, mut least) = (Vec::new(), Vec::new());
-    for row in (0..products.rows()).map(|a| products.row(a)) {
-        for (d, own) in row.iter().enumerate() {
-            let around = 0.5 * (row[(d + 2) % count] + row[(d + 2 * count - 2) % count]);
-            let best = ((own * around.conj()).re / around.norm_sqr().max(f32::MIN_POSITIVE))
-                .clamp(0.0, 1.0);
-            tapered.push((own - around).norm_sqr() / TAPER_NOISE_GAIN);
-            least.push((own - around * best).norm_sqr());
-        }
-    }
-    let periodogram = products.powers();
-    let of_delay =
-        |d: usize| tapered[d..].iter().step_by(count).sum::<f32>() / products.rows() as f32;
-    let by_delay: Vec<f32> = (0..count).map(of_delay).collect();
+    let (periodogram, [tapered, least]) = (products.powers(), tapered(products));
+    let mut by_delay = vec![0.0; count];
+    tapered.chunks_exact(count).for_each(|row| simd::add_scaled(&mut by_delay, 1.0, row));
+    by_delay.iter_mut().for_each(|sum| *sum /= products.rows() as f32);
     let strongest = (0..count).max_by(|&a, &b| by_delay[a].total_cmp(&by_delay[b])).unwrap_or(0);
     let places: Vec<f32> =
         (0..count).map(|d| 0.3 * (0.5 * (d as f32 - strongest as f32)).asinh()).collect();
@@ -178,25 +167,58 @@ pub(crate) fn features(array: Array, products: &Table, loudness: &[f32], noise: 
         0.5 * (lattice.long_axes().count() - 1) as f32,
         0.5 * (count as f32).ln() - 2.0,
     ];
-    let mut features = Vec::with_capacity(INPUTS * levels.len());
-    for (cell, &level) in levels.iter().enumerate() {
-        let other = if is_dual {
-            tapered[(cell + levels.len() / 2) % levels.len()] - tapered[cell]
-        } else {
-            0.0
-        };
-        features.extend(output::first_features(level, periodogram[cell] / noise, top));
-        features.extend([
-            tapered[cell],
-            least[cell],
-            other,
-            by_delay[cell % count],
-            places[cell % count],
-        ]);
-        features.push(loudness.get(cell / count).copied().unwrap_or(0.0));
-        features.extend(setting);
+    let (cells, mut features) = (levels.len(), Vec::with_capacity(INPUTS * levels.len()));
+    let firsts = || {
+        let all = levels.iter().zip(&periodogram);
+        all.map(|(&level, energy)| output::first_features(level, energy / noise, top))
+    };
+    features.extend(firsts().map(|[level, ..]| level));
+    features.extend(firsts().map(|[_, saturation, ..]| saturation));
+    features.extend(firsts().map(|[.., below_top, _]| below_top));
+    features.extend(firsts().map(|[.., top]| top));
+    features.extend_from_slice(&tapered);
+    features.extend(least);
+    let (first, second) = tapered.split_at(if is_dual { cells / 2 } else { 0 });
+    features.extend(second.iter().chain(first).zip(&tapered).map(|(other, own)| other - own));
+    for of_delays in [by_delay, places] {
+        (0..products.rows()).for_each(|_| features.extend_from_slice(&of_delays));
     }
+    for a in 0..products.rows() {
+        features.extend(repeat_n(loudness.get(a).copied().unwrap_or(0.0), count));
+    }
+    setting.into_iter().for_each(|value| features.extend(repeat_n(value, cells)));
     features
+}
+
+/// The periodogram under Hann's taper over the band, which is a sum of neighbours a tap apart; and the least under all tapers up to
+/// that one, which has no side lobes and a narrow main lobe.
+fn tapered(products: &Table) -> [Vec<f32>; 2] {
+    let (count, mut circle) = (products.columns(), Vec::new());
+    let [mut tapered, mut least] = [(); 2].map(|()| vec![0.0; products.rows() * count]);
+    let rooms = tapered.chunks_exact_mut(count).zip(least.chunks_exact_mut(count));
+    for (row, (tapered, least)) in (0..products.rows()).map(|a| products.row(a)).zip(rooms) {
+        circle.clear();
+        circle.extend([2, 1].map(|back| row[(2 * count - back) % count]));
+        circle.extend_from_slice(row);
+        circle.extend([0, 1].map(|ahead| row[ahead % count]));
+        let (before, after) = (&circle[..count], &circle[4..][..count]);
+        simd::run(
+            #[inline(always)]
+            || {
+                for (((tapered, least), own), (before, after)) in
+                    tapered.iter_mut().zip(least).zip(row).zip(before.iter().zip(after))
+                {
+                    let around = 0.5 * (after + before);
+                    let best = ((own * around.conj()).re
+                        / around.norm_sqr().max(f32::MIN_POSITIVE))
+                    .clamp(0.0, 1.0);
+                    *tapered = (own - around).norm_sqr() / TAPER_NOISE_GAIN;
+                    *least = (own - around * best).norm_sqr();
+                }
+            },
+        );
+    }
+    [tapered, least]
 }
 
 impl WidebandPrior for BuiltIn {
@@ -235,12 +257,11 @@ impl WidebandPrior for BuiltIn {
         let (mut spectrum, cells) =
             (vec![0.0; features.len() / INPUTS], lattice.axes.iter().product());
         let mut forward = LatticeForward::new(lattice, &self.parameters);
-        for (spectrum, features) in
-            spectrum.chunks_exact_mut(cells).zip(features.chunks_exact(cells * INPUTS))
-        {
-            forward.run(features, spectrum);
+        let all = spectrum.len();
+        for (first, spectrum) in (0..).step_by(cells).zip(spectrum.chunks_exact_mut(cells)) {
+            forward.run_on_planes((&features[first..], all), spectrum);
         }
-        output::to_spectrum(&mut spectrum, &features, told, output::BUILT_IN_CEILING);
+        output::to_spectrum(&mut spectrum, &features[..all], told, output::BUILT_IN_CEILING);
         spectrum
     }
 

@@ -34,7 +34,7 @@ pub(super) fn first_features(level: f32, energy: f32, top: f32) -> [f32; 4] {
     [level, energy / (4.0 + energy), 0.5 * (level - top), 0.5 * top - 1.0]
 }
 
-/// Turns a network's outputs for these features into the paths' energies.
+/// Turns a network's outputs into the paths' energies. The `features` come cell by cell, and only each one's first is needed.
 pub(crate) fn to_spectrum(outputs: &mut [f32], features: &[f32], noise: f32, ceiling: f32) {
     let levels = features.iter().step_by(features.len() / outputs.len());
     outputs.iter_mut().zip(levels).for_each(|(output, level)| {

@@ -154,9 +154,10 @@ fn pieces<'a>(
         for (index, stream) in
             group.streams.iter().enumerate().filter(|(_, stream)| stream.member == member)
         {
-            let mut mean = along_band((group, index), found);
-            let mut errors =
-                if with_errors { errors(window, (group, index), found) } else { Vec::new() };
+            let (mut errors, mut mean) = rayon::join(
+                || if with_errors { errors(window, (group, index), found) } else { Vec::new() },
+                || along_band((group, index), found),
+            );
             let missed = if is_noise_sure { missed_floor(window, group, found) } else { 0.0 };
             if profile.floor + missed > 0.0 {
                 add_floor(
@@ -174,11 +175,8 @@ fn pieces<'a>(
                     simd::sum(&error_by_antenna(window, shape, found)) / antennas as f32;
                 error_factor *= at_antennas.min(MOST_COLOURED_ERROR);
             }
-            let (mut turned, scale) =
-                (Vec::with_capacity(ramp.len() * antennas), power.sqrt().recip());
-            for (f, turn) in ramp.iter().map(|turn| turn * scale).enumerate() {
-                turned.extend(mean.row(f).iter().map(|h| h * turn));
-            }
+            let (mut turned, scale) = (Table::zeros(ramp.len(), antennas), power.sqrt().recip());
+            turned.add_rows(&mean, ramp.iter().enumerate().map(|(f, turn)| (f, f, turn * scale)));
             errors
                 .iter_mut()
                 .zip(ramp)
@@ -186,7 +184,7 @@ fn pieces<'a>(
             pieces.push(Piece {
                 course: &stream.course,
                 is_first: stream.is_first,
-                mean: turned,
+                mean: turned.flattened().into(),
                 errors,
             });
         }
@@ -210,7 +208,7 @@ fn errors(window: &Window, (group, index): (&Group, usize), found: &Found) -> Ve
 pub(super) fn along_band((group, index): (&Group, usize), found: &Found) -> Table {
     let mut paths = found.posterior.paths.part(group.dictionary.columns(index));
     paths.weigh(&vec![group.streams[index].strength.sqrt().recip(); paths.columns()]);
-    group.dictionary.atoms().along_band(&paths, 0..paths.columns()).transposed()
+    group.dictionary.atoms().along_band(&paths).transposed()
 }
 
 /// Each antenna's error over the mean one in whitened noise. That of fitted directions is as white as that noise.

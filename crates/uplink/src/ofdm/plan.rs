@@ -3,8 +3,8 @@
 use std::{f64::consts::TAU, ops::Range, sync::Arc};
 
 use qchest_core::{
-    Complex32, Complex64, Result,
-    internal::{check, narrow, row_power},
+    Complex32, Result,
+    internal::{check, row_power, write_turns},
 };
 use qchest_wideband::{
     Atoms, BAD_MISFIT, Covariances, Delays, Findings, MOST_TAPS, Modes, Noise, Part, Path,
@@ -238,11 +238,11 @@ impl Window {
                 (_, Some(own)) => (0.0, own.shares.len()),
                 _ => profile.span.grid(band.len()),
             };
-            let gain = |f: usize| ripple.get(band.start + f).copied().unwrap_or(Complex32::ONE);
-            let step = Complex64::cis(-TAU * first);
-            let turns = std::iter::successors(Some(Complex64::ONE), |turn| Some(turn * step));
-            let ramp: Vec<Complex32> =
-                (0..band.len()).zip(turns).map(|(f, turn)| gain(f) * narrow(turn)).collect();
+            let mut ramp = vec![Complex32::ZERO; band.len()];
+            write_turns(-TAU * first, &mut ramp);
+            ramp.iter_mut()
+                .zip(ripple.iter().skip(band.start))
+                .for_each(|(turn, gain)| *turn *= gain);
             let mut is_first = true;
             for course in &courses[user] {
                 let weight = |(&element, &f): (&usize, &usize)| {

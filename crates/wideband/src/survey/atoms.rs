@@ -9,7 +9,9 @@ use qchest_core::{
     internal::{Dft, Table, check, fast_size, simd, widen},
 };
 
-use crate::{PilotSymbols, Region};
+use rayon::prelude::*;
+
+use crate::{PilotSymbols, Region, band_dft::BandDft};
 
 /// The grid has two steps to each tap and so many more, which makes it finer for a few resource blocks.
 const EXTRA_STEPS: usize = 96;
@@ -79,9 +81,9 @@ impl<'a> Atoms<'a> {
         let dc = (region.elements.len() >= LEAST_PILOTS_WITHOUT_DC * symbols)
             .then_some(pilots.subcarriers() / 2);
         let mut atoms = Self { pilots, region, size, dc, classes: Vec::new(), zones: Vec::new() };
-        for rows in bursts {
-            let (class, amplitude) = atoms.class_of(&rows);
-            let burst = atoms.burst(rows, amplitude, values);
+        let sorted = Vec::from_iter(bursts.into_iter().map(|rows| (atoms.class_of(&rows), rows)));
+        let burst = |((class, amplitude), rows)| (class, atoms.burst(rows, amplitude, values));
+        for (class, burst) in sorted.into_par_iter().map(burst).collect::<Vec<_>>() {
             atoms.classes[class].bursts.push(burst);
         }
         atoms.zones = (0..users).map(|user| atoms.zone(user)).collect();
@@ -196,17 +198,21 @@ impl<'a> Atoms<'a> {
         values: &Table,
     ) -> Table {
         let (own, scale) = (self.pilots.of_user(self.region.users[user]), amplitude.recip() as f32);
-        let mut lines = Table::zeros(values.columns(), self.size);
-        let taps: Vec<_> = self
-            .places(rows)
-            .map(|(element, f)| (values.row(element), f, own[element].conj() * scale))
-            .collect();
-        let mut dft = Dft::new(Geometry::signal(self.size));
-        for n in 0..values.columns() {
-            let line = lines.row_mut(n);
-            taps.iter().for_each(|&(values, f, tap)| line[f] += tap * values[n]);
-            dft.inverse(line);
-        }
+        let (elements, subcarriers): (Vec<usize>, Vec<usize>) =
+            self.places(rows).filter(|&(element, _)| own[element] != Complex32::ZERO).unzip();
+        let mut seen = Table::zeros(elements.len(), values.columns());
+        seen.add_rows(
+            values,
+            elements
+                .iter()
+                .enumerate()
+                .map(|(m, &element)| (m, element, own[element].conj() * scale)),
+        );
+        let (mut dft, mut lines) = (
+            BandDft::new(self.size, &subcarriers, self.size),
+            Table::zeros(values.columns(), self.size),
+        );
+        (0..values.columns()).for_each(|n| dft.correlate(seen.column(n), lines.row_mut(n)));
         lines
     }
 
@@ -239,16 +245,31 @@ impl<'a> Atoms<'a> {
         })
     }
 
-    /// Writes the channel along the band of paths at these steps, with these gains, to the start of a `line` over the whole grid.
+    /// The (N, rows) channel on some `rows` of the region, of paths at these `steps` with a `gain` for each path and antenna.
     pub(super) fn channel(
         &self,
-        paths: impl Iterator<Item = (i64, Complex32)>,
-        dft: &mut Dft<f32>,
-        line: &mut [Complex32],
-    ) {
-        line.fill(Complex32::ZERO);
-        paths.for_each(|(step, gain)| line[self.index(step)] += gain);
-        dft.forward(line);
+        (rows, antennas): (&Range<usize>, usize),
+        steps: &[i64],
+        gain: impl Fn(usize, usize) -> Complex32,
+    ) -> Table {
+        let place = |&element: &usize| self.pilots.subcarrier(element) - self.region.band.start;
+        let subcarriers = Vec::from_iter(self.region.elements[rows.clone()].iter().map(place));
+        let mut dft = BandDft::new(self.size, &subcarriers, self.size);
+        let (mut gains, mut channel) =
+            (bytemuck::zeroed_vec(self.size), Table::zeros(antennas, rows.len()));
+        for n in 0..antennas {
+            steps.iter().for_each(|&step| gains[self.index(step)] = Complex32::ZERO);
+            steps
+                .iter()
+                .enumerate()
+                .for_each(|(path, &step)| gains[self.index(step)] += gain(path, n));
+            channel
+                .row_mut(n)
+                .iter_mut()
+                .zip(dft.synthesise(&gains))
+                .for_each(|(to, from)| *to = from);
+        }
+        channel
     }
 
     /// The inner products of two users' atoms in a class, by the index of the first one's step less the second one's.
@@ -264,27 +285,32 @@ impl<'a> Atoms<'a> {
     /// As many steps around zero as have no alias among a user's own atoms, or among another's.
     fn zone(&self, user: usize) -> Range<i64> {
         let classes = || 0..self.classes.len();
+        let powers = |second: usize| {
+            let mut sums = vec![0.0; self.size];
+            for class in classes() {
+                let gram = self.gram(class, user, second);
+                sums.iter_mut().zip(gram).for_each(|(sum, product)| *sum += product.norm_sqr());
+            }
+            sums
+        };
+        let alone = powers(user);
         let nearest_alias = |other: usize| {
             let most: f64 =
                 classes().map(|class| self.energy(class, user) * self.energy(class, other)).sum();
-            let between = |second: usize, lag: i64| {
-                classes()
-                    .map(|class| self.gram(class, user, second)[self.index(lag)].norm_sqr())
-                    .sum::<f64>()
-            };
-            let likeness = |lag: i64| between(other, lag);
+            let likenesses = powers(other);
+            let likeness = |lag: i64| likenesses[self.index(lag)];
             let spread = (ALIAS_SPREAD_TAPS * self.steps_per_tap()) as i64;
-            let around = |second: usize, lag: i64| {
-                (lag - spread..=lag + spread).map(|near| between(second, near)).sum::<f64>()
+            let around = |powers: &[f64], lag: i64| {
+                (lag - spread..=lag + spread).map(|near| powers[self.index(near)]).sum::<f64>()
             };
-            let most_around = most * around(user, 0) / between(user, 0);
+            let most_around = most * around(&alone, 0) / alone[0];
             let is_alias = |lag: i64| {
                 let own = likeness(lag);
                 // The side lobes of a plain alias are none themselves.
                 let is_spread = || {
                     lag.abs() > 2 * spread
                         && (lag - spread..=lag + spread).all(|near| likeness(near) < 2.0 * own)
-                        && around(other, lag) > ALIAS_LIKENESS * most_around
+                        && around(&likenesses, lag) > ALIAS_LIKENESS * most_around
                 };
                 // Either kind of alias has at least this.
                 2.0 * (2 * spread + 1) as f64 * own > ALIAS_LIKENESS * most

@@ -7,7 +7,11 @@ use std::f64::consts::TAU;
 
 use qchest_core::{
     Complex32, Complex64, Matrix, Result,
-    internal::{Table, linalg::Eigen, narrow, row_power, simd, widen},
+    internal::{
+        Table,
+        linalg::{self, Eigen},
+        narrow, row_power, simd, widen,
+    },
 };
 
 use crate::PilotSymbols;
@@ -66,6 +70,11 @@ impl Looks {
         all.map(|x| f64::from(x.norm_sqr())).sum::<f64>() / self.bursts.len() as f64
     }
 
+    /// Σ a·b*.
+    fn product(a: &[Complex32], b: &[Complex32]) -> Complex64 {
+        a.iter().zip(b).map(|(&a, &b)| widen(a) * widen(b).conj()).sum()
+    }
+
     fn lags(&self) -> impl Iterator<Item = f64> {
         (0..self.times.len())
             .flat_map(move |i| (0..i).map(move |j| (self.times[i] - self.times[j]).abs()))
@@ -107,10 +116,8 @@ impl Motion {
                     let lag = (2.0 * (looks.times[i] - looks.times[j])).round() as usize;
                     if lag > 0 {
                         lags.resize(lags.len().max(lag + 1), Complex64::ZERO);
-                        let pairs = looks.bursts[i].row(k).iter().zip(looks.bursts[j].row(k));
-                        lags[lag] +=
-                            pairs.map(|(a, b)| widen(*a) * widen(*b).conj()).sum::<Complex64>()
-                                * (2.0 * weight / count as f64);
+                        lags[lag] += Looks::product(looks.bursts[i].row(k), looks.bursts[j].row(k))
+                            * (2.0 * weight / count as f64);
                     }
                 }
             }
@@ -168,21 +175,15 @@ impl Motion {
         logs[0] = CHANCE_OF_REST.ln();
         let mut highest_snr = f64::MIN_POSITIVE;
         for each in all {
-            let Looks { times, bursts, noise_gains } = each.looks;
+            let Looks { times, noise_gains, .. } = each.looks;
             let snr = |(k, gain): (usize, &f64)| {
                 each.looks.energy(k) * times.len() as f64 / (each.level * gain)
             };
             highest_snr = noise_gains.iter().enumerate().map(snr).fold(highest_snr, f64::max);
             if times.len() > 1 && !noise_gains.is_empty() {
-                let antennas = bursts[0].columns();
-                let turns: Vec<Complex32> =
-                    times.iter().map(|time| narrow(Complex64::cis(-TAU * offset * time))).collect();
-                let steadied =
-                    Table::from_fn(noise_gains.len() * antennas, times.len(), |row, b| {
-                        bursts[b].row(row / antennas)[row % antennas] * turns[b]
-                    });
+                let scatters = each.scatters(offset);
                 for (log, &shift) in logs.iter_mut().zip(&shifts) {
-                    *log += each.independence * each.log_likelihood(&steadied, shift)?;
+                    *log += each.independence * each.log_likelihood(&scatters, shift)?;
                 }
             }
         }
@@ -270,26 +271,37 @@ impl Motion {
 }
 
 impl Evidence<'_> {
-    /// Of the (K·N, bursts) looks without their offset, under a largest Doppler shift, but for a constant.
-    fn log_likelihood(&self, steadied: &Table, shift: f64) -> Result<f64> {
+    /// For each pair of bursts, each dimension's mean product on one antenna over its noise, without the `offset`. Only its real part
+    /// counts under Clarke's spectrum.
+    fn scatters(&self, offset: f64) -> Vec<f64> {
+        let Looks { times, bursts, noise_gains } = self.looks;
+        let mut scatters = Vec::with_capacity(times.len().pow(2) * noise_gains.len());
+        for (i, j) in (0..times.len()).flat_map(|i| (0..times.len()).map(move |j| (i, j))) {
+            let turn = Complex64::cis(TAU * offset * (times[j] - times[i]));
+            scatters.extend(noise_gains.iter().enumerate().map(|(k, gain)| {
+                (Looks::product(bursts[i].row(k), bursts[j].row(k)) * turn).re
+                    / (bursts[i].columns() as f64 * self.level * gain)
+            }));
+        }
+        scatters
+    }
+
+    /// Of the looks with these `scatters`, under a largest Doppler shift, but for a constant.
+    fn log_likelihood(&self, scatters: &[f64], shift: f64) -> Result<f64> {
         let Looks { times, bursts, noise_gains } = self.looks;
         let correlation = |i: usize, j: usize| libm::j0(TAU * shift * (times[i] - times[j])).into();
-        let Eigen { values, vectors } =
-            Eigen::new(&Matrix::from_fn(times.len(), times.len(), correlation))?;
-        let (energies, antennas) =
-            (steadied.times(&Table::of(&vectors).factor()).powers(), bursts[0].columns());
+        let Eigen { values, vectors } = Eigen::new(&linalg::hermitian(times.len(), correlation))?;
         // Along each eigenvector, each dimension's energy on one antenna over its noise.
-        let count = noise_gains.len();
-        let mut snrs = vec![0.0; times.len() * count];
-        for (k, (energies, gain)) in
-            energies.chunks_exact(antennas * times.len()).zip(noise_gains).enumerate()
-        {
-            let scale = (antennas as f64 * self.level * gain).recip();
-            for j in 0..times.len() {
-                snrs[j * count + k] =
-                    (f64::from(energies[j..].iter().step_by(times.len()).sum::<f32>()) * scale)
-                        as f32;
+        let (count, antennas) = (noise_gains.len(), bursts[0].columns());
+        let mut snrs = Vec::with_capacity(times.len() * count);
+        for along in 0..times.len() {
+            let mut sums = vec![0.0; count];
+            for (pair, scatters) in scatters.chunks_exact(count).enumerate() {
+                let [a, b] = [pair / times.len(), pair % times.len()].map(|i| vectors[(i, along)]);
+                let weight = (a * b.conj()).re;
+                sums.iter_mut().zip(scatters).for_each(|(sum, scatter)| *sum += weight * scatter);
             }
+            snrs.extend(sums.into_iter().map(|sum| sum as f32));
         }
         let lines =
             || values.iter().map(|value| value.max(0.0) as f32).zip(snrs.chunks_exact(count));

@@ -3,6 +3,8 @@
 //! Antennas and bursts share the delays, and each has gains of its own. Every step takes the atom that explains most of what
 //! is left. The paths that are kept are those with the most evidence: their gain in likelihood, less the cost of naming them.
 
+use std::ops::Range;
+
 use qchest_core::{
     Complex64, Matrix,
     internal::{Table, linalg, simd, widen},
@@ -44,6 +46,8 @@ pub(super) struct Choice {
 
 /// The search in one class of bursts. A *snapshot* is one antenna in one burst.
 struct Search {
+    /// The stretches of candidates whose steps follow each other.
+    runs: Vec<Range<usize>>,
     pivots: Pivots,
     /// The path that each of those is. Others were nothing new here.
     paths: Vec<usize>,
@@ -169,9 +173,10 @@ impl Pursuit {
                 if own > rest.level() { independence * gain } else { 0.0 } - costs[choice.place];
 
             let is_first = found.choices.iter().all(|other| other.user != choice.user);
-            for (cost, &(_, step)) in
-                costs.iter_mut().zip(candidates).filter(|(_, (user, _))| *user == choice.user)
-            {
+            let reach = if is_first { atoms.size } else { by_distance.len() } as i64;
+            let [first, end] = [choice.step - reach, choice.step + reach + 1]
+                .map(|edge| candidates.partition_point(|&other| other < (choice.user, edge)));
+            for (cost, &(_, step)) in costs[first..end].iter_mut().zip(&candidates[first..]) {
                 let new = cost_between(step, choice.step);
                 *cost = if is_first { new } else { cost.min(new) };
             }
@@ -268,7 +273,13 @@ impl Search {
         }
         let energies =
             |share: f64| candidates.iter().map(move |&(user, _)| share * atoms.energy(class, user));
+        let mut end = 0;
+        let runs = candidates.chunk_by(|a, b| (a.0, a.1 + 1) == *b).map(|run| {
+            end += run.len();
+            end - run.len()..end
+        });
         Self {
+            runs: runs.collect(),
             pivots: Pivots::new(energies(1.0)),
             least_norms: energies(LEAST_NEW_SHARE).collect(),
             paths: Vec::new(),
@@ -289,10 +300,17 @@ impl Search {
             return None;
         }
         let (scale, known) = (self.pivots.norms[place].sqrt().recip(), self.coordinates.len());
-        let grams: Vec<_> =
-            (0..atoms.zones.len()).map(|other| atoms.gram(class, other, user)).collect();
-        let product = |at: usize| grams[candidates[at].0][atoms.index(candidates[at].1 - step)];
-        let line = self.pivots.add(place, Line::from_fn(candidates.len(), product));
+        let mut line = Line::zeros(candidates.len());
+        for run in &self.runs {
+            let (other, first) = candidates[run.start];
+            // A run may pass the end of the circle, once.
+            let (behind, ahead) =
+                atoms.gram(class, other, user).split_at(atoms.index(first - step));
+            let middle = run.end.min(run.start + ahead.len());
+            line.set(run.start..middle, ahead);
+            line.set(middle..run.end, behind);
+        }
+        let line = self.pivots.add(place, line);
         self.coordinates.extend(self.products.iter().map(|products| products.get(place) * scale));
         self.powers.fill(0.0);
         simd::run(

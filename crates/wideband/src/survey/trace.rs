@@ -1,8 +1,8 @@
 //! What a region's paths explain, and what they leave.
 
 use qchest_core::{
-    Complex32, Complex64, Geometry, Matrix, Result,
-    internal::{Dft, Table, linalg, narrow, widen},
+    Complex32, Complex64, Matrix, Result,
+    internal::{Table, linalg, narrow, widen},
 };
 
 use super::{
@@ -188,19 +188,17 @@ impl UserTrace {
         let (pilots, region) = (atoms.pilots, atoms.region);
         let own: Vec<usize> =
             (0..pursuit.choices.len()).filter(|&path| pursuit.choices[path].user == user).collect();
-        let step = |path: usize| pursuit.choices[own[path]].step;
+        let steps = Vec::from_iter(own.iter().map(|&path| pursuit.choices[path].step));
         let classes: Vec<usize> =
             (0..pursuit.bases.len()).filter(|&class| atoms.energy(class, user) > 0.0).collect();
         // In the coordinates of its own paths, a user's channel can be compared between any bursts.
         let to_own = upper_factor(own.len(), |i, j| {
             classes
                 .iter()
-                .map(|&class| atoms.gram(class, user, user)[atoms.index(step(i) - step(j))])
+                .map(|&class| atoms.gram(class, user, user)[atoms.index(steps[i] - steps[j])])
                 .sum()
         });
         let sent = pilots.of_user(region.users[user]);
-        let (mut dft, mut lines) =
-            (Dft::new(Geometry::signal(atoms.size)), Table::zeros(antennas, atoms.size));
         let mut fitted = Table::zeros(region.elements.len(), antennas);
         let (mut times, mut bursts, mut noise_gains) =
             (Vec::new(), Vec::new(), vec![0.0; own.len()]);
@@ -220,20 +218,10 @@ impl UserTrace {
                 let of_burst = |all: &Matrix, k: usize, n: usize| {
                     narrow(all[(k, index * antennas + n)] / amplitude)
                 };
-                for n in 0..antennas {
-                    let paths = (0..own.len()).map(|path| (step(path), of_burst(&gains, path, n)));
-                    atoms.channel(paths, &mut dft, lines.row_mut(n));
-                }
-                let channels: Vec<_> = (0..antennas).map(|n| lines.row(n)).collect();
-                for (row, &element) in rows.clone().zip(&region.elements[rows.clone()]) {
-                    let (pilot, f) =
-                        (sent[element], pilots.subcarrier(element) - region.band.start);
-                    fitted
-                        .row_mut(row)
-                        .iter_mut()
-                        .zip(&channels)
-                        .for_each(|(to, channel)| *to = pilot * channel[f]);
-                }
+                let channel =
+                    atoms.channel((rows, antennas), &steps, |path, n| of_burst(&gains, path, n));
+                let term = |(m, row): (usize, usize)| (row, m, sent[region.elements[row]]);
+                fitted.add_rows(&channel.transposed(), rows.clone().enumerate().map(term));
                 times.push(Looks::time(pilots, &region.elements[rows.clone()]));
                 bursts.push(Table::from_fn(own.len(), antennas, |k, n| of_burst(&seen, k, n)));
                 noise_gains

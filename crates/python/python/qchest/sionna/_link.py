@@ -60,7 +60,7 @@ class Link:
             "prefix": int(grid.cyclic_prefix_length),
             "progress": False,
         }
-        self._pattern, self._kinds = None, np.empty(0)
+        self._pattern, self._places, self._data = None, np.empty(0, np.intp), np.empty(0, np.bool_)
         # Settings that cannot work are refused here, and not at the first call.
         pilots = self.sent()[0]
         receive(np.zeros((0, *pilots.shape[1:], model.antennas if model else 1), np.complex64), pilots, **self._options)
@@ -68,11 +68,12 @@ class Link:
     def sent(self) -> tuple[Rows, NDArray[np.bool_]]:
         """The (U, S, F) pilots as they are now, and the mask of the data."""
         if self._pattern is not self.grid.pilot_pattern:
-            self._pattern, self._kinds = self.grid.pilot_pattern, self.grid.build_type_grid().cpu().numpy()
-        kinds = self._kinds
-        pilots = np.zeros(kinds.shape, np.complex64)
-        pilots[kinds == 1] = _arrays.as_numpy(self.grid.pilot_pattern.pilots.cpu()).ravel()
-        return pilots.reshape(-1, *kinds.shape[2:]), (kinds == 0).reshape(-1, *kinds.shape[2:])
+            kinds = self.grid.build_type_grid().cpu().numpy()
+            self._pattern, self._places = self.grid.pilot_pattern, np.flatnonzero(kinds == 1)
+            self._data = (kinds == 0).reshape(-1, *kinds.shape[2:])
+        pilots = np.zeros(self._data.shape, np.complex64)
+        pilots.ravel()[self._places] = _arrays.as_numpy(self.grid.pilot_pattern.pilots.cpu()).ravel()
+        return pilots, self._data
 
     def antennas(self, y: Tensor) -> Antennas:
         """Those of ``y``, whose shape must suit the grid."""
