@@ -91,7 +91,8 @@ impl Job<'_> {
                 8.. if VECTORS == 1 => self.block::<S, 8, VECTORS>(simd, at),
                 6.. => self.block::<S, 6, VECTORS>(simd, at),
                 4.. => self.block::<S, 4, VECTORS>(simd, at),
-                2.. => self.block::<S, 2, VECTORS>(simd, at),
+                3 => self.block::<S, 3, VECTORS>(simd, at),
+                2 => self.block::<S, 2, VECTORS>(simd, at),
                 _ => self.block::<S, 1, VECTORS>(simd, at),
             };
         }

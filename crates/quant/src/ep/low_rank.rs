@@ -4,7 +4,7 @@ use std::f32::consts::FRAC_1_SQRT_2;
 
 use qchest_core::{
     Complex64, Geometry, Matrix, Result,
-    internal::{Buffer, linalg::Eigen, padded, simd},
+    internal::{Buffer, linalg::Eigen, padded, simd, transpose},
 };
 
 use crate::receiver::link::Link;
@@ -168,12 +168,7 @@ impl LowRank {
             },
         );
         self.transposed[..2 * half * stride].fill(0.0);
-        for (j, row) in rows.chunks_exact(2 * half).enumerate() {
-            self.transposed
-                .chunks_exact_mut(stride)
-                .zip(row)
-                .for_each(|(to, &value)| to[j] = value);
-        }
+        transpose((rows, 2 * half), (&mut self.transposed, stride), [2 * rank, 2 * half]);
     }
 }
 

@@ -40,15 +40,42 @@ impl Cells {
 
     /// Takes the cells of the labels nearest to this observation's values.
     pub fn set(&mut self, observation: &[Complex32]) {
-        let stride = padded(self.antennas);
-        for (p, block) in observation.chunks_exact(self.antennas).enumerate() {
-            for (n, r) in block.iter().enumerate() {
-                for (at, x) in [(2 * p * stride + n, r.re), ((2 * p + 1) * stride + n, r.im)] {
-                    let cell = self.boundaries.partition_point(|&boundary| boundary < x);
-                    (self.low[at], self.high[at]) = (self.edges[cell], self.edges[cell + 1]);
-                }
-            }
+        let (antennas, stride) = (self.antennas, padded(self.antennas));
+        let runs = self.low.chunks_exact_mut(stride).zip(self.high.chunks_exact_mut(stride));
+        for (run, (low, high)) in runs.enumerate() {
+            let (block, low, high) =
+                (&observation[run / 2 * antennas..], &mut low[..antennas], &mut high[..antennas]);
+            let cells = low.iter_mut().zip(high).zip(block);
+            let cells = cells.map(|(cell, r)| (cell, if run % 2 == 0 { r.re } else { r.im }));
+            let (edges, boundaries) = (&self.edges[..], &self.boundaries[..]);
+            simd::run(
+                #[inline(always)]
+                || match boundaries.len() {
+                    1 => find::<1>(cells, edges, boundaries),
+                    3 => find::<3>(cells, edges, boundaries),
+                    7 => find::<7>(cells, edges, boundaries),
+                    _ => cells.for_each(|((low, high), x)| {
+                        let cell = boundaries.partition_point(|&boundary| boundary < x);
+                        (*low, *high) = (edges[cell], edges[cell + 1]);
+                    }),
+                },
+            );
         }
+    }
+}
+
+/// Writes each value's two edges. With few `boundaries`, comparing with all of them is faster than a search, since it vectorises.
+#[inline(always)]
+fn find<'a, const COUNT: usize>(
+    cells: impl Iterator<Item = ((&'a mut f32, &'a mut f32), f32)>,
+    edges: &[f32],
+    boundaries: &[f32],
+) {
+    let steps: [_; COUNT] = std::array::from_fn(|i| (boundaries[i], (edges[i + 1], edges[i + 2])));
+    let lowest = (edges[0], edges[1]);
+    for ((low, high), x) in cells {
+        (*low, *high) =
+            steps.iter().fold(lowest, |cell, &(from, next)| if from < x { next } else { cell });
     }
 }
 
@@ -108,6 +135,26 @@ fn mills_ratio(x: f32) -> f32 {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn each_value_lies_in_its_cell() {
+        for bits in 1..=4 {
+            let quantizer = Quantizer::with_step(crate::Bits::new(bits).unwrap(), 1.0).unwrap();
+            let label = |i: usize| quantizer.labels()[i % quantizer.labels().len()] as f32;
+            let observation =
+                Vec::from_iter((0..38).map(|i| Complex32::new(label(i), label(5 * i + 1))));
+            let mut cells = Cells::new(&quantizer, 19, 2);
+            cells.set(&observation);
+            for (i, r) in observation.iter().enumerate() {
+                for (part, x) in [r.re, r.im].into_iter().enumerate() {
+                    let at = (2 * (i / 19) + part) * padded(19) + i % 19;
+                    let is_inside =
+                        |y: &&f64| (cells.low[at]..cells.high[at]).contains(&(**y as f32));
+                    assert!(quantizer.labels().iter().filter(is_inside).map(|&y| y as f32).eq([x]));
+                }
+            }
+        }
+    }
 
     #[test]
     fn equals_numerical_integration_from_the_centre_to_the_far_tail() {

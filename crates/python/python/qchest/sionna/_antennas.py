@@ -29,6 +29,9 @@ class Antennas:
                 self.order = self.order.reshape(-1, columns, rows).swapaxes(1, 2).ravel()
         self.polarizations = count // math.prod(self.shape) if self.shape else 1
 
+    def are_reordered(self) -> bool:
+        return bool(np.any(self.order[1:] < self.order[:-1]))
+
     def spare_reordering(self) -> None:
         """A panel by columns is its transpose by rows, and the built-in model serves both alike."""
         if self.shape:

@@ -67,7 +67,7 @@ class ChannelEstimator(BaseChannelEstimator):  # type: ignore[misc]
             array = np.moveaxis(values, -1, 3).reshape(
                 *values.shape[:2], values.shape[2] * values.shape[-1], *values.shape[3:-1]
             )
-            if array.shape[2] > 1 and np.any(np.diff(antennas.order) < 0):
+            if array.shape[2] > 1 and antennas.are_reordered():
                 array = np.moveaxis(np.take(np.moveaxis(array, 2, -1), np.argsort(antennas.order), axis=-1), -1, 2)
             if grid.num_effective_subcarriers < grid.fft_size:
                 array = array[..., np.array(grid.effective_subcarrier_ind)]

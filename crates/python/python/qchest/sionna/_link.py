@@ -108,8 +108,8 @@ class Link:
 
         def by_panel(values: Tensor) -> NDArray[Any]:
             """In NumPy, since torch's threads keep the cores busy for a while after they are done."""
-            array = _arrays.as_numpy(values.cpu())
-            ordered = np.take(np.moveaxis(array, 2, -1), antennas.order, axis=-1)
+            array = np.moveaxis(_arrays.as_numpy(values.cpu()), 2, -1)
+            ordered = np.take(array, antennas.order, axis=-1) if antennas.are_reordered() else array
             return np.moveaxis(ordered.reshape(*ordered.shape[:-1], panels, y.shape[2] // panels), -2, 2)
 
         slots = _arrays.as_complex(by_panel(y), "received values")
