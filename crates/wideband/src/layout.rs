@@ -3,6 +3,7 @@
 use std::{cell::LazyCell, ops::Range};
 
 use qchest_core::{Complex64, internal::widen};
+use rayon::prelude::*;
 
 use crate::PilotSymbols;
 
@@ -54,36 +55,47 @@ impl Region {
             let users: Vec<usize> = (0..sets.len()).filter(|&user| sets[user] == set).collect();
             Self::new(pilots, &users, 0..pilots.subcarriers(), &all)
         };
-        (0..sets.len()).filter(|set| sets.contains(set)).filter_map(of_set).collect()
+        (0..sets.len())
+            .into_par_iter()
+            .filter(|set| sets.contains(set))
+            .filter_map(of_set)
+            .collect()
     }
 
     /// Those sets, cut at the edges of their users' allocations. Neighbours may overlap by a gap between pilots.
     pub fn of_allocations(pilots: &PilotSymbols) -> Vec<Self> {
-        let mut regions = Vec::new();
-        for set in Self::of_whole_band(pilots) {
-            let (mut edges, mut reach) = (Vec::new(), 0);
-            for &user in &set.users {
-                let own = distinct(
-                    pilots,
-                    set.elements.iter().filter(|&&element| pilots.sends(user, element)),
-                );
-                let (hole, own_reach) = hole_and_reach(&own);
-                add_edges(&own, hole, &mut edges);
-                reach = reach.max(own_reach);
-            }
-            edges.sort_unstable();
-            let last = edges[edges.len() - 1];
-            edges.dedup_by(|next, kept| *next - *kept < LEAST_PIECE);
-            edges.truncate(edges.len().max(2) - 1);
-            edges.push(last);
-            for piece in edges.windows(2).filter_map(|pair| set.within(pilots, pair[0]..pair[1])) {
-                let own = distinct(pilots, piece.elements.iter());
-                let band = own[0].saturating_sub(reach)
-                    ..pilots.subcarriers().min(own[own.len() - 1] + 1 + reach);
-                regions.push(Self { band, ..piece });
-            }
+        Self::of_whole_band(pilots)
+            .par_iter()
+            .flat_map_iter(|set| set.cut_at_edges(pilots))
+            .collect()
+    }
+
+    fn cut_at_edges(&self, pilots: &PilotSymbols) -> Vec<Self> {
+        let (mut edges, mut reach) = (Vec::new(), 0);
+        for &user in &self.users {
+            let own = distinct(
+                pilots,
+                self.elements.iter().filter(|&&element| pilots.sends(user, element)),
+            );
+            let (hole, own_reach) = hole_and_reach(&own);
+            add_edges(&own, hole, &mut edges);
+            reach = reach.max(own_reach);
         }
-        regions
+        edges.sort_unstable();
+        let last = edges[edges.len() - 1];
+        edges.dedup_by(|next, kept| *next - *kept < LEAST_PIECE);
+        edges.truncate(edges.len().max(2) - 1);
+        edges.push(last);
+        let with_reach = |piece: Self| {
+            let own = distinct(pilots, piece.elements.iter());
+            let end = pilots.subcarriers().min(own[own.len() - 1] + 1 + reach);
+            Self { band: own[0].saturating_sub(reach)..end, ..piece }
+        };
+        edges
+            .windows(2)
+            .filter_map(|pair| self.within(pilots, pair[0]..pair[1]))
+            .map(with_reach)
+            .collect()
     }
 
     fn new(

@@ -7,9 +7,9 @@ use qchest_quant::internal::{Average, Ep, Linearization, Link, LowRank, PowerEvi
 /// Components refined per observation, at most.
 const MOST_REFINED: usize = 16;
 /// A component matters while its weight is within so many nats of the largest.
-const MATTERS_WITHIN_NATS: f32 = 7.0;
+const MATTERS_WITHIN_NATS: f32 = 5.0;
 /// One that is further behind than this under the sites of another is not iterated on.
-const ITERATED_WITHIN_NATS: f32 = 4.0;
+const ITERATED_WITHIN_NATS: f32 = 2.0;
 /// After so many in a row that do not matter, the rest keep their linear estimates.
 const MOST_IN_VAIN: usize = 2;
 /// The extra reach in nats where the noise is all distortion.

@@ -19,6 +19,8 @@ const LEAST_MISSED_SHARE: f32 = 0.05;
 /// Undoing the whitening raises the error by at most this factor. A larger one comes of a spectrum that is too high where the
 /// noise is loud, and is not borne out.
 const MOST_COLOURED_ERROR: f32 = 2.0;
+/// So many values are worth another thread's waking.
+const LEAST_WRITTEN_AT_ONCE: usize = 1 << 15;
 
 /// One stream's estimate on a window's subcarriers.
 struct Piece<'a> {
@@ -70,13 +72,12 @@ impl Inference {
                     is_noise_sure,
                     !variances.is_empty(),
                 );
-                for (channel, &s) in means.chunks_exact_mut(subcarriers * antennas).zip(&symbols) {
-                    write_symbol(
-                        &pieces,
-                        s,
-                        &mut channel[window.band.start * antennas..window.band.end * antennas],
-                    );
-                }
+                let own = window.band.start * antennas..window.band.end * antennas;
+                means
+                    .par_chunks_exact_mut(subcarriers * antennas)
+                    .zip(&symbols)
+                    .with_min_len(LEAST_WRITTEN_AT_ONCE.div_ceil(own.len()))
+                    .for_each(|(channel, &s)| write_symbol(&pieces, s, &mut channel[own.clone()]));
                 let first = pieces.iter().find(|piece| piece.is_first);
                 let own = first.map_or(0.0, |first| {
                     row_power(&first.mean) as f32 * window.band.len() as f32

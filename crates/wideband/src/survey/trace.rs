@@ -4,6 +4,7 @@ use qchest_core::{
     Complex32, Complex64, Matrix, Result,
     internal::{Table, linalg, narrow, widen},
 };
+use rayon::prelude::*;
 
 use super::{
     atoms::{Atoms, Burst},
@@ -115,6 +116,7 @@ impl Trace {
         let spare = (rows.len() - used.sum::<usize>()) as f64;
         let mut residual = values.pick(&region.elements);
         let mut users: Vec<UserTrace> = (0..region.users.len())
+            .into_par_iter()
             .map(|user| UserTrace::new(atoms, pursuit, user, values.columns()))
             .collect();
         users.iter().for_each(|user| residual.combine(1.0, -1.0, &user.fitted));
