@@ -351,7 +351,10 @@ fn believed_covariance(scatter: &Matrix, samples: f64) -> Option<Matrix> {
 
 #[cfg(test)]
 mod tests {
-    use qchest_core::{Seed, internal::random};
+    use qchest_core::{
+        Seed,
+        internal::{narrow, random},
+    };
 
     use super::*;
 

@@ -60,7 +60,7 @@ impl Posterior {
         let snrs: Vec<f32> = snrs.iter().map(snr).collect();
         let freedom = simd::sum_pairs(spectrum, spectrum, |cell, _| cell / (cell + noise))
             / (2.0 * oversampling as f32);
-        let subspace = Subspace::new(dictionary, &snrs, bounds(&snrs, freedom, precision));
+        let subspace = Subspace::new(dictionary, &snrs, least_snr(&snrs, freedom, precision));
 
         let kept =
             by_direction().flat_map(|cells| subspace.columns().iter().map(|&column| cells[column]));
@@ -108,16 +108,13 @@ impl Posterior {
     }
 }
 
-/// Those on the subspace, for columns of these `snrs` and an error of about `freedom` times the noise. They fall where many faint
+/// That of the subspace, for columns of these `snrs` and an error of about `freedom` times the noise. It falls where many faint
 /// columns add up, as in a dense channel at a low SNR.
-fn bounds(snrs: &[f32], freedom: f32, precision: Precision) -> [f32; 2] {
+fn least_snr(snrs: &[f32], freedom: f32, precision: Precision) -> f32 {
     let loss =
         |bound: f32| snrs.iter().filter(|&&snr| snr < bound).map(|snr| snr * snr).sum::<f32>();
-    let mut halved = std::iter::successors(Some(precision.least_snrs), |bounds| {
-        Some(bounds.map(|bound| 0.5 * bound))
-    });
-    halved
-        .find(|&[_, bound]| bound == 0.0 || loss(bound) <= MOST_FAINT_SHARE * freedom)
+    std::iter::successors(Some(precision.least_snr), |bound| Some(0.5 * bound))
+        .find(|&bound| bound == 0.0 || loss(bound) <= MOST_FAINT_SHARE * freedom)
         .unwrap_or_default()
 }
 

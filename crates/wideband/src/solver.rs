@@ -20,21 +20,21 @@ pub struct Precision {
     /// What is left to gain, as a share of the estimate's error.
     tolerance: f32,
     most_steps: usize,
-    /// A delay with an SNR below the first is left out, and so is a dimension with one below the second.
-    pub(crate) least_snrs: [f32; 2],
+    /// A delay or a dimension with a lower SNR is left out.
+    pub(crate) least_snr: f32,
 }
 
 impl Precision {
-    /// It costs about 0.03 dB on simulated slots.
-    pub const USUAL: Self = Self { tolerance: 3e-3, most_steps: 60, least_snrs: [0.1, 0.3] };
+    /// It costs about 0.02 dB on simulated slots, and up to 0.1 dB under ripple, whose faint tails a network understates.
+    pub const USUAL: Self = Self { tolerance: 3e-3, most_steps: 60, least_snr: 0.1 };
     /// For training.
     pub const ROUGH: Self = Self { tolerance: 1e-2, most_steps: 30, ..Self::FULL };
     /// With no shortcut.
-    pub const FULL: Self = Self { tolerance: 1e-6, most_steps: 300, least_snrs: [0.0; 2] };
+    pub const FULL: Self = Self { tolerance: 1e-6, most_steps: 300, least_snr: 0.0 };
 
     /// The same, with nothing left out for being faint.
     pub fn with_all_delays(self) -> Self {
-        Self { least_snrs: Self::FULL.least_snrs, ..self }
+        Self { least_snr: Self::FULL.least_snr, ..self }
     }
 }
 

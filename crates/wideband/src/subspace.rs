@@ -30,20 +30,15 @@ pub struct Subspace {
 impl Subspace {
     /// That of all columns.
     pub fn whole(dictionary: &Dictionary) -> Self {
-        Self::new(dictionary, &vec![1.0; dictionary.size()], [0.0; 2])
+        Self::new(dictionary, &vec![1.0; dictionary.size()], 0.0)
     }
 
-    /// For columns with these `weights`. Those below the first bound are not kept. The basis grows until no column has more weight
-    /// outside it than the second, but has at least one vector.
-    pub fn new(
-        dictionary: &Dictionary,
-        weights: &[f32],
-        [least_kept, most_outside]: [f32; 2],
-    ) -> Self {
+    /// For columns with these `weights`. Those below the `least` are not kept. The basis grows until no column has more weight than
+    /// that outside it, but has at least one vector.
+    pub fn new(dictionary: &Dictionary, weights: &[f32], least: f32) -> Self {
         let largest = weights.iter().copied().fold(0.0, f32::max);
-        let columns: Vec<usize> = (0..weights.len())
-            .filter(|&column| weights[column] >= least_kept.min(largest))
-            .collect();
+        let columns: Vec<usize> =
+            (0..weights.len()).filter(|&column| weights[column] >= least.min(largest)).collect();
         let mut pivots = Pivots::new(columns.iter().map(|&column| dictionary.energy(column)));
         let own: Vec<f64> = columns.iter().map(|&column| weights[column].into()).collect();
         let mut outside = own.clone();
@@ -59,7 +54,7 @@ impl Subspace {
                 },
             );
             let best = simd::place_of_largest(&outside).unwrap_or(0);
-            if !pivots.places.is_empty() && outside[best] <= most_outside.into() {
+            if !pivots.places.is_empty() && outside[best] <= least.into() {
                 break;
             }
             // A mode may have nothing on the pilots.

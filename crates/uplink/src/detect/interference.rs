@@ -38,8 +38,9 @@ struct Stretch {
 impl Interference {
     pub(super) fn new(survey: &Survey, subcarriers: usize) -> Result<Self> {
         let (mut firsts, mut places) = (vec![0], vec![0]);
+        let may_change = survey.may_noise_change();
         for f in 1..subcarriers {
-            firsts.extend((!survey.has_same_noise(f - 1, f)).then_some(f));
+            firsts.extend((may_change && !survey.has_same_noise(f - 1, f)).then_some(f));
             places.push(firsts.len() - 1);
         }
         let stretch = |first: usize| {

@@ -124,6 +124,12 @@ impl Survey {
         self.noises.iter().filter(move |each| Some(distance(each)) == least)
     }
 
+    /// Whether the covariance of the noise may differ between any subcarriers.
+    pub(crate) fn may_noise_change(&self) -> bool {
+        let differs = |each: &Stretch| each.band != self.noises[0].band;
+        self.noises.iter().any(|each| differs(each) || each.noise.changes_along_band())
+    }
+
     /// Whether two subcarriers are known to have one covariance of noise.
     pub(crate) fn has_same_noise(&self, first: usize, second: usize) -> bool {
         let pieces = |f: usize| {
