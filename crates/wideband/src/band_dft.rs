@@ -13,6 +13,8 @@ use qchest_core::{
 
 /// A prime factor is dealt out if that takes at most so many turns for each point of the FFT, which costs about as much.
 const MOST_TURNS_PER_POINT: usize = 6;
+/// A comb is used if it leaves at least so many points. Fewer would not fill a vector.
+const LEAST_POINTS: usize = 8;
 
 /// With the kernel e^(−j2π·f·d/size) from a delay d to a subcarrier f.
 pub(crate) struct BandDft {
@@ -29,6 +31,7 @@ impl BandDft {
     pub(crate) fn new(size: usize, subcarriers: &[usize], delays: usize) -> Self {
         let gaps = subcarriers.windows(2).map(|pair| pair[0].abs_diff(pair[1]));
         let comb = gaps.fold(size, |comb, gap| if gap == comb { comb } else { divisor(comb, gap) });
+        let comb = if size / comb < LEAST_POINTS { 1 } else { comb };
         let count = Some(rough_part(size / comb))
             .filter(|count| count * delays <= MOST_TURNS_PER_POINT * size / comb)
             .unwrap_or(1);
@@ -107,13 +110,14 @@ mod tests {
 
     #[test]
     fn both_directions_equal_their_sums() {
-        let cases: [(usize, Vec<usize>, usize); 7] = [
+        let cases: [(usize, Vec<usize>, usize); 8] = [
             (312, (0..156).collect(), 40),
             (312, (1..156).step_by(2).chain((1..156).step_by(2)).collect(), 50),
             (312, (3..156).step_by(4).filter(|f| f % 7 != 0).rev().collect(), 700),
             (2 * 101, (0..101).collect(), 90),
             (2 * 17 * 19, (5..300).step_by(19).collect(), 3),
             (96, vec![7], 96),
+            (96, Vec::new(), 96),
             (2, vec![0], 16),
         ];
         for (size, subcarriers, delays) in cases {

@@ -376,4 +376,19 @@ mod tests {
             assert!(linalg::inner(&gap, &gap) < 1e-7);
         }
     }
+
+    #[test]
+    fn rows_add_at_any_width() {
+        for columns in [1, 4, 5, 8, 19] {
+            let table =
+                |rows| Table::from_fn(rows, columns, |i, j| Complex32::new(i as f32, j as f32));
+            let (mut sums, other) = (table(2), table(3));
+            sums.add_rows(&other, [(1, 2, Complex32::I), (1, 0, 2.0.into())].into_iter());
+            let term =
+                |j: usize| other.row(1)[j] + Complex32::I * other.row(2)[j] + 2.0 * other.row(0)[j];
+            let wanted = Vec::from_iter(other.row(0).iter().copied().chain((0..columns).map(term)));
+            assert_eq!(*sums.flattened(), wanted);
+            assert!(sums.column(columns - 1).eq([wanted[columns - 1], wanted[2 * columns - 1]]));
+        }
+    }
 }

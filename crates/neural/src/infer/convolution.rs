@@ -6,7 +6,7 @@
 use pulp::{Simd, WithSimd};
 use qchest_core::internal::{Buffer, LANES, Lhs, Product, simd};
 
-use super::layer::{Layer, rectify};
+use super::layer::{Layer, Parameters, rectify};
 use crate::{
     architecture::{CONVOLUTIONS, SPECTRAL_INPUTS, TAPS},
     shape::{CHANNELS, Shape},
@@ -29,8 +29,6 @@ const OF_TAPS: [[f32; TILE]; POINTS] =
     [[3.0, 0.0, 0.0], [-3.0, -3.0, -3.0], [-1.0, 1.0, -1.0], [1.0, 2.0, 4.0], [0.0, 0.0, 6.0]];
 const OF_OUTPUTS: [[f32; POINTS]; TILE] =
     [[1.0, 1.0, 1.0, 1.0, 0.0], [0.0, 1.0, -1.0, 2.0, 0.0], [0.0, 1.0, 1.0, 4.0, 1.0]];
-
-type Parameters<'a> = (Shape, &'a [f32], &'a [f32]);
 
 pub(super) struct Convolutions {
     first: Layer,

@@ -2,10 +2,10 @@
 
 use qchest_core::internal::{Buffer, Lhs, Product, padded, simd};
 
-use super::layer::rectify;
+use super::layer::{Parameters, rectify};
 use crate::{
     lattice::{DILATIONS, Lattice},
-    shape::{CHANNELS, Shape, layers},
+    shape::{CHANNELS, layers},
 };
 
 /// The weights of one map between channels.
@@ -53,8 +53,7 @@ impl<'a> LatticeForward<'a> {
                 let maps = weights.as_chunks::<SQUARE>().0;
                 maps[1..=off_line].iter().all(|map| *map == maps[1])
             });
-        let block = |&[(_, weights, biases), (_, mixing, offsets)]: &[(Shape, &'a [f32], &[f32]);
-                          2]| {
+        let block = |&[(_, weights, biases), (_, mixing, offsets)]: &[Parameters<'a>; 2]| {
             let (near, means) = weights.split_at(weights.len() - 2 * SQUARE);
             let others = &near[if are_tied { off_line } else { 1 } * SQUARE..];
             Block {

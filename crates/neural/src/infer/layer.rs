@@ -4,6 +4,9 @@ use qchest_core::internal::{Buffer, LANES, Lhs, Product, padded, simd};
 
 use crate::shape::Shape;
 
+/// A layer's shape, weights and biases, as they are stored.
+pub(super) type Parameters<'a> = (Shape, &'a [f32], &'a [f32]);
+
 pub(super) struct Layer {
     pub(super) inputs: usize,
     /// The outputs, padded to whole vectors.
@@ -13,7 +16,7 @@ pub(super) struct Layer {
 }
 
 impl Layer {
-    pub(super) fn new((shape, weights, biases): (Shape, &[f32], &[f32])) -> Self {
+    pub(super) fn new((shape, weights, biases): Parameters) -> Self {
         let stride = padded(shape.outputs);
         let pad = |values: &[f32]| {
             let mut buffer = Buffer::zeros(values.len() / shape.outputs * stride);

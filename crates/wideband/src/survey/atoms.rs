@@ -8,7 +8,6 @@ use qchest_core::{
     Complex32, Complex64, Geometry, Result,
     internal::{Dft, Table, check, fast_size, simd, widen},
 };
-
 use rayon::prelude::*;
 
 use crate::{PilotSymbols, Region, band_dft::BandDft};

@@ -8,7 +8,7 @@ use std::f64::consts::TAU;
 use qchest_core::{
     Complex32, Complex64, Matrix, Result,
     internal::{
-        Table,
+        Factor, Table,
         linalg::{self, Eigen},
         narrow, row_power, simd, widen,
     },
@@ -70,9 +70,19 @@ impl Looks {
         all.map(|x| f64::from(x.norm_sqr())).sum::<f64>() / self.bursts.len() as f64
     }
 
-    /// Σ a·b*.
-    fn product(a: &[Complex32], b: &[Complex32]) -> Complex64 {
-        a.iter().zip(b).map(|(&a, &b)| widen(a) * widen(b).conj()).sum()
+    /// As (bursts, N·K) without this frequency `offset`, each with the noise of an element.
+    fn steadied(&self, offset: f64) -> Factor {
+        let (count, antennas) = (self.noise_gains.len(), self.bursts[0].columns());
+        let mut all = Table::zeros(self.times.len(), antennas * count);
+        for (b, (burst, time)) in self.bursts.iter().zip(&self.times).enumerate() {
+            let (turn, row) = (Complex64::cis(-TAU * offset * time), all.row_mut(b));
+            for (k, gain) in self.noise_gains.iter().enumerate() {
+                let (factor, own) =
+                    (narrow(turn / gain.sqrt()), row[k..].iter_mut().step_by(count));
+                own.zip(burst.row(k)).for_each(|(to, from)| *to = from * factor);
+            }
+        }
+        all.factor()
     }
 
     fn lags(&self) -> impl Iterator<Item = f64> {
@@ -116,8 +126,10 @@ impl Motion {
                     let lag = (2.0 * (looks.times[i] - looks.times[j])).round() as usize;
                     if lag > 0 {
                         lags.resize(lags.len().max(lag + 1), Complex64::ZERO);
-                        lags[lag] += Looks::product(looks.bursts[i].row(k), looks.bursts[j].row(k))
-                            * (2.0 * weight / count as f64);
+                        let pairs = looks.bursts[i].row(k).iter().zip(looks.bursts[j].row(k));
+                        lags[lag] +=
+                            pairs.map(|(a, b)| widen(*a) * widen(*b).conj()).sum::<Complex64>()
+                                * (2.0 * weight / count as f64);
                     }
                 }
             }
@@ -181,9 +193,9 @@ impl Motion {
             };
             highest_snr = noise_gains.iter().enumerate().map(snr).fold(highest_snr, f64::max);
             if times.len() > 1 && !noise_gains.is_empty() {
-                let scatters = each.scatters(offset);
+                let steadied = each.looks.steadied(offset);
                 for (log, &shift) in logs.iter_mut().zip(&shifts) {
-                    *log += each.independence * each.log_likelihood(&scatters, shift)?;
+                    *log += each.independence * each.log_likelihood(&steadied, shift)?;
                 }
             }
         }
@@ -271,37 +283,19 @@ impl Motion {
 }
 
 impl Evidence<'_> {
-    /// For each pair of bursts, each dimension's mean product on one antenna over its noise, without the `offset`. Only its real part
-    /// counts under Clarke's spectrum.
-    fn scatters(&self, offset: f64) -> Vec<f64> {
-        let Looks { times, bursts, noise_gains } = self.looks;
-        let mut scatters = Vec::with_capacity(times.len().pow(2) * noise_gains.len());
-        for (i, j) in (0..times.len()).flat_map(|i| (0..times.len()).map(move |j| (i, j))) {
-            let turn = Complex64::cis(TAU * offset * (times[j] - times[i]));
-            scatters.extend(noise_gains.iter().enumerate().map(|(k, gain)| {
-                (Looks::product(bursts[i].row(k), bursts[j].row(k)) * turn).re
-                    / (bursts[i].columns() as f64 * self.level * gain)
-            }));
-        }
-        scatters
-    }
-
-    /// Of the looks with these `scatters`, under a largest Doppler shift, but for a constant.
-    fn log_likelihood(&self, scatters: &[f64], shift: f64) -> Result<f64> {
+    /// Of the `steadied` looks under a largest Doppler shift, but for a constant.
+    fn log_likelihood(&self, steadied: &Factor, shift: f64) -> Result<f64> {
         let Looks { times, bursts, noise_gains } = self.looks;
         let correlation = |i: usize, j: usize| libm::j0(TAU * shift * (times[i] - times[j])).into();
         let Eigen { values, vectors } = Eigen::new(&linalg::hermitian(times.len(), correlation))?;
         // Along each eigenvector, each dimension's energy on one antenna over its noise.
         let (count, antennas) = (noise_gains.len(), bursts[0].columns());
-        let mut snrs = Vec::with_capacity(times.len() * count);
-        for along in 0..times.len() {
-            let mut sums = vec![0.0; count];
-            for (pair, scatters) in scatters.chunks_exact(count).enumerate() {
-                let [a, b] = [pair / times.len(), pair % times.len()].map(|i| vectors[(i, along)]);
-                let weight = (a * b.conj()).re;
-                sums.iter_mut().zip(scatters).for_each(|(sum, scatter)| *sum += weight * scatter);
+        let (along, mut snrs) =
+            (Table::of(&vectors).transposed().times(steadied), vec![0.0; times.len() * count]);
+        for (j, snrs) in snrs.chunks_exact_mut(count).enumerate() {
+            for of_antenna in along.row(j).chunks_exact(count) {
+                simd::add_powers(snrs, (antennas as f64 * self.level).recip() as f32, of_antenna);
             }
-            snrs.extend(sums.into_iter().map(|sum| sum as f32));
         }
         let lines =
             || values.iter().map(|value| value.max(0.0) as f32).zip(snrs.chunks_exact(count));
