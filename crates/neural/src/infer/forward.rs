@@ -56,7 +56,7 @@ enum Pass<'a> {
     Dnn(&'a [Layer]),
     Vae(&'a [Layer]),
     Line(ConvolutionForward<'a>),
-    Panel(LatticeForward<'a>),
+    Panel(Box<LatticeForward<'a>>),
 }
 
 /// The rows before a layer and after it.
@@ -74,7 +74,7 @@ impl<'a> Forward<'a> {
                 (Pass::Line(ConvolutionForward::new(line, features / SPECTRAL_INPUTS)), &[][..])
             }
             Weights::Panel(lattice, parameters) => {
-                (Pass::Panel(LatticeForward::new(*lattice, parameters)), &[][..])
+                (Pass::Panel(LatticeForward::new(*lattice, parameters).into()), &[][..])
             }
         };
         let widest = layers.iter().map(|layer| layer.stride).fold(features, usize::max);
