@@ -28,11 +28,11 @@ const MAX_ROUNDS: usize = 12;
 /// overshoot.
 const NEW_SITE_SHARE: f32 = 0.8;
 /// Rounds stop once the mean's squared move is below this share of the posterior variance. Without shortcuts they all
-/// run. With the next, this costs under 0.04 dB on simulated cells.
+/// run. With the next, this costs under 0.03 dB on simulated cells.
 const SETTLED_MOVE: f32 = 0.002;
 /// The posterior is factorised anew once the sites' precisions would change it by more than this, in the mean
 /// square. Until then a round moves only the mean.
-const STALE_CHANGE: f32 = 0.03;
+const STALE_CHANGE: f32 = 0.01;
 /// A run that still moves by more than this share in its last round is not trusted. It is a safeguard, far above what
 /// settling runs show.
 const UNSETTLED_MOVE: f32 = 0.5;
