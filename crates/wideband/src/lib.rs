@@ -33,5 +33,7 @@ pub use prior::{Kronecker, WidebandPrior};
 pub use site::{Carriers, Covariances, Modes, Moments, Trial, View, antenna_gains, are_gains};
 pub use solver::{Precision, Solver};
 pub use subspace::Subspace;
-pub use survey::{BAD_MISFIT, Cause, Findings, Motion, Part, Path, Profile, Span, Told};
+pub use survey::{
+    BAD_MISFIT, Cause, Findings, Motion, Part, Path, Profile, Span, TAPER_NOISE_GAIN, Told,
+};
 pub use transform::Transform;

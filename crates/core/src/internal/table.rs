@@ -29,6 +29,10 @@ impl Table {
     /// The zero matrix.
     pub fn zeros(rows: usize, columns: usize) -> Self {
         let stride = if 2 * columns <= NARROW { NARROW } else { padded(2 * columns) };
+        Self::with_stride(rows, columns, stride)
+    }
+
+    fn with_stride(rows: usize, columns: usize, stride: usize) -> Self {
         Self { values: Buffer::zeros(rows * stride), rows, columns, stride }
     }
 
@@ -36,13 +40,16 @@ impl Table {
     pub fn from_fn(
         rows: usize,
         columns: usize,
-        mut entry: impl FnMut(usize, usize) -> Complex32,
+        entry: impl FnMut(usize, usize) -> Complex32,
     ) -> Self {
-        let mut table = Self::zeros(rows, columns);
-        for i in 0..rows {
-            table.row_mut(i).iter_mut().enumerate().for_each(|(j, value)| *value = entry(i, j));
+        Self::zeros(rows, columns).filled(entry)
+    }
+
+    fn filled(mut self, mut entry: impl FnMut(usize, usize) -> Complex32) -> Self {
+        for i in 0..self.rows {
+            self.row_mut(i).iter_mut().enumerate().for_each(|(j, value)| *value = entry(i, j));
         }
-        table
+        self
     }
 
     /// `matrix`, rounded.
@@ -279,11 +286,7 @@ impl Table {
 
     /// This matrix as a right factor.
     pub fn factor(&self) -> Factor {
-        let mut factor = Factor(Self {
-            values: Buffer::zeros(2 * self.values.len()),
-            rows: 2 * self.rows,
-            ..*self
-        });
+        let mut factor = Factor(Self::with_stride(2 * self.rows, self.columns, self.stride));
         factor.set(self);
         factor
     }
@@ -315,16 +318,8 @@ impl std::ops::Deref for Factor {
 impl Factor {
     /// The matrix M with these entries, for use as a slice. Its rows are always padded to whole vectors.
     pub fn from_fn(rows: usize, columns: usize, entry: impl Fn(usize, usize) -> Complex64) -> Self {
-        let stride = padded(2 * columns);
-        let mut table = Table { values: Buffer::zeros(rows * stride), rows, columns, stride };
-        for i in 0..rows {
-            table
-                .row_mut(i)
-                .iter_mut()
-                .enumerate()
-                .for_each(|(j, value)| *value = narrow(entry(i, j)));
-        }
-        table.factor()
+        let table = Table::with_stride(rows, columns, padded(2 * columns));
+        table.filled(|i, j| narrow(entry(i, j))).factor()
     }
 
     /// Takes the values of a table of its own shape.

@@ -10,7 +10,7 @@ use qchest_core::{
     internal::{Table, check, simd},
     limits::MAX_WIDEBAND_ANTENNAS,
 };
-use qchest_wideband::{Array, Delays, WidebandPrior};
+use qchest_wideband::{Array, Delays, TAPER_NOISE_GAIN, WidebandPrior};
 use serde::{Deserialize, Serialize};
 
 use super::output;
@@ -29,8 +29,6 @@ pub(crate) const CALIBRATION_POINTS: usize = 8;
 pub(crate) const KINDS: usize = 3;
 /// The network is told of no less noise than this share of the strongest cell, beyond which training has few examples.
 const LEAST_NOISE_SHARE: f32 = 1e-8;
-/// Hann's taper raises the noise of a cell by this factor.
-const TAPER_NOISE_GAIN: f32 = 1.5;
 
 /// `cargo xtask built-in` writes this file: the parameters and then the calibration, as little-endian `f32`.
 static WEIGHTS: &[u8] = include_bytes!("built_in.bin");
@@ -212,7 +210,7 @@ fn tapered(products: &Table) -> [Vec<f32>; 2] {
                     let best = ((own * around.conj()).re
                         / around.norm_sqr().max(f32::MIN_POSITIVE))
                     .clamp(0.0, 1.0);
-                    *tapered = (own - around).norm_sqr() / TAPER_NOISE_GAIN;
+                    *tapered = (own - around).norm_sqr() / TAPER_NOISE_GAIN as f32;
                     *least = (own - around * best).norm_sqr();
                 }
             },

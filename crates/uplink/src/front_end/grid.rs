@@ -422,8 +422,7 @@ impl Step for Slot<'_> {
         let odds = odds((freedom / (mean.rows() * antennas) as f32).max(LEAST_SLOPE));
         let mut added = mean.clone();
         added.combine(1.0 + odds, -odds, &self.elements.values);
-        let mut all: Vec<Complex32> =
-            (0..added.rows()).flat_map(|element| added.row(element)).copied().collect();
+        let mut all = added.flattened().into_owned();
         all.chunks_exact_mut(subcarriers * antennas)
             .for_each(|symbol| symbol.rotate_right(self.shift * antennas));
         let variances = vec![odds * self.elements.noise; self.pilots().symbols().len()];

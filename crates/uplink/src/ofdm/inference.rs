@@ -285,8 +285,9 @@ impl Inference {
             energy = energy.min(most);
         }
         cells.iter_mut().for_each(|cell| *cell *= scale);
+        let powers = if prior.fits_directions() { products.powers() } else { Vec::new() };
         let periodogram =
-            products.powers().into_iter().map(|power| (power - noise) / stream.strength).collect();
+            powers.into_iter().map(|power| (power - noise) / stream.strength).collect();
         Spectrum {
             cells,
             seen_share: (above_noise / energy).clamp(LEAST_SEEN_SHARE, 1.0),

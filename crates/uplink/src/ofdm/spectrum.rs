@@ -15,7 +15,7 @@ pub(super) struct Spectrum {
     /// The share of that which the observation bears out. Training fixes a spectrum only where it is near the noise, so
     /// its peaks may be too high for a weaker stream of the same user.
     pub(super) seen_share: f32,
-    /// What the first stream has above the noise, in the same form. It is empty if the prior does not look.
+    /// What the first stream has above the noise, in the same form. It is empty unless the directions are fitted.
     pub(super) periodogram: Vec<f32>,
 }
 

@@ -19,7 +19,7 @@ const LEAST_NATS: f64 = 2.5;
 /// So are those within so many steps of it, which is a tap.
 const REACH: usize = 2;
 /// Hann's taper raises the noise by this factor.
-const TAPER_NOISE_GAIN: f64 = 1.5;
+pub const TAPER_NOISE_GAIN: f64 = 1.5;
 /// The lower quartile of a standard normal value.
 const LOWER_QUARTILE: f64 = -0.6745;
 

@@ -23,6 +23,7 @@ use std::{
     sync::Arc,
 };
 
+pub use candidates::TAPER_NOISE_GAIN;
 pub use findings::{BAD_MISFIT, Cause, Findings, Part, Profile, Told};
 use floor::Rest;
 use leaks::Leakage;

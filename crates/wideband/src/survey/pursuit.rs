@@ -159,9 +159,9 @@ impl Pursuit {
                 break;
             }
             let before = rest.values * rest.level().ln();
-            for (class, basis) in searches.iter_mut().enumerate() {
+            for (class, search) in searches.iter_mut().enumerate() {
                 if let Some(coordinates) =
-                    basis.add((atoms, class, candidates), (found.choices.len(), choice))
+                    search.add((atoms, class, candidates), (found.choices.len(), choice))
                 {
                     coordinates.chunks_exact(antennas).for_each(|burst| rest.remove(burst));
                 }
@@ -205,13 +205,13 @@ impl Pursuit {
         simd::run(
             #[inline(always)]
             || {
-                for basis in searches {
+                for search in searches {
                     let (norms, least, powers) = (
-                        &basis.pivots.norms[..count],
-                        &basis.least_norms[..count],
-                        &basis.powers[..count],
+                        &search.pivots.norms[..count],
+                        &search.least_norms[..count],
+                        &search.powers[..count],
                     );
-                    let snapshots = basis.products.len() as f64;
+                    let snapshots = search.products.len() as f64;
                     for place in 0..count {
                         let (is_new, energy) =
                             (norms[place] > least[place], powers[place] / norms[place]);

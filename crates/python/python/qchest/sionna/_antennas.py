@@ -13,6 +13,11 @@ from .._arrays import Array, Rows
 Tensor: TypeAlias = Any
 
 
+def _by_columns(count: int, rows: int, columns: int) -> NDArray[np.intp]:
+    """Row by row, the number of each antenna in panels that are numbered column by column."""
+    return np.arange(count).reshape(-1, columns, rows).swapaxes(1, 2).ravel()
+
+
 class Antennas:
     """An array as ``receive`` takes it, with Sionna's number for each of its antennas."""
 
@@ -26,7 +31,7 @@ class Antennas:
             if count not in (rows * columns, 2 * rows * columns):
                 raise ValueError(f"the array has {rows * columns} antennas, but the tensor's shape has {count}")
             if column_major:
-                self.order = self.order.reshape(-1, columns, rows).swapaxes(1, 2).ravel()
+                self.order = _by_columns(count, rows, columns)
         self.polarizations = count // math.prod(self.shape) if self.shape else 1
 
     def are_reordered(self) -> bool:
@@ -36,9 +41,10 @@ class Antennas:
         """A panel by columns is its transpose by rows, and the built-in model serves both alike."""
         if self.shape:
             rows, columns = self.shape
-            plain = np.arange(len(self.order))
-            if np.array_equal(self.order, plain.reshape(-1, columns, rows).swapaxes(1, 2).ravel()):
-                self.shape, self.order = (columns, rows) if min(rows, columns) > 1 else self.shape, plain
+            if np.array_equal(self.order, _by_columns(len(self.order), rows, columns)):
+                self.order = np.arange(len(self.order))
+                if min(rows, columns) > 1:
+                    self.shape = columns, rows
 
     def _of_sionna(self, array: Any, count: int) -> None:
         """Several panels count as one, unless the gaps between them differ from those inside."""
