@@ -8,7 +8,7 @@ use std::ops::Range;
 
 use qchest_core::{
     Result,
-    internal::{Factor, Lhs, Product, Table, linalg::Eigen, padded, simd},
+    internal::{Factor, Lhs, Product, Table, eigenbasis, padded, simd},
 };
 
 /// Below this share of the whole energy, single precision cannot tell noise from none.
@@ -241,10 +241,8 @@ impl Solver {
 fn diagonalised(responses: &Table, energies: &[f32]) -> Result<(Table, Table)> {
     let mut weighted = responses.clone();
     weighted.weigh(energies);
-    let basis =
-        Table::of(&Eigen::new(&weighted.times(&responses.adjoint().factor()).to_matrix())?.vectors);
-    let rotated = basis.adjoint().times(&responses.factor());
-    Ok((basis, rotated))
+    let basis = eigenbasis(weighted.times(&responses.adjoint().factor()))?;
+    Ok((basis.adjoint(), basis.times(&responses.factor())))
 }
 
 /// The product of two row-major matrices, the second of so many columns.

@@ -178,11 +178,10 @@ pub struct Eigen {
 impl Eigen {
     /// Decomposes `matrix`.
     pub fn new(matrix: &Matrix) -> Result<Self> {
-        let failed = || Error::Numerical("an eigendecomposition did not converge".into());
         if !matrix.as_slice().iter().all(|x| x.is_finite()) {
-            return Err(failed());
+            return Err(diverged());
         }
-        let eigen = view(matrix).self_adjoint_eigen(Side::Lower).map_err(|_| failed())?;
+        let eigen = view(matrix).self_adjoint_eigen(Side::Lower).map_err(|_| diverged())?;
         let values = (0..matrix.rows()).rev().map(|i| eigen.S()[i].re).collect();
         Ok(Self { values, vectors: owned(eigen.U().reverse_cols()) })
     }
@@ -199,6 +198,10 @@ impl Eigen {
         let factor = self.factor(rank, floor);
         product(&factor, &adjoint(&factor)).shifted(floor)
     }
+}
+
+pub(super) fn diverged() -> Error {
+    Error::Numerical("an eigendecomposition did not converge".into())
 }
 
 /// `matrix` is a covariance: square, finite, Hermitian, positive semi-definite and not zero.

@@ -1,0 +1,200 @@
+//! The eigenvectors of a Hermitian matrix in single precision, for a filter that is made anew in every slot.
+//!
+//! Reflections make the matrix tridiagonal, and shifted QR steps then make it diagonal (Golub and Van Loan, Matrix Computations,
+//! section 8.3). [`Eigen`](super::linalg::Eigen) takes three times as long at these sizes, and is the reference.
+
+use super::{Table, narrow, simd, widen};
+use crate::{Complex32, Complex64, Result};
+
+/// An eigenvalue takes one or two steps. So many for each mean that they do not converge.
+const MOST_STEPS_EACH: usize = 30;
+
+/// The unitary U for which U·A·Uᴴ is diagonal, in no particular order.
+///
+/// What stays off the diagonal is about 10⁻⁷ of the largest eigenvalue, and less among small ones if A's diagonal falls.
+pub fn eigenbasis(matrix: Table) -> Result<Table> {
+    let mut reduced = Tridiagonal::new(matrix);
+    let is_finite = reduced.diagonal.iter().chain(&reduced.beside).all(|entry| entry.is_finite());
+    if is_finite && reduced.diagonalise() {
+        Ok(reduced.basis)
+    } else {
+        Err(super::linalg::diverged())
+    }
+}
+
+/// A real matrix U·A·Uᴴ, with that U.
+struct Tridiagonal {
+    diagonal: Vec<f64>,
+    /// Entry k couples k and k + 1.
+    beside: Vec<f64>,
+    basis: Table,
+}
+
+impl Tridiagonal {
+    fn new(mut matrix: Table) -> Self {
+        let size = matrix.rows();
+        let (mut normals, mut pair) = (Table::zeros(size, size), Table::zeros(2, size));
+        let mut couplings = Vec::with_capacity(size);
+        for first in 1..size {
+            let normal = &mut normals.row_mut(first)[first..];
+            couplings.push(reflect(&matrix.row(first - 1)[first..], normal));
+            // With p = u·A and w = p − ½(p·uᴴ)u, reflecting on both sides gives A − uᴴw − wᴴu.
+            let u = normals.row(first);
+            set_product(&mut pair, u, &matrix, first);
+            let half = 0.5 * simd::dot(bytemuck::cast_slice(pair.row(0)), bytemuck::cast_slice(u));
+            simd::add_turned(pair.row_mut(0), (-half).into(), u);
+            pair.row_mut(1).copy_from_slice(u);
+            let w = pair.row(0);
+            let terms = (first..size).flat_map(|i| [(i, 0, -u[i].conj()), (i, 1, -w[i].conj())]);
+            matrix.add_rows_from(first, &pair, terms);
+        }
+
+        // Turning each dimension makes the couplings real.
+        let (mut adjoint, mut turn) = (Table::zeros(size, size), Complex64::ONE);
+        for k in 0..size {
+            adjoint.row_mut(k)[k] = narrow(turn);
+            turn *= couplings.get(k).map_or(Complex64::ONE, |&coupling| phase(coupling).conj());
+        }
+        for first in (1..size).rev() {
+            let u = normals.row(first);
+            set_product(&mut pair, u, &adjoint, first);
+            adjoint.add_rows_from(first, &pair, (first..size).map(|i| (i, 0, -u[i].conj())));
+        }
+        Self {
+            diagonal: (0..size).map(|k| matrix.row(k)[k].re.into()).collect(),
+            beside: couplings.iter().map(|coupling| coupling.norm_sqr().sqrt()).collect(),
+            basis: adjoint.adjoint(),
+        }
+    }
+
+    /// Whether it has converged.
+    fn diagonalise(&mut self) -> bool {
+        let mut last = self.beside.len();
+        for _ in 0..=MOST_STEPS_EACH * self.beside.len() {
+            let is_coupled = |&k: &usize| {
+                let neighbours = self.diagonal[k].abs() + self.diagonal[k + 1].abs();
+                self.beside[k].abs() > f64::from(f32::EPSILON) * neighbours
+            };
+            let Some(lowest) = (0..last).rfind(is_coupled) else { return true };
+            let first = (0..lowest).rfind(|k| !is_coupled(k)).map_or(0, |k| k + 1);
+            last = lowest + 1;
+            simd::run(
+                #[inline(always)]
+                || self.step(first, last),
+            );
+        }
+        false
+    }
+
+    /// One QR step with Wilkinson's shift, on the dimensions from the `first` to the `last`.
+    #[inline(always)]
+    fn step(&mut self, first: usize, last: usize) {
+        let Self { diagonal, beside, basis } = self;
+        let (half_gap, square) =
+            (0.5 * (diagonal[last - 1] - diagonal[last]), beside[last - 1].powi(2));
+        let root = (half_gap * half_gap + square).sqrt().copysign(half_gap);
+        let shift = diagonal[last] - square / (half_gap + root);
+        // Each rotation folds a bulge into the entry beside it, and makes the next bulge.
+        let (mut entry, mut bulge) = (diagonal[first] - shift, beside[first]);
+        for k in first..last {
+            let length = (entry * entry + bulge * bulge).sqrt();
+            let [cos, sin] =
+                if length > 0.0 { [entry / length, bulge / length] } else { [1.0, 0.0] };
+            if k > first {
+                beside[k - 1] = length;
+            }
+            let mixed = sin * (diagonal[k + 1] - diagonal[k]) + 2.0 * cos * beside[k];
+            diagonal[k] += sin * mixed;
+            diagonal[k + 1] -= sin * mixed;
+            entry = cos * mixed - beside[k];
+            beside[k] = entry;
+            if k + 1 < last {
+                bulge = sin * beside[k + 1];
+                beside[k + 1] *= cos;
+            }
+            basis.rotate_rows(k, [cos as f32, sin as f32]);
+        }
+    }
+}
+
+/// Writes the `normal` u whose reflection I − uᴴu leaves of a `row` only its first entry, and gives that.
+fn reflect(row: &[Complex32], normal: &mut [Complex32]) -> Complex64 {
+    let (head, rest) = (widen(row[0]), row[1..].iter().map(|&x| widen(x).norm_sqr()).sum::<f64>());
+    if rest == 0.0 {
+        return head;
+    }
+    let kept = -phase(head) * (head.norm_sqr() + rest).sqrt();
+    let scale = (2.0 / ((head - kept).norm_sqr() + rest)).sqrt();
+    normal.iter_mut().zip(row).for_each(|(to, &from)| *to = narrow(widen(from) * scale));
+    normal[0] = narrow((head - kept) * scale);
+    kept
+}
+
+fn phase(value: Complex64) -> Complex64 {
+    if value == Complex64::ZERO { Complex64::ONE } else { value / value.norm_sqr().sqrt() }
+}
+
+/// The first row of `out` ← `row`·`matrix`, where only the dimensions from the `first` on count.
+fn set_product(out: &mut Table, row: &[Complex32], matrix: &Table, first: usize) {
+    out.row_mut(0).fill(Complex32::ZERO);
+    out.add_rows_from(first, matrix, (first..row.len()).map(|i| (0, i, row[i])));
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{
+        Matrix, Seed,
+        internal::{linalg, random},
+    };
+
+    /// A covariance of this rank, whose diagonal falls by so many dB.
+    fn covariance(size: usize, rank: usize, fall_db: f64) -> Matrix {
+        let mut rng = random::rng(Seed::new(size as u64));
+        let factor = Matrix::from_fn(size, rank, |i, _| {
+            random::complex_normal(&mut rng) * 10f64.powf(-0.05 * fall_db * i as f64 / size as f64)
+        });
+        linalg::product(&factor, &linalg::adjoint(&factor))
+    }
+
+    /// Holds the basis to be unitary, and gives the matrix in it and in that of the reference, with falling diagonals.
+    fn diagonalised(matrix: &Matrix) -> (Matrix, Vec<f64>, Vec<f64>) {
+        let basis = eigenbasis(Table::of(matrix)).unwrap().to_matrix();
+        let gap = linalg::product(&basis, &linalg::adjoint(&basis)).shifted(-1.0);
+        assert!(gap.as_slice().iter().all(|entry| entry.norm() < 1e-5));
+        let rotated = linalg::product(&linalg::product(&basis, matrix), &linalg::adjoint(&basis));
+        let mut values = Vec::from_iter((0..matrix.rows()).map(|k| rotated[(k, k)].re));
+        values.sort_by(|a, b| b.total_cmp(a));
+        (rotated, values, linalg::Eigen::new(matrix).unwrap().values)
+    }
+
+    #[test]
+    fn it_finds_the_eigenvalues_of_double_precision_in_any_unit() {
+        let blocks = |size| linalg::hermitian(size, |i, j| f64::from(i % 3 == j % 3).into());
+        for (size, unit) in [(1, 1.0), (2, 1e-25), (4, 1.0), (5, 1e25), (17, 1.0), (70, 1e-25)] {
+            let [zero, white] = [0.0, 1.0].map(|power| linalg::zeros(size, size).shifted(power));
+            let [full, thin] = [2 * size, 1].map(|rank| covariance(size, rank, 0.0));
+            for matrix in [zero, white, blocks(size), full, thin] {
+                let (rotated, values, exact) = diagonalised(&matrix.scaled(unit));
+                let is_small = |error: f64| error.abs() <= 1e-5 * exact[0];
+                assert!(values.iter().zip(&exact).all(|(a, b)| is_small(a - b)), "{size}");
+                assert!((0..size).all(|i| (0..i).all(|j| is_small(rotated[(i, j)].norm()))));
+            }
+        }
+    }
+
+    #[test]
+    fn a_falling_diagonal_keeps_its_small_eigenvalues() {
+        let (_, values, exact) = diagonalised(&covariance(60, 120, 100.0));
+        assert!(values.iter().zip(exact).all(|(value, exact)| (value / exact - 1.0).abs() < 1e-3));
+    }
+
+    #[test]
+    fn what_is_not_finite_is_an_error() {
+        for (bad, place) in [(f32::NAN, 0), (f32::INFINITY, 3), (f32::NAN, 5)] {
+            let mut matrix = Table::of(&covariance(6, 6, 0.0));
+            (matrix.row_mut(place)[0], matrix.row_mut(0)[place]) = (bad.into(), bad.into());
+            assert!(eigenbasis(matrix).is_err());
+        }
+    }
+}
