@@ -122,6 +122,16 @@ impl Pivots {
         self.lines.push_mut(line)
     }
 
+    /// The [`factor`](Self::factor) of so many vectors in their own order, from their inner `products`.
+    pub(crate) fn factor_of(count: usize, products: impl Fn(usize, usize) -> Complex64) -> Matrix {
+        let mut pivots = Self::new((0..count).map(|place| products(place, place).re));
+        for place in 0..count {
+            pivots.norms[place] = pivots.norms[place].max(0.5 * RIDGE * products(place, place).re);
+            pivots.add(place, Line::from_fn(count, |other| products(other, place)));
+        }
+        pivots.factor(count)
+    }
+
     /// The Cholesky factor L of the inner products of the first `count` pivots. L⁻¹ takes a vector's inner products with them to
     /// its coordinates, and L⁻ᴴ takes those to the pivots' gains.
     pub(crate) fn factor(&self, count: usize) -> Matrix {

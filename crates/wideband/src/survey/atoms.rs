@@ -292,24 +292,25 @@ impl<'a> Atoms<'a> {
             }
             sums
         };
-        let alone = powers(user);
+        let with_each = Vec::from_iter((0..self.region.users.len()).map(powers));
+        let alone = &with_each[user];
         let nearest_alias = |other: usize| {
             let most: f64 =
                 classes().map(|class| self.energy(class, user) * self.energy(class, other)).sum();
-            let likenesses = powers(other);
+            let likenesses = &with_each[other];
             let likeness = |lag: i64| likenesses[self.index(lag)];
             let spread = (ALIAS_SPREAD_TAPS * self.steps_per_tap()) as i64;
             let around = |powers: &[f64], lag: i64| {
                 (lag - spread..=lag + spread).map(|near| powers[self.index(near)]).sum::<f64>()
             };
-            let most_around = most * around(&alone, 0) / alone[0];
+            let most_around = most * around(alone, 0) / alone[0];
             let is_alias = |lag: i64| {
                 let own = likeness(lag);
                 // The side lobes of a plain alias are none themselves.
                 let is_spread = || {
                     lag.abs() > 2 * spread
                         && (lag - spread..=lag + spread).all(|near| likeness(near) < 2.0 * own)
-                        && around(&likenesses, lag) > ALIAS_LIKENESS * most_around
+                        && around(likenesses, lag) > ALIAS_LIKENESS * most_around
                 };
                 // Either kind of alias has at least this.
                 2.0 * (2 * spread + 1) as f64 * own > ALIAS_LIKENESS * most

@@ -68,10 +68,12 @@ impl Findings {
         let mut survey =
             Survey { pilots, told, traces: trace_all(values)?, least, is_coloured: false };
 
+        let mut offsets = survey.offsets();
         let (mut leaks, mut leakages) = (None, vec![None; pilots.users()]);
         let no_leaks = || Table::zeros(values.rows(), values.columns());
         // Each user's take as much memory as the observations, so only a few are sought at a time.
-        let users = Vec::from_iter((0..pilots.users()).filter(|&user| survey.may_leak(user)));
+        let may_leak = |&user: &usize| survey.may_leak(user, offsets[user].0);
+        let users = Vec::from_iter((0..pilots.users()).filter(may_leak));
         for users in users.chunks(rayon::current_num_threads()) {
             let found: Vec<_> = users
                 .par_iter()
@@ -103,11 +105,10 @@ impl Findings {
             shape
                 .iter()
                 .for_each(|shape| survey.traces.iter_mut().for_each(|trace| trace.colour(shape)));
+            offsets = survey.offsets();
         }
 
         survey.is_coloured = shape.is_some();
-        let offsets: Vec<(f64, f64)> =
-            (0..pilots.users()).map(|user| survey.offset(user)).collect();
         let rests =
             survey.rests(&Vec::from_iter(offsets.iter().map(|(offset, _)| *offset)), values);
         let has_floor = rests.iter().any(|rest| rest.floor > rest.noise);
@@ -201,7 +202,11 @@ impl Survey<'_> {
         self.places(user).map(of_place).collect()
     }
 
-    /// A user's frequency offset, with its evidence.
+    /// Each user's frequency offset, with its evidence.
+    fn offsets(&self) -> Vec<(f64, f64)> {
+        (0..self.pilots.users()).map(|user| self.offset(user)).collect()
+    }
+
     fn offset(&self, user: usize) -> (f64, f64) {
         if let Some(&offset) = self.told.offsets.get(user) {
             return (offset, 0.0);
@@ -221,16 +226,14 @@ impl Survey<'_> {
         (offset, 0.0)
     }
 
-    /// Whether a user's frequency offset may leak enough to count. One burst shows no offset, and so cannot rule that out.
-    fn may_leak(&self, user: usize) -> bool {
+    /// Whether a user's frequency `offset` may leak enough to count. One burst shows no offset, and so cannot rule that out.
+    fn may_leak(&self, user: usize, offset: f64) -> bool {
         let may_count = |(index, place): (usize, usize)| {
             let (trace, own) = (&self.traces[index], &self.traces[index].users[place]);
             let values = (own.fitted.rows() * own.fitted.columns()) as f64;
-            let leaked = || {
-                (PI * self.offset(user).0).powi(2) / 3.0 * f64::from(own.fitted.dot(&own.fitted))
-                    / values
-            };
-            own.looks.times.len() < 2 || leaked() > LEAST_LEAKED_SHARE * trace.level
+            let leaked =
+                (PI * offset).powi(2) / 3.0 * f64::from(own.fitted.dot(&own.fitted)) / values;
+            own.looks.times.len() < 2 || leaked > LEAST_LEAKED_SHARE * trace.level
         };
         self.told.zone.is_none() && self.places(user).any(may_count)
     }

@@ -1,7 +1,7 @@
 //! What a region's paths explain, and what they leave.
 
 use qchest_core::{
-    Complex32, Complex64, Matrix, Result,
+    Complex32, Matrix, Result,
     internal::{Table, linalg, narrow, widen},
 };
 use rayon::prelude::*;
@@ -13,7 +13,7 @@ use super::{
     pursuit::{Basis, MOST_PATHS, Pursuit},
     span::Path,
 };
-use crate::{PilotSymbols, Region, Shape, pivots::RIDGE};
+use crate::{PilotSymbols, Region, Shape, pivots::Pivots};
 
 /// A region that has about as many paths as are sought is cut in two, if each user has at least so many subcarriers.
 const LEAST_WIDTH_TO_HALVE: usize = 48;
@@ -194,12 +194,12 @@ impl UserTrace {
         let classes: Vec<usize> =
             (0..pursuit.bases.len()).filter(|&class| atoms.energy(class, user) > 0.0).collect();
         // In the coordinates of its own paths, a user's channel can be compared between any bursts.
-        let to_own = upper_factor(own.len(), |i, j| {
+        let to_own = linalg::adjoint(&Pivots::factor_of(own.len(), |i, j| {
             classes
                 .iter()
                 .map(|&class| atoms.gram(class, user, user)[atoms.index(steps[i] - steps[j])])
                 .sum()
-        });
+        }));
         let sent = pilots.of_user(region.users[user]);
         let mut fitted = Table::zeros(region.elements.len(), antennas);
         let (mut times, mut bursts, mut noise_gains) =
@@ -243,21 +243,4 @@ impl UserTrace {
             looks: Looks { times, bursts, noise_gains },
         }
     }
-}
-
-/// The upper triangular R whose RᴴR has these entries, with the pursuit's ridge.
-fn upper_factor(size: usize, entry: impl Fn(usize, usize) -> Complex64) -> Matrix {
-    let mut factor = linalg::zeros(size, size);
-    for i in 0..size {
-        let mut row: Vec<Complex64> = (i..size).map(|j| entry(i, j)).collect();
-        row[0] *= 1.0 + RIDGE;
-        for earlier in factor.as_slice().chunks_exact(size).take(i) {
-            row.iter_mut()
-                .zip(&earlier[i..])
-                .for_each(|(left, other)| *left -= earlier[i].conj() * other);
-        }
-        let pivot = row[0].re.max(0.5 * RIDGE * entry(i, i).re).sqrt();
-        row.iter().enumerate().for_each(|(j, left)| factor[(i, i + j)] = left / pivot);
-    }
-    factor
 }
