@@ -4,31 +4,39 @@
 //! for that remainder. A comb leaves lines empty, and a large prime factor of the circle, as the 13 of NR's full carrier, needs no
 //! slow FFT of its own.
 
-use std::f64::consts::TAU;
+use std::{cell::RefCell, f64::consts::TAU, rc::Rc};
 
 use qchest_core::{
     Complex32, Geometry,
-    internal::{Dft, Table, rough_part, simd, write_turns},
+    internal::{Dft, Recent, Table, rough_part, simd, write_turns},
 };
 
 /// A prime factor is dealt out if that takes at most so many turns for each point of the FFT, which costs about as much.
 const MOST_TURNS_PER_POINT: usize = 6;
 /// A comb is used if it leaves at least so many points. Fewer would not fill a vector.
 const LEAST_POINTS: usize = 8;
+/// Each thread keeps so many plans. A slot's bursts and the rounds of its loop use the same ones, and so do most slots.
+const KEPT_PLANS: usize = 16;
 
 /// With the kernel e^(−j2π·f·d/size) from a delay d to a subcarrier f.
 pub(crate) struct BandDft {
-    /// Each subcarrier's in `lines`.
-    places: Vec<usize>,
-    /// (lines, delays): the kernel at each line's first subcarrier.
-    turns: Table,
+    plan: Rc<Plan>,
     dft: Dft<f32>,
     lines: Vec<Complex32>,
 }
 
-impl BandDft {
-    /// For so many `delays`. The `subcarriers` are below the `size`; they may repeat, and come in any order.
-    pub(crate) fn new(size: usize, subcarriers: &[usize], delays: usize) -> Self {
+struct Plan {
+    size: usize,
+    subcarriers: Vec<usize>,
+    /// Each subcarrier's among the lines, and their length.
+    places: Vec<usize>,
+    length: usize,
+    /// (lines, delays): the kernel at each line's first subcarrier.
+    turns: Table,
+}
+
+impl Plan {
+    fn new(size: usize, subcarriers: &[usize], delays: usize) -> Self {
         let gaps = subcarriers.windows(2).map(|pair| pair[0].abs_diff(pair[1]));
         let comb = gaps.fold(size, |comb, gap| if gap == comb { comb } else { divisor(comb, gap) });
         let comb = if size / comb < LEAST_POINTS { 1 } else { comb };
@@ -54,26 +62,39 @@ impl BandDft {
             };
             place
         };
+        let places = subcarriers.iter().map(place).collect();
+        Self { size, subcarriers: subcarriers.into(), places, length, turns }
+    }
+}
+
+impl BandDft {
+    /// For so many `delays`. The `subcarriers` are below the `size`; they may repeat, and come in any order.
+    pub(crate) fn new(size: usize, subcarriers: &[usize], delays: usize) -> Self {
+        thread_local!(static RECENT: RefCell<Recent<Rc<Plan>, KEPT_PLANS>> = RefCell::default());
+        let fits = |plan: &Rc<Plan>| {
+            (plan.size, plan.turns.columns()) == (size, delays) && plan.subcarriers == subcarriers
+        };
+        let new = || Rc::new(Plan::new(size, subcarriers, delays));
+        let plan = RECENT.with_borrow_mut(|recent| recent.get(fits, new).clone());
         Self {
-            places: subcarriers.iter().map(place).collect(),
-            turns,
-            dft: Dft::new(Geometry::signal(length)),
-            lines: bytemuck::zeroed_vec(count * length),
+            dft: Dft::new(Geometry::signal(plan.length)),
+            lines: bytemuck::zeroed_vec(plan.turns.rows() * plan.length),
+            plan,
         }
     }
 
     /// Gives each subcarrier's sum of the first delays with these `gains`.
     pub(crate) fn synthesise(&mut self, gains: &[Complex32]) -> impl Iterator<Item = Complex32> {
-        let length = self.lines.len() / self.turns.rows();
+        let Plan { ref places, length, ref turns, .. } = *self.plan;
         self.lines.fill(Complex32::ZERO);
         for (index, line) in self.lines.chunks_exact_mut(length).enumerate() {
-            for (gains, turns) in gains.chunks(length).zip(self.turns.row(index).chunks(length)) {
+            for (gains, turns) in gains.chunks(length).zip(turns.row(index).chunks(length)) {
                 simd::add_products::<false>(line, turns, gains);
             }
         }
         self.dft.forward(&mut self.lines);
         let lines = &self.lines[..];
-        self.places.iter().map(move |&place| lines[place])
+        places.iter().map(move |&place| lines[place])
     }
 
     /// Adds to the first delays' `sums` their inner products with these `values` of the subcarriers.
@@ -82,12 +103,13 @@ impl BandDft {
         values: impl Iterator<Item = Complex32>,
         sums: &mut [Complex32],
     ) {
-        let (length, lines) = (self.lines.len() / self.turns.rows(), &mut self.lines[..]);
+        let Plan { ref places, length, ref turns, .. } = *self.plan;
+        let lines = &mut self.lines[..];
         lines.fill(Complex32::ZERO);
-        self.places.iter().zip(values).for_each(|(&place, value)| lines[place] += value);
+        places.iter().zip(values).for_each(|(&place, value)| lines[place] += value);
         self.dft.inverse(lines);
         for (index, line) in lines.chunks_exact(length).enumerate() {
-            for (sums, turns) in sums.chunks_mut(length).zip(self.turns.row(index).chunks(length)) {
+            for (sums, turns) in sums.chunks_mut(length).zip(turns.row(index).chunks(length)) {
                 simd::add_products::<true>(sums, turns, line);
             }
         }
@@ -110,12 +132,17 @@ mod tests {
 
     #[test]
     fn both_directions_equal_their_sums() {
-        let cases: [(usize, Vec<usize>, usize); 8] = [
+        let cases: [(usize, Vec<usize>, usize); 12] = [
             (312, (0..156).collect(), 40),
             (312, (1..156).step_by(2).chain((1..156).step_by(2)).collect(), 50),
             (312, (3..156).step_by(4).filter(|f| f % 7 != 0).rev().collect(), 700),
             (2 * 101, (0..101).collect(), 90),
             (2 * 17 * 19, (5..300).step_by(19).collect(), 3),
+            // Each of these must not get the plan of the one before.
+            (48, vec![7], 9),
+            (96, vec![7], 9),
+            (96, vec![8], 9),
+            (96, vec![8], 96),
             (96, vec![7], 96),
             (96, Vec::new(), 96),
             (2, vec![0], 16),

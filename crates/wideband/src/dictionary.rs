@@ -3,7 +3,7 @@
 //! Some *streams* each put a weighted sum of a window's atoms on M rows. The dictionary A has a column of norm one for each
 //! atom of each stream, C in all. It is never formed: FFTs apply it, and give AᴴA too.
 
-use std::ops::Range;
+use std::{borrow::Cow, ops::Range};
 
 use qchest_core::{
     Complex32, Complex64, Geometry, Matrix,
@@ -31,6 +31,7 @@ pub struct Dictionary {
 enum Gram {
     /// For each pair of streams, by the first one's delay less the second one's, from 1 − C on.
     Lags(Vec<Vec<Complex64>>),
+    /// Transposed.
     Whole(Matrix),
 }
 
@@ -72,11 +73,11 @@ impl Dictionary {
                 Gram::Lags((0..streams.len().pow(2)).map(of_pair).collect())
             }
             Atoms::Modes(shapes) => {
-                let whole = Matrix::from_fn(subcarriers.len(), columns, |m, column| {
+                let conjugate = Matrix::from_fn(subcarriers.len(), columns, |m, column| {
                     let (stream, mode) = (column / shapes.columns(), column % shapes.columns());
-                    widen(streams[stream].1[m]) * widen(shapes.row(subcarriers[m])[mode])
+                    (widen(streams[stream].1[m]) * widen(shapes.row(subcarriers[m])[mode])).conj()
                 });
-                Gram::Whole(linalg::product(&linalg::adjoint(&whole), &whole))
+                Gram::Whole(linalg::product(&linalg::adjoint(&conjugate), &conjugate))
             }
         };
         Self { atoms, subcarriers: subcarriers.into(), streams, gram }
@@ -106,24 +107,33 @@ impl Dictionary {
         self.streams.iter().map(of_stream).sum::<usize>().min(self.subcarriers.len())
     }
 
-    /// Gives a column c's inner product cᴴp with the column p. It must be asked for rising columns.
-    pub fn products_with<'a>(&'a self, p: usize) -> impl FnMut(usize) -> Complex64 + 'a {
-        let second = self.streams.partition_point(|(columns, _)| columns.end <= p);
-        let (after, mut first) = (self.streams[second].0.end - 1 - p, 0);
-        move |c| match &self.gram {
-            Gram::Lags(pairs) => {
-                while self.streams[first].0.end <= c {
-                    first += 1;
-                }
-                pairs[first * self.streams.len() + second][c - self.streams[first].0.start + after]
-            }
-            Gram::Whole(whole) => whole[(c, p)],
+    /// Each column c's inner product cᴴp with the column p.
+    pub fn products_with(&self, p: usize) -> Cow<'_, [Complex64]> {
+        let pairs = match &self.gram {
+            Gram::Lags(pairs) => pairs,
+            Gram::Whole(whole) => return whole.as_slice()[p * self.size()..][..self.size()].into(),
+        };
+        let (count, second) =
+            (self.streams.len(), self.streams.partition_point(|(columns, _)| columns.end <= p));
+        let after = self.columns(second).end - 1 - p;
+        let of_stream =
+            |first: usize| &pairs[first * count + second][after..][..self.columns(first).len()];
+        match count {
+            1 => of_stream(0).into(),
+            _ => Vec::from_iter((0..count).map(of_stream)).concat().into(),
         }
     }
 
-    /// The energy of a column.
-    pub(crate) fn energy(&self, column: usize) -> f64 {
-        self.products_with(column)(column).re
+    /// Those of the columns.
+    pub(crate) fn energies(&self) -> Vec<f64> {
+        let of_stream = |(index, (columns, _)): (usize, &(Range<usize>, _))| {
+            let last = columns.len() - 1;
+            columns.clone().map(move |c| match &self.gram {
+                Gram::Lags(pairs) => pairs[index * (self.streams.len() + 1)][last].re,
+                Gram::Whole(whole) => whole[(c, c)].re,
+            })
+        };
+        self.streams.iter().enumerate().flat_map(of_stream).collect()
     }
 
     /// The (N, C) inner products of the columns with (N, M) `rows`. Their squares are the periodogram.

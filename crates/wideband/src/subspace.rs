@@ -39,7 +39,8 @@ impl Subspace {
         let largest = weights.iter().copied().fold(0.0, f32::max);
         let columns: Vec<usize> =
             (0..weights.len()).filter(|&column| weights[column] >= least.min(largest)).collect();
-        let mut pivots = Pivots::new(columns.iter().map(|&column| dictionary.energy(column)));
+        let energies = dictionary.energies();
+        let mut pivots = Pivots::new(columns.iter().map(|&column| energies[column]));
         let own: Vec<f64> = columns.iter().map(|&column| weights[column].into()).collect();
         let mut outside = own.clone();
         loop {
@@ -59,8 +60,8 @@ impl Subspace {
             }
             // A mode may have nothing on the pilots.
             pivots.norms[best] = pivots.norms[best].max(LEAST_NEW_SHARE);
-            let mut product = dictionary.products_with(columns[best]);
-            pivots.add(best, Line::from_fn(columns.len(), |place| product(columns[place])));
+            let products = dictionary.products_with(columns[best]);
+            pivots.add(best, Line::from_fn(columns.len(), |place| products[columns[place]]));
         }
         Self {
             responses: Table::from_fn(pivots.lines.len(), columns.len(), |k, place| {
@@ -86,7 +87,7 @@ impl Subspace {
 
     /// Takes the energy of each of the dictionary's columns to the part of it that is left out.
     pub(crate) fn left_out(&self, dictionary: &Dictionary, energies: &[f32]) -> Vec<f32> {
-        let mut norms: Vec<f64> = (0..self.size).map(|column| dictionary.energy(column)).collect();
+        let mut norms = dictionary.energies();
         for (&column, &norm) in self.columns.iter().zip(&self.norms) {
             norms[column] = norm;
         }

@@ -5,7 +5,7 @@ use std::{cell::RefCell, sync::Arc};
 use num_complex::Complex;
 use rustfft::{Fft, FftNum, FftPlanner};
 
-use super::transpose;
+use super::{Recent, transpose};
 use crate::Geometry;
 
 /// Each thread keeps the plans of so many lengths. Making one takes as long as ten transforms.
@@ -20,24 +20,18 @@ pub trait Real: FftNum {
     fn plans(len: usize) -> Plans<Self>;
 }
 
-/// `recent` has the newest last.
-fn plans<T: FftNum>(recent: &mut Vec<Plans<T>>, len: usize) -> Plans<T> {
-    let plans = match recent.iter().position(|[forward, _]| forward.len() == len) {
-        Some(at) => recent.remove(at),
-        None => {
-            let mut planner = FftPlanner::new();
-            [planner.plan_fft_forward(len), planner.plan_fft_inverse(len)]
-        }
+fn plans<T: FftNum>(recent: &mut Recent<Plans<T>, KEPT_PLANS>, len: usize) -> Plans<T> {
+    let new = || {
+        let mut planner = FftPlanner::new();
+        [planner.plan_fft_forward(len), planner.plan_fft_inverse(len)]
     };
-    recent.drain(..(recent.len() + 1).saturating_sub(KEPT_PLANS));
-    recent.push(plans.clone());
-    plans
+    recent.get(|[forward, _]| forward.len() == len, new).clone()
 }
 
 impl Real for f32 {
     #[inline(never)]
     fn plans(len: usize) -> Plans<Self> {
-        thread_local!(static RECENT: RefCell<Vec<Plans<f32>>> = RefCell::default());
+        thread_local!(static RECENT: RefCell<Recent<Plans<f32>, KEPT_PLANS>> = RefCell::default());
         RECENT.with_borrow_mut(|recent| plans(recent, len))
     }
 }
@@ -45,7 +39,7 @@ impl Real for f32 {
 impl Real for f64 {
     #[inline(never)]
     fn plans(len: usize) -> Plans<Self> {
-        thread_local!(static RECENT: RefCell<Vec<Plans<f64>>> = RefCell::default());
+        thread_local!(static RECENT: RefCell<Recent<Plans<f64>, KEPT_PLANS>> = RefCell::default());
         RECENT.with_borrow_mut(|recent| plans(recent, len))
     }
 }

@@ -291,16 +291,19 @@ impl Table {
     }
 
     /// self ← left·right.
-    pub fn set_product(&mut self, left: &Self, Factor(right): &Factor) {
-        let (lhs, rhs) = (Lhs::Rows(&left.values, left.stride), (&*right.values, right.stride));
-        Product { rows: left.rows, columns: right.stride, depth: right.rows, lhs, rhs }
-            .write(&mut self.values);
+    pub fn set_product(&mut self, left: &Self, right: &Factor) {
+        left.product(right).write(&mut self.values);
+    }
+
+    fn product<'a>(&'a self, Factor(right): &'a Factor) -> Product<'a> {
+        let (lhs, rhs) = (Lhs::Rows(&self.values, self.stride), (&*right.values, right.stride));
+        Product { rows: self.rows, columns: right.stride, depth: right.rows, lhs, rhs }
     }
 
     /// self·right.
     pub fn times(&self, right: &Factor) -> Self {
         let mut product = Self::zeros(self.rows, right.0.columns);
-        product.set_product(self, right);
+        self.product(right).add_to(&mut product.values, right.0.stride);
         product
     }
 

@@ -106,11 +106,11 @@ impl Group {
         let columns = self.dictionary.columns(index);
         let share = |(d, column): (usize, usize)| {
             // A delay's cell in the periodogram, with all streams, and with no alias.
-            let mut product = self.dictionary.products_with(column);
-            let seen: f64 = energies
+            let products = self.dictionary.products_with(column);
+            let seen: f64 = products
                 .iter()
-                .enumerate()
-                .map(|(other, energy)| product(other).norm_sqr() * energy)
+                .zip(&energies)
+                .map(|(product, energy)| product.norm_sqr() * energy)
                 .sum();
             let lobe = |(other, energy): (usize, &f64)| lobes[d.abs_diff(other)] * energy;
             let alone: f64 = energies[columns.clone()].iter().enumerate().map(lobe).sum();

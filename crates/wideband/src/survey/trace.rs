@@ -193,13 +193,14 @@ impl UserTrace {
         let steps = Vec::from_iter(own.iter().map(|&path| pursuit.choices[path].step));
         let classes: Vec<usize> =
             (0..pursuit.bases.len()).filter(|&class| atoms.energy(class, user) > 0.0).collect();
-        // In the coordinates of its own paths, a user's channel can be compared between any bursts.
-        let to_own = linalg::adjoint(&Pivots::factor_of(own.len(), |i, j| {
-            classes
-                .iter()
-                .map(|&class| atoms.gram(class, user, user)[atoms.index(steps[i] - steps[j])])
-                .sum()
-        }));
+        // In the coordinates of its own paths, a user's channel can be compared between any bursts. With one user and one class, the
+        // pursuit has used those already.
+        let product = |i: usize, j: usize| {
+            let lag = atoms.index(steps[i] - steps[j]);
+            classes.iter().map(|&class| atoms.gram(class, user, user)[lag]).sum()
+        };
+        let to_own = (region.users.len() > 1 || pursuit.bases.len() > 1)
+            .then(|| linalg::adjoint(&Pivots::factor_of(own.len(), product)));
         let sent = pilots.of_user(region.users[user]);
         let mut fitted = Table::zeros(region.elements.len(), antennas);
         let (mut times, mut bursts, mut noise_gains) =
@@ -209,11 +210,15 @@ impl UserTrace {
             let to_gains =
                 Matrix::from_fn(own.len(), to_gains.columns(), |path, k| to_gains[(own[path], k)]);
             let gains = linalg::product(&to_gains, coordinates);
-            let (seen, of_noise) =
-                (linalg::product(&to_own, &gains), linalg::product(&to_own, &to_gains));
-            let of_noise: Vec<f64> = (0..own.len())
-                .map(|k| (0..of_noise.columns()).map(|j| of_noise[(k, j)].norm_sqr()).sum())
-                .collect();
+            let (seen, of_noise) = match &to_own {
+                Some(to_own) => {
+                    let map = linalg::product(to_own, &to_gains);
+                    let energy =
+                        |k: usize| (0..map.columns()).map(|j| map[(k, j)].norm_sqr()).sum();
+                    (linalg::product(to_own, &gains), (0..own.len()).map(energy).collect())
+                }
+                None => (coordinates.clone(), vec![1.0; own.len()]),
+            };
             for (index, Burst { rows, amplitude, .. }) in
                 atoms.classes[class].bursts.iter().enumerate()
             {
