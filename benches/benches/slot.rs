@@ -1,4 +1,6 @@
 //! Percentiles of the time of one slot on a full NR carrier, from a worker on one thread and on all.
+//!
+//! Virtual cores may share a real one. A worker on each of them at once shows how much the host has to give.
 
 use std::{hint::black_box, time::Instant};
 
@@ -8,6 +10,7 @@ use qchest_core::{
     Complex32, Geometry, Seed,
     internal::{narrow, random, row_power},
 };
+use rayon::ThreadPoolBuilder;
 
 const USERS: usize = 2;
 const SYMBOLS: usize = 14;
@@ -18,6 +21,10 @@ const PILOT_SYMBOLS: [usize; 2] = [2, 11];
 const DEVIATION: f32 = 0.1;
 /// Each is another drop in the macrocell.
 const SLOTS: usize = 300;
+/// The ways of running take turns after so many slots, since a shared host's speed drifts.
+const TURN: usize = 30;
+/// So many more warm a worker up.
+const WARM_UP: usize = 3;
 
 /// Each user has a comb in the pilot symbols, and 16-QAM in all others. With the grid comes all that is sent.
 fn sent() -> qchest::Result<(PilotGrid, Vec<Complex32>)> {
@@ -58,7 +65,7 @@ fn slots(sent: &[Complex32]) -> qchest::Result<Vec<Vec<Complex32>>> {
     Ok(channels.as_slice().chunks(USERS * SUBCARRIERS * ANTENNAS).map(slot).collect())
 }
 
-/// Each slot's milliseconds, in order.
+/// Each slot's milliseconds.
 fn times(grid: &PilotGrid, slots: &[Vec<Complex32>], with_llrs: bool) -> qchest::Result<Vec<f64>> {
     let mut config = SlotConfig::default();
     config.modulations.extend(with_llrs.then_some(Modulation::Qam16));
@@ -67,8 +74,7 @@ fn times(grid: &PilotGrid, slots: &[Vec<Complex32>], with_llrs: bool) -> qchest:
         (vec![Complex32::ZERO; vectors * ANTENNAS], vec![0.0; vectors], vec![0.0; vectors * bits]);
     let receiver = SlotReceiver::new(config)?;
     let (mut worker, mut times) = (receiver.worker(), Vec::new());
-    // The first few warm it up.
-    for slot in slots[..10].iter().chain(slots) {
+    for slot in slots[..WARM_UP].iter().chain(slots) {
         let start = Instant::now();
         black_box(match with_llrs {
             true => worker.detect(slot, grid, &[], &mut channels, &mut variances, &mut llrs)?,
@@ -76,9 +82,7 @@ fn times(grid: &PilotGrid, slots: &[Vec<Complex32>], with_llrs: bool) -> qchest:
         });
         times.push(1e3 * start.elapsed().as_secs_f64());
     }
-    let mut times = times.split_off(times.len() - slots.len());
-    times.sort_by(f64::total_cmp);
-    Ok(times)
+    Ok(times.split_off(WARM_UP))
 }
 
 fn main() -> Result<(), Box<dyn std::error::Error>> {
@@ -93,16 +97,29 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
     }
     let (grid, sent) = sent()?;
     let slots = slots(&sent)?;
-    println!("{:16}{:>8}{:>10}{:>10}", "work", "threads", "median ms", "99 %");
+    let (cores, mut ways) = (rayon::current_num_threads(), Vec::new());
+    for (workers, threads) in [(1, 1), (1, cores), (cores, 1)] {
+        let pool = |_| ThreadPoolBuilder::new().num_threads(threads).build();
+        ways.push((0..workers).map(pool).collect::<Result<Vec<_>, _>>()?);
+    }
+    println!("{:16}{:>8}{:>8}{:>10}{:>10}", "work", "workers", "threads", "median ms", "99 %");
     for (name, with_llrs) in wanted {
-        for threads in [1, rayon::current_num_threads()] {
-            let pool = rayon::ThreadPoolBuilder::new().num_threads(threads).build()?;
-            let times = pool.install(|| times(&grid, &slots, with_llrs))?;
-            println!(
-                "{name:16}{threads:>8}{:>10.1}{:>10.1}",
-                times[SLOTS / 2],
-                times[SLOTS * 99 / 100]
-            );
+        let mut found = vec![Vec::new(); ways.len()];
+        for some in slots.chunks(TURN) {
+            for (pools, found) in ways.iter().zip(&mut found) {
+                // Each of the global pool's threads drives one worker.
+                let each = rayon::broadcast(|driver| match pools.get(driver.index()) {
+                    Some(pool) => pool.install(|| times(&grid, some, with_llrs)),
+                    None => Ok(Vec::new()),
+                });
+                found.extend(each.into_iter().collect::<Result<Vec<_>, _>>()?.concat());
+            }
+        }
+        for (pools, mut times) in ways.iter().zip(found) {
+            times.sort_by(f64::total_cmp);
+            let [median, tail] = [50, 99].map(|percent| times[times.len() * percent / 100]);
+            let (workers, threads) = (pools.len(), pools[0].current_num_threads());
+            println!("{name:16}{workers:>8}{threads:>8}{median:>10.1}{tail:>10.1}");
         }
     }
     Ok(())
