@@ -16,6 +16,7 @@ use crate::{
     architecture::VAE_DEPTH,
     infer::{lattice::LatticeForward, plain_forward},
     lattice::Lattice,
+    wideband::built_in::{STORED, unfold},
 };
 
 const ANTENNAS: usize = 8;
@@ -245,12 +246,16 @@ fn estimation_runs_the_same_networks_as_training() {
 
 #[test]
 fn a_lattice_runs_as_it_is_trained() {
-    for axes in [[1, 6, 32], [4, 6, 10], [1, 4, 8], [1, 1, 5]] {
-        let shape = Lattice { axes, inputs: 3 };
+    let all = [[1, 6, 32], [4, 6, 10], [1, 4, 8], [1, 1, 5], [2, 2, 3], [1, 3, 2]];
+    for (axes, is_tied) in all.into_iter().flat_map(|axes| [(axes, false), (axes, true)]) {
+        let shape = Lattice { axes, inputs: if is_tied { STORED.inputs } else { 3 } };
         let mut rng = random::rng(Seed::new(1));
-        let mut parameters = lattice::initial(shape, Seed::new(0));
+        let mut parameters = lattice::initial(if is_tied { STORED } else { shape }, Seed::new(0));
         parameters.iter_mut().for_each(|p| *p += 0.05 * random::normal(&mut rng) as f32);
-        let size = 3 * shape.cells();
+        if is_tied {
+            parameters = unfold(shape, &parameters);
+        }
+        let size = shape.inputs * shape.cells();
         let features: Vec<f32> = (0..2 * size).map(|_| random::normal(&mut rng) as f32).collect();
         let graph = Graph::new(&shape.shapes(), &parameters, false);
         let trained =
