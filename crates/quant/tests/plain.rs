@@ -134,3 +134,41 @@ fn a_circulant_covariance_for_each_sample_gives_the_dense_estimate_and_variance(
         }
     }
 }
+
+#[test]
+fn a_share_of_ep_mixes_the_two_methods_and_their_variances() {
+    let (array, share) = (Geometry::linear(8).unwrap(), 0.3);
+    let spectrum = Vec::from_iter((0..8).map(|f| (2.0 * f64::from(f).sin()).exp() / 2.0));
+    let lag = |at: i32| {
+        let at = if at > 8 { at - 16 } else { at };
+        Complex64::from_polar(0.8f64.powi(at.abs()), at.into())
+    };
+    let lags = Vec::from_iter((0..16).map(lag));
+    for is_toeplitz in [false, true] {
+        let run = |method: Method, share: f32| {
+            let link = link("2", 15.0, 1, EstimatorConfig::default().with_method(method));
+            let observation = observer(&linalg::zeros(8, 8).shifted(1.0), &link)();
+            let mut inference = AdaptiveInference::new(&link, array).with_ep_share(share);
+            let (mut mean, mut variance) = ([Complex32::from(f32::NAN); 8], f32::NAN);
+            if is_toeplitz {
+                inference
+                    .toeplitz((&lags, 0.0), &observation, &mut mean, Some(&mut variance))
+                    .unwrap();
+            } else {
+                inference.circulant(&spectrum, &observation, &mut mean, Some(&mut variance));
+            }
+            (mean, variance)
+        };
+        let (linear, whole) = (run(Method::Bussgang, 1.0), run(Method::Ep, 1.0));
+        let (mean, variance) = run(Method::Ep, share);
+        let mut expected = 0.0;
+        for ((own, own_variance), weight) in [(linear, 1.0 - share), (whole, share)] {
+            let gap: f32 = own.iter().zip(mean).map(|(a, b)| (a - b).norm_sqr()).sum();
+            assert!(gap > 1e-5);
+            expected += weight * (own_variance + gap / 8.0);
+        }
+        assert!((variance / expected - 1.0).abs() < 1e-4);
+        let mix = |n: usize| linear.0[n] * (1.0 - share) + whole.0[n] * share;
+        assert!((0..8).all(|n| (mean[n] - mix(n)).norm() < 1e-5));
+    }
+}

@@ -23,9 +23,9 @@ impl Network {
     pub fn prepare(&self, receiver: &Receiver, config: EstimatorConfig) -> Result<Prepared> {
         self.check_receiver(receiver)?;
         let rehearsal = self.probes.rehearsal(self.power, receiver)?;
-        Prepared::rehearsed((receiver, config), rehearsal.as_ref(), None, |config| {
-            NetworkEstimator::new(self, receiver, config)
-        })
+        let build = |config| NetworkEstimator::new(self, receiver, config);
+        Prepared::rehearsed((receiver, config), rehearsal.as_ref(), None, build)?
+            .joined(|ep_share| Ok(NetworkEstimator { ep_share, ..build(config)? }))
     }
 
     /// A noise variance relative to the channel power, kept within the trained range.
@@ -46,6 +46,8 @@ struct NetworkEstimator {
     gain: f32,
     /// The noise variance that the network is told.
     told_noise: f32,
+    /// The share of EP's correction that is applied, so that one pass of the network serves both methods.
+    ep_share: f32,
 }
 
 impl NetworkEstimator {
@@ -67,6 +69,7 @@ impl NetworkEstimator {
             weights: Weights::new(network)?,
             gain,
             told_noise: network.told_noise(noise),
+            ep_share: 1.0,
         })
     }
 }
@@ -110,7 +113,8 @@ impl Estimator for NetworkEstimator {
             inputs: Buffer::zeros(BATCH * features.len()),
             forward: Forward::new(&self.weights, features.len()),
             features,
-            inference: AdaptiveInference::new(&self.link, self.geometry),
+            inference: AdaptiveInference::new(&self.link, self.geometry)
+                .with_ep_share(self.ep_share),
             dft: Dft::new(grid),
             spectrum: vec![0.0; grid.antennas()],
             lags: vec![Complex64::ZERO; grid.antennas()],

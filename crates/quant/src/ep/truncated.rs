@@ -45,37 +45,43 @@ impl Cells {
         for (run, (low, high)) in runs.enumerate() {
             let (block, low, high) =
                 (&observation[run / 2 * antennas..], &mut low[..antennas], &mut high[..antennas]);
-            let cells = low.iter_mut().zip(high).zip(block);
-            let cells = cells.map(|(cell, r)| (cell, if run % 2 == 0 { r.re } else { r.im }));
             let (edges, boundaries) = (&self.edges[..], &self.boundaries[..]);
             simd::run(
                 #[inline(always)]
-                || match boundaries.len() {
-                    1 => find::<1>(cells, edges, boundaries),
-                    3 => find::<3>(cells, edges, boundaries),
-                    7 => find::<7>(cells, edges, boundaries),
-                    _ => cells.for_each(|((low, high), x)| {
-                        let cell = boundaries.partition_point(|&boundary| boundary < x);
-                        (*low, *high) = (edges[cell], edges[cell + 1]);
-                    }),
+                || {
+                    match run % 2 {
+                        0 => low.iter_mut().zip(block).for_each(|(to, r)| *to = r.re),
+                        _ => low.iter_mut().zip(block).for_each(|(to, r)| *to = r.im),
+                    }
+                    match boundaries.len() {
+                        1 => find::<1>(low, high, edges, boundaries),
+                        3 => find::<3>(low, high, edges, boundaries),
+                        7 => find::<7>(low, high, edges, boundaries),
+                        _ => low.iter_mut().zip(high).for_each(|(low, high)| {
+                            let cell = boundaries.partition_point(|boundary| boundary < low);
+                            (*low, *high) = (edges[cell], edges[cell + 1]);
+                        }),
+                    }
                 },
             );
         }
     }
 }
 
-/// Writes each value's two edges. With few `boundaries`, comparing with all of them is faster than a search, since it vectorises.
+/// Replaces each value in `low` by the lower edge of its cell, and writes the upper one. With few `boundaries`, comparing with all
+/// of them is faster than a search, since it vectorises.
 #[inline(always)]
-fn find<'a, const COUNT: usize>(
-    cells: impl Iterator<Item = ((&'a mut f32, &'a mut f32), f32)>,
-    edges: &[f32],
-    boundaries: &[f32],
-) {
-    let steps: [_; COUNT] = std::array::from_fn(|i| (boundaries[i], (edges[i + 1], edges[i + 2])));
+fn find<const COUNT: usize>(low: &mut [f32], high: &mut [f32], edges: &[f32], boundaries: &[f32]) {
+    let steps: [_; COUNT] = std::array::from_fn(|i| (boundaries[i], edges[i + 1], edges[i + 2]));
     let lowest = (edges[0], edges[1]);
-    for ((low, high), x) in cells {
-        (*low, *high) =
-            steps.iter().fold(lowest, |cell, &(from, next)| if from < x { next } else { cell });
+    for (low, high) in low.iter_mut().zip(high) {
+        let (value, (mut from, mut to)) = (*low, lowest);
+        for (boundary, next_from, next_to) in steps {
+            // As maxima of rising edges, the choices cannot become branches.
+            from = from.max(if boundary < value { next_from } else { -FAR });
+            to = to.max(if boundary < value { next_to } else { -FAR });
+        }
+        (*low, *high) = (from, to);
     }
 }
 

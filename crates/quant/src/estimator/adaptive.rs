@@ -6,6 +6,7 @@ use qchest_core::{
     internal::{Dft, check, linalg, narrow, simd, widen},
 };
 
+use super::rehearsal::blend;
 use crate::{
     Bussgang, Method,
     ep::{Ep, LowRank},
@@ -29,6 +30,9 @@ pub struct AdaptiveInference<'a> {
     /// Two vectors on the doubled grid.
     work: [Vec<Complex64>; 2],
     ep: Option<(Ep<'a>, LowRank)>,
+    /// EP's estimate, and how far the linear one moves towards it.
+    refined: Vec<Complex32>,
+    ep_share: f32,
 }
 
 impl<'a> AdaptiveInference<'a> {
@@ -57,6 +61,26 @@ impl<'a> AdaptiveInference<'a> {
             work: std::array::from_fn(|_| vec![Complex64::ZERO; array.doubled().antennas()]),
             ep: (link.config.method == Method::Ep)
                 .then(|| (Ep::new(link, antennas), LowRank::with_room(antennas))),
+            refined: vec![Complex32::ZERO; antennas],
+            ep_share: 1.0,
+        }
+    }
+
+    /// The same, but only this share of EP's correction is applied.
+    pub fn with_ep_share(self, ep_share: f32) -> Self {
+        Self { ep_share, ..self }
+    }
+
+    /// Moves a linear estimate towards EP's, if that has settled and given its variance as `refined`.
+    fn correct(
+        &self,
+        refined: Option<f32>,
+        estimate: &mut [Complex32],
+        variance: Option<&mut f32>,
+    ) {
+        if let Some(refined) = refined {
+            let variance = variance.map_or(&mut [][..], std::slice::from_mut);
+            blend((estimate, variance), (&self.refined, &[refined]), self.ep_share);
         }
     }
 
@@ -66,7 +90,7 @@ impl<'a> AdaptiveInference<'a> {
         spectrum: &[f64],
         observation: &[Complex32],
         estimate: &mut [Complex32],
-        variance: Option<&mut f32>,
+        mut variance: Option<&mut f32>,
     ) {
         self.circulant.set(spectrum);
         let bins = estimate.len();
@@ -96,11 +120,12 @@ impl<'a> AdaptiveInference<'a> {
                 self.link,
             );
             ep.observe(observation);
-            ep.refine(prior, estimate)
+            ep.refine(prior, &mut self.refined)
         });
-        if let Some(variance) = variance {
-            *variance = refined.unwrap_or_else(|| self.circulant.error_variance(spectrum) as f32);
+        if let Some(variance) = &mut variance {
+            **variance = self.circulant.error_variance(spectrum) as f32;
         }
+        self.correct(refined, estimate, variance);
     }
 
     /// Estimates under the Toeplitz covariance with these lags on the doubled grid. `white` is a
@@ -110,14 +135,15 @@ impl<'a> AdaptiveInference<'a> {
         (lags, white): (&[Complex64], f64),
         observation: &[Complex32],
         estimate: &mut [Complex32],
-        variance: Option<&mut f32>,
+        mut variance: Option<&mut f32>,
     ) -> Result<()> {
         let refined = self.ep.as_mut().and_then(|(ep, prior)| {
             prior.set_stationary((self.array, self.array.doubled()), lags, white, self.link);
             ep.observe(observation);
-            ep.refine(prior, estimate)
+            ep.refine(prior, &mut self.refined)
         });
-        if let Some(refined) = refined {
+        if let Some(refined) = refined.filter(|_| self.ep_share == 1.0) {
+            estimate.copy_from_slice(&self.refined);
             if let Some(variance) = variance {
                 *variance = refined;
             }
@@ -125,10 +151,11 @@ impl<'a> AdaptiveInference<'a> {
         }
         self.law.set_variances(self.link.receiver.input_variances(lags[0].re));
         let single_line = self.link.pilots() == 1 && self.array.is_linear();
-        if single_line && variance.is_none() && self.by_levinson(lags, observation, estimate) {
-            return Ok(());
+        if !(single_line && variance.is_none() && self.by_levinson(lags, observation, estimate)) {
+            self.by_cholesky(lags, observation, estimate, variance.as_deref_mut())?;
         }
-        self.by_cholesky(lags, observation, estimate, variance)
+        self.correct(refined, estimate, variance);
+        Ok(())
     }
 
     /// The linear estimate for one pilot on a line, where C_r is Toeplitz. Returns whether it

@@ -108,6 +108,18 @@ impl Prepared {
     pub fn ep_share(&self) -> f32 {
         self.ep_share
     }
+
+    /// If only a share of EP's correction is applied, has `build` make one estimator for that share. The two methods can then
+    /// have work in common.
+    #[doc(hidden)]
+    pub fn joined<E: Estimator + 'static>(self, build: impl Fn(f32) -> Result<E>) -> Result<Self> {
+        match self.ladder[..] {
+            [_, _] if self.ep_share > 0.0 => {
+                Ok(Self { ladder: vec![(Box::new(build(self.ep_share)?), 1.0)], ..self })
+            }
+            _ => Ok(self),
+        }
+    }
 }
 
 impl Rehearsal {
