@@ -21,7 +21,7 @@ const LEAST_SHARE: f64 = 1e-4;
 /// The covariance along the band changes every so many subcarriers.
 const BLOCK: usize = 6;
 /// The weights of the blocks around each: a Gaussian with a deviation of one block.
-const SMOOTHING: [f64; 5] = [0.135, 0.607, 1.0, 0.607, 0.135];
+const SMOOTHING: [f32; 5] = [0.135, 0.607, 1.0, 0.607, 0.135];
 /// Smoothed so, about one block in so many is independent.
 const BLOCKS_PER_LOOK: f64 = 3.5;
 /// No place or direction counts more than so many times the mean. The messages would swing where one counts far more.
@@ -138,7 +138,7 @@ impl Noise {
         // The rows go block by block.
         let mut ends = vec![0; places + 1];
         blocks().for_each(|block| ends[block - first + 1] += 1);
-        let counts: Vec<f64> = ends[1..].iter().map(|&count| count as f64).collect();
+        let counts: Vec<f32> = ends[1..].iter().map(|&count| count as f32).collect();
         (0..places).for_each(|place| ends[place + 1] += ends[place]);
         let mut order = vec![0; subcarriers.len()];
         for (row, block) in blocks().enumerate() {
@@ -149,36 +149,21 @@ impl Noise {
         residuals
             .pick(&order)
             .for_each_scatter(ends[..places].iter().copied(), |own| sums.extend_from_slice(own));
-        let (mut gaps, mut chance) = (bytemuck::zeroed_vec(sums.len()), f64::MIN_POSITIVE);
-        for (block, gap) in gaps.chunks_exact_mut(size).enumerate() {
-            let near = || {
-                let all = SMOOTHING.iter().enumerate();
-                all.filter_map(move |(at, weight)| {
-                    Some((
-                        (block + at)
-                            .checked_sub(SMOOTHING.len() / 2)
-                            .filter(|&near| near < places)?,
-                        weight,
-                    ))
-                })
-            };
-            let [total, squares] = [1, 2].map(|power| {
-                near().map(|(near, weight)| weight.powi(power) * counts[near]).sum::<f64>()
-            });
-            if total > 0.0 {
-                for (near, weight) in near() {
-                    simd::add_turned(
-                        gap,
-                        ((weight * scale / total) as f32).into(),
-                        &sums[near * size..][..size],
-                    );
-                }
-                let trace: f32 = gap.iter().step_by(antennas + 1).map(|entry| entry.re).sum();
-                chance += f64::from(trace).powi(2) * squares / (total * total) * count / spare;
-                gap.iter_mut().step_by(antennas + 1).for_each(|entry| *entry -= 1.0);
+        let mut gaps = smoothed(bytemuck::cast_slice(&sums), 2 * size, SMOOTHING);
+        let gaps: &mut [Complex32] = bytemuck::cast_slice_mut(&mut gaps);
+        let totals = smoothed(&counts, 1, SMOOTHING);
+        let squares = smoothed(&counts, 1, SMOOTHING.map(|weight| weight * weight));
+        let mut chance = f64::MIN_POSITIVE;
+        for (gap, (total, squares)) in gaps.chunks_exact_mut(size).zip(totals.iter().zip(squares)) {
+            if *total > 0.0 {
+                let factor = scale as f32 / total;
+                gap.iter_mut().for_each(|entry| *entry *= factor);
+                let trace: f32 = (0..antennas).map(|n| gap[n * (antennas + 1)].re).sum();
+                chance += f64::from((trace / total).powi(2) * squares) * count / spare;
+                (0..antennas).for_each(|n| gap[n * (antennas + 1)].re -= 1.0);
             }
         }
-        let change = row_power(&gaps) * gaps.len() as f64;
+        let change = row_power(gaps) * gaps.len() as f64;
         let entries = size as f64 * (places as f64 / BLOCKS_PER_LOOK).max(1.0);
         let share = believed(entries * change / chance, entries);
         if share * share * change > LEAST_CHANGE * (antennas * places) as f64 {
@@ -292,24 +277,35 @@ impl Noise {
         let weight = |variance: f64| scale / variance.max(least);
         let noise = mean(&|variance| weight(variance).powi(2) * variance) as f32 - doubt;
 
-        let weights: Vec<Table> = own
-            .iter()
-            .map(|local| Table::of(&mapped(local, |value| weight(value + f64::from(doubt)))))
-            .collect();
-        let mut gap = vec![Complex32::ZERO; gaps.columns()];
-        for (row, block) in blocks().enumerate() {
-            gap.copy_from_slice(gaps.row(row));
-            for (n, out) in gaps.row_mut(row).iter_mut().enumerate() {
-                *out = weights[block - first]
-                    .row(n)
-                    .iter()
-                    .zip(&gap)
-                    .map(|(weight, x)| weight * x)
-                    .sum();
-            }
+        let transposed = |local: &Eigen| {
+            let (mut vectors, weight) =
+                (Table::of(&local.vectors), |value| weight(value + f64::from(doubt)) as f32);
+            let right = vectors.transposed().factor();
+            vectors.weigh(&Vec::from_iter(local.values.iter().map(weight)));
+            vectors.conjugated().times(&right).factor()
+        };
+        let (weights, given, mut start) =
+            (Vec::from_iter(own.iter().map(transposed)), gaps.clone(), 0);
+        for run in Vec::from_iter(blocks()).chunk_by(|a, b| a == b) {
+            gaps.set_product_on(start..start + run.len(), &given, &weights[run[0] - first]);
+            start += run.len();
         }
         noise.max(LEAST_SHARE as f32)
     }
+}
+
+/// Each block of this `size` as the sum of those around it, with these `weights`.
+fn smoothed<const REACH: usize>(blocks: &[f32], size: usize, weights: [f32; REACH]) -> Vec<f32> {
+    let mut sums = vec![0.0; blocks.len()];
+    for (at, weight) in weights.into_iter().enumerate() {
+        let skipped = (at.abs_diff(REACH / 2) * size).min(blocks.len());
+        let [to, from] = if at < REACH / 2 { [skipped, 0] } else { [0, skipped] };
+        simd::run(
+            #[inline(always)]
+            || simd::add_scaled(&mut sums[to..], weight, &blocks[from..]),
+        );
+    }
+    sums
 }
 
 /// The Hermitian matrix with a function of these eigenvalues.
@@ -368,6 +364,27 @@ mod tests {
         let subcarriers: Vec<usize> = (0..1200).map(|m| m % 600).collect();
         Noise::of_residuals(residuals.dot(&residuals) / 4800.0, &residuals, &subcarriers, 1200.0)
             .unwrap()
+    }
+
+    /// With little colour no weight is capped, and each is the inverse of its block's covariance, but for one factor.
+    #[test]
+    fn gaps_are_weighed_by_their_own_block() {
+        let local = |block: usize| {
+            let turn =
+                |i: usize, j: usize| Complex64::cis((block * 3 + 1) as f64 * (i as f64 - j as f64));
+            linalg::hermitian(5, turn).scaled(0.2).shifted(1.0)
+        };
+        let along_band = (0..3).map(|block| Eigen::new(&local(block)).unwrap()).collect();
+        let subcarriers = [0, 2, 5, 6, 13, 17, 1, 7, 8];
+        let given = Table::from_fn(9, 5, |m, n| Complex32::cis((m * m + n * m + n) as f32));
+        let mut gaps = given.clone();
+        Noise { along_band, ..Noise::white(1.0) }.weigh(&mut gaps, &subcarriers, 0.0);
+        // The eigenvalues are 2, 1, 1, 1 and 1, and the weights have a mean of one.
+        for (m, f) in subcarriers.into_iter().enumerate() {
+            let weighed = Matrix::from_fn(5, 1, |n, _| 0.9 * widen(gaps.row(m)[n]));
+            let undone = linalg::product(&local(f / BLOCK), &weighed);
+            assert!((0..5).all(|n| (narrow(undone[(n, 0)]) - given.row(m)[n]).norm() < 1e-5));
+        }
     }
 
     #[test]

@@ -3,11 +3,17 @@
 //! Reflections make the matrix tridiagonal, and shifted QR steps then make it diagonal (Golub and Van Loan, Matrix Computations,
 //! section 8.3). [`Eigen`](super::linalg::Eigen) takes three times as long at these sizes, and is the reference.
 
+use pulp::{Simd, WithSimd};
+
 use super::{Table, narrow, simd, widen};
 use crate::{Complex32, Complex64, Result};
 
 /// An eigenvalue takes one or two steps. So many for each mean that they do not converge.
 const MOST_STEPS_EACH: usize = 30;
+// The rows of the vectors that a pass takes and gives.
+const U: usize = 0;
+const W: usize = 1;
+const PRODUCT: usize = 2;
 
 /// The unitary U for which U·A·Uᴴ is diagonal, in no particular order.
 ///
@@ -33,20 +39,22 @@ struct Tridiagonal {
 impl Tridiagonal {
     fn new(mut matrix: Table) -> Self {
         let size = matrix.rows();
-        let (mut normals, mut pair) = (Table::zeros(size, size), Table::zeros(2, size));
+        // Each pass over a matrix ends one reflection and starts the next.
+        let (mut normals, mut vectors) = (Table::zeros(size, size), Table::zeros(3, size));
         let mut couplings = Vec::with_capacity(size);
-        for first in 1..size {
-            let normal = &mut normals.row_mut(first)[first..];
-            couplings.push(reflect(&matrix.row(first - 1)[first..], normal));
+        for first in 1..=size {
             // With p = u·A and w = p − ½(p·uᴴ)u, reflecting on both sides gives A − uᴴw − wᴴu.
-            let u = normals.row(first);
-            set_product(&mut pair, u, &matrix, first);
-            let half = 0.5 * simd::dot(bytemuck::cast_slice(pair.row(0)), bytemuck::cast_slice(u));
-            simd::add_turned(pair.row_mut(0), (-half).into(), u);
-            pair.row_mut(1).copy_from_slice(u);
-            let w = pair.row(0);
-            let terms = (first..size).flat_map(|i| [(i, 0, -u[i].conj()), (i, 1, -w[i].conj())]);
-            matrix.add_rows_from(first, &pair, terms);
+            let (u, w, row) = (vectors.row(U), vectors.row(W), matrix.row_mut(first - 1));
+            simd::add_turned(row, -u[first - 1].conj(), w);
+            simd::add_turned(row, -w[first - 1].conj(), u);
+            if first < size {
+                couplings.push(reflect(&row[first..], &mut normals.row_mut(first)[first..]));
+                let u = normals.row(first);
+                pass(&mut matrix, first, [[U, W], [W, U]], u, &mut vectors);
+                let parts = [vectors.row(W), u].map(bytemuck::cast_slice);
+                let half = 0.5 * simd::dot(parts[0], parts[1]);
+                simd::add_turned(vectors.row_mut(W), (-half).into(), u);
+            }
         }
 
         // Turning each dimension makes the couplings real.
@@ -55,10 +63,9 @@ impl Tridiagonal {
             adjoint.row_mut(k)[k] = narrow(turn);
             turn *= couplings.get(k).map_or(Complex64::ONE, |&coupling| phase(coupling).conj());
         }
-        for first in (1..size).rev() {
-            let u = normals.row(first);
-            set_product(&mut pair, u, &adjoint, first);
-            adjoint.add_rows_from(first, &pair, (first..size).map(|i| (i, 0, -u[i].conj())));
+        vectors = Table::zeros(3, size);
+        for first in (0..size).rev() {
+            pass(&mut adjoint, first, [[U, W]], normals.row(first), &mut vectors);
         }
         Self {
             diagonal: (0..size).map(|k| matrix.row(k)[k].re.into()).collect(),
@@ -90,6 +97,7 @@ impl Tridiagonal {
     #[inline(always)]
     fn step(&mut self, first: usize, last: usize) {
         let Self { diagonal, beside, basis } = self;
+        let (basis, stride) = basis.parts_mut();
         let (half_gap, square) =
             (0.5 * (diagonal[last - 1] - diagonal[last]), beside[last - 1].powi(2));
         let root = (half_gap * half_gap + square).sqrt().copysign(half_gap);
@@ -112,7 +120,11 @@ impl Tridiagonal {
                 bulge = sin * beside[k + 1];
                 beside[k + 1] *= cos;
             }
-            basis.rotate_rows(k, [cos as f32, sin as f32]);
+            let (upper, lower) = basis[k * stride..].split_at_mut(stride);
+            let [cos, sin] = [cos as f32, sin as f32];
+            for (x, y) in upper.iter_mut().zip(lower) {
+                (*x, *y) = (cos * *x + sin * *y, cos * *y - sin * *x);
+            }
         }
     }
 }
@@ -134,10 +146,77 @@ fn phase(value: Complex64) -> Complex64 {
     if value == Complex64::ZERO { Complex64::ONE } else { value / value.norm_sqr().sqrt() }
 }
 
-/// The first row of `out` ← `row`·`matrix`, where only the dimensions from the `first` on count.
-fn set_product(out: &mut Table, row: &[Complex32], matrix: &Table, first: usize) {
-    out.row_mut(0).fill(Complex32::ZERO);
-    out.add_rows_from(first, matrix, (first..row.len()).map(|i| (0, i, row[i])));
+/// Takes aᴴb from a matrix, for the rows [a, b] of the `vectors` in each of the `terms`. Then the row [`U`] becomes the `next`
+/// normal, and [`W`] that times the matrix. Only the dimensions from the `first` on count.
+fn pass<const TERMS: usize>(
+    matrix: &mut Table,
+    first: usize,
+    terms: [[usize; 2]; TERMS],
+    next: &[Complex32],
+    vectors: &mut Table,
+) {
+    let ((matrix, stride), (all, _)) = (matrix.parts_mut(), vectors.parts_mut());
+    let (known, product) = all.split_at_mut(PRODUCT * stride);
+    let terms = terms.map(|term| term.map(|row| &known[row * stride..][..stride]));
+    simd::instruction_set_for(stride).dispatch(Pass { matrix, first, terms, next, product });
+    all.copy_within(PRODUCT * stride.., W * stride);
+    vectors.row_mut(U).copy_from_slice(next);
+}
+
+struct Pass<'a, const TERMS: usize> {
+    matrix: &'a mut [f32],
+    first: usize,
+    terms: [[&'a [f32]; 2]; TERMS],
+    next: &'a [Complex32],
+    product: &'a mut [f32],
+}
+
+impl<const TERMS: usize> WithSimd for Pass<'_, TERMS> {
+    type Output = ();
+
+    /// It goes down one vector of columns at a time, so that all else stays in registers.
+    #[inline(always)]
+    fn with_simd<S: Simd>(self, simd: S) {
+        let Self { matrix, first, terms, next, product } = self;
+        let matrix = S::as_mut_simd_c32s(bytemuck::cast_slice_mut(matrix)).0;
+        let product = S::as_mut_simd_c32s(bytemuck::cast_slice_mut(product)).0;
+        let (width, size, i) = (product.len(), next.len(), simd.splat_c32s(Complex32::I));
+        let zero = simd.splat_c32s(Complex32::ZERO);
+        let mut lefts = [&next[..0]; TERMS];
+        for (left, [a, _]) in lefts.iter_mut().zip(terms) {
+            *left = &bytemuck::cast_slice(a)[..size];
+        }
+        for column in first / S::C32_LANES..width {
+            // −a*·b = Re a·(−b) + Im a·(i·b).
+            let mut rights = [[zero; 2]; TERMS];
+            for (right, [_, b]) in rights.iter_mut().zip(terms) {
+                let b = S::as_simd_c32s(bytemuck::cast_slice(b)).0[column];
+                *right = [simd.neg_c32s(b), simd.mul_e_c32s(i, b)];
+            }
+            let [mut of_re, mut of_im] = [zero; 2];
+            for row in first..size {
+                let mut entry = matrix[row * width + column];
+                for (left, right) in lefts.iter().zip(rights) {
+                    entry = scaled_plus(simd, left[row].re, right[0], entry);
+                    entry = scaled_plus(simd, left[row].im, right[1], entry);
+                }
+                matrix[row * width + column] = entry;
+                of_re = scaled_plus(simd, next[row].re, entry, of_re);
+                of_im = scaled_plus(simd, next[row].im, entry, of_im);
+            }
+            product[column] = simd.mul_add_e_c32s(i, of_im, of_re);
+        }
+    }
+}
+
+/// factor·x + y.
+#[inline(always)]
+fn scaled_plus<S: Simd>(simd: S, factor: f32, x: S::c32s, y: S::c32s) -> S::c32s {
+    if S::F32_LANES == 1 {
+        return simd.mul_add_e_c32s(simd.splat_c32s(factor.into()), x, y);
+    }
+    let [x, y] = [bytemuck::cast(x), bytemuck::cast(y)];
+    bytemuck::cast(simd.mul_add_e_f32s(simd.splat_f32s(factor), x, y))
 }
 
 #[cfg(test)]

@@ -32,6 +32,6 @@ pub use recent::Recent;
 pub use scalar::{narrow, row_power, widen, write_turns};
 pub use scatter::Scatter;
 pub use table::{Factor, Table};
-pub use transpose::transpose;
+pub use transpose::{transpose, transpose_reals};
 
 pub use crate::{estimator::TILE, progress::Quiet};

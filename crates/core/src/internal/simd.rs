@@ -129,7 +129,35 @@ pub fn add_turned(y: &mut [Complex32], factor: Complex32, x: &[Complex32]) {
     instruction_set().dispatch(Job(y, factor, x));
 }
 
-/// The same on whole vectors. The factor is spread as an integer: joining two floats stalls for longer than a short row takes.
+/// y ← Σ factor·x over some `terms`, in one pass over y.
+pub fn write_sum(y: &mut [Complex32], terms: &[(Complex32, &[Complex32])]) {
+    /// So many vectors are summed side by side.
+    const AT_ONCE: usize = 8;
+    struct Job<'a>(&'a mut [Complex32], &'a [(Complex32, &'a [Complex32])]);
+    impl WithSimd for Job<'_> {
+        type Output = ();
+
+        #[inline(always)]
+        fn with_simd<S: Simd>(self, simd: S) {
+            let (Self(y, terms), step) = (self, AT_ONCE * S::C32_LANES);
+            let (whole, rest) = y.split_at_mut(y.len() / step * step);
+            for (index, y) in whole.chunks_exact_mut(step).enumerate() {
+                let mut sums = [simd.splat_c32s(Complex32::ZERO); AT_ONCE];
+                for &(factor, x) in terms {
+                    let x = S::as_simd_c32s(&x[index * step..][..step]).0;
+                    add_turned_vectors(simd, &mut sums, factor, x);
+                }
+                y.copy_from_slice(bytemuck::cast_slice(&sums));
+            }
+            for (at, y) in (whole.len()..).zip(rest) {
+                *y = terms.iter().map(|(factor, x)| factor * x[at]).sum();
+            }
+        }
+    }
+    instruction_set().dispatch(Job(y, terms));
+}
+
+/// [`add_turned`] on whole vectors. The factor is spread as an integer: joining two floats stalls for longer than a short row takes.
 #[inline(always)]
 pub(super) fn add_turned_vectors<S: Simd>(
     simd: S,
@@ -310,6 +338,17 @@ mod tests {
             assert!((f64::from(exp(x)) / exact - 1.0).abs() < 3e-7, "exp {x}");
             let error = f64::from(ln(exact as f32)) - f64::from(exact as f32).ln();
             assert!(error.abs() < 2e-7 * f64::from(x.abs()).max(1.0), "ln at {x}");
+        }
+    }
+
+    #[test]
+    fn a_sum_of_any_length_replaces_what_was_there() {
+        for length in [0, 3, 64, 157] {
+            let [a, b] = [1.0, -2.0]
+                .map(|im| Vec::from_iter((0..length).map(|re| Complex32::new(re as f32, im))));
+            let mut sum = vec![Complex32::from(f32::NAN); length];
+            write_sum(&mut sum, &[(Complex32::I, &a), (3.0.into(), &b)]);
+            assert!((0..length).all(|at| sum[at] == Complex32::I * a[at] + 3.0 * b[at]));
         }
     }
 

@@ -106,43 +106,29 @@ impl Table {
         other: &Self,
         terms: impl Iterator<Item = (usize, usize, Complex32)>,
     ) {
-        self.add_rows_from(0, other, terms);
-    }
-
-    /// The same, but the columns before the `first` may be left out.
-    pub(super) fn add_rows_from(
-        &mut self,
-        first: usize,
-        other: &Self,
-        terms: impl Iterator<Item = (usize, usize, Complex32)>,
-    ) {
-        struct Job<'a, T>(&'a mut Table, usize, &'a Table, T);
+        struct Job<'a, T>(&'a mut Table, &'a Table, T);
         impl<T: Iterator<Item = (usize, usize, Complex32)>> WithSimd for Job<'_, T> {
             type Output = ();
 
             #[inline(always)]
             fn with_simd<S: Simd>(self, simd: S) {
-                let Self(table, first, other, terms) = self;
-                let (skipped, vectors) = (first / S::C32_LANES, table.stride / 2 / S::C32_LANES);
+                let Self(table, other, terms) = self;
+                let vectors = table.stride / 2 / S::C32_LANES;
                 let to = S::as_mut_simd_c32s(bytemuck::cast_slice_mut(&mut table.values)).0;
                 let from = S::as_simd_c32s(bytemuck::cast_slice(&other.values)).0;
                 for (own, theirs, factor) in terms {
-                    let sums = &mut to[own * vectors..][skipped..vectors];
-                    let from = &from[theirs * vectors + skipped..];
-                    simd::add_turned_vectors(simd, sums, factor, from);
+                    let sums = &mut to[own * vectors..][..vectors];
+                    simd::add_turned_vectors(simd, sums, factor, &from[theirs * vectors..]);
                 }
             }
         }
-        simd::instruction_set_for(self.stride).dispatch(Job(self, first, other, terms));
+        simd::instruction_set_for(self.stride).dispatch(Job(self, other, terms));
     }
 
-    /// Turns the row of this `index` towards the next, and that one away from it.
+    /// Its rows with their padding, and the distance between them.
     #[inline(always)]
-    pub(super) fn rotate_rows(&mut self, index: usize, [cos, sin]: [f32; 2]) {
-        let (upper, lower) = self.values[index * self.stride..].split_at_mut(self.stride);
-        for (x, y) in upper.iter_mut().zip(lower) {
-            (*x, *y) = (cos * *x + sin * *y, cos * *y - sin * *x);
-        }
+    pub(super) fn parts_mut(&mut self) -> (&mut [f32], usize) {
+        (&mut self.values, self.stride)
     }
 
     /// The transpose.
@@ -293,6 +279,13 @@ impl Table {
     /// self ← left·right.
     pub fn set_product(&mut self, left: &Self, right: &Factor) {
         left.product(right).write(&mut self.values);
+    }
+
+    /// The same for some `rows` alone.
+    pub fn set_product_on(&mut self, rows: Range<usize>, left: &Self, right: &Factor) {
+        let lhs = Lhs::Rows(&left.values[rows.start * left.stride..], left.stride);
+        Product { rows: rows.len(), lhs, ..left.product(right) }
+            .write(&mut self.values[rows.start * self.stride..]);
     }
 
     fn product<'a>(&'a self, Factor(right): &'a Factor) -> Product<'a> {

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use qchest_core::{
     Complex32, Result,
-    internal::{LANES, Table, linalg::Eigen, transpose},
+    internal::{LANES, Table, linalg::Eigen, transpose_reals},
 };
 use rayon::prelude::*;
 
@@ -87,11 +87,12 @@ impl Interference {
         let antennas = turned.len();
         if !self.is_turned() {
             for (group, turned) in turned.chunks_mut(ANTENNAS_AT_ONCE).enumerate() {
-                let mut lines = [[Complex32::ZERO; LANES]; ANTENNAS_AT_ONCE];
-                let from = (&values[group * ANTENNAS_AT_ONCE..], antennas);
-                transpose(from, (lines.as_flattened_mut(), LANES), [band.len(), turned.len()]);
-                for (turned, line) in turned.iter_mut().zip(&lines) {
-                    *turned = Pairs::of(line);
+                let mut parts = [[[0.0; LANES]; 2]; ANTENNAS_AT_ONCE];
+                let from = bytemuck::cast_slice(&values[group * ANTENNAS_AT_ONCE..]);
+                let to = (bytemuck::cast_slice_mut(&mut parts), LANES);
+                transpose_reals((from, 2 * antennas), to, [band.len(), 2 * turned.len()]);
+                for (turned, [re, im]) in turned.iter_mut().zip(parts) {
+                    *turned = Pairs { re: Reals(re), im: Reals(im) };
                 }
             }
             return;
@@ -111,12 +112,23 @@ impl Interference {
 
     /// Adds to the (subcarriers, N) values of a tile what each `turned` antenna has.
     pub(super) fn add_back(&self, band: Range<usize>, turned: &[Pairs], values: &mut [Complex32]) {
-        let rows = values.chunks_exact_mut(turned.len()).take(band.len().min(LANES)).enumerate();
+        let antennas = turned.len();
         if !self.is_turned() {
-            return rows.for_each(|(lane, row)| {
-                row.iter_mut().zip(turned).for_each(|(value, own)| *value += own.get(lane))
-            });
+            for (group, turned) in turned.chunks(ANTENNAS_AT_ONCE).enumerate() {
+                let mut parts = [[[0.0; LANES]; 2]; ANTENNAS_AT_ONCE];
+                parts.iter_mut().zip(turned).for_each(|(to, from)| *to = [from.re.0, from.im.0]);
+                let mut rows = [[Complex32::ZERO; ANTENNAS_AT_ONCE]; LANES];
+                let to = (bytemuck::cast_slice_mut(&mut rows), 2 * ANTENNAS_AT_ONCE);
+                let from = (bytemuck::cast_slice(&parts), LANES);
+                transpose_reals(from, to, [2 * ANTENNAS_AT_ONCE, LANES]);
+                for (row, own) in values.chunks_exact_mut(antennas).zip(&rows[..band.len()]) {
+                    let row = row[group * ANTENNAS_AT_ONCE..].iter_mut();
+                    row.zip(own).for_each(|(value, own)| *value += own);
+                }
+            }
+            return;
         }
+        let rows = values.chunks_exact_mut(antennas).enumerate();
         for ((lane, row), directions) in rows.zip(self.directions(band)) {
             for (n, own) in turned.iter().enumerate() {
                 row.iter_mut()

@@ -72,16 +72,13 @@ impl Pairs {
     /// These values in the first lanes, and zeros in any others.
     #[inline(always)]
     pub(super) fn of(values: &[Complex32]) -> Self {
-        let mut pairs = Self::default();
-        match <&[Complex32; LANES]>::try_from(values) {
-            Ok(whole) => {
-                for (lane, &value) in whole.iter().enumerate() {
-                    pairs.set(lane, value);
-                }
-            }
-            Err(_) => values.iter().enumerate().for_each(|(lane, &value)| pairs.set(lane, value)),
-        }
-        pairs
+        let mut whole = [Complex32::ZERO; LANES];
+        let whole = values.as_array::<LANES>().unwrap_or_else(|| {
+            whole[..values.len()].copy_from_slice(values);
+            &whole
+        });
+        let part = |of: fn(Complex32) -> f32| Reals(std::array::from_fn(|lane| of(whole[lane])));
+        Self { re: part(|x| x.re), im: part(|x| x.im) }
     }
 
     #[inline(always)]

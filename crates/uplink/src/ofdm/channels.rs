@@ -270,6 +270,6 @@ fn add_floor(
 
 /// Writes the (subcarriers, N) sum of the pieces in symbol `s`.
 fn write_symbol(pieces: &[Piece], s: usize, channel: &mut [Complex32]) {
-    channel.fill(Complex32::ZERO);
-    pieces.iter().for_each(|piece| simd::add_turned(channel, piece.course[s], &piece.mean));
+    let terms = Vec::from_iter(pieces.iter().map(|piece| (piece.course[s], &piece.mean[..])));
+    simd::write_sum(channel, &terms);
 }
