@@ -144,6 +144,17 @@ def test_an_interrupted_fit_resumes(channels, tmp_path):
     assert np.array_equal(resumed.covariances, qchest.fit(array, components=8).covariances)
 
 
+def test_each_chunk_of_several_files_is_loaded_by_the_task_that_uses_it(tmp_path, channels, receiver):
+    paths = [tmp_path / f"{index}.npy" for index in range(3)]
+    for path, part in zip(paths, np.split(channels[:1000], [450, 500]), strict=True):
+        np.save(path, part)
+    array = qchest.read(paths, chunks=200)
+    assert array.chunks[0] == (200, 200, 50, 50, 200, 200, 100)
+    np.testing.assert_array_equal(array.compute(), channels[:1000])
+    tasks = receiver.observe(array).to_delayed().ravel()[0].dask
+    assert sum(isinstance(key, tuple) for key in tasks) == array.npartitions
+
+
 def test_more_data_than_the_workers_can_hold(client, tmp_path, score):
     np.save(tmp_path / "h.npy", qchest.generate(100_000, array=16))
     array = qchest.read([tmp_path / "h.npy"] * 190, chunks=100_000)

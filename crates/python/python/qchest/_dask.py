@@ -9,7 +9,7 @@ import itertools
 import math
 import operator
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import dask.array
@@ -86,17 +86,16 @@ def _made_chunk(shared: _Box, block_info: Any) -> Any:
         return function(*arguments, *block_info[None]["array-location"][0])
 
 
-def make_rows(function: Callable[..., Rows], count: int, width: int, chunk: int, *arguments: object) -> Any:
-    """The array whose chunks are ``function(*arguments, first, end)``."""
-    if operator.index(chunk) < 1 or operator.index(count) < 0:
-        raise ValueError(f"{count} rows cannot be cut into chunks of {chunk}")
-    chunks = dask.array.core.normalize_chunks((chunk, width), (count, width))
-    task = functools.partial(_made_chunk, _Box((function, *arguments)))
-    return dask.array.map_blocks(task, name=_name("load"), chunks=chunks, meta=_META)
+def make_rows(function: Callable[..., Rows], counts: Sequence[int], width: int, chunk: int, *arguments: object) -> Any:
+    """The array whose chunks are ``function(*arguments, first, end)``. It has parts of these ``counts`` of rows.
 
-
-def concatenate(arrays: list[Any]) -> Any:
-    return dask.array.concatenate(arrays)
+    No chunk spans two parts. Concatenating those would make loading a task apart, whose chunks may then move.
+    """
+    if operator.index(chunk) < 1 or min(map(operator.index, counts)) < 0:
+        raise ValueError(f"{sum(counts)} rows cannot be cut into chunks of {chunk}")
+    sizes = tuple(min(chunk, count - first) for count in counts for first in range(0, count, chunk))
+    shared, chunks = _shared(function, *arguments), (sizes or (0,), (width,))
+    return dask.array.map_blocks(_made_chunk, shared, name=_name("load"), chunks=chunks, meta=_META)
 
 
 def reduce(function: Callable[..., Any], merge: Callable[[list[Any]], Any], array: Any, *arguments: object) -> Any:

@@ -1,5 +1,7 @@
 """Array files."""
 
+import bisect
+import itertools
 import os
 from collections.abc import Sequence
 from typing import Any
@@ -83,18 +85,20 @@ def read(
     advise(messages)
     # The first file settles the antennas for the others.
     options["array"] = array or width // (subcarriers or pilots)
-    pieces = [
-        _dask.make_rows(_read_rows, count, width, chunks, os.path.abspath(file), options) for file, count in files
-    ]
-    return _by_subcarrier(_dask.concatenate(pieces), subcarriers)
+    paths, counts = [os.path.abspath(file) for file, _ in files], [count for _, count in files]
+    starts = list(itertools.accumulate(counts, initial=0))
+    return _by_subcarrier(_dask.make_rows(_read_rows, counts, width, chunks, paths, starts, options), subcarriers)
 
 
 def _by_subcarrier(rows: Any, subcarriers: int | None) -> Result:
     return rows if subcarriers is None else rows.reshape(rows.shape[0], subcarriers, rows.shape[1] // subcarriers)
 
 
-def _read_rows(path: str, options: dict[str, Any], first: int, end: int) -> Rows:
-    rows, _ = _native.read([path], options | {"rows": (first, end)}, None)
+def _read_rows(paths: list[str], starts: list[int], options: dict[str, Any], first: int, end: int) -> Rows:
+    """Rows of the whole set that lie in one of its files, which have these ``starts``."""
+    index = bisect.bisect(starts, first, hi=len(paths)) - 1
+    path, start = paths[index], starts[index]
+    rows, _ = _native.read([path], options | {"rows": (first - start, end - start)}, None)
     if len(rows) != end - first:
         raise ValueError(f"{path} has changed since it was opened")
     return rows

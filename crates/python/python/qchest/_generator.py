@@ -77,7 +77,8 @@ class Generator:
             return unflatten(self._draw(seed, 0, count), (count,), shape)
         from . import _dask
 
-        return unflatten(_dask.make_rows(Generator._draw, count, math.prod(shape), chunks, self, seed), (count,), shape)
+        rows = _dask.make_rows(Generator._draw, [count], math.prod(shape), chunks, self, seed)
+        return unflatten(rows, (count,), shape)
 
     def _draw(self, seed: int, first: int, end: int) -> Rows:
         with Bar("generating") as bar:
