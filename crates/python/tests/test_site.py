@@ -112,6 +112,23 @@ def test_it_is_behind_neither_the_lmmse_nor_the_built_in_model(training, h):
     assert "the Kronecker LMMSE and the built-in model" in model.describe()["held-out score"]
 
 
+@pytest.mark.parametrize("used", [np.r_[8:41:10], np.r_[3:48:8], np.r_[8:20:4]], ids=len)
+@pytest.mark.parametrize("snr_db", [10, 30])
+def test_a_handful_of_pilots_leaves_it_level_with_the_lmmse(tidy, used, snr_db):
+    h, between = rays(100, 1), np.s_[:, used[0] : used[-1] + 1]
+    station = qchest.Station(np.inf, snr_db, pilot_grid=qpsk(0, 1, 1, F) * np.isin(np.arange(F), used))
+    both = station.prepare(tidy, check=False), station.baseline("scov", tidy)
+    ours, lmmse = (qchest.nmse(h[between], each.estimate(station.observe(h))[between]) for each in both)
+    assert ours < lmmse + 1
+
+
+def test_its_variances_hold_beside_a_noisy_antenna(tidy):
+    h, noise, pilots = rays(100, 1), NOISE * np.array([30, 1, 1, 1]), qpsk(0, 1, 1, F)
+    y = (h + np.sqrt(noise) * normal(3, *h.shape))[:, None] * pilots[0, ..., None]
+    found = qchest.receive(y, pilots, model=tidy, noise_variance=noise)
+    assert abs(10 * np.log10(found.variances.mean() / np.mean(abs(found.channels[:, 0, 0] - h) ** 2))) < 2
+
+
 def test_users_unlike_the_sites_lose_little(tidy):
     h = rays(100, 1, late=15)
     assert score(tidy, h) < score(None, h, array=4) + 0.5

@@ -30,20 +30,26 @@ pub struct Posterior {
 }
 
 impl Posterior {
-    /// From the (N, C) inner `products` of the dictionary with rows in white `noise`, for (N, A) `directions` and an (A, C)
-    /// `spectrum`.
+    /// From the (N, C) inner `products` of the dictionary with rows in white `noise`, for (N, A) `directions` of any norms and
+    /// an (A, C) `spectrum`.
     pub fn new(
         dictionary: &Dictionary,
         (products, noise): (&Table, f32),
         (directions, spectrum): (&Table, &[f32]),
         precision: Precision,
     ) -> Result<Self> {
-        let by_direction = || spectrum.chunks_exact(dictionary.size());
+        // The solver's directions have a norm of one, so their gains go into the spectrum.
+        let gain = |a: usize| directions.column(a).map(|x| x.norm_sqr()).sum();
+        let gains: Vec<f32> = (0..directions.columns()).map(gain).collect();
+        let by_direction = || spectrum.chunks_exact(dictionary.size()).zip(&gains);
+        let mut directions = directions.clone();
+        directions.weigh(&Vec::from_iter(
+            gains.iter().map(|gain| gain.max(f32::MIN_POSITIVE).sqrt().recip()),
+        ));
         let (mut energies, mut snrs) =
             (vec![0.0; dictionary.size()], vec![0.0f64; dictionary.size()]);
-        for (a, cells) in by_direction().enumerate() {
-            let gain: f32 = (0..directions.rows()).map(|n| directions.row(n)[a].norm_sqr()).sum();
-            simd::add_scaled(&mut energies, 1.0, cells);
+        for (cells, &gain) in by_direction() {
+            simd::add_scaled(&mut energies, gain, cells);
             snrs.iter_mut()
                 .zip(cells)
                 .for_each(|(sum, cell)| *sum += f64::from(gain * cell).powi(2));
@@ -62,9 +68,10 @@ impl Posterior {
             / (2.0 * oversampling as f32);
         let subspace = Subspace::new(dictionary, &snrs, least_snr(&snrs, freedom, precision));
 
-        let kept =
-            by_direction().flat_map(|cells| subspace.columns().iter().map(|&column| cells[column]));
-        let mut solver = Solver::new(directions, subspace.responses(), kept.collect(), noise)?;
+        let kept = by_direction().flat_map(|(cells, gain)| {
+            subspace.columns().iter().map(move |&column| gain * cells[column])
+        });
+        let mut solver = Solver::new(&directions, subspace.responses(), kept.collect(), noise)?;
         let seen = subspace.coordinates(products);
         let (fitted, paths) = solver.fit(&seen, precision);
         Ok(Self {
@@ -142,7 +149,9 @@ mod tests {
     #[test]
     fn it_equals_the_dense_wiener_filter() {
         let mut rng = random::rng(Seed::new(0));
-        let (directions, noise) = (directions("2x2".parse().unwrap()), 0.05);
+        let (mut directions, noise) = (directions("2x2".parse().unwrap()), 0.05);
+        // As a site's have behind a whitening.
+        directions.weigh(&Vec::from_iter((0..16).map(|a| [1.0, 1.6, 1.3][a % 3])));
         let subcarriers = Vec::from_iter((3..LENGTH).filter(|f| f % 5 != 1));
         let (antennas, rows, columns) = (directions.rows(), subcarriers.len(), 2 * COUNT);
         let scale = (rows as f32).sqrt().recip();

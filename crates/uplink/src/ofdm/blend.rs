@@ -26,6 +26,12 @@ use crate::setting::Setting;
 const SHARE_ERRORS: f32 = 1.5;
 /// A network's degrees of freedom are known to about this share.
 const FREEDOM_UNCERTAINTY: f32 = 0.15;
+/// The usual share holds for pilots on at least so many subcarriers of a window.
+const LEAST_PILOTS_FOR_PATHS: usize = 8;
+/// On fewer, the LMMSE has a least share. These points give it by the part of the pilots' dimensions that the LMMSE takes up.
+const SHARE_BY_CROWDING: [[f32; 2]; 2] = [[0.4, 0.0], [0.75, 1.0]];
+/// A user is unlike the site's if the LMMSE leaves more of its pilots than so many times what is usual.
+const MOST_USUAL_RESIDUAL: f32 = 5.0;
 
 /// The estimates of one slot.
 pub(crate) struct Blend {
@@ -97,6 +103,7 @@ impl Blend {
         let Some(second) = &self.second else { return Ok(()) };
         let [(left, [freedom, of_paths]), (mut gap, [other_freedom, _])] =
             [&self.first, second].map(|each| each.residual(elements));
+        let least = second.least_share(gap.dot(&gap), other_freedom);
         let gain = left.dot(&left) - gap.dot(&gap) + 2.0 * (freedom - other_freedom);
         gap.combine(1.0, -1.0, &left);
         let distance = gap.dot(&gap).max(f32::MIN_POSITIVE);
@@ -109,7 +116,7 @@ impl Blend {
             .as_ref()
             .and_then(|site| interpolate(&site.linear_shares, 10.0 * second.snr().log10()))
             .unwrap_or(0.0);
-        self.share = usual.max(shown - error).min(shown + error).clamp(0.0, 1.0);
+        self.share = usual.max(shown - error).min(shown + error).clamp(least, 1.0);
         Ok(())
     }
 
@@ -207,6 +214,21 @@ impl Estimate {
             }
         }
         (all, [of_floors + of_paths, of_paths])
+    }
+
+    /// The least share of this estimate, which is the LMMSE's. It has `left` this energy of the pilots, and has this `freedom`.
+    ///
+    /// A network finds no paths in a few pilots that leave no dimension to spare, and it knows no delay beforehand. Both estimates
+    /// then fit the pilots, and only the site's holds between them, as long as the user is like the site's.
+    fn least_share(&self, left: f32, freedom: f32) -> f32 {
+        let all = || self.solutions.iter().flat_map(|solution| &solution.groups);
+        let few = all().filter(|found| found.rows.columns() < LEAST_PILOTS_FOR_PATHS);
+        let size: usize = all().map(|found| found.rows.rows() * found.rows.columns()).sum();
+        let crowding = few.map(|found| found.freedom()).sum::<f32>() / size.max(1) as f32;
+        let windows = self.inference.plan.windows.iter();
+        let elements: usize = windows.map(|own| own.elements.len() * own.prior.antennas()).sum();
+        let is_usual = left <= MOST_USUAL_RESIDUAL * (elements as f32 - freedom).max(1.0);
+        interpolate(&SHARE_BY_CROWDING, crowding).filter(|_| is_usual).unwrap_or(0.0)
     }
 
     /// That of a user's channel on a subcarrier, with the energy of its pilots spread over the band.
