@@ -224,6 +224,40 @@ def test_floors_and_white_channels_are_never_behind_least_squares(floor_db, nois
     assert error_db(h, qchest.receive(send(h, pilots, noise), pilots), noise) < db(noise / 2) + 0.3
 
 
+@pytest.mark.parametrize("antennas", [2, 8])
+@pytest.mark.parametrize("noise", [1e-2, 1e-3])
+def test_one_pilot_symbol_tells_rough_ripple_from_noise(antennas, noise):
+    h = channels(1, 64, antennas)[:, :, :1] * np.exp(0.15 * white(7, 64, 1))
+    pilots = pilots_for(h, "full", [0])
+    found = qchest.receive(send(h, pilots, noise), pilots)
+    error = db(np.abs(found.channels - h) ** 2)
+    assert error < min(db(noise) + 0.3, db(found.variances))
+    assert db(found.noise_variance) == pytest.approx(db(noise), abs=1)
+
+
+def test_sparse_pilots_that_show_no_path_leave_a_variance_of_the_order_of_the_input():
+    h = channels(1, 90, 1, slots=100)
+    pilots = pilots_for(h, "lte", (0, 4))
+    found = qchest.receive(send(h, pilots, 2), pilots, check=False)
+    assert np.sum(found.misfit > 0.5) > 5 and found.variances.mean(axis=(1, 2, 3)).max() < 50
+
+
+def test_a_weak_interferer_is_not_taken_for_ripple(plain):
+    h, other = plain[0][:, :1, :1], 0.1 * plain[0][:, 1, :1] * qpsk(5, SLOTS, 1, 240, 1)
+    pilots = pilots_for(h, "full", [0])
+    found = qchest.receive(send(h, pilots, 1e-3) + other, pilots, array=4)
+    assert error_db(h, found, 0.011) < db(0.011) - 10
+
+
+@pytest.mark.parametrize("bits", [2, 3])
+@pytest.mark.parametrize(("pattern", "symbols"), [("combs", (2, 11)), ("lte", (0, 4, 7, 11))])
+def test_variances_hold_behind_adcs_with_data_beside_the_pilots(pattern, symbols, bits):
+    h = channels(1)
+    pilots = pilots_for(h, pattern, symbols)
+    r = qchest.Quantizer.design(bits)(in_time(send(h, pilots)).astype(np.complex64))
+    assert error_db(h, qchest.receive(r, pilots, domain="time", bits=bits, array=4), None) < -18
+
+
 @pytest.mark.parametrize(("bits", "snr_db", "most"), [(1, 5, -10), (2, 10, -16.5), (4, 20, -26), (12, 20, -27.5)])
 def test_adcs_in_labels_or_codes(bits, snr_db, most):
     h = channels(1, 64, 16)[:, :, :1]

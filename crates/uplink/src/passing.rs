@@ -262,7 +262,8 @@ impl<'a> Row<'a> {
                 || self.adc.answer(&self.to_adc, 1.0),
             );
         }
-        let share = hidden_share(&self.adc, &self.to_adc, setting.antennas, expected);
+        let input = [expected, self.step.pilots_share()];
+        let share = hidden_share(&self.adc, &self.to_adc, setting.antennas, input);
         let users = setting.users();
         for (means, variances) in
             means.chunks(means.len() / users).zip(variances.chunks_mut(variances.len() / users))

@@ -434,6 +434,13 @@ impl Step for Slot<'_> {
         self.heeds_cells().then_some(self.expected_input)
     }
 
+    /// Behind signs all of it does, since the channel's scale then follows from the data's power too.
+    fn pilots_share(&self) -> f32 {
+        let shows_power = !self.setting.link.receiver.quantizer().keeps_only_signs();
+        let signal = self.explained.as_ref().filter(|_| shows_power);
+        signal.map_or(1.0, |(mean, _)| self.elements.pilots_share(mean))
+    }
+
     fn write(&self, means: &mut [Complex32], variances: &mut [f32]) {
         self.blend.iter().for_each(|blend| blend.write(self.pilots(), means, variances));
         let (subcarriers, antennas) = (self.grid.subcarriers(), self.setting.antennas);

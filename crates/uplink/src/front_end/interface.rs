@@ -136,6 +136,11 @@ pub trait Step {
         None
     }
 
+    /// The share of the signal that counts as pilots in that, by the priors' last answer.
+    fn pilots_share(&self) -> f32 {
+        1.0
+    }
+
     /// Writes the priors' answer, with its variances if there is room for them.
     fn write(&self, means: &mut [Complex32], variances: &mut [f32]);
 

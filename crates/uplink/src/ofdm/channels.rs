@@ -169,7 +169,13 @@ fn pieces<'a>(
                     (&mut mean, &mut errors),
                 );
             }
-            let mut error_factor = window.excess * solution.understatement / power;
+            // More noise adds at most what least squares has on a pilot, however little is known between the pilots.
+            let most =
+                window.excess * solution.noise * found.rows.columns() as f32 / stream.strength;
+            errors
+                .iter_mut()
+                .for_each(|error| *error = (*error * window.excess).min(*error + most));
+            let mut error_factor = solution.understatement / power;
             if let Some(shape) = &window.noise.shape {
                 mean = mean.times(&shape.colouring.transposed().factor());
                 let at_antennas =

@@ -36,6 +36,12 @@ impl Elements {
         }
     }
 
+    /// The share of a `signal` on these elements that lies on pilots.
+    pub(crate) fn pilots_share(&self, signal: &Table) -> f32 {
+        let free = signal.pick(&self.free);
+        1.0 - free.dot(&free) / signal.dot(signal).max(f32::MIN_POSITIVE)
+    }
+
     /// A comb repeats in time, and so does its distortion. This moves what the empty elements lack of the noise to the others.
     pub(crate) fn allow_for_combs(&mut self) {
         let empty = || {

@@ -32,8 +32,13 @@ struct Sums {
 }
 
 /// The share of the estimate's power that is wrong for that reason, after `adc` has answered the message `given`.
-/// Its values go through so many `antennas` in turn, and their mean power was `expected`.
-pub(crate) fn hidden_share(adc: &Adc, given: &Message, antennas: usize, expected: f32) -> f32 {
+/// Its values go through so many `antennas` in turn, their mean power was `expected`, and this share of the signal is `of_pilots`.
+pub(crate) fn hidden_share(
+    adc: &Adc,
+    given: &Message,
+    antennas: usize,
+    [expected, of_pilots]: [f32; 2],
+) -> f32 {
     let values = given.variances.len() * adc.width;
     let found = simd::dot(&given.means.values, &given.means.values) / values as f32
         + given.variances[0]
@@ -48,7 +53,8 @@ pub(crate) fn hidden_share(adc: &Adc, given: &Message, antennas: usize, expected
         let overlooked = (variance - assumed).max(0.0) * variance * prior;
         // The squared step that the cells ask for, less what chance would give.
         let offset = WEIGHT_OF_STEP * (score * score - information) / (curvature + prior).powi(2);
-        hidden += energy * (overlooked + offset);
+        // Data is fitted freely, so a step that it asks for says nothing of the channel.
+        hidden += energy * (overlooked + offset * of_pilots * of_pilots);
         total += energy;
     }
     (hidden / total).max(0.0)

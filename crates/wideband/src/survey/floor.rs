@@ -1,13 +1,14 @@
 //! Splitting what the paths leave into noise and a *floor*: a part of the channel that lies at every delay.
 //!
 //! Hardware leaves one in measured channels, and a white channel is nothing else. It stays the same from symbol to
-//! symbol, which noise does not. One symbol alone cannot tell them apart, but its empty elements may hint at the noise.
+//! symbol, which noise does not. One symbol alone cannot prove that, but two things may hint at the noise: its empty elements, and
+//! what lies across the channel at the antennas. A filter's ripple multiplies the channel, and so leaves nothing there.
 
 use std::f64::consts::TAU;
 
 use qchest_core::{
     Complex32, Complex64,
-    internal::{Table, narrow, widen},
+    internal::{Table, linalg, narrow, widen},
 };
 
 use super::{
@@ -35,6 +36,8 @@ const BLIND_NOISE_SHARE: f64 = 1e-4;
 const MOST_HINTED_SHARE: f64 = 0.1;
 /// They do so only for pilots on this share of their band: between sparser ones, a floor is lost anyway.
 const LEAST_HINTED_DENSITY: f64 = 0.8;
+/// Ripple puts at least this share as much along the channel as in any fixed direction. Checked beside simulated interferers.
+const LEAST_SHARE_ALONG: f64 = 0.9;
 /// An element with more than so many times the median energy of those without pilots is not empty.
 const EMPTY_WITHIN: f64 = 8.0;
 /// Bursts whose pilots have this squared correlation repeat one sequence.
@@ -125,9 +128,9 @@ impl Rest {
                 / (elements.len() * antennas) as f64;
             let is_dense =
                 elements.len() as f64 >= LEAST_HINTED_DENSITY * trace.region.band.len() as f64;
+            let may_be_noise = |hint: f64| is_dense && level - hint < MOST_HINTED_SHARE * signal;
             let hinted = empty.filter(|&(empty, count)| {
-                is_dense
-                    && level - empty < MOST_HINTED_SHARE * signal
+                may_be_noise(empty)
                     && exceeds(level, (count.recip() + values.recip()).recip(), (empty, uncertain))
             });
             let noise = match told {
@@ -136,6 +139,14 @@ impl Rest {
                     (BLIND_NOISE_SHARE * level).max(uncertain).min(level)
                 }
                 None if let Some((empty, _)) = hinted => empty,
+                None if let Some(across) = level_across(trace).filter(|&own| may_be_noise(own)) => {
+                    let along = (antennas as f64).recip();
+                    let values = antennas as f64 * trace.spare;
+                    match faint_floor([level, across], along, values, uncertain) {
+                        Some(faint) => return all.with_faint_floor(faint),
+                        None => across,
+                    }
+                }
                 _ => return all,
             };
             return Self { noise, floor: level - noise, proof: Proof::Lacking, ..all };
@@ -146,25 +157,54 @@ impl Rest {
         let spare = trace.spare * (1.0 - steady_share);
         let energies = energies(&residual);
         let noise = (energies.iter().sum::<f64>() / (spare * antennas as f64)).max(1e-9 * level);
-        let steady = (level - (1.0 - steady_share) * noise) / steady_share;
         // An interferer's symbol is one value for all antennas, however its direction turns along the band.
         let spread = elements.len() as f64 * energies.iter().map(|each| each * each).sum::<f64>()
             / energies.iter().sum::<f64>().powi(2)
             - 1.0;
         let values = values.min(trace.spare / spread.clamp(0.0, MOST_SPREAD));
-        let evidence =
-            values * (level.ln() - (1.0 - steady_share) * noise.ln() - steady_share * steady.ln());
-        if !(level - noise > LEAST_SHARE * noise + UNCERTAIN_BY * uncertain
-            && evidence > LEAST_EVIDENCE)
-        {
-            let chance = evidence.max(0.0) / (evidence.max(0.0) + EVEN_EVIDENCE);
-            let faint_floor = chance * (level - noise - UNCERTAIN_BY * uncertain).max(0.0);
-            return Self { noise: level - faint_floor, faint_floor, ..all };
+        if let Some(faint) = faint_floor([level, noise], steady_share, values, uncertain) {
+            return all.with_faint_floor(faint);
         }
         let proof =
             if repeats(pilots, trace.region.users[0]) { Proof::Steady } else { Proof::Whole };
         Self { noise, floor: level - noise, proof, residual, spare, ..all }
     }
+
+    fn with_faint_floor(self, faint_floor: f64) -> Self {
+        Self { noise: self.noise - faint_floor, faint_floor, ..self }
+    }
+}
+
+/// The floor that there may be, or none if one is evident. It would lie in this `share` of so many `values`. All have a mean `level`,
+/// and those without it have the `noise`.
+fn faint_floor([level, noise]: [f64; 2], share: f64, values: f64, uncertain: f64) -> Option<f64> {
+    let with_floor = (level - (1.0 - share) * noise) / share;
+    let evidence = values * (level.ln() - (1.0 - share) * noise.ln() - share * with_floor.ln());
+    let excess = level - noise - UNCERTAIN_BY * uncertain;
+    let chance = evidence.max(0.0) / (evidence.max(0.0) + EVEN_EVIDENCE);
+    (!(excess > LEAST_SHARE * noise && evidence > LEAST_EVIDENCE)).then(|| chance * excess.max(0.0))
+}
+
+/// The level of what the paths leave at right angles to their own sum at the antennas. None with one antenna, or if what is left
+/// has a direction of its own, as interference does.
+fn level_across(trace: &Trace) -> Option<f64> {
+    let (antennas, mut channel) = (trace.left.columns(), trace.users[0].fitted.pick(&trace.rows));
+    trace.users[1..]
+        .iter()
+        .for_each(|user| channel.combine(1.0, 1.0, &user.fitted.pick(&trace.rows)));
+    let along = |(row, energy): (usize, f64)| {
+        let pairs = channel.row(row).iter().zip(trace.left.row(row));
+        widen(pairs.map(|(h, left)| h.conj() * left).sum()).norm_sqr() / energy
+    };
+    let along: f64 = energies(&channel).into_iter().enumerate().map(along).sum();
+    let across = (antennas as f64 * trace.level - along / trace.spare) / (antennas - 1) as f64;
+    // Both are the share of the energy that lies in one direction, beyond what white noise has there.
+    let (scatter, of_white) = (trace.left.scatter(), (antennas as f64).recip());
+    let likeness =
+        linalg::inner(&scatter, &scatter) / scatter.trace().powi(2) - trace.spare.recip();
+    let in_any = ((likeness - of_white).max(0.0) / (1.0 - of_white)).sqrt();
+    let is_along = antennas > 1 && 1.0 - across / trace.level >= LEAST_SHARE_ALONG * in_any;
+    is_along.then(|| across.max(BLIND_NOISE_SHARE * trace.level))
 }
 
 /// Whether all of a user's pilot symbols hold one sequence.
