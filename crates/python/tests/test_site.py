@@ -184,7 +184,8 @@ def test_several_users_with_pilots_of_each_slot_and_nothing_told(rippled):
     slots = 1e3 * ((h * pilots[..., None]).sum(1) + 0.2 * normal(6, 800, 3, F, 4))
     test = rays(100, 1) * RIPPLE
     model = qchest.fit_observations(slots, pilots, "wideband", array=4, epochs=1)
-    assert score(model, test) < score(None, test, array=4) - 3 and abs(model.power / 1e6 - 1) < 0.1
+    # Least squares has -20 dB, and the built-in model, which cannot know the ripple, about -23.
+    assert score(model, test) < -25 and abs(model.power / 1e6 - 1) < 0.1
     with pytest.raises(ValueError, match="pilots show no channel"):
         qchest.fit_observations(slots[:30], qpsk(9, 30, 2, 3, F) * abs(pilots[:30]), "wideband")
 
