@@ -13,6 +13,7 @@ Examples:
   cargo xtask bench estimate/
   cargo xtask bench --latency
   cargo xtask bench --speed
+  cargo xtask bench --sweep
   cargo xtask bench --link neural-rx
   cargo xtask bench --peer
   cargo xtask bench --peer scaling")]
@@ -40,6 +41,9 @@ pub(crate) struct Bench {
     /// Time a slot in qchest and in Sionna's least squares and EP detector; needs Python 3 and PyPI
     #[arg(long, conflicts_with_all = ["latency", "peer", "python", "sionna", "slots", "sites", "link", "filter", "threads"])]
     speed: bool,
+    /// Hold the slot receiver against least squares on random slots with a radio's faults; needs Python 3 and PyPI
+    #[arg(long, conflicts_with_all = ["latency", "peer", "python", "sionna", "slots", "sites", "link", "speed", "filter", "threads"])]
+    sweep: bool,
     /// Only the percentiles of the time of one estimate, and of one slot
     #[arg(long)]
     latency: bool,
@@ -99,6 +103,7 @@ impl Bench {
             (self.sionna, "benches/sionna/leaderboard.py"),
             (self.slots, "benches/sionna/slots.py"),
             (self.speed, "benches/sionna/speed.py"),
+            (self.sweep, "benches/python/sweep.py"),
         ];
         if let Some((_, script)) = scripts.into_iter().find(|(is_asked, _)| *is_asked) {
             return execute(python_with_wheel()?.args(["-B", script]));

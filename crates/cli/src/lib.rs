@@ -57,6 +57,7 @@ pub use qchest_quant as quant;
 pub use qchest_quant::{
     Bits, Codes, EstimatorConfig, Method, Moments, Pilots, Prepared, Quantizer, Receiver,
 };
+pub use qchest_slot as slot;
 pub use qchest_uplink as uplink;
 pub use qchest_uplink::{
     Cause, Conditions, Modulation, PilotGrid, PilotMatrix, Survey, UserSurvey,

@@ -100,6 +100,8 @@ fn faults_are_named_with_their_slot() {
     write(&folder, "few.npy", &[3, 1, 14, 72], pilots[..3 * 14 * 72].into());
     pilots[5 * 14 * 72..][..14 * 72].fill(Complex32::ZERO);
     write(&folder, "empty.npy", &SHAPE[..4], pilots);
+    let said = folder.run("receive --slots y.npy --pilots empty.npy");
+    assert!(said.contains("1 of 40 slot(s) do not fit, from slot 5"), "{said}");
 
     let said = folder.run("receive --slots y.npy --pilots first.npy");
     assert!(
@@ -115,7 +117,6 @@ fn faults_are_named_with_their_slot() {
     bytes[at..at + 4].copy_from_slice(&f32::NAN.to_le_bytes());
     std::fs::write(folder.path("nan.npy"), bytes).unwrap();
     for (status, options, cause) in [
-        (1, "--slots y.npy --pilots empty.npy", "slot 5 "),
         (1, "--slots nan.npy --pilots first.npy", "slot 9 "),
         (1, "--slots y.npy --pilots few.npy", "slots that have pilots"),
         (1, "--slots y.npy --pilots first.npy --bits 2", "levels"),

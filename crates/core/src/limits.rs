@@ -12,6 +12,6 @@ pub const MAX_SUBCARRIERS: usize = 8192;
 /// Most antennas in a wideband channel.
 pub const MAX_WIDEBAND_ANTENNAS: usize = 256;
 /// Most OFDM symbols in a slot.
-pub const MAX_SYMBOLS: usize = 256;
+pub const MAX_SYMBOLS: usize = 2048;
 /// Most components in a mixture.
 pub const MAX_COMPONENTS: usize = 16_384;

@@ -55,21 +55,14 @@ impl Band {
 
     /// That of a symbol with its prefix, over that of its FFT.
     pub(crate) fn duration(self, subcarriers: usize) -> f64 {
-        1.0 + self.prefix.map_or(1.0 / 14.0, |samples| samples as f64 / subcarriers as f64)
+        qchest_slot::internal::symbol_duration(self.prefix, subcarriers)
     }
 
     /// With the spacing of a wideband model, which a given one must equal.
     pub fn of_model(mut self, model: &Model) -> Result<Self> {
-        let own = model.wideband().and_then(|network| network.spacing());
-        if let (Some(given), Some(own)) = (self.spacing, own)
-            && (given / own - 1.0).abs() > 1e-3
-        {
-            let reason = format!(
-                "it is {given} Hz, but the model's delays are those of {own} Hz; train a model for this band"
-            );
-            return Err(Error::invalid("subcarrier spacing", reason));
+        if let Some(network) = model.wideband() {
+            self.spacing = network.spacing_or(self.spacing)?;
         }
-        self.spacing = self.spacing.or(own);
         Ok(self)
     }
 

@@ -15,7 +15,6 @@ mod margin;
 mod model;
 mod receiver;
 mod scoring;
-mod site;
 mod slots;
 mod station;
 mod train;

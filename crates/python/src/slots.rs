@@ -36,11 +36,12 @@ impl Surveys {
                 .flat_map(|user| of_user(user).take(survey.noise_variances.len()))
                 .collect()
         };
-        let real: [(&str, Vec<f32>); 10] = [
+        let real: [(&str, Vec<f32>); 11] = [
             ("noise_variance", all().flat_map(|survey| &survey.noise_variances).copied().collect()),
             ("adc_gain", all().map(|survey| survey.adc_gain).collect()),
             ("adc_load", all().map(|survey| survey.adc_load).collect()),
             ("misfit", all().map(|survey| survey.misfit).collect()),
+            ("user_misfit", of_users(|user| user.misfit)),
             ("power", of_users(|user| user.power)),
             ("delay", of_users(|user| user.delay)),
             ("delay_range", users().flat_map(|user| user.delay_range).collect()),
@@ -55,6 +56,7 @@ impl Surveys {
             "dc_offset",
             PyArray1::from_iter(py, all().flat_map(|survey| &survey.dc_offsets).copied()),
         )?;
+        arrays.set_item("active", PyArray1::from_iter(py, users().map(|user| user.active)))?;
         Ok(arrays)
     }
 

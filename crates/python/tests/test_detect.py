@@ -20,8 +20,8 @@ def mapped(bits):
 
 
 class Slots:
-    def __init__(self, h, snr_db, modulation="qam16", pattern="combs", data=None, extra=0, sends=True):
-        self.h, self.pilots, self.modulation = h, pilots_for(h, pattern) * sends, modulation
+    def __init__(self, h, snr_db, modulation="qam16", pattern="combs", data=None, extra=0, sends=True, symbols=(2, 11)):
+        self.h, self.pilots, self.modulation = h, pilots_for(h, pattern, symbols) * sends, modulation
         self.data = (~self.pilots.any(axis=(0, 1, 3))[:, None] if data is None else data) & sends
         self.data = np.broadcast_to(self.data, h.shape[1:-1])
         counts = [BITS[name] for name in np.broadcast_to(modulation, h.shape[1])]
@@ -109,7 +109,7 @@ def test_each_user_has_its_modulation_its_allocation_and_data_on_the_others_pilo
     sends = np.array([subcarriers < 72, subcarriers >= 48])[:, None]
     slots = Slots(h, 25, ["qpsk", "qam64"], data=pilots_for(h)[0] == 0, sends=sends)
     slots.y += 0.3 * white(4, 8) * (subcarriers == 48)[:, None]
-    assert slots.information(slots.receive()) > 0.93
+    assert slots.information(slots.receive()) > 0.94
 
 
 def test_a_user_below_the_distortion_gains_no_false_channel():

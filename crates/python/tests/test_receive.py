@@ -168,7 +168,7 @@ def test_a_comb_that_skips_dc_takes_no_path_for_its_alias():
 
 
 def test_each_user_has_its_own_allocation():
-    h, f = channels(3), np.arange(240)
+    h, f = channels(3, slots=64), np.arange(240)
     inside = np.array([(f < 48) | (f >= 192), (f >= 24) & (f < 120), (f >= 96) & (f < 108)])
     pilots = pilots_for(h, "type 1") * inside[:, None]
     found = qchest.receive(send(h, pilots), pilots, array=4)
@@ -221,7 +221,11 @@ def test_each_antenna_has_its_own_noise(plain, is_told):
 def test_floors_and_white_channels_are_never_behind_least_squares(floor_db, noise):
     h = channels(1, 64, 3, floor_db=floor_db, ripple_db=1, phase_error=90, frequency_offset=300)
     pilots = pilots_for(h, "full")
-    assert error_db(h, qchest.receive(send(h, pilots, noise), pilots), noise) < db(noise / 2) + 0.3
+    found = qchest.receive(send(h, pilots, noise), pilots)
+    assert qchest.nmse(h, found.channels) < db(noise / 2) + 0.3
+    # Between the pilots, the variances allow for the largest offsets being aliases.
+    assert error_db(h, found, noise, np.s_[:, :, [2, 11]]) < db(noise / 2) + 0.5
+    assert db(found.variances) > db(abs(found.channels - h) ** 2) - 2
 
 
 @pytest.mark.parametrize("antennas", [2, 8])
@@ -328,11 +332,10 @@ def test_a_slot_depends_on_no_other_nor_on_the_threads(plain):
 
 def test_bad_input_is_refused_with_its_slot(plain):
     _, pilots, y, _ = plain
-    broken, silent = y.copy(), pilots.copy()
-    broken[5, 3, 7, 1], silent[9, 1] = np.nan, 0
+    broken = y.copy()
+    broken[5, 3, 7, 1] = np.nan
     for arguments, told, cause in [
         ((broken, pilots), {}, "slot 5 .*NaN"),
-        ((y, silent), {}, "slot 9 .*user 1"),
         ((y[..., 0], pilots), {}, "shape"),
         ((y, pilots[:3]), {}, "shape"),
         ((y, pilots), {"array": 2}, "polarizations=2"),
@@ -382,5 +385,6 @@ def test_a_flat_channel_is_followed_as_its_direction_turns(pattern):
     pilots = pilots_for(h, pattern, (2, 3, 10, 11))
     found = qchest.receive(send(h, pilots), pilots)
     # Holding the channel still would leave -12 dB, and keeping its first direction -17 dB.
-    assert qchest.nmse(h, found.channels) < -26
-    assert abs(10 * np.log10(found.variances.mean() / np.mean(np.abs(found.channels - h) ** 2))) < 2
+    assert qchest.nmse(h, found.channels) < -30
+    # The variances allow for a whole Doppler spectrum, and these are two tones.
+    assert qchest.nmse(h, found.channels) - 2 < db(found.variances) - db(abs(h) ** 2) < -26

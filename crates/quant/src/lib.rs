@@ -38,8 +38,6 @@ pub use receiver::{Receiver, pilots::Pilots};
 /// [`ConditionalPrior`] or [`Prepared::guarded`].
 #[doc(hidden)]
 pub mod internal {
-    pub use qchest_wideband::*;
-
     pub use crate::{
         adc::{marginal::Linearization, power::PowerEvidence},
         ep::{

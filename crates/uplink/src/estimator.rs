@@ -1,4 +1,4 @@
-//! The one estimator behind every front end: the loop, blended with plainer estimates as its guards say.
+//! The one estimator behind every narrowband front end: the loop, blended with plainer estimates as its guards say.
 
 use std::sync::{
     Arc, Mutex,
@@ -6,7 +6,7 @@ use std::sync::{
 };
 
 use qchest_core::{
-    Complex32, Error, Estimator, Progress, Result, SampleSource, SampleView, Samples,
+    Complex32, Denoiser, Error, Estimator, Progress, Result, SampleSource, SampleView, Samples,
     internal::{check, simd},
 };
 use qchest_quant::{
@@ -16,9 +16,9 @@ use qchest_quant::{
 use rayon::prelude::*;
 
 use crate::{
-    Conditions, Survey,
+    Conditions,
     dense::Dense,
-    front_end::{FrontEnd, Priors},
+    front_end::Narrowband,
     passing::{Extent, Loop, Room},
     setting::Setting,
 };
@@ -38,15 +38,12 @@ pub struct UserEstimates {
     pub channels: Samples,
     /// (T, U) expected squared errors per antenna. Least squares has none.
     pub variances: Vec<f32>,
-    /// One for each slot that was surveyed, in the units of the loop.
-    #[doc(hidden)]
-    pub surveys: Vec<Survey>,
 }
 
 /// An estimator that is linear under each Gaussian, and exact about the distortion where it can be.
 pub(crate) enum Linear {
     /// Under the users' overall covariances. The loop serves the rows that [`Dense`] does not.
-    Joint(Option<Dense>, Priors),
+    Joint(Option<Dense>, Vec<Arc<dyn Denoiser>>),
     /// One user's own.
     Own(Prepared),
 }
@@ -54,8 +51,9 @@ pub(crate) enum Linear {
 /// Priors that are prepared for an [`Uplink`](crate::Uplink). It is immutable, and can be shared between threads.
 pub struct UplinkEstimator {
     pub(crate) setting: Setting,
-    pub(crate) front_end: Arc<dyn FrontEnd>,
-    pub(crate) priors: Priors,
+    pub(crate) front_end: Arc<dyn Narrowband>,
+    /// One for each user. Least squares has none.
+    pub(crate) priors: Vec<Arc<dyn Denoiser>>,
     /// None if only the linear estimator runs.
     pub(crate) extent: Option<Extent>,
     pub(crate) linear: Option<Linear>,
@@ -102,28 +100,13 @@ impl UplinkEstimator {
         progress: &dyn Progress,
     ) -> Result<UserEstimates> {
         let with_variances = with_variances && self.extent != Some(Extent::LeastSquares);
-        let (Outcome { means, variances }, surveys) =
+        let Outcome { means, variances } =
             self.map_tiles(observations, conditions, with_variances, progress, Self::guarded)?;
-        let width = self.setting.users() * self.front_end.vectors() * self.antennas();
+        let width = self.setting.users() * self.antennas();
         Ok(UserEstimates {
             channels: Samples::new(means, width).map_err(|_| check::overflow())?,
             variances,
-            surveys,
         })
-    }
-
-    /// Writes the estimates of one slot of labels, which are not checked, for priors of a power of one.
-    #[doc(hidden)]
-    pub fn run_slot(
-        &self,
-        labels: &[Complex32],
-        means: &mut [Complex32],
-        variances: &mut [f32],
-    ) -> Result<Option<Survey>> {
-        let mut worker = self.worker();
-        worker.main.keeps_first = false;
-        self.rung(self.extent, &mut worker, labels, Conditions::default(), (means, variances))?;
-        Ok(worker.main.surveys.pop())
     }
 
     fn labels<'a>(
@@ -143,10 +126,9 @@ impl UplinkEstimator {
         with_variances: bool,
         progress: &dyn Progress,
         estimate: impl Fn(&Self, &mut Worker, &[Complex32], Conditions, Room) -> Result<()> + Sync,
-    ) -> Result<(Outcome, Vec<Survey>)> {
+    ) -> Result<Outcome> {
         let (setting, labels) = (&self.setting, self.labels(observations, conditions)?);
-        let (count, width, each) = (labels.count(), labels.width(), self.front_end.vectors());
-        let vectors = setting.users() * each;
+        let (count, width, vectors) = (labels.count(), labels.width(), setting.users());
         check::memory("the estimates", 12.0 * count as f64 * (vectors * setting.antennas) as f64)?;
         let mut found = Outcome {
             means: bytemuck::zeroed_vec(count * vectors * setting.antennas),
@@ -157,29 +139,24 @@ impl UplinkEstimator {
             _ => VECTORS_AT_ONCE.div_ceil(vectors).min(VALUES_AT_ONCE.div_ceil(width)),
         };
         let mut variances = found.variances.chunks_mut(rows * vectors);
-        let mut surveys = vec![Vec::new(); count.div_ceil(rows)];
         let rooms = found
             .means
             .chunks_mut(rows * vectors * setting.antennas)
             .map(|means| (means, variances.next().unwrap_or_default()));
         // One worker per thread draws tiles from a shared queue: scratch is set up once a thread.
-        let queue = Mutex::new(
-            labels.as_slice().chunks(rows * width).zip(rooms).zip(&mut surveys).enumerate(),
-        );
+        let queue = Mutex::new(labels.as_slice().chunks(rows * width).zip(rooms).enumerate());
         let (next, done) =
             (|| queue.lock().ok().and_then(|mut tiles| tiles.next()), AtomicUsize::new(0));
         (0..rayon::current_num_threads().min(count.div_ceil(rows))).into_par_iter().try_for_each(
             |_| {
                 let mut worker = self.worker();
-                while let Some((index, ((labels, (means, variances)), surveys))) = next() {
+                while let Some((index, (labels, (means, variances)))) = next() {
                     progress.proceed()?;
                     let conditions =
                         conditions.of_rows(index * rows..(index + 1) * rows, setting.users());
                     estimate(self, &mut worker, labels, conditions, (means, variances))?;
-                    surveys.append(&mut worker.main.surveys);
-                    for (means, power) in means
-                        .chunks_exact_mut(each * setting.antennas)
-                        .zip(setting.powers.iter().cycle())
+                    for (means, power) in
+                        means.chunks_exact_mut(setting.antennas).zip(setting.powers.iter().cycle())
                     {
                         let amplitude = power.sqrt() as f32;
                         simd::run(
@@ -187,12 +164,9 @@ impl UplinkEstimator {
                             || means.iter_mut().for_each(|h| *h *= amplitude),
                         );
                     }
-                    for (variances, power) in
-                        variances.chunks_exact_mut(each).zip(setting.powers.iter().cycle())
+                    for (variance, power) in variances.iter_mut().zip(setting.powers.iter().cycle())
                     {
-                        variances.iter_mut().for_each(|variance| {
-                            *variance = ((f64::from(*variance) * power) as f32).min(f32::MAX)
-                        });
+                        *variance = ((f64::from(*variance) * power) as f32).min(f32::MAX);
                     }
                     progress.update(
                         done.fetch_add(labels.len() / width, Relaxed) + labels.len() / width,
@@ -203,7 +177,7 @@ impl UplinkEstimator {
                 Ok::<_, Error>(())
             },
         )?;
-        Ok((found, surveys.into_iter().flatten().collect()))
+        Ok(found)
     }
 
     fn worker(&self) -> Worker<'_> {
@@ -273,8 +247,8 @@ impl UplinkEstimator {
             )?;
         }
         // Each blend starts from the top, so a step by s from below is one by 1 − s from above.
-        let size = self.front_end.vectors() * self.antennas();
-        let each = if variances.is_empty() { 0 } else { self.front_end.vectors() };
+        let size = self.antennas();
+        let each = usize::from(!variances.is_empty());
         let (first, is_whole) = (&mut worker.main.first, self.extent == Some(Extent::Whole));
         for (at, guard) in self.guards.iter().cycle().take(means.len() / size).enumerate() {
             let (own, spread) = (at * size..(at + 1) * size, at * each..(at + 1) * each);

@@ -25,11 +25,11 @@
 
 mod conditions;
 mod dense;
-mod detect;
 mod estimator;
+mod exchange;
 mod front_end;
+mod grid;
 mod labels;
-mod ofdm;
 mod parts;
 mod passing;
 mod pilots;
@@ -37,21 +37,27 @@ mod prepare;
 mod prior;
 mod setting;
 mod simulate;
-mod slot;
 mod uplink;
 
 pub use conditions::Conditions;
-#[doc(hidden)]
-pub use detect::Data;
-pub use detect::Modulation;
 pub use estimator::{UplinkEstimator, UserEstimates};
 #[doc(hidden)]
 pub use front_end::{FrontEnd, ObservationMatrix};
-#[doc(hidden)]
-pub use ofdm::GridPriors;
-pub use ofdm::{PilotGrid, Survey, UserSurvey};
+pub use grid::PilotGrid;
 pub use pilots::PilotMatrix;
 pub use prior::UserPrior;
 #[doc(inline)]
-pub use qchest_wideband::Cause;
+pub use qchest_detect::Modulation;
+#[doc(inline)]
+pub use qchest_wideband::{Cause, Survey, UserSurvey};
 pub use uplink::Uplink;
+
+/// The loop as a part, for receivers that bring a step of their own. Not part of the public interface.
+#[doc(hidden)]
+pub mod internal {
+    pub use crate::{
+        exchange::{Exchange, Step, Stopping},
+        parts::{adc::Adc, message::Message, planes::Planes},
+        setting::{Load, Setting},
+    };
+}

@@ -12,12 +12,9 @@ use qchest_quant::{
     internal::{Guard, Rehearsal, shuffled},
 };
 
-use qchest_wideband::WidebandPrior;
-
 use crate::{
-    Conditions, FrontEnd, ObservationMatrix, PilotGrid, Uplink, UplinkEstimator, UserPrior,
-    dense::Dense, estimator::Linear, front_end::Priors, ofdm::GridPriors, passing::Extent,
-    setting::Setting,
+    Conditions, ObservationMatrix, Uplink, UplinkEstimator, UserPrior, dense::Dense,
+    estimator::Linear, front_end::Narrowband, passing::Extent, setting::Setting,
 };
 
 /// Rows in a rehearsal: as many as a model has probes.
@@ -65,16 +62,7 @@ impl Uplink {
 
     /// Bussgang least squares, for so many antennas.
     pub fn least_squares(&self, antennas: usize) -> Result<UplinkEstimator> {
-        self.least_squares_behind(Arc::new(self.pilots.clone()), antennas)
-    }
-
-    /// The same behind any front end.
-    #[doc(hidden)]
-    pub fn least_squares_behind(
-        &self,
-        front_end: Arc<dyn FrontEnd>,
-        antennas: usize,
-    ) -> Result<UplinkEstimator> {
+        let front_end = Arc::new(self.pilots.clone());
         check::count("number of antennas", antennas, MAX_ANTENNAS)?;
         let powers = vec![self.power; self.pilots.users()];
         Ok(self.bare(front_end, antennas, powers, EstimatorConfig::default())?.into_least_squares())
@@ -102,47 +90,16 @@ impl Uplink {
         estimator.rehearsed(prior, Conditions::default(), config.guard_ep)
     }
 
-    /// The loop on a grid, whose mean powers are this uplink's pilots, for channels of this `power`.
-    #[doc(hidden)]
-    pub fn prepare_grid(
-        &self,
-        grid: &PilotGrid,
-        priors: GridPriors,
-        power: f64,
-        config: EstimatorConfig,
-    ) -> Result<UplinkEstimator> {
-        let of_site =
-            priors.covariances.as_ref().map(|site| &*site.windows[0] as &dyn WidebandPrior);
-        let first = priors.site.as_deref().or(priors.general.as_deref()).or(of_site);
-        let first = first.ok_or_else(|| Error::invalid("priors", "there are none"))?;
-        let trained = priors
-            .covariances
-            .as_ref()
-            .map(|site| site.subcarriers())
-            .or(first.delays().map(|delays| delays.subcarriers()));
-        let given = grid.subcarriers();
-        if let Some(trained) = trained.filter(|&trained| trained != given) {
-            let reason = format!(
-                "it has {given} subcarriers, but the model was trained on {trained}; both count the whole FFT, with its guard carriers"
-            );
-            return Err(Error::invalid("pilot grid", reason));
-        }
-        let mut estimator =
-            self.bare(Arc::new(grid.clone()), first.antennas(), vec![power; grid.users()], config)?;
-        estimator.priors.wideband = Some(Box::new(priors));
-        Ok(estimator)
-    }
-
     /// The loop under one denoiser for each user.
     fn under(
         &self,
-        front_end: Arc<dyn FrontEnd>,
+        front_end: Arc<dyn Narrowband>,
         priors: &[UserPrior],
         config: EstimatorConfig,
     ) -> Result<UplinkEstimator> {
         let powers = priors.iter().map(|prior| prior.denoiser.power()).collect();
         let mut estimator = self.bare(front_end, priors[0].denoiser.antennas(), powers, config)?;
-        estimator.priors.denoisers = priors.iter().map(|prior| prior.denoiser.clone()).collect();
+        estimator.priors = priors.iter().map(|prior| prior.denoiser.clone()).collect();
         estimator.setting.profile = uneven_profile(priors).unwrap_or(vec![1.0]);
         Ok(estimator)
     }
@@ -150,7 +107,7 @@ impl Uplink {
     /// The loop with no prior yet, and guards that hold nothing back.
     fn bare(
         &self,
-        front_end: Arc<dyn FrontEnd>,
+        front_end: Arc<dyn Narrowband>,
         antennas: usize,
         powers: Vec<f64>,
         config: EstimatorConfig,
@@ -160,7 +117,7 @@ impl Uplink {
             guards: vec![Guard { shares: vec![1.0], variance_factor: 1.0 }; powers.len()],
             setting: Setting::new(self, antennas, powers, config)?,
             front_end,
-            priors: Priors::default(),
+            priors: Vec::new(),
             extent: Some(if config.method == Method::Ep {
                 Extent::Whole
             } else {
@@ -201,7 +158,7 @@ fn joint(setting: &Setting, priors: &[UserPrior], typical: Conditions) -> Result
     let dense =
         if typical == Conditions::default() { Dense::new(setting, &gaussians)? } else { None };
     let denoisers = overall.iter().map(|(_, denoiser)| denoiser.clone()).collect();
-    Ok(Some(Linear::Joint(dense, Priors { denoisers, wideband: None })))
+    Ok(Some(Linear::Joint(dense, denoisers)))
 }
 
 impl UplinkEstimator {
@@ -254,7 +211,6 @@ impl UplinkEstimator {
                     this.rung(extent, worker, labels, conditions, room)
                 },
             )
-            .map(|(outcome, _)| outcome)
         };
         self.guards = rehearsal.judge(&ladder.iter().map(run).collect::<Result<Vec<_>>>()?, true);
         if self.linear.is_some() && self.guards.iter().all(|guard| guard.shares[1..].contains(&1.0))

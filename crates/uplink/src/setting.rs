@@ -9,7 +9,7 @@ use crate::{Conditions, Uplink};
 pub struct Setting {
     pub(crate) uplink: Uplink,
     /// The quantizer and the noise, relative to the receiver's power.
-    pub(crate) link: Link,
+    pub link: Link,
     pub(crate) antennas: usize,
     /// Each user's channel power.
     pub(crate) powers: Vec<f64>,
@@ -20,12 +20,14 @@ pub struct Setting {
 /// One row's conditions in those units. Gain control scales them rather than the quantizer, which comes to the same.
 pub struct Load {
     /// The factor on the power of each user's pilots.
-    pub(crate) powers: Vec<f64>,
-    pub(crate) noise: f64,
+    pub powers: Vec<f64>,
+    /// The variance of the noise.
+    pub noise: f64,
 }
 
 impl Setting {
-    pub(crate) fn new(
+    /// For users of these channel `powers`.
+    pub fn new(
         uplink: &Uplink,
         antennas: usize,
         powers: Vec<f64>,
@@ -51,7 +53,8 @@ impl Setting {
         self.link.config.skip_below > 0.0
     }
 
-    pub(crate) fn load(&self, conditions: Conditions, t: usize) -> Load {
+    /// That of row `t`.
+    pub fn load(&self, conditions: Conditions, t: usize) -> Load {
         let row = self.uplink.row(conditions, t);
         let unit = self.uplink.power() * row.scale * row.scale;
         let powers = row.gains.iter().zip(&self.powers).map(|(gain, power)| gain * power / unit);

@@ -1,9 +1,14 @@
 //! How a slot's pilots fall apart into independent problems.
 
-use std::{cell::LazyCell, ops::Range};
+use std::ops::Range;
 
-use qchest_core::{Complex64, internal::widen};
-use rayon::prelude::*;
+use qchest_core::{
+    Complex64,
+    internal::{
+        linalg::{self, Cholesky},
+        widen,
+    },
+};
 
 use crate::PilotSymbols;
 
@@ -18,12 +23,15 @@ const MOST_HOLE_SHARE: f64 = 0.25;
 const MOST_REACH_IN_GAPS: usize = 3;
 /// Edges of allocations that are fewer subcarriers apart are one edge.
 const LEAST_PIECE: usize = 6;
-/// Two users whose pilots have this squared correlation cannot be told apart.
+/// A user cannot be told from others if this share of its pilots' energy is a mix of theirs.
 const MOST_LIKENESS: f64 = 0.5;
 /// So many users on one element are told apart by their delays, as with NR's cover codes over frequency.
 const USERS_PER_SYMBOL: usize = 2;
 /// Fewer subcarriers than this show next to nothing of the delays.
 const LEAST_SUBCARRIERS: usize = 4;
+
+/// The time that it takes to weigh a motion grows with the cube of the bursts.
+const MOST_BURSTS: usize = 48;
 
 /// Users who share elements, on a stretch of the band where that does not change.
 #[derive(Debug, Clone)]
@@ -55,19 +63,12 @@ impl Region {
             let users: Vec<usize> = (0..sets.len()).filter(|&user| sets[user] == set).collect();
             Self::new(pilots, &users, 0..pilots.subcarriers(), &all)
         };
-        (0..sets.len())
-            .into_par_iter()
-            .filter(|set| sets.contains(set))
-            .filter_map(of_set)
-            .collect()
+        (0..sets.len()).filter(|set| sets.contains(set)).filter_map(of_set).collect()
     }
 
     /// Those sets, cut at the edges of their users' allocations. Neighbours may overlap by a gap between pilots.
-    pub fn of_allocations(pilots: &PilotSymbols) -> Vec<Self> {
-        Self::of_whole_band(pilots)
-            .par_iter()
-            .flat_map_iter(|set| set.cut_at_edges(pilots))
-            .collect()
+    pub(crate) fn of_allocations(pilots: &PilotSymbols) -> Vec<Self> {
+        Self::of_whole_band(pilots).iter().flat_map(|set| set.cut_at_edges(pilots)).collect()
     }
 
     fn cut_at_edges(&self, pilots: &PilotSymbols) -> Vec<Self> {
@@ -142,38 +143,33 @@ impl Region {
         (0..pieces).filter_map(|index| self.within(pilots, edge(index)..edge(index + 1))).collect()
     }
 
-    /// The *bursts*, as ranges of its elements: the shortest runs of symbols that tell its users apart.
+    /// The *bursts*, as ranges of its elements: the shortest runs of symbols that tell its users apart and show delays. A long
+    /// frame's are joined.
     pub fn bursts(&self, pilots: &PilotSymbols) -> Vec<Range<usize>> {
+        let all = self.runs(pilots, LEAST_SUBCARRIERS);
+        let joined = |own: &[Range<usize>]| own[0].start..own[own.len() - 1].end;
+        all.chunks(all.len().div_ceil(MOST_BURSTS)).map(joined).collect()
+    }
+
+    /// The shortest runs of symbols that tell its users apart, on at `least` so many subcarriers if they can.
+    pub fn runs(&self, pilots: &PilotSymbols, least: usize) -> Vec<Range<usize>> {
         let (mut bursts, mut start, mut end) = (Vec::new(), 0, 0);
         for symbol in self.elements.chunk_by(|&a, &b| pilots.symbol(a) == pilots.symbol(b)) {
-            if end > start && !self.needs(pilots, &self.elements[start..end], symbol) {
+            if end > start && !self.needs(pilots, &self.elements[start..end], symbol, least) {
                 bursts.push(start..end);
                 start = end;
             }
             end += symbol.len();
+        }
+        if let Some(last) = bursts.pop_if(|_| self.confuses(pilots, &self.elements[start..end])) {
+            start = last.start;
         }
         bursts.push(start..end);
         bursts
     }
 
     /// Whether a burst of these elements needs those of the `next` symbol too.
-    fn needs(&self, pilots: &PilotSymbols, burst: &[usize], next: &[usize]) -> bool {
-        let inner = |u: usize, v: usize| -> Complex64 {
-            burst
-                .iter()
-                .map(|&element| {
-                    widen(pilots.of_user(u)[element].conj() * pilots.of_user(v)[element])
-                })
-                .sum()
-        };
-        let energies =
-            LazyCell::new(|| Vec::from_iter(self.users.iter().map(|&user| inner(user, user).re)));
-        let are_alike = |i: usize, j: usize| {
-            inner(self.users[i], self.users[j]).norm_sqr()
-                > MOST_LIKENESS * energies[i] * energies[j]
-        };
-        let is_confusing = || (0..self.users.len()).any(|i| (0..i).any(|j| are_alike(i, j)));
-
+    fn needs(&self, pilots: &PilotSymbols, burst: &[usize], next: &[usize], least: usize) -> bool {
         let [first, last] =
             [burst[0], burst[burst.len() - 1]].map(|element| pilots.symbol(element));
         let sent =
@@ -185,9 +181,27 @@ impl Region {
 
         // The elements of one symbol are all on different subcarriers.
         let own = if first == last { burst.len() } else { distinct(pilots, burst.iter()).len() };
-        let is_narrow =
-            own < LEAST_SUBCARRIERS && distinct(pilots, burst.iter().chain(next)).len() > own;
-        is_crowded || is_narrow || is_confusing()
+        let is_narrow = own < least && distinct(pilots, burst.iter().chain(next)).len() > own;
+        is_crowded || is_narrow || self.confuses(pilots, burst)
+    }
+
+    /// Whether most of some user's pilots on these elements are a mix of the other users'.
+    pub fn confuses(&self, pilots: &PilotSymbols, elements: &[usize]) -> bool {
+        let inner = |i: usize, j: usize| -> Complex64 {
+            let [first, second] = [i, j].map(|at| pilots.of_user(self.users[at]));
+            elements.iter().map(|&element| widen(first[element].conj() * second[element])).sum()
+        };
+        if self.users.len() == 1 {
+            return false;
+        }
+        let gram = linalg::hermitian(self.users.len(), inner);
+        let size = |i: usize| gram[(i, i)].re.sqrt().max(f64::MIN_POSITIVE);
+        let likeness =
+            |i: usize, j: usize| if i == j { 1.0.into() } else { gram[(i, j)] / size(i) / size(j) };
+        Cholesky::strict(&linalg::hermitian(self.users.len(), likeness)).is_none_or(|factor| {
+            let inverse = factor.inverse();
+            (0..self.users.len()).any(|i| inverse[(i, i)].re * (1.0 - MOST_LIKENESS) > 1.0)
+        })
     }
 }
 

@@ -14,6 +14,7 @@ mod pilots;
 mod pivots;
 mod posterior;
 mod prior;
+mod report;
 mod site;
 mod solver;
 mod subspace;
@@ -30,10 +31,12 @@ pub use noise::{Noise, Shape};
 pub use pilots::PilotSymbols;
 pub use posterior::Posterior;
 pub use prior::{Kronecker, WidebandPrior};
+pub use report::{Stretch, Survey, UserSurvey};
 pub use site::{Carriers, Covariances, Modes, Moments, Trial, View, antenna_gains, are_gains};
 pub use solver::{Precision, Solver};
 pub use subspace::Subspace;
 pub use survey::{
-    BAD_MISFIT, Cause, Findings, Motion, Part, Path, Profile, Span, TAPER_NOISE_GAIN, Told,
+    BAD_MISFIT, Cause, Findings, Hint, MOST_OFFSET, Motion, Part, Path, Profile, Span,
+    TAPER_NOISE_GAIN, Told, Verdict, log_prior,
 };
 pub use transform::Transform;

@@ -8,7 +8,7 @@ use qchest_core::{
     internal::{
         Table,
         linalg::{self, Eigen},
-        row_power, simd, widen,
+        narrow, row_power, simd, widen,
     },
 };
 
@@ -18,6 +18,8 @@ const CHANCE_ERRORS: f64 = 4.5;
 const LEAST_CHANGE: f64 = 0.015;
 /// No direction is taken to have less than this share of the mean noise, so that a dead antenna does not rule.
 const LEAST_SHARE: f64 = 1e-4;
+/// The covariance over the antennas is found in up to so many steps.
+const COLOUR_STEPS: usize = 3;
 /// The covariance along the band changes every so many subcarriers.
 const BLOCK: usize = 6;
 /// The weights of the blocks around each: a Gaussian with a deviation of one block.
@@ -55,9 +57,18 @@ pub struct Shape {
 impl Shape {
     /// That which residuals with this `scatter` and `spare` dimensions bear out. None if they are white.
     pub(crate) fn of_scatter(scatter: &Matrix, spare: f64) -> Result<Option<Self>> {
-        let covariance =
-            if scatter.trace() > 0.0 { believed_covariance(scatter, spare) } else { None };
-        covariance.as_ref().map(Self::new).transpose()
+        // Each step holds back by what chance would give, which fills the deepest nulls. The next ones look behind the whitening.
+        let mut shape: Option<Self> = None;
+        for _ in 0..if scatter.trace() > 0.0 { COLOUR_STEPS } else { 0 } {
+            let through = |matrix: &Matrix, root: Option<&Table>| match root.map(Table::to_matrix) {
+                Some(root) => linalg::product(&linalg::product(&root, matrix), &root),
+                None => matrix.clone(),
+            };
+            let whitened = through(scatter, shape.as_ref().map(|own| &own.whitening));
+            let Some(rest) = believed_covariance(&whitened, spare) else { break };
+            shape = Some(Self::new(&through(&rest, shape.as_ref().map(|own| &own.colouring)))?);
+        }
+        Ok(shape)
     }
 
     /// The power at the antennas of each of these whitened (N, A) directions of norm one.
@@ -153,25 +164,27 @@ impl Noise {
         let gaps: &mut [Complex32] = bytemuck::cast_slice_mut(&mut gaps);
         let totals = smoothed(&counts, 1, SMOOTHING);
         let squares = smoothed(&counts, 1, SMOOTHING.map(|weight| weight * weight));
-        let mut chance = f64::MIN_POSITIVE;
+        let (mut chance, mean) = (f64::MIN_POSITIVE, residuals.scatter().scaled(scale / count));
         for (gap, (total, squares)) in gaps.chunks_exact_mut(size).zip(totals.iter().zip(squares)) {
             if *total > 0.0 {
                 let factor = scale as f32 / total;
                 gap.iter_mut().for_each(|entry| *entry *= factor);
                 let trace: f32 = (0..antennas).map(|n| gap[n * (antennas + 1)].re).sum();
                 chance += f64::from((trace / total).powi(2) * squares) * count / spare;
-                (0..antennas).for_each(|n| gap[n * (antennas + 1)].re -= 1.0);
+                gap.iter_mut()
+                    .zip(mean.as_slice())
+                    .for_each(|(entry, mean)| *entry -= narrow(*mean));
             }
         }
         let change = row_power(gaps) * gaps.len() as f64;
-        let entries = size as f64 * (places as f64 / BLOCKS_PER_LOOK).max(1.0);
+        // Residuals that fill few directions have few entries that can stray.
+        let rank = mean.trace().powi(2) / linalg::inner(&mean, &mean);
+        let entries = rank * rank * (places as f64 / BLOCKS_PER_LOOK).max(1.0);
         let share = believed(entries * change / chance, entries);
         if share * share * change > LEAST_CHANGE * (antennas * places) as f64 {
             let local = |gap: &[Complex32]| {
-                Eigen::new(
-                    &linalg::hermitian(antennas, |i, j| widen(gap[i * antennas + j]) * share)
-                        .shifted(1.0),
-                )
+                let entry = |i: usize, j: usize| widen(gap[i * antennas + j]) + mean[(i, j)];
+                Eigen::new(&linalg::hermitian(antennas, entry).scaled(share).shifted(1.0 - share))
             };
             self.along_band = gaps.chunks_exact(size).map(local).collect::<Result<_>>()?;
             self.first_block = first;
@@ -347,10 +360,7 @@ fn believed_covariance(scatter: &Matrix, samples: f64) -> Option<Matrix> {
 
 #[cfg(test)]
 mod tests {
-    use qchest_core::{
-        Seed,
-        internal::{narrow, random},
-    };
+    use qchest_core::{Seed, internal::random};
 
     use super::*;
 

@@ -1,15 +1,17 @@
 //! The symbols of a slot that have pilots.
 
-use std::borrow::Cow;
+use std::{borrow::Cow, sync::OnceLock};
 
 use qchest_core::{Complex32, internal::simd};
+
+use crate::Region;
 
 /// The binary places of the reciprocal, which is exact while P·F² has fewer bits.
 const PLACES: u32 = 48;
 
 /// The pilots of U users on the P symbols that have any. An *element* is one of those P·F places, counted with the
 /// subcarrier fastest.
-#[derive(Debug, Clone, PartialEq)]
+#[derive(Debug, Clone)]
 pub struct PilotSymbols {
     symbols: Vec<usize>,
     slot_symbols: usize,
@@ -19,6 +21,14 @@ pub struct PilotSymbols {
     users: usize,
     /// (U, P, F).
     values: Vec<Complex32>,
+    allocations: OnceLock<Vec<Region>>,
+}
+
+impl PartialEq for PilotSymbols {
+    fn eq(&self, other: &Self) -> bool {
+        (&self.symbols, self.slot_symbols, self.users, &self.values)
+            == (&other.symbols, other.slot_symbols, other.users, &other.values)
+    }
 }
 
 impl PilotSymbols {
@@ -40,7 +50,13 @@ impl PilotSymbols {
             reciprocal: (1 << PLACES) / subcarriers as u64 + 1,
             users,
             values,
+            allocations: OnceLock::new(),
         }
+    }
+
+    /// The sets of users who share elements, cut at the edges of their allocations. All slots with these pilots share them.
+    pub fn allocations(&self) -> &[Region] {
+        self.allocations.get_or_init(|| Region::of_allocations(self))
     }
 
     /// With a gain on each subcarrier, if there are any gains.

@@ -9,26 +9,34 @@ use qchest_core::{
 #[derive(Clone)]
 pub struct Transform {
     subcarriers: usize,
-    /// None if it does nothing.
-    dft: Option<Dft<f32>>,
+    dft: Dft<f32>,
     /// (N, F), in the FFT's order.
     lines: Vec<Complex32>,
+    /// What a frequency offset does to each sample, if one is taken out.
+    turns: Vec<Complex32>,
 }
 
 impl Transform {
     /// For F subcarriers.
     pub fn new(subcarriers: usize) -> Self {
-        Self { dft: Some(Dft::new(Geometry::signal(subcarriers))), ..Self::identity(subcarriers) }
+        Self {
+            subcarriers,
+            dft: Dft::new(Geometry::signal(subcarriers)),
+            lines: Vec::new(),
+            turns: Vec::new(),
+        }
     }
 
-    /// One that does nothing. Where no ADC looks at the samples, resource elements can stand in for them.
-    pub fn identity(subcarriers: usize) -> Self {
-        Self { subcarriers, dft: None, lines: Vec::new() }
-    }
-
-    /// Whether it does nothing.
-    pub fn is_identity(&self) -> bool {
-        self.dft.is_none()
+    /// One whose subcarriers are free of what an `offset` of so many spacings leaks between them. The middle of a symbol keeps its phase.
+    pub fn steadying(mut self, offset: f64) -> Self {
+        let size = self.subcarriers as f64;
+        let turn = |t: usize| {
+            Complex32::cis(
+                (std::f64::consts::TAU * offset * ((t as f64 + 0.5) / size - 0.5)) as f32,
+            )
+        };
+        self.turns = (0..self.subcarriers).filter(|_| offset != 0.0).map(turn).collect();
+        self
     }
 
     /// F.
@@ -38,12 +46,20 @@ impl Transform {
 
     /// From samples to subcarriers.
     pub fn to_frequency(&mut self, symbol: &mut [Complex32]) {
+        self.turn(symbol, |turn| turn.conj());
         self.run(symbol, Dft::forward, [0, self.subcarriers / 2]);
     }
 
     /// From subcarriers to samples.
     pub fn to_time(&mut self, symbol: &mut [Complex32]) {
         self.run(symbol, Dft::inverse, [self.subcarriers / 2, 0]);
+        self.turn(symbol, |turn| *turn);
+    }
+
+    fn turn(&self, samples: &mut [Complex32], by: fn(&Complex32) -> Complex32) {
+        let rows = samples.chunks_exact_mut(samples.len() / self.subcarriers);
+        rows.zip(self.turns.iter().map(by))
+            .for_each(|(row, turn)| row.iter_mut().for_each(|x| *x *= turn));
     }
 
     /// The FFT's first value is at these places of the input and of the output.
@@ -53,7 +69,6 @@ impl Transform {
         transform: fn(&mut Dft<f32>, &mut [Complex32]),
         [first_in, first_out]: [usize; 2],
     ) {
-        let Some(dft) = &mut self.dft else { return };
         let (size, antennas) = (self.subcarriers, symbol.len() / self.subcarriers);
         let parts = |first: usize| [(first, 0, size - first), (0, size - first, first)];
         self.lines.resize(symbol.len(), Complex32::ZERO);
@@ -64,7 +79,7 @@ impl Transform {
                 [count, antennas],
             );
         }
-        transform(dft, &mut self.lines);
+        transform(&mut self.dft, &mut self.lines);
         simd::scale(bytemuck::cast_slice_mut(&mut self.lines), (size as f32).sqrt().recip());
         for (row, place, count) in parts(first_out) {
             transpose(

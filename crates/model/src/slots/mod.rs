@@ -1,8 +1,6 @@
 //! Real slots: pilots that change, any unit, and nothing trained or told.
 
-mod config;
 mod files;
-mod labels;
 #[cfg_attr(
     not(feature = "train-networks"),
     expect(dead_code, reason = "only training reads a set")
@@ -12,15 +10,18 @@ mod worker;
 
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-pub use config::{Domain, SlotConfig};
 pub use files::PilotFile;
 use qchest_core::{Complex32, Progress, SampleSource, SampleView, Samples, internal::check};
-use qchest_uplink::{GridPriors, PilotGrid, Survey};
+pub use qchest_slot::Domain;
+use qchest_uplink::{PilotGrid, Survey};
 use rayon::prelude::*;
 pub use set::SlotSet;
 pub use worker::SlotWorker;
 
 use crate::{Advice, Error, Model, Result};
+
+/// What a [`SlotReceiver`] is told. Its model is a site's, of the kind `wideband`.
+pub type SlotConfig = qchest_slot::SlotConfig<Model>;
 
 /// What a [`SlotReceiver`] finds.
 #[derive(Debug, Clone, PartialEq)]
@@ -61,40 +62,31 @@ pub struct Reception {
 /// assert!((found.surveys[0].users[0].delay - 3.0).abs() < 0.1 && found.advice.is_none());
 /// # Ok::<(), qchest_model::Error>(())
 /// ```
-#[derive(Clone)]
-pub struct SlotReceiver {
-    config: SlotConfig,
-    /// Those of any site's model.
-    priors: GridPriors,
-}
-
-impl std::fmt::Debug for SlotReceiver {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.debug_struct("SlotReceiver").field("config", &self.config).finish_non_exhaustive()
-    }
-}
+#[derive(Debug, Clone)]
+pub struct SlotReceiver(qchest_slot::SlotReceiver);
 
 impl SlotReceiver {
     /// Checks the settings.
     pub fn new(config: SlotConfig) -> Result<Self> {
-        let config = config.checked()?;
-        let priors =
-            config.model.as_ref().and_then(Model::wideband).map(crate::site::priors).transpose()?;
-        Ok(Self { priors: priors.unwrap_or_default(), config })
+        let network = |model: &Model| {
+            let reason =
+                || format!("it is a {}, but slots need kind=wideband, or no model", model.kind());
+            model.wideband().cloned().ok_or_else(|| Error::invalid("model", reason()))
+        };
+        let network = config.model.as_ref().map(network).transpose()?;
+        Ok(Self(qchest_slot::SlotReceiver::new(config.with_model(network))?))
     }
 
     /// One with the built-in model, whose surveys have each user's view.
     #[cfg(feature = "train-networks")]
-    pub(crate) fn for_learning(config: SlotConfig) -> Result<Self> {
-        let mut receiver =
-            Self::new(SlotConfig { model: None, modulations: Vec::new(), ..config })?;
-        receiver.priors.wants_views = true;
-        Ok(receiver)
+    pub(crate) fn for_learning(mut config: SlotConfig) -> Result<Self> {
+        (config.model, config.modulations) = (None, Vec::new());
+        Ok(Self(Self::new(config)?.0.for_learning()))
     }
 
     /// For one thread.
     pub fn worker(&self) -> SlotWorker<'_> {
-        SlotWorker::new(self)
+        SlotWorker(self.0.worker())
     }
 
     /// Receives (T, S·F·N) slots in parallel, with one grid of `pilots` for all or one for each. `progress` counts slots, and
@@ -131,8 +123,7 @@ impl SlotReceiver {
         let Some(grid) = pilots.first() else {
             return Err(Error::invalid("pilots", "there are none"));
         };
-        self.config.array(antennas(width, grid)?)?;
-        self.config.of_users(grid.users(), grid.subcarriers())?;
+        let bits = self.0.check(width, grid, !priors.is_empty())?;
         let count = slots.len() / width;
         if pilots.len() > 1 {
             check::length(
@@ -151,15 +142,9 @@ impl SlotReceiver {
             return Err(Error::invalid("pilots", reason).in_slot(first + t));
         }
         let (each, vectors) = (grid.users() * width, grid.pilots().len());
-        let bits = vectors * self.config.bits_per_symbol();
-        match priors.len() {
-            0 => {}
-            _ if bits == 0 => return Err(no_modulation("priors")),
-            found => check::length(
-                "the number of priors (slots × users × symbols × subcarriers × bits)",
-                count * bits,
-                found,
-            )?,
+        if !priors.is_empty() {
+            let what = "the number of priors (slots × users × symbols × subcarriers × bits)";
+            check::length(what, count * bits, priors.len())?;
         }
         check::memory(
             "the channels",
@@ -177,11 +162,15 @@ impl SlotReceiver {
             .map(|(channels, variances)| (channels, variances, of_slots.next().unwrap_or_default()))
             .collect();
         let done = AtomicUsize::new(0);
-        let receive = |worker: &mut SlotWorker, (t, (slot, room))| {
+        let receive = |worker: &mut SlotWorker, (t, (slot, (channels, variances, llrs)))| {
             progress.proceed()?;
             let priors = priors.get(t * bits..(t + 1) * bits).unwrap_or_default();
-            let survey =
-                worker.receive_nth((t, count), (slot, &pilots[t % pilots.len()], priors), room);
+            let pilots = &pilots[t % pilots.len()];
+            worker.0.at(t, count);
+            let survey = match bits {
+                0 => worker.receive(slot, pilots, channels, variances),
+                _ => worker.detect(slot, pilots, priors, channels, variances, llrs),
+            };
             progress.update(done.fetch_add(1, Relaxed) + 1, count, "");
             survey.map_err(|error| error.in_slot(first + t))
         };
@@ -223,31 +212,4 @@ pub fn pilot_grids(
             .map_err(|error| Error::from(error).in_slot(first + t))
     };
     pilots.chunks(size).enumerate().map(grid).collect()
-}
-
-fn no_modulation(what: &'static str) -> Error {
-    Error::invalid(what, "they need the data's modulation=NAME")
-}
-
-/// Those of a slot of so many values.
-fn antennas(values: usize, pilots: &PilotGrid) -> Result<usize> {
-    let (symbols, subcarriers) = (pilots.symbols(), pilots.subcarriers());
-    if values > 0 && values.is_multiple_of(symbols * subcarriers) {
-        return Ok(values / (symbols * subcarriers));
-    }
-    let reason = format!(
-        "a slot has {values} values, which is not {symbols} symbols × {subcarriers} subcarriers × antennas"
-    );
-    Err(Error::invalid("slots", reason))
-}
-
-fn check_finite(slot: &[Complex32], pilots: &PilotGrid, antennas: usize) -> Result<()> {
-    let Err(qchest_core::Error::NotFinite { sample, entry }) = check::rows(slot, antennas) else {
-        return Ok(());
-    };
-    let (symbol, place) = (sample / pilots.subcarriers(), sample % pilots.subcarriers());
-    let reason = format!(
-        "there is NaN or infinity in symbol {symbol}, place {place}, antenna {entry}; repair it, or leave the slot out"
-    );
-    Err(Error::invalid("values", reason))
 }

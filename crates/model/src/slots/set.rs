@@ -49,8 +49,8 @@ impl<'a> SlotSet<'a> {
         })?;
         let (uplink, design) = (station.uplink(), station.design());
         let is_steady = design.conditions().rows(station.users()).is_none() && !design.infers_snr;
-        let (quantizer, mut config) =
-            (uplink.quantizer(), SlotConfig { domain: Domain::Time, ..SlotConfig::default() });
+        let (quantizer, mut config) = (uplink.quantizer(), SlotConfig::default());
+        config.domain = Domain::Time;
         config.bits = quantizer.bits();
         // Signs have no unit, and gain control changes the levels from row to row.
         if is_steady && !quantizer.keeps_only_signs() {

@@ -7,6 +7,7 @@ use qchest_core::{
     internal::{Quiet, stream},
 };
 use qchest_quant::{EstimatorConfig, Prepared};
+use qchest_slot::internal::{GridEstimates, GridEstimator};
 use qchest_uplink::{Conditions, UplinkEstimator, UserEstimates};
 
 use super::{Station, snr::SnrGrid, users_snr::UsersSnr};
@@ -67,6 +68,8 @@ pub struct StationEstimator {
 pub(super) enum Form {
     /// With what infers the SNR, if it is unknown.
     Loop(Box<UplinkEstimator>, Option<Box<UsersSnr>>),
+    /// The stages of a slot.
+    Grid(Box<GridEstimator>),
     /// One user's own estimators, with their fast kernels.
     OneUser(Box<SnrGrid>),
 }
@@ -109,6 +112,7 @@ impl StationEstimator {
     pub fn ep_share(&self) -> f32 {
         match &self.form {
             Form::Loop(estimator, _) => estimator.ep_share(),
+            Form::Grid(estimator) => estimator.has_loop().into(),
             Form::OneUser(grid) => grid.own.ep_share(),
         }
     }
@@ -193,7 +197,7 @@ impl StationEstimator {
         progress: &dyn Progress,
     ) -> Result<StationEstimates> {
         let labels = || self.station.uplink.labels(observations, conditions);
-        let (UserEstimates { channels, variances, surveys, .. }, snrs_db) = match &self.form {
+        let (UserEstimates { channels, variances, .. }, snrs_db) = match &self.form {
             Form::Loop(estimator, None) => {
                 (estimator.run(observations, conditions, with_variances, progress)?, Vec::new())
             }
@@ -210,6 +214,11 @@ impl StationEstimator {
                     snrs_db,
                 )
             }
+            Form::Grid(estimator) => {
+                let mut found = estimator.estimate(observations, conditions, progress)?;
+                found.variances.retain(|_| with_variances);
+                return Ok(self.with_advice(found));
+            }
             Form::OneUser(grid) => {
                 let with_variances = with_variances && grid.own.reports_variance();
                 let (found, snrs_db) =
@@ -224,6 +233,17 @@ impl StationEstimator {
                 });
             }
         };
+        Ok(StationEstimates {
+            channels,
+            variances,
+            snrs_db,
+            misfits: Vec::new(),
+            advice: Vec::new(),
+        })
+    }
+
+    fn with_advice(&self, found: GridEstimates) -> StationEstimates {
+        let GridEstimates { channels, variances, surveys } = found;
         let grid = self.station.design.grid.as_ref();
         let mut advice =
             Vec::from_iter(grid.and_then(|grid| Advice::on_slots(&surveys, grid.subcarriers())));
@@ -234,13 +254,8 @@ impl StationEstimator {
         {
             advice.push(Advice::ChannelsMove);
         }
-        Ok(StationEstimates {
-            channels,
-            variances,
-            snrs_db,
-            misfits: surveys.iter().map(|survey| survey.misfit).collect(),
-            advice,
-        })
+        let misfits = surveys.iter().map(|survey| survey.misfit).collect();
+        StationEstimates { channels, variances, snrs_db: Vec::new(), misfits, advice }
     }
 }
 

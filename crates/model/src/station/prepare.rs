@@ -5,8 +5,8 @@ use std::sync::Arc;
 use qchest_core::Geometry;
 use qchest_neural::WidebandNetwork;
 use qchest_quant::{EstimatorConfig, MatrixReceiver, Method, internal::Probes};
-use qchest_uplink::{GridPriors, ObservationMatrix, UplinkEstimator, UserPrior};
-use qchest_wideband::Told;
+use qchest_slot::internal::{GridEstimator, GridPriors};
+use qchest_uplink::{ObservationMatrix, PilotGrid, UplinkEstimator, UserPrior};
 
 use super::{
     Front, Station,
@@ -14,7 +14,7 @@ use super::{
     snr::{Build, SnrGrid},
     users_snr::UsersSnr,
 };
-use crate::{Baseline, Error, Model, Result, site};
+use crate::{Baseline, Error, Model, Result};
 
 impl Station {
     /// Prepares one model for all users, or one for each. With several users or a grid, [`Method::Bussgang`] is the
@@ -25,12 +25,7 @@ impl Station {
         let form = match &self.front {
             Front::Grid(grid) => {
                 let network = wideband(&models)?;
-                let priors = at_known_noise(site::priors(network)?, network);
-                self.looped(
-                    self.uplink.prepare_grid(grid, priors, network.power(), config)?,
-                    &models,
-                    config,
-                )?
+                self.on_grid(grid, network, GridPriors::of_site(network)?, config)?
             }
             _ if let Some(network) = first.wideband() => return Err(network.refusal().into()),
             Front::Pilots if self.design.users.is_some() => self.looped(
@@ -99,7 +94,9 @@ impl Station {
         let has_users = self.design.has_users();
         let estimator = match (baseline, &self.front) {
             (Baseline::Bls, Front::Grid(grid)) => {
-                uplink.least_squares_behind(Arc::new(grid.clone()), array.antennas())?
+                let estimator = GridEstimator::least_squares(uplink, grid, array.antennas())?;
+                let form = Form::Grid(Box::new(estimator));
+                return Ok(StationEstimator { station: self.clone(), models, form });
             }
             (Baseline::Bls, Front::Pilots) if has_users => {
                 uplink.least_squares(array.antennas())?
@@ -110,12 +107,9 @@ impl Station {
             }
             (Baseline::Scov, Front::Grid(grid)) => {
                 let network = wideband(&models)?;
-                uplink.prepare_grid(
-                    grid,
-                    at_known_noise(site::linear_priors(network)?, network),
-                    network.power(),
-                    config,
-                )?
+                let form =
+                    self.on_grid(grid, network, GridPriors::linear_of_site(network)?, config)?;
+                return Ok(StationEstimator { station: self.clone(), models, form });
             }
             (Baseline::Scov, _) if has_users && config.method == Method::Bussgang => {
                 uplink.linear(&user_priors(&gaussians, config)?, config, self.conditions())?
@@ -170,6 +164,17 @@ impl Station {
         matrix.receiver.clone().with_quantizer(self.uplink.quantizer().clone())
     }
 
+    fn on_grid(
+        &self,
+        grid: &PilotGrid,
+        network: &WidebandNetwork,
+        priors: GridPriors,
+        config: EstimatorConfig,
+    ) -> Result<Form> {
+        let channels = (network.geometry().antennas(), network.power());
+        Ok(Form::Grid(Box::new(GridEstimator::new(&self.uplink, grid, priors, channels, config)?)))
+    }
+
     fn looped(
         &self,
         estimator: UplinkEstimator,
@@ -189,14 +194,6 @@ impl Station {
             grid = grid.inferring(&*model.as_mixture("inferring the SNR")?, config)?;
         }
         Ok(Form::OneUser(Box::new(grid)))
-    }
-}
-
-/// Where all antennas have the station's noise.
-fn at_known_noise(priors: GridPriors, network: &WidebandNetwork) -> GridPriors {
-    GridPriors {
-        told: Told { noise: Some(vec![1.0; network.geometry().antennas()]), ..Told::default() },
-        ..priors
     }
 }
 

@@ -78,6 +78,20 @@ impl WidebandNetwork {
         self.spacing
     }
 
+    /// The spacing that is `given`, which must equal its own, or else its own.
+    #[doc(hidden)]
+    pub fn spacing_or(&self, given: Option<f64>) -> Result<Option<f64>> {
+        if let (Some(given), Some(own)) = (given, self.spacing)
+            && (given / own - 1.0).abs() > 1e-3
+        {
+            let reason = format!(
+                "it is {given} Hz, but the model's delays are those of {own} Hz; train a model for this band"
+            );
+            return Err(Error::invalid("subcarrier spacing", reason));
+        }
+        Ok(given.or(self.spacing))
+    }
+
     /// The first and the last delay of its training set, in samples: F of them make a symbol.
     pub fn delay_range(&self) -> [f64; 2] {
         match &self.form {

@@ -41,7 +41,9 @@ class Reception:
         adc_gain: (...), Bussgang's gain from the ADCs' input to their output.
         adc_load: (...), the deviation of the input's real part in steps of the ADCs; zero with one bit or no ADC.
         error_shares: (..., U, N), each antenna's error variance over their mean.
-        misfit: (...), from 0 to 1. Above one half a slot is bad: its variances rise, and a warning names the cause.
+        active: (..., U), whether the slot shows that the user has sent anything.
+        user_misfit: (..., U), from 0 to 1. Above one half its variances rise, and a warning names the cause.
+        misfit: (...), the largest of those.
     """
 
     channels: Rows
@@ -57,12 +59,14 @@ class Reception:
     adc_gain: Reals
     adc_load: Reals
     error_shares: Reals
+    active: NDArray[np.bool_]
+    user_misfit: Reals
     misfit: Reals
 
     def __init__(self, channels: Rows, variances: Reals, llrs: Reals, surveys: _native.Surveys) -> None:
         self.channels, self.variances, self.llrs, self._surveys = channels, variances, llrs, surveys
         *leading, users, _, _, antennas = channels.shape
-        shapes = dict.fromkeys(("power", "delay", "frequency_offset", "doppler"), [users])
+        shapes = dict.fromkeys(("power", "delay", "frequency_offset", "doppler", "active", "user_misfit"), [users])
         shapes |= dict.fromkeys(("noise_variance", "dc_offset"), [antennas])
         shapes |= {"delay_range": [users, 2], "error_shares": [users, antennas]}
         for name, values in surveys.arrays().items():
@@ -113,6 +117,7 @@ def receive(
     Args:
         y: (..., S, F, N) slots of S symbols, F subcarriers and N antennas, in any unit.
         pilots: (U, S, F) for all slots, or (..., U, S, F) for each. They are zero where a user sends no known symbol.
+            A user without any is not scheduled.
         array: N for a calibrated line, or a panel's ``(rows, columns)``, numbered row by row. Without it, nothing is
             assumed of the antennas.
         polarizations: 2 if ``y`` has all of the array's antennas in one polarisation, and then all in the other.

@@ -13,8 +13,9 @@ use qchest_core::{
 };
 use qchest_quant::MatrixReceiver;
 
-use super::{FrontEnd, Priors, Step};
+use super::{FrontEnd, Narrowband, RowStep};
 use crate::{
+    exchange::Step,
     parts::{adc::Adc, message::Message, users::Users},
     setting::{Load, Setting},
 };
@@ -73,8 +74,10 @@ impl FrontEnd for ObservationMatrix {
         let mixed = times(self.receiver.matrix(), channel.iter().copied().map(widen));
         out.iter_mut().zip(mixed).for_each(|(sum, z)| *sum += z);
     }
+}
 
-    fn step<'a>(&'a self, setting: &'a Setting, _: &'a Priors) -> Result<Box<dyn Step + 'a>> {
+impl Narrowband for ObservationMatrix {
+    fn step<'a>(&'a self, setting: &'a Setting) -> Result<Box<dyn RowStep + 'a>> {
         let white = self.noises.iter().copied().fold(1.0, f64::min).max(TIED_WITHIN);
         Ok(Box::new(Operator {
             front_end: self,
@@ -136,8 +139,44 @@ impl Operator<'_> {
 }
 
 impl Step for Operator<'_> {
+    fn towards_priors(&mut self, of_adc: &Message) -> Result<()> {
+        let ((precisions, weighted), (news, variance)) = (self.solve(of_adc), self.news());
+        let power = self.setting.powers[0] / self.setting.uplink.power();
+        // What the ADCs show of one antenna has this precision beside the news.
+        let shown =
+            precisions.iter().zip(&self.front_end.gains).map(|(precision, gain)| precision * gain);
+        let shown = shown.sum::<f64>() / self.setting.antennas as f64;
+        let steps = adjoint_times(&self.front_end.rotated, weighted.into_iter());
+        let means: Vec<_> =
+            news.zip(steps).map(|(h, step)| narrow((h + step / shown) / power.sqrt())).collect();
+        self.users.question.set(0, means, (shown.recip() - variance) / power);
+        Ok(())
+    }
+
+    fn moved(&mut self) -> f32 {
+        self.users.moved()
+    }
+
+    fn towards_adc(
+        &mut self,
+        of_adc: &Message,
+        share: f32,
+        to_adc: Option<&mut Message>,
+    ) -> Result<()> {
+        self.users.pass_on(share);
+        let Some(out) = to_adc else { return Ok(()) };
+        let (precisions, weighted) = self.solve(of_adc);
+        let precision = precisions.iter().sum::<f64>() / precisions.len() as f64;
+        let steps = times(&self.front_end.basis, weighted.into_iter());
+        let means = of_adc.means.get(0).zip(steps).map(|(z, step)| z - narrow(step / precision));
+        out.set(0, means, precision.recip() - f64::from(of_adc.variances[0]));
+        Ok(())
+    }
+}
+
+impl RowStep for Operator<'_> {
     fn adc(&self) -> Adc {
-        Adc::new(self.setting, self.front_end.outputs(0), true)
+        Adc::new(&self.setting.link, self.front_end.outputs(0), true)
     }
 
     fn start(&mut self, labels: &[Complex32], load: &Load, adc: &mut Adc) -> Result<()> {
@@ -163,42 +202,8 @@ impl Step for Operator<'_> {
         false
     }
 
-    fn towards_priors(&mut self, of_adc: &Message) -> Result<()> {
-        let ((precisions, weighted), (news, variance)) = (self.solve(of_adc), self.news());
-        let power = self.setting.powers[0] / self.setting.uplink.power();
-        // What the ADCs show of one antenna has this precision beside the news.
-        let shown =
-            precisions.iter().zip(&self.front_end.gains).map(|(precision, gain)| precision * gain);
-        let shown = shown.sum::<f64>() / self.setting.antennas as f64;
-        let steps = adjoint_times(&self.front_end.rotated, weighted.into_iter());
-        let means: Vec<_> =
-            news.zip(steps).map(|(h, step)| narrow((h + step / shown) / power.sqrt())).collect();
-        self.users.question.set(0, means, (shown.recip() - variance) / power);
-        Ok(())
-    }
-
-    fn users(&mut self) -> Option<&mut Users> {
-        Some(&mut self.users)
-    }
-
-    fn moved(&mut self) -> f32 {
-        self.users.moved()
-    }
-
-    fn towards_adc(
-        &mut self,
-        of_adc: &Message,
-        share: f32,
-        to_adc: Option<&mut Message>,
-    ) -> Result<()> {
-        self.users.pass_on(share);
-        let Some(out) = to_adc else { return Ok(()) };
-        let (precisions, weighted) = self.solve(of_adc);
-        let precision = precisions.iter().sum::<f64>() / precisions.len() as f64;
-        let steps = times(&self.front_end.basis, weighted.into_iter());
-        let means = of_adc.means.get(0).zip(steps).map(|(z, step)| z - narrow(step / precision));
-        out.set(0, means, precision.recip() - f64::from(of_adc.variances[0]));
-        Ok(())
+    fn users(&mut self) -> &mut Users {
+        &mut self.users
     }
 
     fn write(&self, means: &mut [Complex32], variances: &mut [f32]) {

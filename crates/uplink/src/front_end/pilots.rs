@@ -9,9 +9,10 @@ use qchest_core::{
     },
 };
 
-use super::{FrontEnd, Priors, Step};
+use super::{FrontEnd, Narrowband, RowStep};
 use crate::{
     PilotMatrix,
+    exchange::Step,
     parts::{
         adc::Adc,
         message::Message,
@@ -38,8 +39,10 @@ impl FrontEnd for PilotMatrix {
             }
         }
     }
+}
 
-    fn step<'a>(&'a self, setting: &'a Setting, _: &'a Priors) -> Result<Box<dyn Step + 'a>> {
+impl Narrowband for PilotMatrix {
+    fn step<'a>(&'a self, setting: &'a Setting) -> Result<Box<dyn RowStep + 'a>> {
         let (pilots, users, antennas) = (self.pilots(), self.users(), setting.antennas);
         check::memory("the loop", 80.0 * ((pilots + users) * antennas) as f64)?;
         Ok(Box::new(Operator {
@@ -150,8 +153,37 @@ impl Operator<'_> {
 }
 
 impl Step for Operator<'_> {
+    fn towards_priors(&mut self, of_adc: &Message) -> Result<()> {
+        simd::run(
+            #[inline(always)]
+            || self.ask_users(of_adc),
+        )
+    }
+
+    fn moved(&mut self) -> f32 {
+        self.users.moved()
+    }
+
+    fn towards_adc(
+        &mut self,
+        of_adc: &Message,
+        share: f32,
+        to_adc: Option<&mut Message>,
+    ) -> Result<()> {
+        simd::run(
+            #[inline(always)]
+            || {
+                self.users.pass_on(share);
+                let Some(out) = to_adc else { return Ok(()) };
+                self.ask_adc(of_adc, out)
+            },
+        )
+    }
+}
+
+impl RowStep for Operator<'_> {
     fn adc(&self) -> Adc {
-        Adc::new(self.setting, [self.pilots.rows(), self.setting.antennas], self.is_simple)
+        Adc::new(&self.setting.link, [self.pilots.rows(), self.setting.antennas], self.is_simple)
     }
 
     fn start(&mut self, labels: &[Complex32], load: &Load, adc: &mut Adc) -> Result<()> {
@@ -181,35 +213,8 @@ impl Step for Operator<'_> {
         self.is_simple
     }
 
-    fn towards_priors(&mut self, of_adc: &Message) -> Result<()> {
-        simd::run(
-            #[inline(always)]
-            || self.ask_users(of_adc),
-        )
-    }
-
-    fn users(&mut self) -> Option<&mut Users> {
-        Some(&mut self.users)
-    }
-
-    fn moved(&mut self) -> f32 {
-        self.users.moved()
-    }
-
-    fn towards_adc(
-        &mut self,
-        of_adc: &Message,
-        share: f32,
-        to_adc: Option<&mut Message>,
-    ) -> Result<()> {
-        simd::run(
-            #[inline(always)]
-            || {
-                self.users.pass_on(share);
-                let Some(out) = to_adc else { return Ok(()) };
-                self.ask_adc(of_adc, out)
-            },
-        )
+    fn users(&mut self) -> &mut Users {
+        &mut self.users
     }
 
     fn write(&self, means: &mut [Complex32], variances: &mut [f32]) {

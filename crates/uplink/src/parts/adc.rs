@@ -1,7 +1,7 @@
 //! The ADCs' part of the loop: what the cells say of the noiseless input z = A h.
 
 use qchest_core::{Complex32, internal::simd};
-use qchest_quant::internal::{Cells, Linearization, Truncated};
+use qchest_quant::internal::{Cells, Linearization, Link, Truncated};
 
 use super::{message::Message, planes::Planes};
 use crate::setting::Setting;
@@ -29,14 +29,15 @@ const LEAST_NOISE_SHARE: f32 = 1e-5;
 /// One row's observation.
 pub struct Adc {
     /// What the ADCs say of z.
-    pub(crate) message: Message,
+    pub message: Message,
     /// Whether all pilots get one variance.
     are_alike: bool,
     /// Unless it is unquantized.
     cells: Option<Cells>,
     /// The complex values for each pilot.
     pub(super) width: usize,
-    pub(crate) noise: f32,
+    /// The variance of the noise before the quantizer.
+    pub noise: f32,
     /// The mean power of signal and noise.
     input: f32,
     /// The quantizer under each power of the profile, and the signal and noise that those are for.
@@ -51,8 +52,9 @@ pub struct Adc {
 }
 
 impl Adc {
-    pub(crate) fn new(setting: &Setting, [pilots, width]: [usize; 2], are_alike: bool) -> Self {
-        let quantizer = setting.link.receiver.quantizer();
+    /// For so many pilots of so many values each. If they `are_alike`, all get one variance.
+    pub fn new(link: &Link, [pilots, width]: [usize; 2], are_alike: bool) -> Self {
+        let quantizer = link.receiver.quantizer();
         // Without cells there is nothing to ask.
         let asked = if quantizer.labels().is_empty() { 0 } else { width };
         Self {
@@ -105,12 +107,7 @@ impl Adc {
     }
 
     /// Like [`start`](Self::start), for labels in the link's units, where the quantizer's model during each pilot is known.
-    pub(crate) fn start_from(
-        &mut self,
-        labels: &[Complex32],
-        models: &[Linearization],
-        noise: f64,
-    ) {
+    pub fn start_from(&mut self, labels: &[Complex32], models: &[Linearization], noise: f64) {
         self.take(
             labels,
             models.iter().map(|model| model.input).sum::<f64>() / models.len() as f64,
@@ -122,7 +119,7 @@ impl Adc {
     }
 
     /// Changes the noise in the message of [`start_from`](Self::start_from).
-    pub(crate) fn restate(&mut self, models: &[Linearization], noise: f64) {
+    pub fn restate(&mut self, models: &[Linearization], noise: f64) {
         self.noise = noise as f32;
         for (variance, model) in self.message.variances.iter_mut().zip(models) {
             *variance = (noise + distortion(model)) as f32;

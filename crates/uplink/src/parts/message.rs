@@ -4,24 +4,12 @@ use qchest_core::Complex32;
 
 use super::planes::Planes;
 
-/// A posterior's variance counts as at most this share of its input's, so that the prior adds something. It keeps the
-/// odds finite.
-pub(crate) const MOST_SLOPE: f32 = 0.95;
-/// On a grid it counts as at least this share, which keeps the variances of messages above rounding.
-pub(crate) const LEAST_SLOPE: f32 = 1e-6;
-
-/// For a posterior whose variance is `slope` times that of its input x, what the prior has added to x has the mean
-/// m + odds·(m − x), and odds times the variance of x.
-#[inline(always)]
-pub(crate) fn odds(slope: f32) -> f32 {
-    let slope = slope.min(MOST_SLOPE);
-    slope / (1.0 - slope)
-}
-
 /// For each pilot or user, a mean for every antenna and one variance for all.
 pub struct Message {
-    pub(crate) means: Planes,
-    pub(crate) variances: Vec<f32>,
+    /// A row for each.
+    pub means: Planes,
+    /// One for each row.
+    pub variances: Vec<f32>,
 }
 
 impl Message {
@@ -49,7 +37,7 @@ impl Message {
 
     /// Moves a row's means and its deviation by `share` towards new ones.
     #[inline(always)]
-    pub(crate) fn move_towards(
+    pub fn move_towards(
         &mut self,
         row: usize,
         share: f32,

@@ -7,20 +7,21 @@ use qchest_core::{
 
 /// For each pilot or user, the antennas' real parts and then their imaginary parts, each padded with
 /// zeros to whole vectors. That is the order of a quantizer's cells too.
-pub(crate) struct Planes {
+pub struct Planes {
     pub(crate) values: Buffer,
     stride: usize,
 }
 
 impl Planes {
-    pub(crate) fn zeros(rows: usize, antennas: usize) -> Self {
+    /// All zero.
+    pub fn zeros(rows: usize, antennas: usize) -> Self {
         let stride = padded(antennas);
         Self { values: Buffer::zeros(2 * rows * stride), stride }
     }
 
     /// Both parts of a row.
     #[inline(always)]
-    pub(crate) fn row(&self, index: usize) -> &[f32] {
+    pub fn row(&self, index: usize) -> &[f32] {
         &self.values[2 * index * self.stride..][..2 * self.stride]
     }
 
@@ -29,7 +30,8 @@ impl Planes {
         &mut self.values[2 * index * self.stride..][..2 * self.stride]
     }
 
-    pub(crate) fn set(&mut self, index: usize, values: impl Iterator<Item = Complex32>) {
+    /// Replaces a row.
+    pub fn set(&mut self, index: usize, values: impl Iterator<Item = Complex32>) {
         let stride = self.stride;
         let (re, im) = self.row_mut(index).split_at_mut(stride);
         for ((re, im), value) in re.iter_mut().zip(im).zip(values) {
@@ -39,7 +41,7 @@ impl Planes {
     }
 
     /// A row, with its padding.
-    pub(crate) fn get(&self, index: usize) -> impl Iterator<Item = Complex32> {
+    pub fn get(&self, index: usize) -> impl Iterator<Item = Complex32> {
         let (re, im) = self.row(index).split_at(self.stride);
         re.iter().zip(im).map(|(&re, &im)| Complex32::new(re, im))
     }

@@ -5,10 +5,12 @@ use std::sync::Arc;
 use qchest_core::{Complex32, Denoiser, DenoiserKernel, Result};
 use qchest_quant::internal::Outcome;
 
-use super::message::{Message, odds};
+use qchest_core::internal::odds;
+
+use super::message::Message;
 
 /// One row's messages to and from the denoisers.
-pub struct Users {
+pub(crate) struct Users {
     /// Their input.
     pub(crate) question: Message,
     /// What they have added to it.

@@ -24,9 +24,6 @@ const ALIAS_LIKENESS: f64 = 0.64;
 const ALIAS_SPREAD_TAPS: f64 = 2.0;
 /// This share of the unambiguous delays lies before zero, or before the strongest path: echoes come late.
 const EARLY_SHARE: f64 = 0.3;
-/// A lone user's zone may instead start at one of so many places, if the power there is the next factor lower.
-const CUTS: i64 = 16;
-const EMPTIER_BY: f64 = 5.0;
 /// The DC subcarrier is set aside if a symbol has at least so many pilots on average.
 const LEAST_PILOTS_WITHOUT_DC: usize = 5;
 
@@ -61,14 +58,14 @@ pub(super) struct Atoms<'a> {
 }
 
 impl<'a> Atoms<'a> {
-    /// For (P·F, N) observations. A lone user's `zone` may be given, in shares of a symbol.
+    /// For (P·F, N) observations in these `bursts`.
     pub(super) fn new(
         pilots: &'a PilotSymbols,
         region: &'a Region,
         values: &Table,
-        zone: Option<[f64; 2]>,
+        bursts: Vec<Range<usize>>,
     ) -> Result<Self> {
-        let (users, bursts) = (region.users.len(), region.bursts(pilots));
+        let users = region.users.len();
         let size = SIZE_MULTIPLE
             * fast_size((2 * region.band.len() + EXTRA_STEPS).div_ceil(SIZE_MULTIPLE));
         check::memory(
@@ -87,14 +84,16 @@ impl<'a> Atoms<'a> {
         }
         atoms.zones = (0..users).map(|user| atoms.zone(user)).collect();
         if users == 1 {
-            let own = atoms.zones[0].end - atoms.zones[0].start;
-            let given = zone.map(|edges| edges.map(|edge| (edge * size as f64).round() as i64));
-            atoms.zones[0] = match given.filter(|[first, end]| (1..own).contains(&(end - first))) {
-                Some([first, end]) => first..end,
-                None => atoms.around_paths(),
-            };
+            atoms.zones[0] = atoms.around_strongest();
         }
         Ok(atoms)
+    }
+
+    /// Moves a user's zone to start at this delay, and cuts it to at most this length. Both are shares of a symbol.
+    pub(super) fn move_zone(&mut self, user: usize, first: f64, most: f64) {
+        let [first, most] = [first, most].map(|delay| (delay * self.size as f64).round() as i64);
+        let zone = &mut self.zones[user];
+        *zone = first..first + (zone.end - zone.start).min(most.max(1));
     }
 
     /// The same, for other observations.
@@ -330,7 +329,7 @@ impl<'a> Atoms<'a> {
     }
 
     /// A lone user's zone, moved to its strongest path. That is taken as near to zero as its aliases allow.
-    fn around_paths(&self) -> Range<i64> {
+    fn around_strongest(&self) -> Range<i64> {
         let mut powers = vec![0.0; self.size];
         for (_, products) in self.snapshots(0) {
             simd::add_powers(&mut powers, 1.0, products);
@@ -339,14 +338,6 @@ impl<'a> Atoms<'a> {
         let steps = -length / 2..length - length / 2;
         let power = |step: i64| f64::from(powers[self.index(step)]);
         let strongest = steps.max_by(|&a, &b| power(a).total_cmp(&power(b))).unwrap_or(0);
-        // The zone must not cut through paths.
-        let (usual, reach) = (strongest + self.zones[0].start, length / CUTS);
-        let at_cut = |cut: i64| (cut - reach..=cut + reach).map(power).sum::<f64>();
-        let cuts = (1..CUTS).map(|index| strongest - index * length / CUTS);
-        let emptiest = cuts.map(|cut| (cut, at_cut(cut))).min_by(|a, b| a.1.total_cmp(&b.1));
-        let first = emptiest
-            .filter(|(_, power)| at_cut(usual) > EMPTIER_BY * power)
-            .map_or(usual, |(cut, _)| cut);
-        first..first + length
+        strongest + self.zones[0].start..strongest + self.zones[0].end
     }
 }

@@ -157,7 +157,7 @@ mod tests {
     fn few_candidates_give_the_evidence_of_all() {
         let (pilots, values) = slot(25.0);
         let region = &Region::of_allocations(&pilots)[0];
-        let atoms = Atoms::new(&pilots, region, &values, None).unwrap();
+        let atoms = Atoms::new(&pilots, region, &values, region.bursts(&pilots)).unwrap();
         let (few, all) = (
             Screen::new(&atoms).candidates(&atoms),
             Vec::from_iter(atoms.zones[0].clone().map(|step| (0, step))),

@@ -6,6 +6,7 @@ use qchest_core::{Complex32, internal::Table};
 
 use super::{
     motion::Motion,
+    offsets::Hint,
     span::{Path, Span},
 };
 use crate::{Noise, PilotSymbols, Region};
@@ -17,8 +18,8 @@ pub const BAD_MISFIT: f32 = 0.5;
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Cause {
-    /// A user's pilots show no paths: they are not those that were sent, the slot is in another domain or order, or the
-    /// user is silent.
+    /// A user's pilots show no paths: they are not those that were sent, the slot is in another domain or order, or
+    /// nobody has sent. Or two users have the same pilots.
     Pilots,
     /// There is far more noise than was told.
     Noise,
@@ -30,6 +31,32 @@ pub enum Cause {
     Aliases,
     /// The slot uses only two of the ADCs' levels.
     Levels,
+    /// The data does not fit its constellation under the channel that the pilots show.
+    Data,
+}
+
+/// How far a user is from what it should be.
+#[derive(Debug, Clone, Copy, Default, PartialEq)]
+pub struct Verdict {
+    /// From 0 to 1: the largest share of anything that is amiss.
+    pub misfit: f32,
+    /// What that is, if the misfit is bad.
+    pub cause: Option<Cause>,
+    /// Whether nothing shows that it has sent.
+    pub is_silent: bool,
+}
+
+impl Verdict {
+    /// Notes that a `share` of something is amiss. Wrong pilots look like all else too, and come first.
+    pub fn object(&mut self, cause: Cause, share: f64) {
+        let share = share.min(1.0) as f32;
+        let comes_first =
+            cause == Cause::Pilots || (self.cause != Some(Cause::Pilots) && share > self.misfit);
+        if share > BAD_MISFIT && comes_first {
+            self.cause = Some(cause);
+        }
+        self.misfit = self.misfit.max(share);
+    }
 }
 
 /// What is known before the survey. Frequencies are in turns a symbol, and lists have one entry for each user or none.
@@ -41,8 +68,14 @@ pub struct Told {
     pub uncertain_noise: f32,
     /// For each element, whether data is known to lie on it. It may be empty.
     pub has_data: Vec<bool>,
-    /// The frequency offsets.
-    pub offsets: Vec<f64>,
+    /// The frequency offsets, as far as they are known.
+    pub offsets: Vec<Option<Hint>>,
+    /// How much longer than its FFT a symbol lasts, as a share of that.
+    pub prefix: f64,
+    /// Whether a later stage follows the channel from symbol to symbol.
+    pub is_followed: bool,
+    /// The evidence in nats that a first estimate has for the users.
+    pub evidence: Vec<f64>,
     /// The largest Doppler shifts.
     pub dopplers: Vec<f64>,
     /// The first and the last delay, as shares of a symbol.
@@ -72,12 +105,12 @@ pub struct Findings {
     pub motions: Vec<Motion>,
     /// (P·F, N): a DC offset and leakage between subcarriers, if there are any.
     pub leaks: Option<Table>,
+    /// The frequency offset that each user's leakage stands for, in spacings; zero where it shows none.
+    pub leakages: Vec<f64>,
     /// Each antenna's offset on the DC subcarrier, if there is one.
     pub dc_offset: Option<Vec<Complex32>>,
-    /// From 0 to 1: the largest share of anything that is not as it should be.
-    pub misfit: f32,
-    /// What that is.
-    pub cause: Cause,
+    /// Each user's.
+    pub verdicts: Vec<Verdict>,
 }
 
 /// What a region shows.
@@ -133,9 +166,9 @@ impl Findings {
             parts: Region::of_whole_band(pilots).into_iter().map(part).collect(),
             motions: vec![Motion::clarke(0.0, doppler); pilots.users()],
             leaks: None,
+            leakages: vec![0.0; pilots.users()],
             dc_offset: None,
-            misfit: 0.0,
-            cause: Cause::Pilots,
+            verdicts: vec![Verdict::default(); pilots.users()],
         }
     }
 
@@ -158,18 +191,5 @@ impl Findings {
     pub fn evidence(&self) -> f64 {
         let profiles = self.parts.iter().flat_map(|part| &part.profiles);
         profiles.flat_map(|profile| &profile.paths).map(|path| path.evidence).sum()
-    }
-
-    /// Notes that a `share` of something is amiss.
-    pub fn object(&mut self, cause: Cause, share: f64) {
-        // Wrong pilots look like noise too, and come first.
-        let is_explained = self.cause == Cause::Pilots && self.misfit > BAD_MISFIT;
-        if share as f32 > self.misfit {
-            self.misfit = share.min(1.0) as f32;
-            self.cause = if is_explained { Cause::Pilots } else { cause };
-        }
-        if cause == Cause::Pilots && share as f32 > BAD_MISFIT {
-            self.cause = cause;
-        }
     }
 }

@@ -12,7 +12,7 @@ use qchest_core::{
 };
 
 use super::{
-    motion::Looks,
+    looks::Looks,
     trace::{Trace, energies},
 };
 use crate::{Combiner, PilotSymbols};
@@ -85,7 +85,7 @@ pub(super) fn empty_level(pilots: &PilotSymbols, values: &Table) -> Option<(f64,
 }
 
 impl Rest {
-    /// For users with these frequency `offsets`. `has_paths` says whether any of them was found, and `told` is the noise
+    /// For users with these frequency `offsets`. `has_paths` says whether any user of the slot was found, and `told` is the noise
     /// if it is known. So much of the noise is `uncertain`. `empty` is the level of the empty elements, with its count.
     pub(super) fn new(
         (pilots, trace): (&PilotSymbols, &Trace),
@@ -120,12 +120,7 @@ impl Rest {
         let steady_share = combiner.subcarriers.len() as f64 / elements.len() as f64;
         let values = trace.independence * antennas as f64 * trace.spare;
         if steady_share > 0.9 {
-            let signal = trace
-                .users
-                .iter()
-                .map(|user| f64::from(user.fitted.dot(&user.fitted)))
-                .sum::<f64>()
-                / (elements.len() * antennas) as f64;
+            let signal = trace.power();
             let is_dense =
                 elements.len() as f64 >= LEAST_HINTED_DENSITY * trace.region.band.len() as f64;
             let may_be_noise = |hint: f64| is_dense && level - hint < MOST_HINTED_SHARE * signal;

@@ -1,9 +1,11 @@
 //! Holding what a slot shows against what it should, and saying how much of each channel is then in doubt.
 
 use super::{
+    Survey,
     findings::{BAD_MISFIT, Cause, Findings, Told},
     floor::{Proof, Rest, exceeds},
-    trace::{Trace, UserTrace},
+    motion::SURE_EVIDENCE,
+    trace::UserTrace,
 };
 use crate::PilotSymbols;
 
@@ -17,6 +19,8 @@ pub(super) const DOUBTED_FLOOR_SHARE: f64 = 0.5;
 const ERROR_OF_WRONG_PILOTS: f64 = 2.0;
 /// Paths within this share of the unambiguous delays raise no fear of aliases. As much power as lies outside is doubted.
 const SAFE_SHARE_OF_REACH: f64 = 0.75;
+/// Pilots that tell more than this share of a symbol apart have no aliases.
+pub(super) const MOST_ALIASED_REACH: f64 = 0.75;
 /// Fewer taps than this place no path well enough to tell.
 const LEAST_TAPS_FOR_ALIASES: f64 = 16.0;
 /// A slot is bad if more than this share of a user's power is doubted for that reason.
@@ -24,55 +28,79 @@ const BAD_ALIASED_SHARE: f64 = 0.02;
 /// Rays may spread the channel as a Doppler shift of up to √2 times theirs does under Clarke's spectrum.
 const DOPPLER_SLACK: f64 = 1.5;
 
-/// Judges one part. `evidence` is each user's, and `told` the noise with its uncertain part.
-pub(super) fn judge_part(
-    findings: &mut Findings,
-    index: usize,
-    (trace, rest): (&Trace, &Rest),
-    evidence: &[f64],
-    told: Option<(f64, f64)>,
-) {
-    let values = trace.independence * rest.spare * trace.residual.columns() as f64;
-    // What may be a user's signal under other pilots than those given.
-    let mut unexplained = rest.noise;
-    if let Some(told) = told {
-        unexplained = 0.0;
-        if exceeds(rest.noise, values, told) {
-            unexplained = rest.noise - told.0;
-            findings.parts[index].excess = (rest.noise / told.0) as f32;
-            findings.object(Cause::Noise, 1.0 - (told.0 + told.1) / rest.noise);
-        }
-    } else if rest.proof == Proof::Lacking
-        && trace.region.users.iter().all(|&user| evidence[user] <= LEAST_EVIDENCE)
-    {
-        // With no path, all may be noise.
-        findings.parts[index].excess =
-            (1.0 + rest.floor / rest.noise.max(f64::MIN_POSITIVE)) as f32;
+/// Judges the users of all parts, each of which has one of the `rests`.
+pub(super) fn judge_parts(findings: &mut Findings, survey: &Survey, rests: &[Rest]) {
+    let of_first = |user: usize| survey.told.evidence.get(user).copied().unwrap_or(0.0);
+    let evidence = Vec::from_iter(
+        (0..findings.verdicts.len()).map(|user| survey.evidence(user).max(of_first(user))),
+    );
+    let parts = || survey.traces.iter().zip(rests);
+    for (user, verdict) in findings.verdicts.iter_mut().enumerate() {
+        let has_floor = survey.places(user).any(|(index, _)| rests[index].floor > 0.0);
+        verdict.is_silent = evidence[user] < EVEN_EVIDENCE && !has_floor;
     }
-    for (place, own) in trace.users.iter().enumerate() {
-        let profile = &findings.parts[index].profiles[place];
-        let (floor, power) = (f64::from(profile.floor), profile.power().max(f64::MIN_POSITIVE));
-        let (mut doubt, mut misfit) = (0.0, 0.0);
-        if floor > 0.0 && rest.proof != Proof::Whole {
-            misfit = floor / power;
-            if misfit > BAD_MISFIT.into() && evidence[trace.region.users[place]] < values {
-                doubt = ERROR_OF_WRONG_PILOTS * floor;
-            } else {
-                misfit = misfit.min(BAD_MISFIT.into());
+    // A user who is found shows the noise, and so tells silence from a signal under other pilots.
+    let beside_users = parts()
+        .filter(|(trace, _)| trace.region.users.iter().any(|&user| evidence[user] >= SURE_EVIDENCE))
+        .map(|(_, rest)| rest.noise)
+        .reduce(f64::max);
+    for ((trace, rest), part) in parts().zip(&mut findings.parts) {
+        let (users, elements) = (&trace.region.users, trace.region.elements.len() as f64);
+        let values = trace.independence * rest.spare * trace.residual.columns() as f64;
+        let (told, uncertain) = (survey.told_noise(trace), f64::from(survey.told.uncertain_noise));
+        let known = told.or(beside_users).unwrap_or(0.0);
+        let is_loud = known == 0.0 || exceeds(rest.noise, values, (known, uncertain));
+        let unexplained = if is_loud { rest.noise - known } else { 0.0 };
+        if told.is_some() && is_loud {
+            part.excess = (rest.noise / known) as f32;
+            let share = 1.0 - (known + uncertain) / rest.noise;
+            users.iter().for_each(|&user| findings.verdicts[user].object(Cause::Noise, share));
+        } else if told.is_none()
+            && rest.proof == Proof::Lacking
+            && users.iter().all(|&user| evidence[user] <= LEAST_EVIDENCE)
+        {
+            // With no path, all may be noise.
+            part.excess = (1.0 + rest.floor / rest.noise.max(f64::MIN_POSITIVE)) as f32;
+        }
+        let are_alike = survey.told.delay_ranges.is_empty()
+            && trace.region.confuses(survey.pilots, &trace.region.elements);
+        for ((own, profile), &user) in trace.users.iter().zip(&mut part.profiles).zip(users) {
+            let (floor, power) = (f64::from(profile.floor), profile.power().max(f64::MIN_POSITIVE));
+            let (mut doubt, mut misfit) = (0.0, 0.0);
+            if are_alike {
+                (doubt, misfit) = (trace.power() * elements / own.strength, 1.0);
+            } else if floor > 0.0 && rest.proof != Proof::Whole {
+                misfit = floor / power;
+                if misfit > BAD_MISFIT.into()
+                    && evidence[user] < values
+                    && of_first(user) < EVEN_EVIDENCE
+                {
+                    doubt = ERROR_OF_WRONG_PILOTS * floor;
+                } else {
+                    misfit = misfit.min(BAD_MISFIT.into());
+                    doubt = f64::from(rest.proof == Proof::Lacking) * DOUBTED_FLOOR_SHARE * floor;
+                }
+            } else if floor == 0.0 {
+                let lack = EVEN_EVIDENCE / (EVEN_EVIDENCE + evidence[user]);
+                misfit = lack * unexplained / rest.noise.max(f64::MIN_POSITIVE);
+                // Otherwise a user who is not found has at most the power by which the noise strays.
+                let hidden = if misfit > BAD_MISFIT.into() {
+                    unexplained
+                } else {
+                    rest.noise / values.sqrt()
+                };
                 doubt =
-                    if rest.proof == Proof::Lacking { DOUBTED_FLOOR_SHARE * floor } else { 0.0 };
+                    f64::from(evidence[user] < EVEN_EVIDENCE) * hidden * elements / own.strength;
             }
-        } else if floor == 0.0 {
-            let lack = EVEN_EVIDENCE / (EVEN_EVIDENCE + evidence[trace.region.users[place]]);
-            misfit = lack * unexplained / rest.noise.max(f64::MIN_POSITIVE);
-            if misfit > BAD_MISFIT.into() {
-                doubt = unexplained * trace.region.elements.len() as f64 / own.strength;
+            let aliased =
+                aliased(own, trace.region.band.len()) + ERROR_OF_WRONG_PILOTS * own.aliased;
+            profile.doubt += (doubt + aliased) as f32;
+            let verdict = &mut findings.verdicts[user];
+            verdict.object(Cause::Pilots, misfit);
+            if !verdict.is_silent {
+                verdict.object(Cause::Aliases, aliased / (aliased + BAD_ALIASED_SHARE * power));
             }
         }
-        let aliased = aliased(own, trace.region.band.len());
-        findings.parts[index].profiles[place].doubt += (doubt + aliased) as f32;
-        findings.object(Cause::Pilots, misfit);
-        findings.object(Cause::Aliases, aliased / (aliased + BAD_ALIASED_SHARE * power));
     }
 }
 
@@ -80,11 +108,12 @@ pub(super) fn judge_part(
 /// their aliases, but they are likely where the paths that are seen fill most of that reach.
 fn aliased(user: &UserTrace, width: usize) -> f64 {
     let reach = user.zone[1] - user.zone[0];
-    if reach > 0.75 || reach * (width as f64) < LEAST_TAPS_FOR_ALIASES {
+    if reach > MOST_ALIASED_REACH || reach * (width as f64) < LEAST_TAPS_FOR_ALIASES {
         return 0.0;
     }
     let outside = |first: f64| -> f64 {
-        let is_inside = |delay: f64| (first..=first + SAFE_SHARE_OF_REACH * reach).contains(&delay);
+        let is_inside =
+            |delay: f64| (delay - first).rem_euclid(reach) <= SAFE_SHARE_OF_REACH * reach;
         user.paths
             .iter()
             .filter(|path| !is_inside(path.delay) && path.evidence > EVEN_EVIDENCE)
@@ -103,12 +132,12 @@ pub(super) fn use_as_told(findings: &mut Findings, pilots: &PilotSymbols, told: 
     {
         let used = motion.clone().with_doppler(doppler);
         if motion.surely_exceeds(DOPPLER_SLACK * doppler) {
-            let lag = 0.5 * pilots.slot_symbols() as f64;
-            *changing = (used.correlation(lag) - motion.correlation(lag)).max(0.0);
+            let lag = pilots.slot_symbols() / 2;
+            let [told, found] = [&used, &*motion].map(|own| own.correlations(lag + 1)[lag].norm());
+            *changing = (told - found).max(0.0);
         }
         *motion = used;
     }
-    let (mut of_motion, mut of_delays) = (0.0f64, 0.0f64);
     for part in &mut findings.parts {
         let tap = (part.region.band.len() as f64).recip();
         let error = f64::from(part.noise.level) / part.region.elements.len() as f64;
@@ -116,20 +145,18 @@ pub(super) fn use_as_told(findings: &mut Findings, pilots: &PilotSymbols, told: 
             // About the error of an estimate that nothing is wrong with.
             let usual = error * (1 + profile.paths.len()) as f64;
             let mut doubt = changing[user] * profile.power();
-            of_motion = of_motion.max(doubt / (doubt + usual));
+            findings.verdicts[user].object(Cause::Motion, doubt / (doubt + usual));
             if let Some(&[first, last]) = told.delay_ranges.get(user) {
                 let outside = profile
                     .paths
                     .iter()
                     .filter(|path| !(first - tap..=last + tap).contains(&path.delay));
                 let stray: f64 = outside.map(|path| path.power).sum();
-                of_delays = of_delays.max(stray / (stray + usual));
+                findings.verdicts[user].object(Cause::Delays, stray / (stray + usual));
                 doubt += stray;
                 profile.span = profile.span.told([first, last]);
             }
             profile.doubt += doubt as f32;
         }
     }
-    findings.object(Cause::Motion, of_motion);
-    findings.object(Cause::Delays, of_delays);
 }

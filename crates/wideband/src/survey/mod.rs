@@ -12,23 +12,25 @@ mod candidates;
 mod findings;
 mod floor;
 mod leaks;
+mod looks;
 mod misfit;
 mod motion;
+mod offsets;
 mod pursuit;
+mod readings;
 mod span;
 mod trace;
 
-use std::{
-    f64::consts::{PI, SQRT_2},
-    sync::Arc,
-};
+use std::{f64::consts::PI, sync::Arc};
 
 pub use candidates::TAPER_NOISE_GAIN;
-pub use findings::{BAD_MISFIT, Cause, Findings, Part, Profile, Told};
+pub use findings::{BAD_MISFIT, Cause, Findings, Part, Profile, Told, Verdict};
 use floor::Rest;
 use leaks::Leakage;
-use motion::Evidence;
+use looks::Changes;
 pub use motion::Motion;
+use offsets::Offsets;
+pub use offsets::{Hint, MOST_OFFSET, log_prior};
 use qchest_core::{
     Result,
     internal::{Table, linalg},
@@ -37,7 +39,7 @@ use rayon::prelude::*;
 pub use span::{Path, Span};
 use trace::Trace;
 
-use crate::{Noise, PilotSymbols, Region, Shape};
+use crate::{Noise, PilotSymbols, Shape};
 
 /// The noise is taken to be at least this share of the slot's power, which is an SNR of 60 dB.
 const LEAST_NOISE_SHARE: f64 = 1e-6;
@@ -47,13 +49,17 @@ const LEAST_NOISE_FOR_COLOUR: f64 = 3.0;
 const POOLING_ERRORS: f64 = 4.0;
 /// Leakage below this share of the noise, which is 0.01 dB, is not sought.
 const LEAST_LEAKED_SHARE: f64 = 2e-3;
-/// A symbol with the usual prefix lasts so many times its FFT.
-const USUAL_DURATION: f64 = 15.0 / 14.0;
+/// Leakage is fitted to first order, and so gives the offset only to about this share.
+const LEAKAGE_UNCERTAINTY: f64 = 0.1;
+/// To find a floor's offset, this share of it is taken for noise. With more, small offsets would pass for none.
+const NOISE_SHARE_OF_A_FLOOR: f64 = 0.06;
+/// Bursts show nothing of the motion beyond so many times their own span.
+const MOST_REACH_IN_SPANS: usize = 2;
 
 impl Findings {
     /// Surveys (P·F, N) observations of these pilots.
     pub fn survey(pilots: &PilotSymbols, values: &Table, told: &Told) -> Result<Self> {
-        let regions = Region::of_allocations(pilots);
+        let regions = pilots.allocations();
         let (energies, elements) =
             (trace::energies(values), || regions.iter().flat_map(|region| &region.elements));
         let power = elements().map(|&element| energies[element]).sum::<f64>()
@@ -62,7 +68,7 @@ impl Findings {
         let trace_all = |values: &Table| {
             let each = regions
                 .par_iter()
-                .map(|region| Trace::all(pilots, region.clone(), values, (least, told.zone)));
+                .map(|region| Trace::all(pilots, region.clone(), values, (least, told)));
             Ok(each.collect::<Result<Vec<_>>>()?.into_iter().flatten().collect::<Vec<_>>())
         };
         let mut survey =
@@ -72,7 +78,7 @@ impl Findings {
         let (mut leaks, mut leakages) = (None, vec![None; pilots.users()]);
         let no_leaks = || Table::zeros(values.rows(), values.columns());
         // Each user's take as much memory as the observations, so only a few are sought at a time.
-        let may_leak = |&user: &usize| survey.may_leak(user, offsets[user].0);
+        let may_leak = |&user: &usize| survey.may_leak(user, offsets[user]);
         let users = Vec::from_iter((0..pilots.users()).filter(may_leak));
         for users in users.chunks(rayon::current_num_threads()) {
             let found: Vec<_> = users
@@ -109,8 +115,7 @@ impl Findings {
         }
 
         survey.is_coloured = shape.is_some();
-        let rests =
-            survey.rests(&Vec::from_iter(offsets.iter().map(|(offset, _)| *offset)), values);
+        let rests = survey.rests(&offsets, values);
         let has_floor = rests.iter().any(|rest| rest.floor > rest.noise);
         let dc_offset = leaks::dc_offset(pilots, &survey.traces, has_floor);
         if let Some(offsets) = &dc_offset {
@@ -128,7 +133,8 @@ impl Findings {
         pools
             .iter()
             .for_each(|(pool, level)| pool.iter().for_each(|&index| levels[index] = *level));
-        let motion = |user: usize| survey.motion(user, &levels, offsets[user], leakages[user]);
+        let motion =
+            |user: usize| survey.motion(user, (&levels, &rests), offsets[user], leakages[user]);
         let (noises, motions) = rayon::join(
             || survey.noises(&rests, &pools),
             || (0..pilots.users()).into_par_iter().map(motion).collect::<Result<_>>(),
@@ -143,15 +149,14 @@ impl Findings {
                 .collect::<Result<_>>()?,
             motions: motions?,
             leaks,
+            leakages: leakages
+                .iter()
+                .map(|own| own.map_or(0.0, |own: Leakage| own.offset))
+                .collect(),
             dc_offset,
-            misfit: 0.0,
-            cause: Cause::Pilots,
+            verdicts: vec![Verdict::default(); pilots.users()],
         };
-        let evidence: Vec<f64> = (0..pilots.users()).map(|user| survey.evidence(user)).collect();
-        for (index, (trace, rest)) in survey.traces.iter().zip(&rests).enumerate() {
-            let noise = survey.told_noise(trace).map(|level| (level, told.uncertain_noise.into()));
-            misfit::judge_part(&mut findings, index, (trace, rest), &evidence, noise);
-        }
+        misfit::judge_parts(&mut findings, &survey, &rests);
         misfit::use_as_told(&mut findings, pilots, told);
         Ok(findings)
     }
@@ -190,40 +195,40 @@ impl Survey<'_> {
     }
 
     /// A user's looks, with the noise `level` of each trace.
-    fn looks(&self, user: usize, level: impl Fn(usize) -> f64) -> Vec<Evidence<'_>> {
+    fn changes(&self, user: usize, level: impl Fn(usize) -> f64) -> Vec<Changes> {
         let of_place = |(index, place): (usize, usize)| {
             let trace = &self.traces[index];
-            Evidence {
-                looks: &trace.users[place].looks,
-                level: level(index).max(self.least),
-                independence: trace.independence,
-            }
+            Changes::new(
+                &trace.users[place].looks,
+                level(index).max(self.least),
+                trace.independence,
+            )
         };
         self.places(user).map(of_place).collect()
     }
 
-    /// Each user's frequency offset, with its evidence.
-    fn offsets(&self) -> Vec<(f64, f64)> {
-        (0..self.pilots.users()).map(|user| self.offset(user)).collect()
+    fn hint(&self, user: usize) -> Option<Hint> {
+        self.told.offsets.get(user).copied().flatten()
     }
 
-    fn offset(&self, user: usize) -> (f64, f64) {
-        if let Some(&offset) = self.told.offsets.get(user) {
-            return (offset, 0.0);
-        }
-        if self.evidence(user) > misfit::EVEN_EVIDENCE {
-            return Motion::offset(&self.looks(user, |index| self.traces[index].level));
-        }
-        let looks: Vec<_> = self
-            .places(user)
-            .map(|(index, _)| floor::looks(self.pilots, &self.traces[index], user))
-            .collect();
-        let (offset, _) = Motion::offset(&Vec::from_iter(looks.iter().map(|looks| Evidence {
-            looks,
-            level: self.least,
-            independence: 1.0,
-        })));
-        (offset, 0.0)
+    /// Each user's frequency offset if it stands still.
+    fn offsets(&self) -> Vec<f64> {
+        let of_user = |user: usize| {
+            let of_floor = |(index, _): (usize, usize)| {
+                let trace = &self.traces[index];
+                Changes::new(
+                    &floor::looks(self.pilots, trace, user),
+                    self.least.max(NOISE_SHARE_OF_A_FLOOR * trace.level),
+                    1.0,
+                )
+            };
+            let changes = match self.evidence(user) > misfit::EVEN_EVIDENCE {
+                true => self.changes(user, |index| self.traces[index].level),
+                false => self.places(user).map(of_floor).collect(),
+            };
+            Offsets::new(&changes, self.hint(user)).plain
+        };
+        (0..self.pilots.users()).map(of_user).collect()
     }
 
     /// Whether a user's frequency `offset` may leak enough to count. One burst shows no offset, and so cannot rule that out.
@@ -255,9 +260,9 @@ impl Survey<'_> {
         // Elements that were filled with zeros say nothing.
         let empty =
             floor::empty_level(self.pilots, values).filter(|(level, _)| *level > self.least);
+        let has_paths =
+            (0..self.pilots.users()).any(|user| self.evidence(user) > misfit::LEAST_EVIDENCE);
         let rest = |trace: &Trace| {
-            let has_paths =
-                trace.region.users.iter().any(|&user| self.evidence(user) > misfit::LEAST_EVIDENCE);
             Rest::new(
                 (self.pilots, trace),
                 offsets,
@@ -323,23 +328,40 @@ impl Survey<'_> {
         Ok(noises.into_iter().flatten().collect())
     }
 
-    /// As the slot shows it, with each trace's measured noise.
+    /// As the slot shows it, with each trace's measured noise. `offset` is the one that it has if it stands still.
     fn motion(
         &self,
         user: usize,
-        levels: &[f64],
-        offset: (f64, f64),
+        (levels, rests): (&[f64], &[Rest]),
+        offset: f64,
         leakage: Option<Leakage>,
     ) -> Result<Motion> {
-        let looks = self.looks(user, |index| levels[index]);
-        let has_one_burst = looks.iter().all(|each| each.looks.times.len() < 2);
-        Ok(match leakage.filter(|_| has_one_burst && self.told.offsets.is_empty()) {
-            // An uncertain offset changes the channel as a spread of that size does.
-            Some(Leakage { offset, standard_error }) => {
-                Motion::clarke(USUAL_DURATION * offset, SQRT_2 * USUAL_DURATION * standard_error)
-            }
-            None => Motion::new(&looks, offset)?,
-        })
+        let of_leakage = leakage.map(|Leakage { offset, standard_error }| Hint {
+            offset: offset * (1.0 + self.told.prefix),
+            deviation: standard_error * (1.0 + self.told.prefix),
+        });
+        let has_paths = self.evidence(user) > misfit::EVEN_EVIDENCE;
+        let is_mostly_floor = self.places(user).any(|(index, _)| {
+            rests[index].floor > f64::from(has_paths) * self.traces[index].power()
+        });
+        let of_floor = is_mostly_floor.then_some(Hint { offset, deviation: 0.0 });
+        let changes = self.changes(user, |index| levels[index]);
+        let has_bursts = changes.iter().any(|own| own.times.len() > 1);
+        let widened = |own: Hint| Hint {
+            deviation: own.deviation
+                + f64::from(has_bursts) * LEAKAGE_UNCERTAINTY * own.offset.abs(),
+            ..own
+        };
+        let hint = self.hint(user).or(of_floor).or(of_leakage.map(widened));
+        let offsets = Offsets::new(&changes, hint);
+        let own = self.pilots.symbols_of(user);
+        let span = own[own.len() - 1] - own[0];
+        if self.told.is_followed
+            && self.pilots.slot_symbols() - own[own.len() - 1] > MOST_REACH_IN_SPANS * span
+        {
+            return Ok(Motion::clarke(offsets.plain, 0.0));
+        }
+        Motion::new(&changes, &offsets, hint)
     }
 
     fn part(

@@ -7,10 +7,12 @@ use qchest_core::{
 use rayon::prelude::*;
 
 use super::{
+    Told,
     atoms::{Atoms, Burst},
     candidates::Screen,
-    motion::Looks,
+    looks::Looks,
     pursuit::{Basis, MOST_PATHS, Pursuit},
+    readings,
     span::Path,
 };
 use crate::{PilotSymbols, Region, Shape, pivots::Pivots};
@@ -49,6 +51,8 @@ pub(super) struct UserTrace {
     pub(super) zone: [f64; 2],
     /// For its paths, in nats.
     pub(super) evidence: f64,
+    /// The power of those that another reading puts elsewhere, times the chance of that reading.
+    pub(super) aliased: f64,
     /// The energy of its pilots.
     pub(super) strength: f64,
     /// (M, N): its paths' part of the observations.
@@ -57,28 +61,28 @@ pub(super) struct UserTrace {
 }
 
 impl Trace {
-    /// Those of a region in (P·F, N) observations: one, or several if it has too many paths. Any `zone` bounds their delays.
+    /// Those of a region in (P·F, N) observations: one, or several if it has too many paths.
     pub(super) fn all(
         pilots: &PilotSymbols,
         region: Region,
         values: &Table,
-        (least_level, zone): (f64, Option<[f64; 2]>),
+        (least_level, told): (f64, &Told),
     ) -> Result<Vec<Self>> {
-        let whole = Self::sought(&Atoms::new(pilots, &region, values, zone)?, values, least_level);
+        let whole = readings::likeliest(pilots, &region, values, (least_level, told))?;
         match whole {
             Some(trace) => Ok(vec![trace]),
             None => {
                 let halves = region
                     .split(pilots, 2)
                     .into_iter()
-                    .map(|half| Self::all(pilots, half, values, (least_level, zone)));
+                    .map(|half| Self::all(pilots, half, values, (least_level, told)));
                 Ok(halves.collect::<Result<Vec<_>>>()?.into_iter().flatten().collect())
             }
         }
     }
 
     /// None if the region must be halved.
-    fn sought(atoms: &Atoms, values: &Table, least_level: f64) -> Option<Self> {
+    pub(super) fn sought(atoms: &Atoms, values: &Table, least_level: f64) -> Option<Self> {
         let (region, mut screen) = (atoms.region, Screen::new(atoms));
         let may_halve = region.band.len() >= LEAST_WIDTH_TO_HALVE * region.users.len();
         let rows: Vec<usize> =
@@ -156,6 +160,12 @@ impl Trace {
             leverage,
             independence: pursuit.independence,
         }
+    }
+
+    /// That of all its paths, per element and antenna.
+    pub(super) fn power(&self) -> f64 {
+        let energy = self.users.iter().map(|user| f64::from(user.fitted.dot(&user.fitted)));
+        energy.sum::<f64>() / (self.residual.rows() * self.residual.columns()) as f64
     }
 
     /// Takes a trace of whitened observations back to the antennas.
@@ -243,6 +253,7 @@ impl UserTrace {
             paths: Vec::new(),
             zone: [zone.start, zone.end].map(|step| step as f64 / atoms.size as f64),
             evidence: 0.0,
+            aliased: 0.0,
             strength: region.elements.iter().map(|&element| widen(sent[element]).norm_sqr()).sum(),
             fitted,
             looks: Looks { times, bursts, noise_gains },

@@ -343,7 +343,8 @@ fn describe(survey: &Survey, has_hertz: bool) -> String {
         // Writing to a string cannot fail.
         let _ = writeln!(
             text,
-            "{index:4} {ratio:10.1} {delay:16.1} {first:5.1} {last:7.1} {offset:7.digits$} {doppler:11.digits$}"
+            "{index:4} {ratio:10.1} {delay:16.1} {first:5.1} {last:7.1} {offset:7.digits$} {doppler:11.digits$}{}",
+            if user.active { "" } else { "  (silent)" }
         );
     }
     text

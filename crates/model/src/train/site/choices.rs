@@ -6,7 +6,7 @@ use std::sync::Arc;
 use qchest_core::{Geometry, Progress};
 use qchest_neural::{Antennas, BuiltIn, Tuned};
 use qchest_quant::Bits;
-use qchest_uplink::GridPriors;
+use qchest_slot::internal::GridPriors;
 use qchest_wideband::{Array, Covariances, View, antenna_gains};
 
 use super::jury::{self, Jury};

@@ -2,14 +2,12 @@
 
 use std::sync::Arc;
 
-use qchest_core::{
-    Complex32, Progress, Seed,
-    internal::{Table, check},
-};
+use qchest_core::{Complex32, Progress, Samples, Seed, internal::Table};
 use qchest_neural::Tuned;
 use qchest_quant::{Bits, EstimatorConfig};
-use qchest_uplink::{GridPriors, PilotGrid, Uplink};
-use qchest_wideband::{Covariances, Told, Transform, Trial, View};
+use qchest_slot::internal::{GridEstimates, GridEstimator, GridPriors};
+use qchest_uplink::{Conditions, PilotGrid, Uplink};
+use qchest_wideband::{Covariances, Transform, Trial, View};
 use rayon::prelude::*;
 
 use crate::Result;
@@ -124,19 +122,14 @@ fn answer(
     let mut slot: Vec<Complex32> =
         (0..subcarriers).flat_map(|f| noisy.row(f)).map(|y| y / unit).collect();
     Transform::new(subcarriers).to_time(&mut slot);
-    let priors = GridPriors {
-        told: Told { noise: Some(vec![1.0; antennas]), ..Told::default() },
-        ..priors.clone()
-    };
     let uplink =
         Uplink::at_snr(Bits::INFINITE, (10.0 * snr.log10()).into(), grid.mean_powers()?, 1.0)?;
-    let (mut means, mut variances) = (slot.clone(), vec![0.0; subcarriers]);
-    uplink.prepare_grid(&grid, priors, 1.0, EstimatorConfig::default())?.run_slot(
-        &slot,
-        &mut means,
-        &mut variances,
-    )?;
-    check::rows(&means, antennas)?;
+    let config = EstimatorConfig::default();
+    let estimator = GridEstimator::new(&uplink, &grid, priors.clone(), (antennas, 1.0), config)?;
+    let slot = Samples::new(slot, subcarriers * antennas)?;
+    let GridEstimates { channels, variances, .. } =
+        estimator.estimate(&slot.view(), Conditions::default(), &())?;
+    let means = channels.as_slice();
     let gap = Table::from_fn(subcarriers, antennas, |f, n| {
         weights[f] * means[f * antennas + n] - target.row(f)[n] / unit
     });

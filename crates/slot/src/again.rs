@@ -1,0 +1,98 @@
+//! Again: the data as pilots. Each user's makes a slot in which it is alone, and that is refined like any other.
+
+use qchest_core::Result;
+use qchest_quant::Quantizer;
+use qchest_wideband::{Hint, Told};
+use rayon::prelude::*;
+
+use crate::{
+    Cause, PilotGrid, Survey,
+    detection::{Detector, Known, Pilots, without_adcs},
+    follow::Course,
+    judge::Doubts,
+    priors::GridPriors,
+    read::{NOISE_SHARES, Slot},
+    refine::refine,
+    stages::Estimate,
+};
+
+/// The data's offset lies within about so many turns a slot of the pilots'.
+const OFFSET_DEVIATION: f64 = 0.1;
+
+/// Improves the channels in `out`, under the gains of their `course`. The noise that is `known` may improve too.
+pub(crate) fn again(
+    slot: &Slot,
+    priors: &GridPriors,
+    known: &mut Known,
+    course: &Course,
+    doubts: &mut [Doubts],
+    out: &mut Estimate,
+) -> Result<()> {
+    let is_disturbed = known.survey.is_coloured() || known.has_data_on_pilots;
+    let mut detector = Detector::new(known, course, out.channels, out.variances)?;
+    let observed = without_adcs(slot, &mut detector)?;
+    // Merged symbols leave fewer residuals to show interference.
+    let slots = detector.as_pilots(&observed, !is_disturbed);
+    let estimates = Vec::from_iter(out.users(slot.grid.users()));
+    let of_user = |user: usize, own: Pilots, old: &mut Estimate, doubts: &mut Doubts| {
+        let seen = &known.survey.users[user];
+        let grid =
+            PilotGrid::new([1, slot.grid.symbols(), slot.grid.subcarriers()], own.pilots).ok();
+        // A user who does not fit its pilots, or is lost in the noise, has nothing to learn from its data.
+        let has_pilots = |grid: &PilotGrid| !grid.pilot_symbols().symbols().is_empty();
+        let Some(grid) = grid
+            .filter(|grid| has_pilots(grid) && seen.active && seen.cause != Some(Cause::Pilots))
+        else {
+            return Ok(None);
+        };
+        let mut told = Told { zone: Some(own.zone), ..priors.told.of_user(user) };
+        let near = Hint {
+            offset: seen.frequency_offset.into(),
+            deviation: OFFSET_DEVIATION / grid.symbols() as f64,
+        };
+        told.offsets = vec![Some(
+            told.offsets
+                .first()
+                .copied()
+                .flatten()
+                .filter(|own| own.deviation == 0.0)
+                .unwrap_or(near),
+        )];
+        let alone = Slot::new(
+            grid,
+            &own.values,
+            (&Quantizer::unquantized(), NOISE_SHARES[0]),
+            slot.link.config,
+        )?;
+        let (mut new_channel, mut new_variances) =
+            (bytemuck::zeroed_vec(old.channels.len()), vec![0.0; old.variances.len()]);
+        let new = &mut Estimate {
+            channels: &mut new_channel,
+            variances: &mut new_variances,
+            llrs: &mut [],
+        };
+        let survey = refine(&alone, &GridPriors { told, ..priors.clone() }, new)?.survey;
+        if survey.users[0].cause.is_some() || !survey.users[0].active {
+            return Ok(None);
+        }
+        doubts.weigh_again(own.unsure, new, old);
+        Ok(Some(survey))
+    };
+    let surveys: Vec<Option<Survey>> = (slots, estimates, doubts)
+        .into_par_iter()
+        .enumerate()
+        .map(|(user, (own, (channels, variances), doubts))| {
+            of_user(user, own, &mut Estimate { channels, variances, llrs: &mut [] }, doubts)
+        })
+        .collect::<Result<_>>()?;
+    // The data leaves far more residuals than the pilots to show where interference comes from.
+    let is_open = is_disturbed && slot.quantizer().is_unquantized() && priors.told.noise.is_none();
+    let of_active =
+        surveys.into_iter().zip(&known.survey.users).filter(|(_, user)| user.active && is_open);
+    if let Some(surveys) =
+        of_active.map(|(own, _)| own).collect::<Option<Vec<_>>>().filter(|all| !all.is_empty())
+    {
+        known.survey.take_noise(&surveys);
+    }
+    Ok(())
+}

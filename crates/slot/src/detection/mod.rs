@@ -1,0 +1,23 @@
+//! Detection: from a slot's elements in white noise and its channels to soft bits. It knows no prior and no ADC.
+//!
+//! It also gives what the other parts of the receiver ask of the symbols: the noiseless elements for the ADCs, and the data as
+//! further pilots for the estimator.
+
+mod cells;
+mod data;
+mod detector;
+mod interference;
+mod known;
+mod load;
+mod noiseless;
+mod pilots;
+mod readings;
+#[cfg(test)]
+mod tests;
+
+pub(crate) use cells::{linear, without_adcs};
+pub(crate) use data::Data;
+pub(crate) use detector::{Detector, Observed};
+pub(crate) use known::Known;
+pub(crate) use pilots::Pilots;
+pub(crate) use readings::Reading;

@@ -1,0 +1,254 @@
+//! Follow: what changes between the pilots. The data and any tracking pilots show each symbol's gain and clock slope, and the noise of
+//! each symbol and subcarrier. A bad symbol or subcarrier then harms only itself.
+
+mod chain;
+mod gains;
+mod noise;
+mod offsets;
+
+pub(crate) use gains::Gain;
+pub(crate) use noise::{Level, levels, take_spurs};
+use qchest_core::{Complex32, internal::LANES};
+use qchest_detect::internal::{Constellation, Pairs};
+use rayon::prelude::*;
+
+use crate::{PilotGrid, detection::Reading};
+
+/// Noise that is this factor above its claim is worth a search for gains, and another round with the data as pilots.
+const TELLING_FACTOR: f32 = 1.3;
+/// A subcarrier with so many times more noise than the others spoils the pilots' estimate. At most one in so many may have that.
+const LEAST_SPUR: f32 = 8.0;
+/// A gain counts if it changes a symbol by this share of its noise.
+const LEAST_CHANGE_SHARE: f32 = 1e-3;
+/// Where distortion is all the noise, Bussgang's gain of one symbol may be wrong by this share.
+const ADC_GAIN_ERROR: f32 = 0.2;
+/// A gain divides a variance by at most this.
+const LEAST_POWER: f32 = 1e-4;
+
+/// What is found of a slot between its pilots.
+#[derive(Clone)]
+pub(crate) struct Course {
+    /// Each user's.
+    pub(crate) tracks: Vec<Track>,
+    /// The variance of white noise that each symbol has beyond the survey's, over the claimed one; and each subcarrier, unless that is empty.
+    pub(crate) symbol_excess: Vec<f32>,
+    pub(crate) carrier_excess: Vec<f32>,
+}
+
+/// One user's.
+#[derive(Clone)]
+pub(crate) struct Track {
+    /// For each symbol.
+    pub(crate) gains: Vec<Gain>,
+    pub(crate) levels: Vec<Level>,
+}
+
+impl Track {
+    fn steady(symbols: usize) -> Self {
+        let level = Level { size: 1.0, size_variance: 0.0, factor: 1.0, claimed: 0.0 };
+        Self { gains: vec![Gain::ONE; symbols], levels: vec![level; symbols] }
+    }
+
+    /// A channel that fades from what the pilots showed may turn at any speed. The symbols behind such a one keep their phase only by
+    /// the chance that it has not, on the way from the `anchors` on either side.
+    fn allow_for_lost_phase(&mut self, anchors: &[usize]) {
+        let chance = |(gain, level): (&Gain, &Level)| {
+            let (kept, excess) = (level.size.powi(2), (level.factor - 1.0) * level.claimed);
+            (1.0 - kept * gain.size.powi(2)).max(0.0) * excess
+                / (excess + kept + level.claimed).max(LEAST_POWER)
+        };
+        let chances = Vec::from_iter(self.gains.iter().zip(&self.levels).map(chance));
+        let step = |lost: &mut f32, s: usize| {
+            *lost = if anchors.binary_search(&s).is_ok() {
+                0.0
+            } else {
+                *lost + (1.0 - *lost) * chances[s]
+            };
+            Some(*lost)
+        };
+        let from_later = Vec::from_iter((0..chances.len()).rev().scan(1.0, step));
+        let both = (0..chances.len()).scan(1.0, step).zip(from_later.into_iter().rev());
+        for (gain, (forwards, backwards)) in self.gains.iter_mut().zip(both) {
+            let kept = 1.0 - (forwards * backwards).powi(2);
+            gain.variance += (1.0 - kept * kept) * gain.mean.norm_sqr();
+            gain.mean *= kept;
+        }
+    }
+
+    /// Whether its estimates are about as noisy as they claim.
+    pub(crate) fn is_quiet(&self) -> bool {
+        self.levels.iter().all(|level| level.factor < TELLING_FACTOR)
+    }
+
+    /// Whether any symbol's gain is not one.
+    pub(crate) fn moves(&self) -> bool {
+        self.gains.iter().any(|gain| *gain != Gain::ONE)
+    }
+
+    /// The mean over its symbols of log(1 + SINR).
+    fn capacity(&self) -> f32 {
+        let of_symbol = |(gain, level): (&Gain, &Level)| {
+            let doubt = gain.variance / gain.mean.norm_sqr().max(f32::MIN_POSITIVE);
+            (doubt + level.factor * level.claimed / level.size.powi(2).max(f32::MIN_POSITIVE))
+                .recip()
+                .ln_1p()
+        };
+        let all = || self.gains.iter().zip(&self.levels).filter(|(_, level)| level.claimed > 0.0);
+        all().map(of_symbol).sum::<f32>() / all().count().max(1) as f32
+    }
+}
+
+/// One user as the detector has read it under the pilots' channel.
+pub(crate) struct Sent<'a> {
+    pub(crate) constellation: &'a Constellation,
+    /// For each symbol of the slot.
+    pub(crate) readings: Vec<Vec<Reading>>,
+    /// The symbols that its channel was estimated in.
+    pub(crate) anchors: Vec<usize>,
+    pub(crate) antennas: usize,
+    /// The share of the noise that is the ADCs' distortion.
+    pub(crate) distortion: f32,
+}
+
+impl Course {
+    /// That of a slot in which nothing changes.
+    pub(crate) fn steady(users: usize, symbols: usize) -> Self {
+        Self {
+            tracks: vec![Track::steady(symbols); users],
+            symbol_excess: vec![0.0; symbols],
+            carrier_excess: Vec::new(),
+        }
+    }
+
+    /// That which the users' readings show, on so many subcarriers.
+    pub(crate) fn new(users: Vec<Sent>, subcarriers: usize) -> Self {
+        let (tracks, spurs): (Vec<Track>, Vec<_>) = users.into_par_iter().map(follow).unzip();
+        // What all users see is noise. What only some see is the error of their own channels.
+        let excess = |s: usize| {
+            let seen =
+                tracks.iter().map(|track| track.levels[s]).filter(|level| level.claimed > 0.0);
+            seen.map(|level| level.factor - 1.0).reduce(f32::min).unwrap_or(0.0)
+        };
+        let mut carrier_excess = Vec::new();
+        for (f, factor) in spurs.into_iter().flatten() {
+            carrier_excess.resize(subcarriers, 0.0f32);
+            carrier_excess[f] = carrier_excess[f].max(factor - 1.0);
+        }
+        Self {
+            symbol_excess: (0..tracks[0].gains.len()).map(excess).collect(),
+            tracks,
+            carrier_excess,
+        }
+    }
+
+    /// Whether all users' estimates are about as noisy as they claim.
+    pub(crate) fn is_quiet(&self) -> bool {
+        self.tracks.iter().all(Track::is_quiet)
+    }
+
+    /// Whether some user's are not, but are clearly better than on an `earlier` course.
+    pub(crate) fn is_noisy_but_better_than(&self, earlier: &Self) -> bool {
+        let mut tracks = self.tracks.iter().zip(&earlier.tracks);
+        tracks.any(|(new, old)| {
+            !new.is_quiet() && new.capacity() > old.capacity() + TELLING_FACTOR.ln()
+        })
+    }
+
+    /// A grid without its pilots on a few loud subcarriers, if it has any there that add much to the noise of all.
+    pub(crate) fn without_spurs(&self, grid: &PilotGrid) -> Option<PilotGrid> {
+        let pilots = grid.pilot_symbols();
+        let is_loud =
+            |f: usize| self.carrier_excess.get(f).is_some_and(|excess| *excess > LEAST_SPUR);
+        let are_used = Vec::from_iter((0..grid.subcarriers()).map(|f| !is_loud(f)));
+        let loud_share = |user: usize| {
+            let own = || (0..pilots.elements()).filter(move |&element| pilots.sends(user, element));
+            own().filter(|&element| !are_used[pilots.subcarrier(element)]).count() as f32
+                / own().count() as f32
+        };
+        let most = are_used
+            .contains(&false)
+            .then(|| (0..grid.users()).map(loud_share).fold(0.0, f32::max))?;
+        grid.only_on(&are_used).ok().filter(|_| most > 0.0 && most * LEAST_SPUR < 1.0)
+    }
+
+    /// With the symbols' sizes as parts of their gains. They are the part of a wrong channel that is right, and no channel.
+    /// The noise is understated by about a rung of its ladder, since the LLRs' own calibration can only raise it.
+    pub(crate) fn for_detection(&self) -> Self {
+        let mut course = self.clone();
+        course.symbol_excess.iter_mut().for_each(|excess| *excess /= TELLING_FACTOR);
+        for Track { gains, levels } in &mut course.tracks {
+            for (gain, level) in gains.iter_mut().zip(levels) {
+                gain.variance =
+                    gain.variance * level.size.powi(2) + level.size_variance * gain.size.powi(2);
+                gain.mean *= level.size;
+                level.factor = 1.0 + (level.factor - 1.0) / TELLING_FACTOR;
+                level.claimed /= level.size.powi(2).max(LEAST_POWER);
+                (level.size, level.size_variance) = (1.0, 0.0);
+            }
+        }
+        course
+    }
+
+    /// The variance that blurs a user's own symbols in symbol `s`, beyond the noise that all users have.
+    pub(crate) fn scatter(&self, user: usize, s: usize) -> f32 {
+        let (gain, level) = (self.tracks[user].gains[s], self.tracks[user].levels[s]);
+        let noise = (level.factor - 1.0 - self.symbol_excess[s]).max(0.0) * level.claimed;
+        let of_size = level.size_variance + (1.0 - level.size).powi(2);
+        noise + of_size + gain.variance / gain.mean.norm_sqr().max(LEAST_POWER)
+    }
+}
+
+/// A user's track, and the subcarriers on which it meets more noise.
+fn follow(
+    Sent { constellation, mut readings, anchors, antennas, distortion }: Sent,
+) -> (Track, Vec<(usize, f32)>) {
+    let mut track = Track::steady(readings.len());
+    let Some(last) = readings.iter().rposition(|own| !own.is_empty()) else {
+        return (track, Vec::new());
+    };
+    let spurs = take_spurs(constellation, &mut readings);
+    track.levels = levels(constellation, &readings);
+    // Distortion may be alike on all antennas. That is no fault of the channel, and the loop through the cells deals with it.
+    let seen = track.levels.iter().filter(|level| level.claimed > 0.0);
+    let usual = seen.map(|level| level.factor).fold(1.0 + antennas as f32 * distortion, f32::min);
+    if usual > 1.0 {
+        readings
+            .iter_mut()
+            .flatten()
+            .for_each(|own| own.evidence = own.evidence.times(usual.recip()));
+        track.levels = levels(constellation, &readings);
+    }
+    let reaches_far = last + 1 > 2 * (anchors[anchors.len() - 1] + 1 - anchors[0]);
+    let has_tracking_pilots = || {
+        let others = readings.iter().enumerate().filter(|(s, _)| anchors.binary_search(s).is_err());
+        others.flat_map(|(_, own)| own).any(|own| own.pilot.norm_sqr().is_any_positive())
+    };
+    if reaches_far || !track.is_quiet() || has_tracking_pilots() {
+        track.gains = gains::gains(constellation, &readings, &anchors, reaches_far);
+        for (gain, readings) in track.gains.iter_mut().zip(&mut readings) {
+            if distortion > 0.0 {
+                gain.forget_size_within(ADC_GAIN_ERROR * distortion.sqrt());
+            }
+            // A phase that is in doubt says nothing of the noise.
+            let whole = Gain {
+                mean: Complex32::from_polar(gain.size.max(LEAST_POWER.sqrt()), gain.mean.arg()),
+                ..*gain
+            };
+            for own in readings {
+                let gains: Pairs = whole.on_tile(own.tile * LANES);
+                own.evidence = own.evidence.behind(gains);
+            }
+        }
+        track.levels = levels(constellation, &readings);
+        track.allow_for_lost_phase(&anchors);
+    }
+    for (gain, level) in track.gains.iter_mut().zip(&track.levels) {
+        // What changes no result is left out, so that a steady user costs nothing.
+        let change = (gain.mean - 1.0).norm_sqr() + gain.variance;
+        if gain.slope == 0.0 && change < LEAST_CHANGE_SHARE * level.claimed.clamp(f32::EPSILON, 1.0)
+        {
+            *gain = Gain::ONE;
+        }
+    }
+    (track, spurs)
+}
