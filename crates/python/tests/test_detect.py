@@ -109,7 +109,7 @@ def test_each_user_has_its_modulation_its_allocation_and_data_on_the_others_pilo
     sends = np.array([subcarriers < 72, subcarriers >= 48])[:, None]
     slots = Slots(h, 25, ["qpsk", "qam64"], data=pilots_for(h)[0] == 0, sends=sends)
     slots.y += 0.3 * white(4, 8) * (subcarriers == 48)[:, None]
-    assert slots.information(slots.receive()) > 0.94
+    assert slots.information(slots.receive(check=False)) > 0.97
 
 
 def test_a_user_below_the_distortion_gains_no_false_channel():

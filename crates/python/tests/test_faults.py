@@ -110,6 +110,48 @@ def test_a_told_delay_is_believed_beyond_what_the_pilots_tell_apart():
     assert qchest.nmse(h, found.channels) < -30 and found.delay == pytest.approx(30, abs=0.1)
 
 
+@pytest.mark.parametrize("delay", [8, 15, 20])
+def test_a_strong_late_path_is_found_within_the_reach_of_a_cover_code(delay):
+    def path(samples, seed):
+        return np.exp(-2j * np.pi * samples * np.arange(144) / 144)[:, None] * white(seed, 8, 1, 1, 4)
+
+    h = np.stack([0.5 * path(0, 1) + path(delay, 2), path(0, 3) + 0.5 * path(1.3, 4)], 1) * np.ones((14, 1, 1))
+    f = np.arange(144)
+    pilots = qpsk(5, 14, 144) * np.isin(SYMBOL[..., 0], [2, 11]) * (f % 6 < 2) * (-1.0) ** np.outer([0, 1], f)[:, None]
+    found = qchest.receive(np.sum(pilots[..., None] * h, 1) + 0.03 * white(6, 8, 14, 144, 4), pilots)
+    assert qchest.nmse(h, found.channels) < -35
+
+
+def test_motion_between_staggered_pilots_passes_for_no_late_path():
+    f, hertz = np.arange(240), 400 * np.cos(np.arange(6))
+    turns = hertz * TURNS_PER_HERTZ * SYMBOL - np.outer(f, np.arange(6) * 1.7 / 240)
+    h = np.exp(2j * np.pi * turns) @ white(1, 8, 1, 1, 6, 4) / 6**0.5
+    pilots = qpsk(1, 1, 14, 240) * (((SYMBOL[..., 0] == 1) & (f % 6 == 0)) | ((SYMBOL[..., 0] == 8) & (f % 6 == 3)))
+    found = qchest.receive(pilots[..., None] * h[:, 0] + 0.03 * white(2, *h[:, 0].shape), pilots)
+    assert np.all(found.doppler > 0) and is_true(h, found, 10)
+
+
+@pytest.mark.parametrize("snr_db", [25, 50])
+def test_the_data_of_a_fast_user_shows_its_motion(snr_db):
+    slots = Slots(user(144, 4, 12, doppler=1200), snr_db, "qpsk", symbols=(2, 5, 8, 11))
+    found = slots.receive()
+    assert np.mean(abs(found.channels - slots.h) ** 2, (1, 2, 3, 4)).max() < 10**-3.2 and is_true(slots.h, found)
+
+
+def test_a_spur_on_the_outermost_pilot_costs_no_subcarrier():
+    h = user()
+    slots = Slots(h, 25, extra=3 * (np.arange(120)[:, None] == 0) * white(5, *h[:, 0].shape))
+    assert qchest.nmse(h, slots.receive(check=False).channels) < -30
+
+
+def test_a_weak_user_gains_from_the_data_whether_or_not_the_doppler_is_told():
+    h = channels(2, 144, doppler=50, slots=8) * np.reshape([1, 0.03], (2, 1, 1, 1))
+    slots = Slots(h, 40, "qpsk", symbols=(2,))
+    plain = qchest.nmse(h[:, 1], qchest.receive(slots.y, slots.pilots).channels[:, 1])
+    for told in {}, {"doppler": 50, "spacing": 30e3}:
+        assert qchest.nmse(h[:, 1], slots.receive(**told).channels[:, 1]) < plain - 3
+
+
 @pytest.mark.parametrize("hint", [{"noise_variance": 0.01}, {"frequency_offset": 0}, {"doppler": 0}, {"array": 4}])
 def test_a_true_hint_never_hurts(hint):
     h = channels(2, 96, slots=8)

@@ -19,7 +19,8 @@ use crate::{
 /// The data's offset lies within about so many turns a slot of the pilots'.
 const OFFSET_DEVIATION: f64 = 0.1;
 
-/// Improves the channels in `out`, under the gains of their `course`. The noise that is `known` may improve too.
+/// Improves the channels in `out`, under the gains of their `course`. The noise that is `known` may improve too. Gives the
+/// square of all users' moves over the noise.
 pub(crate) fn again(
     slot: &Slot,
     priors: &GridPriors,
@@ -27,7 +28,7 @@ pub(crate) fn again(
     course: &Course,
     doubts: &mut [Doubts],
     out: &mut Estimate,
-) -> Result<()> {
+) -> Result<f32> {
     let is_disturbed = known.survey.is_coloured() || known.has_data_on_pilots;
     let mut detector = Detector::new(known, course, out.channels, out.variances)?;
     let observed = without_adcs(slot, &mut detector)?;
@@ -46,6 +47,8 @@ pub(crate) fn again(
             return Ok(None);
         };
         let mut told = Told { zone: Some(own.zone), ..priors.told.of_user(user) };
+        // The data shows the motion, and the course has taken a part of it out. Only a user who stands still stays as told.
+        told.dopplers.retain(|doppler| *doppler == 0.0);
         let near = Hint {
             offset: seen.frequency_offset.into(),
             deviation: OFFSET_DEVIATION / grid.symbols() as f64,
@@ -75,24 +78,27 @@ pub(crate) fn again(
         if survey.users[0].cause.is_some() || !survey.users[0].active {
             return Ok(None);
         }
-        doubts.weigh_again(own.unsure, new, old);
-        Ok(Some(survey))
+        Ok(Some((doubts.weigh_again(own.unsure, new, old), survey)))
     };
-    let surveys: Vec<Option<Survey>> = (slots, estimates, doubts)
+    let found: Vec<Option<(f32, Survey)>> = (slots, estimates, doubts)
         .into_par_iter()
         .enumerate()
         .map(|(user, (own, (channels, variances), doubts))| {
             of_user(user, own, &mut Estimate { channels, variances, llrs: &mut [] }, doubts)
         })
         .collect::<Result<_>>()?;
+    let moved =
+        found.iter().flatten().map(|(moved, _)| *moved).sum::<f32>() / observed.linear_noises[0];
     // The data leaves far more residuals than the pilots to show where interference comes from.
     let is_open = is_disturbed && slot.quantizer().is_unquantized() && priors.told.noise.is_none();
     let of_active =
-        surveys.into_iter().zip(&known.survey.users).filter(|(_, user)| user.active && is_open);
-    if let Some(surveys) =
-        of_active.map(|(own, _)| own).collect::<Option<Vec<_>>>().filter(|all| !all.is_empty())
+        found.into_iter().zip(&known.survey.users).filter(|(_, user)| user.active && is_open);
+    if let Some(surveys) = of_active
+        .map(|(own, _)| Some(own?.1))
+        .collect::<Option<Vec<_>>>()
+        .filter(|all| !all.is_empty())
     {
         known.survey.take_noise(&surveys);
     }
-    Ok(())
+    Ok(moved)
 }

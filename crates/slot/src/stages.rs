@@ -14,8 +14,10 @@ use crate::{
     refine::{self, Refined},
 };
 
-/// The data serves as pilots at most so many times.
-const MOST_ROUNDS: usize = 3;
+/// The data serves as pilots at most so many times, or so many where it lies on other users' pilots.
+const MOST_ROUNDS: [usize; 2] = [3, 12];
+/// A round that moves the channels by less than this share of the noise is the last.
+const SETTLED_SHARE: f32 = 0.5;
 
 /// Room for what is found of a slot.
 pub(crate) struct Estimate<'a> {
@@ -49,42 +51,46 @@ pub(crate) fn receive(
     let (without_tracking, mut priors) = (read::anchors(&slot.grid), priors.clone());
     priors.told.is_followed =
         priors.general.is_some() && (data.is_some() || without_tracking.is_some());
-    let mut anchors =
+    let anchors =
         Slot { grid: without_tracking.unwrap_or_else(|| slot.grid.clone()), ..slot.clone() };
     let mut refined = from_pilots(&anchors, &priors, out)?;
     if !priors.told.is_followed {
-        return Ok(refined.survey.summed_up());
+        return Ok(judge::concluded(refined.survey, out));
     }
 
     // Follow. If that shows the pilots' offset to be an alias, or a spur among them, they are read anew.
     let mut known = Known::new(slot, &anchors.grid, data, &refined, &priors.told)?;
     let mut course = follow(slot, &known, out)?;
-    let (offsets, grid) =
-        (course.other_offsets(&known, &priors.told, out), course.without_spurs(&anchors.grid));
-    if offsets.is_some() || grid.is_some() {
+    let offsets = course.other_offsets(&known, &priors.told, out);
+    let gains = course
+        .against_spurs(anchors.grid.pilot_symbols())
+        .filter(|_| slot.quantizer().is_unquantized());
+    if offsets.is_some() || gains.is_some() {
         priors.told.offsets = offsets.unwrap_or(priors.told.offsets);
-        anchors.grid = grid.unwrap_or(anchors.grid);
-        refined = from_pilots(&anchors, &priors, out)?;
+        refined = match gains {
+            Some(gains) => from_pilots(&anchors.times(&gains)?, &priors, out)?,
+            None => from_pilots(&anchors, &priors, out)?,
+        };
         known = Known::new(slot, &anchors.grid, data, &refined, &priors.told)?;
         course = follow(slot, &known, out)?;
     }
     let mut doubts = Doubts::all(slot, &known.survey, &course, &[]);
 
     if data.is_some() {
-        // Again, for as long as it helps. Data that lies on pilots has hidden them at first.
-        judge::hold_against_data(&course, &mut refined.survey);
-        for round in 0..MOST_ROUNDS {
-            again(slot, &priors, &mut known, &course, &mut doubts, out)?;
-            let must_go_on = round == 0 && known.has_data_on_pilots;
-            if course.is_quiet() && !must_go_on {
-                break;
+        // Again, for as long as that moves the channels. Data that lies on pilots has hidden them, and takes longer.
+        judge::hold_against_size(&course, &mut refined.survey);
+        for round in 0..MOST_ROUNDS[usize::from(known.has_data_on_pilots)] {
+            let moved = again(slot, &priors, &mut known, &course, &mut doubts, out)?;
+            let is_settled = moved < SETTLED_SHARE && !(round == 0 && known.has_data_on_pilots);
+            if !(is_settled && course.is_quiet()) {
+                course = follow(slot, &known, out)?;
+                doubts = Doubts::all(slot, &known.survey, &course, &doubts);
             }
-            let before = std::mem::replace(&mut course, follow(slot, &known, out)?);
-            doubts = Doubts::all(slot, &known.survey, &course, &doubts);
-            if !(must_go_on || course.is_noisy_but_better_than(&before)) {
+            if is_settled {
                 break;
             }
         }
+        judge::hold_against_data(&course, &mut refined.survey);
 
         // Detect.
         let course = course.for_detection();
@@ -101,7 +107,7 @@ pub(crate) fn receive(
             .add_to(variances, if hidden > 0.0 { hidden * row_power(channel) as f32 } else { 0.0 });
     }
     course.apply(slot, &priors.told, &mut refined.survey, out);
-    Ok(refined.survey.summed_up())
+    Ok(judge::concluded(refined.survey, out))
 }
 
 /// Writes the channels that a slot's pilots show: the refined ones, and the first ones as far as those are better.

@@ -132,7 +132,8 @@ impl GridEstimator {
             }
         }
         let powers = load.powers.iter().map(|&power| power as f32).collect();
-        let slot = Slot { grid, antennas, samples: &samples, link, powers, noise: load.noise };
+        let slot =
+            Slot { grid, antennas, samples: samples.into(), link, powers, noise: load.noise };
         let survey = match &self.priors {
             Some(priors) => {
                 Some(self.write_snapshots(&slot, priors, out)?).filter(|_| priors.general.is_some())

@@ -132,16 +132,15 @@ impl PilotGrid {
         self.with_values([users.len(), self.symbols(), self.subcarriers()], pilots, data)
     }
 
-    /// With neither pilots nor data on the subcarriers that are not used.
+    /// With these gains on the subcarriers.
     #[doc(hidden)]
-    pub fn only_on(&self, are_used: &[bool]) -> Result<Self> {
-        check::length("the number of subcarriers", self.subcarriers(), are_used.len())?;
-        let gains = || are_used.iter().cycle().map(|&is_used| f32::from(is_used));
+    pub fn times(&self, gains: &[f32]) -> Result<Self> {
+        check::length("the number of subcarriers", self.subcarriers(), gains.len())?;
+        let gains = || gains.iter().cycle();
         let pilots = self.pilots.iter().zip(gains()).map(|(x, gain)| x * gain).collect();
-        let data = self
-            .data
-            .as_ref()
-            .map(|data| data.iter().zip(gains()).map(|(power, gain)| power * gain).collect());
+        let data = self.data.as_ref().map(|data| {
+            data.iter().zip(gains()).map(|(power, gain)| power * gain * gain).collect()
+        });
         self.with_new(pilots, data)
     }
 

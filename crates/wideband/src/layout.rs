@@ -143,6 +143,11 @@ impl Region {
         (0..pieces).filter_map(|index| self.within(pilots, edge(index)..edge(index + 1))).collect()
     }
 
+    /// Its elements, a symbol at a time.
+    pub fn symbols(&self, pilots: &PilotSymbols) -> impl Iterator<Item = &[usize]> {
+        self.elements.chunk_by(|&a, &b| pilots.row(a) == pilots.row(b))
+    }
+
     /// The *bursts*, as ranges of its elements: the shortest runs of symbols that tell its users apart and show delays. A long
     /// frame's are joined.
     pub fn bursts(&self, pilots: &PilotSymbols) -> Vec<Range<usize>> {
@@ -154,7 +159,7 @@ impl Region {
     /// The shortest runs of symbols that tell its users apart, on at `least` so many subcarriers if they can.
     pub fn runs(&self, pilots: &PilotSymbols, least: usize) -> Vec<Range<usize>> {
         let (mut bursts, mut start, mut end) = (Vec::new(), 0, 0);
-        for symbol in self.elements.chunk_by(|&a, &b| pilots.symbol(a) == pilots.symbol(b)) {
+        for symbol in self.symbols(pilots) {
             if end > start && !self.needs(pilots, &self.elements[start..end], symbol, least) {
                 bursts.push(start..end);
                 start = end;

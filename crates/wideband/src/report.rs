@@ -67,14 +67,18 @@ pub struct UserSurvey {
     pub misfit: f32,
     /// The likely cause, if that is bad.
     pub cause: Option<Cause>,
+    /// As its [`Verdict`] has them.
+    #[doc(hidden)]
+    pub chance_of_absence: f32,
+    #[doc(hidden)]
+    pub unseen_power: f32,
 }
 
 impl UserSurvey {
     /// Notes that a `share` of something is amiss.
     #[doc(hidden)]
     pub fn object(&mut self, cause: Cause, share: f64) {
-        let mut verdict =
-            Verdict { misfit: self.misfit, cause: self.cause, is_silent: !self.active };
+        let mut verdict = Verdict { misfit: self.misfit, cause: self.cause, ..Verdict::default() };
         verdict.object(cause, share);
         (self.misfit, self.cause) = (verdict.misfit, verdict.cause);
     }

@@ -30,7 +30,8 @@ impl Evaluation<'_> {
             training: training.as_ref().map(|set| set as _),
             ..self.clone()
         };
-        rest.station.grid = Some(grid.only_on(are_used)?);
+        rest.station.grid =
+            Some(grid.times(&Vec::from_iter(are_used.iter().copied().map(f32::from)))?);
         let note = format!(
             "{nulls} of {all} subcarriers hold no channel; they get no pilots, and are not scored"
         );

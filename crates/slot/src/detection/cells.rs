@@ -34,7 +34,7 @@ pub(crate) fn without_adcs<'a>(slot: &'a Slot, detector: &mut Detector) -> Resul
 fn start<'a>(slot: &'a Slot, detector: &Detector) -> (Observed<'a>, Option<Adc>) {
     let (symbols, size) = (detector.symbols.len(), slot.symbol_size());
     let mut values = match symbols * size == slot.samples.len() {
-        true => Cow::Borrowed(slot.samples),
+        true => Cow::Borrowed(&*slot.samples),
         false => Cow::Owned(slot.samples_of(&detector.symbols)),
     };
     let (noise, mut adc) = (detector.white_noise(), None);

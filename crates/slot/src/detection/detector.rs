@@ -10,7 +10,7 @@ use qchest_detect::internal::{Belief, Constellation, Ladder, RUNGS, Reals, Sampl
 use rayon::prelude::*;
 
 use super::{Data, Known, interference::Interference};
-use crate::{PilotGrid, Survey, follow::Course};
+use crate::{PilotGrid, Survey, UserSurvey, follow::Course};
 
 /// Behind ADCs the symbols draw their own estimates towards them, which then look better than they are. So a user's distrust in
 /// dB keeps this share from one calibration to the next. Chosen for the most information at one bit on simulated flat channels.
@@ -63,7 +63,10 @@ impl<'a> Detector<'a> {
             "detection",
             lanes as f64 * (users * (16 * antennas + 32) + 64 * antennas) as f64,
         )?;
-        let user = |&own| User { constellation: Constellation::new(own), trust: 1.0 };
+        let user = |(seen, &own): (&UserSurvey, _)| User {
+            constellation: Constellation::new(own),
+            trust: 1.0 - seen.chance_of_absence,
+        };
         let symbols = grid.used_symbols();
         Ok(Self {
             grid,
@@ -74,7 +77,7 @@ impl<'a> Detector<'a> {
             course,
             channels,
             variances,
-            users: data.modulations.iter().cycle().take(users).map(user).collect(),
+            users: survey.users.iter().zip(data.modulations.iter().cycle()).map(user).collect(),
             interference: Interference::new(survey, grid.subcarriers())?,
             samples: Vec::new(),
             beliefs: vec![Vec::new(); symbols.len()],

@@ -141,7 +141,7 @@ impl Detector<'_> {
             pilots: bytemuck::zeroed_vec(grid.symbols() * subcarriers),
             values: bytemuck::zeroed_vec(grid.symbols() * size),
             unsure: 1.0,
-            zone: [0.0, 1.0],
+            zone: [self.survey.zones[user][0], self.survey.zones[user][0] + 1.0],
         };
         let may_blur = seen.doppler <= MOST_BLURRED_DOPPLER
             && self.course.tracks[user].is_quiet()

@@ -50,7 +50,7 @@ impl<'a> First<'a> {
         let of_free = f64::from(free.dot(&free)) / (free.rows() * free.columns()) as f64;
         let of_free = if of_free > 0.0 { of_free } else { f64::INFINITY };
         let part = |region: Region| {
-            let symbols = region.elements.chunk_by(|&a, &b| pilots.row(a) == pilots.row(b)).count();
+            let symbols = region.symbols(pilots).count();
             let width = STRETCH_PILOTS * symbols * region.band.len() / region.elements.len();
             let start = region.band.start + region.band.len().saturating_sub(width) / 2;
             let stretch =

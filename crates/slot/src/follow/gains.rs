@@ -76,6 +76,12 @@ impl Gain {
         }
     }
 
+    /// Allows for this `chance` of any other phase.
+    pub(super) fn doubt(&mut self, chance: f32) {
+        self.variance += chance * (2.0 - chance) * self.mean.norm_sqr();
+        self.mean *= 1.0 - chance;
+    }
+
     /// Takes a size for one as far as it is within an `error` of that.
     pub(super) fn forget_size_within(&mut self, error: f32) {
         let kept = 1.0 - (1.0 + ((self.size - 1.0) / error).powi(4)).recip();
@@ -141,7 +147,7 @@ pub(super) fn gains(
         shown.push(own);
     }
     // Most clocks are locked, so a drift counts as far as it stands out.
-    drift *= 1.0 - 1.0 / (1.0 + (drift * drift * precision / 9.0).powi(2));
+    drift *= 1.0 - 1.0 / (1.0 + (drift * drift * precision / 20.0).powi(2));
 
     let turns: [Complex32; PHASES] =
         std::array::from_fn(|phase| Complex32::cis(phase as f32 * STEP));

@@ -10,13 +10,14 @@ pub(crate) use gains::Gain;
 pub(crate) use noise::{Level, levels, take_spurs};
 use qchest_core::{Complex32, internal::LANES};
 use qchest_detect::internal::{Constellation, Pairs};
+use qchest_wideband::PilotSymbols;
 use rayon::prelude::*;
 
-use crate::{PilotGrid, detection::Reading};
+use crate::detection::Reading;
 
-/// Noise that is this factor above its claim is worth a search for gains, and another round with the data as pilots.
+/// Noise that is this factor above its claim is worth a search for gains.
 const TELLING_FACTOR: f32 = 1.3;
-/// A subcarrier with so many times more noise than the others spoils the pilots' estimate. At most one in so many may have that.
+/// A subcarrier with so many times more noise than the others spoils the pilots' estimate.
 const LEAST_SPUR: f32 = 8.0;
 /// A gain counts if it changes a symbol by this share of its noise.
 const LEAST_CHANGE_SHARE: f32 = 1e-3;
@@ -54,8 +55,10 @@ impl Track {
     fn allow_for_lost_phase(&mut self, anchors: &[usize]) {
         let chance = |(gain, level): (&Gain, &Level)| {
             let (kept, excess) = (level.size.powi(2), (level.factor - 1.0) * level.claimed);
+            // No fade leaves more than the user's own power. That is interference, which hides the phase but does not turn it.
             (1.0 - kept * gain.size.powi(2)).max(0.0) * excess
                 / (excess + kept + level.claimed).max(LEAST_POWER)
+                / excess.max(1.0).powi(2)
         };
         let chances = Vec::from_iter(self.gains.iter().zip(&self.levels).map(chance));
         let step = |lost: &mut f32, s: usize| {
@@ -69,9 +72,7 @@ impl Track {
         let from_later = Vec::from_iter((0..chances.len()).rev().scan(1.0, step));
         let both = (0..chances.len()).scan(1.0, step).zip(from_later.into_iter().rev());
         for (gain, (forwards, backwards)) in self.gains.iter_mut().zip(both) {
-            let kept = 1.0 - (forwards * backwards).powi(2);
-            gain.variance += (1.0 - kept * kept) * gain.mean.norm_sqr();
-            gain.mean *= kept;
+            gain.doubt((forwards * backwards).powi(2));
         }
     }
 
@@ -85,16 +86,9 @@ impl Track {
         self.gains.iter().any(|gain| *gain != Gain::ONE)
     }
 
-    /// The mean over its symbols of log(1 + SINR).
-    fn capacity(&self) -> f32 {
-        let of_symbol = |(gain, level): (&Gain, &Level)| {
-            let doubt = gain.variance / gain.mean.norm_sqr().max(f32::MIN_POSITIVE);
-            (doubt + level.factor * level.claimed / level.size.powi(2).max(f32::MIN_POSITIVE))
-                .recip()
-                .ln_1p()
-        };
-        let all = || self.gains.iter().zip(&self.levels).filter(|(_, level)| level.claimed > 0.0);
-        all().map(of_symbol).sum::<f32>() / all().count().max(1) as f32
+    /// The gain and the level of each symbol that has data.
+    pub(crate) fn with_data(&self) -> impl Iterator<Item = (&Gain, &Level)> {
+        self.gains.iter().zip(&self.levels).filter(|(_, level)| level.has_data())
     }
 }
 
@@ -125,8 +119,7 @@ impl Course {
         let (tracks, spurs): (Vec<Track>, Vec<_>) = users.into_par_iter().map(follow).unzip();
         // What all users see is noise. What only some see is the error of their own channels.
         let excess = |s: usize| {
-            let seen =
-                tracks.iter().map(|track| track.levels[s]).filter(|level| level.claimed > 0.0);
+            let seen = tracks.iter().map(|track| track.levels[s]).filter(|level| level.has_data());
             seen.map(|level| level.factor - 1.0).reduce(f32::min).unwrap_or(0.0)
         };
         let mut carrier_excess = Vec::new();
@@ -146,29 +139,15 @@ impl Course {
         self.tracks.iter().all(Track::is_quiet)
     }
 
-    /// Whether some user's are not, but are clearly better than on an `earlier` course.
-    pub(crate) fn is_noisy_but_better_than(&self, earlier: &Self) -> bool {
-        let mut tracks = self.tracks.iter().zip(&earlier.tracks);
-        tracks.any(|(new, old)| {
-            !new.is_quiet() && new.capacity() > old.capacity() + TELLING_FACTOR.ln()
-        })
-    }
-
-    /// A grid without its pilots on a few loud subcarriers, if it has any there that add much to the noise of all.
-    pub(crate) fn without_spurs(&self, grid: &PilotGrid) -> Option<PilotGrid> {
-        let pilots = grid.pilot_symbols();
-        let is_loud =
-            |f: usize| self.carrier_excess.get(f).is_some_and(|excess| *excess > LEAST_SPUR);
-        let are_used = Vec::from_iter((0..grid.subcarriers()).map(|f| !is_loud(f)));
-        let loud_share = |user: usize| {
-            let own = || (0..pilots.elements()).filter(move |&element| pilots.sends(user, element));
-            own().filter(|&element| !are_used[pilots.subcarrier(element)]).count() as f32
-                / own().count() as f32
+    /// The gain on each subcarrier that makes the noise even, if a spur lies on any of these `pilots`.
+    pub(crate) fn against_spurs(&self, pilots: &PilotSymbols) -> Option<Vec<f32>> {
+        let has_pilots = |f: usize| {
+            let mut elements = (f..pilots.elements()).step_by(pilots.subcarriers());
+            elements.any(|element| (0..pilots.users()).any(|user| pilots.sends(user, element)))
         };
-        let most = are_used
-            .contains(&false)
-            .then(|| (0..grid.users()).map(loud_share).fold(0.0, f32::max))?;
-        grid.only_on(&are_used).ok().filter(|_| most > 0.0 && most * LEAST_SPUR < 1.0)
+        let is_hit = |(f, excess): (usize, &f32)| *excess > LEAST_SPUR && has_pilots(f);
+        let gains = self.carrier_excess.iter().map(|excess| (1.0 + excess).sqrt().recip());
+        self.carrier_excess.iter().enumerate().any(is_hit).then(|| gains.collect())
     }
 
     /// With the symbols' sizes as parts of their gains. They are the part of a wrong channel that is right, and no channel.
@@ -209,8 +188,10 @@ fn follow(
     let spurs = take_spurs(constellation, &mut readings);
     track.levels = levels(constellation, &readings);
     // Distortion may be alike on all antennas. That is no fault of the channel, and the loop through the cells deals with it.
-    let seen = track.levels.iter().filter(|level| level.claimed > 0.0);
-    let usual = seen.map(|level| level.factor).fold(1.0 + antennas as f32 * distortion, f32::min);
+    let usual = track
+        .with_data()
+        .map(|(_, level)| level.factor)
+        .fold(1.0 + antennas as f32 * distortion, f32::min);
     if usual > 1.0 {
         readings
             .iter_mut()

@@ -39,6 +39,13 @@ pub(crate) struct Level {
     pub(crate) claimed: f32,
 }
 
+impl Level {
+    /// Whether the symbol has any estimates.
+    pub(crate) fn has_data(&self) -> bool {
+        self.claimed > 0.0
+    }
+}
+
 /// Those of a user's symbols, each with some readings.
 pub(crate) fn levels(constellation: &Constellation, symbols: &[Vec<Reading>]) -> Vec<Level> {
     let mut samples = Vec::new();

@@ -4,7 +4,7 @@ use qchest_core::internal::simd;
 
 use crate::{
     Cause, Survey, UserSurvey,
-    follow::{Course, Level, Track},
+    follow::{Course, Gain, Level, Track},
     read::Slot,
     stages::Estimate,
 };
@@ -19,37 +19,37 @@ const MOST_CLAIM: f32 = 3.0;
 /// All data is this far in size from what the pilots imply when the misfit is one half.
 const BAD_SIZE_ERROR: f32 = 0.15;
 
-/// Sets each user's misfit by its data: the worst symbol's share of what fits no constellation, or how far all of it is from the
-/// pilots' size.
-pub(crate) fn hold_against_data(course: &Course, survey: &mut Survey) {
+/// Objects to users whose data is nowhere near the size that the pilots imply.
+pub(crate) fn hold_against_size(course: &Course, survey: &mut Survey) {
     for (track, user) in course.tracks.iter().zip(&mut survey.users) {
-        let (mut worst, mut least_size_error) = (0.0f32, f32::NAN);
-        for (gain, level) in
-            track.gains.iter().zip(&track.levels).filter(|(_, level)| level.claimed > 0.0)
-        {
-            let (size, noise) = (gain.size * gain.size, level.claimed * gain.size * gain.size);
-            // What is lost counts against what was expected, so that noise alone hides it.
-            let (kept, stray) = (
-                gain.mean.norm_sqr() * level.size.powi(2),
-                gain.variance + (level.factor - 1.0) * noise + (1.0 - size).max(0.0).powi(4),
-            );
-            worst = worst.max(stray / (stray + kept + noise));
-            least_size_error =
-                least_size_error.min(((gain.size - 1.0).abs() - level.claimed).max(0.0));
-        }
-        user.object(
-            Cause::Data,
-            worst.max(least_size_error / (least_size_error + BAD_SIZE_ERROR)).into(),
-        );
+        let error =
+            |(gain, level): (&Gain, &Level)| ((gain.size - 1.0).abs() - level.claimed).max(0.0);
+        let least = track.with_data().map(error).reduce(f32::min).unwrap_or(0.0);
+        user.object(Cause::Data, (least / (least + BAD_SIZE_ERROR)).into());
+    }
+}
+
+/// Objects to each user by its worst symbol's share of what fits no constellation.
+pub(crate) fn hold_against_data(course: &Course, survey: &mut Survey) {
+    let stray_share = |(gain, level): (&Gain, &Level)| {
+        let (power, kept) = (gain.size.powi(2), gain.mean.norm_sqr() * level.size.powi(2));
+        // What is lost counts against what was expected, so that noise alone hides it.
+        let (noise, lost) = (level.claimed * power, (1.0 - power).max(0.0).powi(4));
+        let stray = gain.variance + (level.factor - 1.0) * noise + lost;
+        stray / (stray + kept + noise)
+    };
+    for (track, user) in course.tracks.iter().zip(&mut survey.users) {
+        user.object(Cause::Data, track.with_data().map(stray_share).fold(0.0, f32::max).into());
     }
 }
 
 /// What the data shows of a user's error beyond its variances. The detector has that as noise already, so it is added last.
 #[derive(Clone)]
 pub(crate) struct Doubts {
-    /// For each symbol: what it shows now, and what earlier rounds leave.
+    /// For each symbol: what it shows now, what earlier rounds leave, and the least that any number of them leave.
     shown: Vec<f32>,
     left: Vec<f32>,
+    least: Vec<f32>,
 }
 
 impl Doubts {
@@ -72,12 +72,11 @@ impl Doubts {
                 (noise(level.claimed) * (level.factor - 1.0).powi(3) / level.factor.powi(2))
                     .min(user.power)
             };
-            Self {
-                shown: track.levels.iter().map(error).collect(),
-                left: earlier
-                    .get(index)
-                    .map_or(vec![0.0; track.levels.len()], |own| own.left.clone()),
-            }
+            let zeros = || vec![0.0; track.levels.len()];
+            let (left, least) = earlier
+                .get(index)
+                .map_or_else(|| (zeros(), zeros()), |own| (own.left.clone(), own.least.clone()));
+            Self { shown: track.levels.iter().map(error).collect(), left, least }
         };
         course.tracks.iter().zip(&survey.users).enumerate().map(of_user).collect()
     }
@@ -85,14 +84,16 @@ impl Doubts {
     /// Raises the user's (S, F) `variances`, and by so much `more`.
     pub(crate) fn add_to(&self, variances: &mut [f32], more: f32) {
         let symbols = variances.chunks_exact_mut(variances.len() / self.shown.len());
-        for (variances, (shown, left)) in symbols.zip(self.shown.iter().zip(&self.left)) {
-            variances.iter_mut().for_each(|variance| *variance += shown.max(*left) + more);
+        for (s, variances) in symbols.enumerate() {
+            let added = self.shown[s].max(self.left[s]) + self.least[s] + more;
+            variances.iter_mut().for_each(|variance| *variance += added);
         }
     }
 
-    /// Moves the user's `old` estimate towards the `new` one from its data, which is `unsure` by this share. About the square of that
-    /// share of the move is wrong.
-    pub(crate) fn weigh_again(&mut self, unsure: f32, new: &Estimate, old: &mut Estimate) {
+    /// Moves the user's `old` estimate towards the `new` one from its data, which is `unsure` by this share. Gives the mean
+    /// square of that move.
+    pub(crate) fn weigh_again(&mut self, unsure: f32, new: &Estimate, old: &mut Estimate) -> f32 {
+        let mut moved = 0.0;
         let (size, subcarriers) =
             (old.channels.len() / self.shown.len(), old.variances.len() / self.shown.len());
         let news = new.channels.chunks_exact(size).zip(new.variances.chunks_exact(subcarriers));
@@ -105,24 +106,66 @@ impl Doubts {
             let inside = Vec::from_iter(
                 old.iter().step_by(old.len() / subcarriers).map(|h| f32::from(*h != 0.0)),
             );
-            let (count, doubt) = (simd::sum(&inside).max(1.0), self.shown[s].max(self.left[s]));
-            let error = (simd::dot(variances, &inside) / count + doubt).max(f32::MIN_POSITIVE);
-            let distance = simd::sum_pairs(new, old, |new, old| (new - old).powi(2))
-                / count
-                / (size / subcarriers) as f32;
-            let wrong = unsure * unsure * distance;
-            // A new estimate that claims no less error than the old one has, is no better.
-            let behind = simd::dot(new_variances, &inside) / count / error;
-            let share = (1.0 - unsure * unsure)
-                / (1.0 + WEIGHT_OF_WRONG_MOVES * wrong / error + (behind / MOST_CLAIM).powi(4));
+            let count = simd::sum(&inside).max(1.0);
+            let values = count * (size / subcarriers) as f32;
+            let step = Move {
+                claims: [&*variances, new_variances].map(|own| simd::dot(own, &inside) / count),
+                distance: simd::sum_pairs(new, old, |new, old| (new - old).powi(2)) / values,
+                power: simd::dot(old, old) / values,
+                doubt: self.shown[s].max(self.left[s]),
+                unsure,
+            };
+            let (share, doubt) = (step.share(), step.doubt.max(step.surprise()));
             // A part of the way removes more than that part of the error.
-            let kept = (1.0 - share).powi(2) + LEAST_KEPT_SHARE;
-            self.left[s] = kept * doubt + share * share * wrong;
+            let kept = (1.0 - share).powi(2);
+            self.left[s] = (kept + LEAST_KEPT_SHARE) * doubt + share * share * step.wrong();
+            self.least[s] = self.least[s].max(LEAST_KEPT_SHARE * step.claims[0]);
             for (variance, new) in variances.iter_mut().zip(new_variances) {
-                *variance = kept * *variance
-                    + (1.0 - (1.0 - share).powi(2)) * new.min(*variance + doubt + distance);
+                *variance =
+                    kept * *variance + (1.0 - kept) * new.min(*variance + doubt + step.distance);
             }
             old.iter_mut().zip(new).for_each(|(old, new)| *old += share * (new - *old));
+            moved += share * share * step.distance;
         }
+        moved / self.shown.len() as f32
+    }
+}
+
+/// From a user's old estimate of one symbol to the one that its data gives. Squares are per antenna and subcarrier.
+struct Move {
+    /// The variances of the old and of the new one.
+    claims: [f32; 2],
+    distance: f32,
+    /// The old one's.
+    power: f32,
+    /// What the data's noise may show of its error. That may as well be another user's.
+    doubt: f32,
+    unsure: f32,
+}
+
+impl Move {
+    /// The distance that the claims do not cover.
+    fn excess(&self) -> f32 {
+        (self.distance - 2.0 * (self.claims[0] + self.claims[1])).max(0.0)
+    }
+
+    /// The part of that which can be the old estimate's error.
+    fn surprise(&self) -> f32 {
+        self.excess().min(self.power)
+    }
+
+    /// The part of the move that is wrong: about the square of the share that is unsure.
+    fn wrong(&self) -> f32 {
+        self.unsure.powi(2) * self.distance + self.excess() - self.surprise()
+    }
+
+    /// The share of it that is made. The surprise is the old estimate's error as far as the symbols are sure, or their noise bears it out.
+    fn share(&self) -> f32 {
+        let shown =
+            self.doubt.min(self.surprise()).max((1.0 - self.unsure).powi(2) * self.surprise());
+        let error = (self.claims[0] + shown).max(f32::MIN_POSITIVE);
+        // A new estimate that claims no less error than the old one has, is no better.
+        let behind = (self.claims[1] / error / MOST_CLAIM).powi(4);
+        (1.0 - self.unsure.powi(2)) / (1.0 + WEIGHT_OF_WRONG_MOVES * self.wrong() / error + behind)
     }
 }

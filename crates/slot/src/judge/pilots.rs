@@ -8,7 +8,7 @@ use qchest_core::{
 };
 
 use crate::{
-    Survey,
+    Cause, Survey,
     first::{Burst, First, Part, neighbours},
     priors::GridPriors,
     read::Slot,
@@ -24,14 +24,12 @@ const STEADY_DISTORTION: f32 = 0.25;
 /// The first estimate knows nothing of the error in its own model. That makes its error so many times its claim.
 const FIRST_UNDERSTATEMENT: f32 = 2.0;
 
-/// The refined estimate may err by so many times its claim before the first is blamed for their distance.
-const LEEWAY: f32 = 4.0;
-
+/// The two estimates may lie so many times their errors apart.
+const LEEWAY: f32 = 10.0;
 /// The survey's noise is right to about this share on a stretch.
 const NOISE_UNCERTAINTY: f32 = 0.1;
 
 /// What one estimate of a part's users leaves of their pilots, per element and antenna.
-#[derive(Default)]
 struct Trial {
     residual: f32,
     /// What each user's variance adds to an element.
@@ -56,6 +54,54 @@ impl Trial {
     }
 }
 
+/// The variances of noise that the survey has found on an element, with the ADCs' `distortion`.
+struct Noises {
+    distortion: f32,
+    mean: f32,
+    /// Those of the quietest and of the loudest region.
+    range: [f32; 2],
+}
+
+impl Noises {
+    fn of(survey: &Survey, distortion: f32) -> Self {
+        let levels =
+            || survey.noises.iter().map(|own| distortion + own.noise.level * own.factor as f32);
+        let mean = simd::sum(&survey.noise_variances) / survey.noise_variances.len() as f32;
+        let range = [levels().fold(f32::MAX, f32::min), levels().fold(0.0, f32::max)];
+        Self { distortion, mean: distortion + mean, range }
+    }
+}
+
+impl Trials {
+    /// The errors of the first and of the refined estimate of one user. Each is its claim, or else the user's part of what it leaves
+    /// beyond the noise. The noise is at most what the other estimate would leave of new pilots.
+    fn errors(&self, index: usize, noises: &Noises) -> [f32; 2] {
+        let Self { plain, refined, .. } = self;
+        let part = self.distances[index] / simd::sum(&self.distances).max(f32::MIN_POSITIVE);
+        let error = |own: &Trial, noise: f32| {
+            own.claims[index].max(part * (own.residual - noise.max(noises.distortion)))
+        };
+        let mut of_plain = FIRST_UNDERSTATEMENT * error(plain, refined.left_out().min(noises.mean))
+            + STEADY_DISTORTION * noises.distortion;
+        let mut of_refined = error(refined, plain.left_out());
+        if plain.residual < simd::sum(&plain.claims) {
+            // The first passes through the pilots, and bounds no noise. Other regions do. Dense pilots leave it all of theirs.
+            let [least, most] = noises.range;
+            of_refined = of_refined.max(part * (refined.residual.min(most) - 2.0 * least));
+            of_plain = of_plain.max(f32::from(self.gap == 1) * (noises.mean - plain.residual));
+        }
+        // Two that fit the pilots and yet lie far apart are aliases, and only the refined one has a prior for that.
+        [of_plain.max(self.distances[index] - LEEWAY * (of_plain + of_refined)), of_refined]
+    }
+
+    /// The most by which a refined estimate can be wrong where that shows in the pilots. Under pilots on every subcarrier, a filter's
+    /// error is about the noise that it does not leave in its residual.
+    fn most_error(&self, noise: f32) -> f32 {
+        let most = (noise - self.refined.residual).abs() + NOISE_UNCERTAINTY * noise;
+        if self.gap == 1 { most } else { f32::MAX }
+    }
+}
+
 /// Mixes the `first` estimate into the refined one in `out`, as far as it is the better. The pilots have this much `distortion`.
 pub(crate) fn weigh_first(
     slot: &Slot,
@@ -67,40 +113,19 @@ pub(crate) fn weigh_first(
 ) {
     let is_site = priors.site.is_some() || priors.covariances.is_some();
     let least_share = if is_site { LEAST_SHARE_AT_A_SITE } else { LEAST_SHARE };
-    let noise = distortion + simd::sum(&survey.noise_variances) / slot.antennas as f32;
+    let noises = Noises::of(survey, distortion);
     for part in &first.parts {
-        let users = &part.region.users;
-        let Trials { plain, refined, strengths, distances, gap } = trials(slot, first, part, out);
-        let received = |index: usize| part.power(index) * strengths[index];
-        let all: f32 = (0..users.len()).map(received).sum();
-        // Under pilots on every subcarrier, a filter's error is about the noise that it does not leave in its residual.
-        let most = if gap == 1 {
-            (noise - refined.residual).abs() + NOISE_UNCERTAINTY * noise
-        } else {
-            f32::MAX
-        };
-        let mut bursts = None;
-        for (index, &user) in users.iter().enumerate() {
-            // No estimate can leave more than the noise, which is below what the other leaves of new pilots.
-            let blame = received(index) / all.max(f32::MIN_POSITIVE);
-            let claim = |own: &Trial, noise: f32| {
-                own.claims[index].max(blame * (own.residual - noise.max(distortion)))
-            };
-            let of_plain = FIRST_UNDERSTATEMENT * claim(&plain, refined.left_out().min(noise))
-                + STEADY_DISTORTION * distortion;
-            // One that passes through such pilots keeps all their noise, whatever it claims.
-            let keeps_noise = gap == 1 && plain.residual < simd::sum(&plain.claims);
-            let of_plain = of_plain.max(f32::from(keeps_noise) * (noise - plain.residual));
-            let of_refined = claim(&refined, plain.left_out());
-            // If the two are further apart than the refined one can be wrong, the first is wrong.
-            let most = if of_refined > refined.claims[index] { f32::MAX } else { most };
-            let at_stake = of_refined.min(most);
-            let apart = (distances[index].sqrt() - (LEEWAY * of_refined).min(most).sqrt()).max(0.0);
-            let of_plain = of_plain.max(FIRST_UNDERSTATEMENT * apart * apart);
-            let odds = (at_stake / of_plain.max(f32::MIN_POSITIVE)).powi(2);
-            let share = 1.0 - (1.0 + odds).recip();
-            let own = &mut survey.users[user];
-            if own.cause == Some(crate::Cause::Pilots) || share.is_nan() || share < least_share {
+        let (trials, mut bursts) = (trials(slot, first, part, out), None);
+        for (index, &user) in part.region.users.iter().enumerate() {
+            let [of_plain, of_refined] = trials.errors(index, &noises);
+            let claims = [&trials.plain, &trials.refined].map(|own| own.claims[index]);
+            let most =
+                if of_refined > claims[1] { f32::MAX } else { trials.most_error(noises.mean) };
+            let odds = (of_refined.min(most) / of_plain.max(f32::MIN_POSITIVE)).powi(2);
+            let (share, own) = (1.0 - (1.0 + odds).recip(), &mut survey.users[user]);
+            // A user who is found without fitting its pilots has least squares already.
+            let is_plain = own.active && own.cause == Some(Cause::Pilots);
+            if is_plain || share.is_nan() || share < least_share {
                 continue;
             }
             let mix = Mix {
@@ -108,8 +133,8 @@ pub(crate) fn weigh_first(
                 band: part.region.band.clone(),
                 amplitude: slot.powers[user].sqrt().recip(),
                 offset: own.frequency_offset,
-                raised: [of_plain - plain.claims[index], of_refined - refined.claims[index]]
-                    .map(|added| added / strengths[index]),
+                raised: [of_plain - claims[0], of_refined - claims[1]]
+                    .map(|added| added / trials.strengths[index]),
             };
             own.power = own.power.max(share * part.power(index));
             let bursts = &bursts.get_or_insert_with(|| first.on_band(part))[index];
@@ -128,8 +153,8 @@ fn trials(slot: &Slot, first: &First, part: &Part, out: &Estimate) -> Trials {
     let mut strengths = vec![0.0; stretch.users.len()];
     let mut distances = strengths.clone();
     let mut trials = [(); 2].map(|()| Trial { residual: 0.0, claims: strengths.clone() });
-    let symbols = stretch.elements.chunk_by(|&a, &b| pilots.row(a) == pilots.row(b)).count();
-    let gap = (symbols * stretch.band.len()).div_ceil(stretch.elements.len());
+    let gap =
+        (stretch.symbols(pilots).count() * stretch.band.len()).div_ceil(stretch.elements.len());
     let mut left = vec![Complex32::ZERO; 2 * antennas];
     for &element in &stretch.elements {
         let (s, f) = (pilots.symbol(element), pilots.subcarrier(element));
@@ -226,12 +251,12 @@ impl Mix {
         let weight = self.share.powi(2) / (self.share.powi(2) + (1.0 - self.share).powi(2));
         for s in 0..slot.grid.symbols() {
             let ([left, right], along) = neighbours(&times, s as f32);
-            for (weight, at) in
+            for (nearness, at) in
                 [(1.0 - along.clamp(0.0, 1.0), left), (along.clamp(0.0, 1.0), right)]
             {
                 simd::add_turned(
                     &mut channel[values(s)],
-                    self.share * weight * turn(s),
+                    self.share * nearness * turn(s),
                     &changes[at],
                 );
             }

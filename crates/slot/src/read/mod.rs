@@ -4,6 +4,8 @@ mod labels;
 mod senders;
 mod units;
 
+use std::borrow::Cow;
+
 pub(crate) use labels::Samples;
 use qchest_core::{Complex32, Result};
 use qchest_quant::{EstimatorConfig, Pilots, Quantizer, Receiver, internal::Link};
@@ -18,7 +20,7 @@ pub(crate) struct Slot<'a> {
     pub(crate) grid: PilotGrid,
     pub(crate) antennas: usize,
     /// (S, F, N): the resource elements, or behind ADCs their labels in time.
-    pub(crate) samples: &'a [Complex32],
+    pub(crate) samples: Cow<'a, [Complex32]>,
     /// The ADCs, and the method behind them.
     pub(crate) link: Link,
     /// Each user's expected power.
@@ -38,7 +40,21 @@ impl<'a> Slot<'a> {
         let link =
             Link::new(&Receiver::new(Pilots::default(), noise, quantizer.clone())?, 1.0, config)?;
         let antennas = samples.len() / (grid.symbols() * grid.subcarriers());
-        Ok(Self { powers: vec![1.0; grid.users()], grid, antennas, samples, link, noise })
+        Ok(Self {
+            powers: vec![1.0; grid.users()],
+            grid,
+            antennas,
+            samples: samples.into(),
+            link,
+            noise,
+        })
+    }
+
+    /// With these gains on its subcarriers, which leaves its channels as they are. It must have passed no ADCs.
+    pub(crate) fn times(&self, gains: &[f32]) -> Result<Self> {
+        let rows = self.samples.chunks_exact(self.antennas).zip(gains.iter().cycle());
+        let samples = rows.flat_map(|(row, gain)| row.iter().map(move |y| y * gain)).collect();
+        Ok(Self { grid: self.grid.times(gains)?, samples, ..self.clone() })
     }
 
     pub(crate) fn quantizer(&self) -> &Quantizer {

@@ -60,15 +60,6 @@ impl Blend {
             // A site's model is for the whole band.
             findings.parts.iter_mut().for_each(|part| part.region.reach_edges(pilots));
         }
-        for part in &mut findings.parts {
-            for (&user, profile) in part.region.users.iter().zip(&mut part.profiles) {
-                // A user who could not have been seen has its usual power, which the prior allows for.
-                let verdict = &findings.verdicts[user];
-                if verdict.is_silent && verdict.cause.is_none() && profile.doubt > powers[user] {
-                    profile.doubt = 0.0;
-                }
-            }
-        }
         let has_paths = priors.general.is_some() || priors.site.is_some();
         let variance_scale = priors
             .covariances

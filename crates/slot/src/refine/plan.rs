@@ -170,7 +170,7 @@ fn windows_for(pilots: &PilotSymbols, part: &Part, courses: &[Vec<Vec<Complex32>
     let taps = |profile: &Profile| profile.span.taps(width);
     let dimensions = |profile: &Profile| DIMENSIONS_PER_PATH * profile.paths.len() as f64;
     // A lone user's streams are apart if all its symbols have pilots on the same subcarriers.
-    let symbols = || part.region.elements.chunk_by(|&a, &b| pilots.row(a) == pilots.row(b));
+    let symbols = || part.region.symbols(pilots);
     let subcarriers = |symbol: &'_ [usize]| {
         Vec::from_iter(symbol.iter().map(|&element| pilots.subcarrier(element)))
     };

@@ -50,6 +50,10 @@ impl Inference {
             let verdict = findings.verdicts[user];
             (own.active, own.misfit, own.cause) =
                 (!verdict.is_silent, verdict.misfit, verdict.cause);
+            own.chance_of_absence = verdict.chance_of_absence;
+            // A user who could not have been seen has its usual power, which the prior allows for.
+            let is_usual = verdict.cause.is_none() && verdict.unseen_power > self.powers[user];
+            own.unseen_power = f32::from(!is_usual) * verdict.unseen_power / self.powers[user];
             survey.users.push(own);
         }
         survey

@@ -72,8 +72,7 @@ impl<'a> Atoms<'a> {
             "the survey",
             16.0 * (bursts.len() * users * (users + 2 * values.columns())) as f64 * size as f64,
         )?;
-        let symbols =
-            region.elements.chunk_by(|&a, &b| pilots.symbol(a) == pilots.symbol(b)).count();
+        let symbols = region.symbols(pilots).count();
         let dc = (region.elements.len() >= LEAST_PILOTS_WITHOUT_DC * symbols)
             .then_some(pilots.subcarriers() / 2);
         let mut atoms = Self { pilots, region, size, dc, classes: Vec::new(), zones: Vec::new() };

@@ -44,6 +44,9 @@ pub struct Verdict {
     pub cause: Option<Cause>,
     /// Whether nothing shows that it has sent.
     pub is_silent: bool,
+    /// The chance that all that is found of it is noise, and the power that it may have beyond that.
+    pub chance_of_absence: f32,
+    pub unseen_power: f32,
 }
 
 impl Verdict {

@@ -219,7 +219,7 @@ fn repeats(pilots: &PilotSymbols, user: usize) -> bool {
 /// A user's channel on each subcarrier in each burst, to find the frequency offset of a channel that has no paths.
 pub(super) fn looks(pilots: &PilotSymbols, trace: &Trace, user: usize) -> Looks {
     let (region, antennas) = (&trace.region, trace.residual.columns());
-    let mut looks = Looks { times: Vec::new(), bursts: Vec::new(), noise_gains: vec![1.0] };
+    let mut looks = Looks { times: Vec::new(), bursts: Vec::new(), noise_gains: Vec::new() };
     for burst in region.bursts(pilots) {
         // All subcarriers count as one dimension.
         let mut seen = Table::zeros(1, region.band.len() * antennas);
@@ -232,6 +232,7 @@ pub(super) fn looks(pilots: &PilotSymbols, trace: &Trace, user: usize) -> Looks 
         }
         looks.times.push(Looks::time(pilots, &region.elements[burst]));
         looks.bursts.push(seen);
+        looks.noise_gains.push(vec![1.0]);
     }
     looks
 }

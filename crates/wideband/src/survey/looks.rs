@@ -22,8 +22,8 @@ pub(super) struct Looks {
     pub(super) times: Vec<f64>,
     /// (K, N) for each burst.
     pub(super) bursts: Vec<Table>,
-    /// The noise in each dimension, over that of an element.
-    pub(super) noise_gains: Vec<f64>,
+    /// For each burst, the noise in each dimension over that of an element.
+    pub(super) noise_gains: Vec<Vec<f64>>,
 }
 
 impl Looks {
@@ -60,6 +60,8 @@ impl Wave {
 /// Looks in units of their noise, with dimensions of about one power pooled.
 pub(super) struct Changes {
     pub(super) times: Vec<f64>,
+    /// The size of the channel in each burst, with a mean square of one.
+    sizes: Vec<f64>,
     /// Each pool's mean product of any two bursts, and the number of values that it counts as.
     pools: Vec<(Matrix, f64)>,
     /// That number for one dimension.
@@ -71,10 +73,19 @@ impl Changes {
     pub(super) fn new(looks: &Looks, level: f64, independence: f64) -> Self {
         let (count, mut pools) = (looks.times.len(), BTreeMap::new());
         let antennas = looks.bursts.first().map_or(1, Table::columns) as f64;
-        for (k, gain) in looks.noise_gains.iter().enumerate() {
+        let strengths =
+            Vec::from_iter(looks.noise_gains.iter().map(|own| own.iter().sum::<f64>().recip()));
+        let mean = strengths.iter().sum::<f64>() / count as f64;
+        let sizes = Vec::from_iter(strengths.iter().map(|own| (own / mean).sqrt()));
+        for k in 0..looks.noise_gains.first().map_or(0, Vec::len) {
+            let gains =
+                looks.noise_gains.iter().zip(&sizes).map(|(own, size)| own[k] * size * size);
+            let gain = gains.sum::<f64>() / count as f64;
             let products = linalg::hermitian(count, |i, j| {
                 let pairs = looks.bursts[i].row(k).iter().zip(looks.bursts[j].row(k));
                 pairs.map(|(a, b)| widen(*a) * widen(*b).conj()).sum::<Complex64>()
+                    * sizes[i]
+                    * sizes[j]
             });
             let scale = (level * gain * antennas).recip();
             let octave = (products.trace() * scale).max(1.0).log2() as i32;
@@ -87,6 +98,7 @@ impl Changes {
             |(sum, members): (Matrix, f64)| (sum.scaled(members.recip()), members * antennas);
         Self {
             times: looks.times.clone(),
+            sizes,
             pools: pools.into_values().map(mean).collect(),
             antennas,
         }
@@ -104,19 +116,31 @@ impl Changes {
             let weight =
                 2.0 * members * (1.0 - count as f64 / products.trace()).max(0.0) / count as f64;
             for (i, j) in (0..count).flat_map(|i| (0..i).map(move |j| (i, j))) {
-                sum.add(self.times[i] - self.times[j], weight * products[(i, j)]);
+                sum.add(
+                    self.times[i] - self.times[j],
+                    weight * self.sizes[i] * self.sizes[j] * products[(i, j)],
+                );
             }
         }
     }
 
     /// Adds the log-likelihood under Clarke's spectrum with this largest `shift`, as a function of the offset. Each pool gets the
     /// power that suits it best at one of these `offsets`: one power for all shifts would let a faded path speak for motion.
-    pub(super) fn add_likelihood(&self, shift: f64, offsets: &[f64], sum: &mut Wave) -> Result<()> {
+    ///
+    /// Gives whether that takes more power than all bursts hold together, as a shift that is too small does.
+    pub(super) fn add_likelihood(
+        &self,
+        shift: f64,
+        offsets: &[f64],
+        sum: &mut Wave,
+    ) -> Result<bool> {
         let (times, count) = (&self.times, self.times.len());
         if self.pools.is_empty() {
-            return Ok(());
+            return Ok(false);
         }
-        let correlation = |i: usize, j: usize| libm::j0(TAU * shift * (times[i] - times[j])).into();
+        let correlation = |i: usize, j: usize| {
+            (self.sizes[i] * self.sizes[j] * libm::j0(TAU * shift * (times[i] - times[j]))).into()
+        };
         let Eigen { values, vectors } = Eigen::new(&linalg::hermitian(count, correlation))?;
         let values = Vec::from_iter(values.iter().map(|value| value.max(0.0)));
         let pairs = || (0..count).flat_map(|i| (0..i).map(move |j| (i, j)));
@@ -128,6 +152,7 @@ impl Changes {
         let lines = Vec::from_iter(offsets.iter().map(turned));
         let (mut terms, mut constant) = (vec![Complex64::ZERO; count * count], 0.0);
         let (mut snrs, mut weights) = (vec![0.0; count], vec![0.0; count]);
+        let mut is_strained = false;
         for (products, members) in &self.pools {
             let mut best = [0.0, f64::MAX];
             for lines in &lines {
@@ -140,6 +165,7 @@ impl Changes {
                 let found = likeliest_power(&values, &snrs);
                 best = if found[1] < best[1] { found } else { best };
             }
+            is_strained |= best[0] > products.trace();
             for (weight, value) in weights.iter_mut().zip(&values) {
                 *weight = (best[0] * value + 1.0).recip();
             }
@@ -154,7 +180,7 @@ impl Changes {
         }
         sum.add(0.0, constant.into());
         pairs().for_each(|(i, j)| sum.add(times[i] - times[j], terms[i * count + j]));
-        Ok(())
+        Ok(is_strained)
     }
 }
 

@@ -89,8 +89,12 @@ pub(super) fn judge_parts(findings: &mut Findings, survey: &Survey, rests: &[Res
                 } else {
                     rest.noise / values.sqrt()
                 };
-                doubt =
+                let verdict = &mut findings.verdicts[user];
+                let unseen =
                     f64::from(evidence[user] < EVEN_EVIDENCE) * hidden * elements / own.strength;
+                verdict.unseen_power = verdict.unseen_power.max(unseen as f32);
+                verdict.chance_of_absence =
+                    (1.0 + 2.0 * (0.5 * evidence[user] as f32).exp()).recip();
             }
             let aliased =
                 aliased(own, trace.region.band.len()) + ERROR_OF_WRONG_PILOTS * own.aliased;

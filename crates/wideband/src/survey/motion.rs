@@ -87,7 +87,10 @@ impl Motion {
         let (mut logs, mut turns) = (Vec::<Vec<f64>>::new(), Vec::new());
         for (&shift, odds) in shifts.iter().zip(odds) {
             let mut wave = Wave::default();
-            all.iter().try_for_each(|own| own.add_likelihood(shift, &likely, &mut wave))?;
+            let mut is_strained = false;
+            for own in all {
+                is_strained |= own.add_likelihood(shift, &likely, &mut wave)?;
+            }
             if turns.is_empty() {
                 let of = |&(offset, _): &(f64, f64)| {
                     wave.terms().map(move |(angle, _)| Complex64::cis(-angle * offset))
@@ -100,10 +103,10 @@ impl Motion {
             logs.push(Vec::from_iter(
                 turns.chunks_exact(terms.len()).map(|own| prior + value(own)),
             ));
-            // Past its peak the likelihood only falls.
+            // Past its peak the likelihood only falls. Before it, where the shift is far too small, it is jagged.
             let top = logs[logs.len() - 1].iter().copied().fold(f64::MIN, f64::max);
             best = best.max(top);
-            if top < best - SURE_EVIDENCE * (1.0 + antennas) {
+            if !is_strained && top < best - SURE_EVIDENCE * (1.0 + antennas) {
                 break;
             }
         }

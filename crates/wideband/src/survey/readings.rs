@@ -10,7 +10,7 @@ use qchest_core::{Result, internal::Table};
 use super::{
     Told,
     atoms::Atoms,
-    misfit::{EVEN_EVIDENCE, MOST_ALIASED_REACH},
+    misfit::{EVEN_EVIDENCE, LEAST_EVIDENCE, MOST_ALIASED_REACH},
     span::Path,
     trace::{Trace, UserTrace},
 };
@@ -45,12 +45,26 @@ pub(super) fn likeliest(
     // Pairs show less of the motion, so they serve only for paths that single bursts cannot hold.
     let [first, last] = usual.users[0].zone;
     let is_better = |own: &Trace| {
-        telling(&own.users[0]).any(|path| !(first..last).contains(&path.delay))
-            && lead(own, &usual) > 0.0
+        let (user, tap) = (&own.users[0], (region.band.len() as f64).recip());
+        telling(user).any(|path| {
+            !(first..last).contains(&path.delay) && !is_image(path, user, [tap, last - first])
+        }) && lead(own, &usual) > 0.0
     };
     Ok(Some(
         in_best_zones(&mut paired, values, least_level, told).filter(is_better).unwrap_or(usual),
     ))
+}
+
+/// Whether a path may be no more than motion between the bursts of a pair. That mirrors a stronger path at the `reach` of one burst, and
+/// leaves the delays half-way between the two empty.
+fn is_image(path: &Path, user: &UserTrace, [tap, reach]: [f64; 2]) -> bool {
+    let near = |distance: f64, within: f64| {
+        let is_near =
+            move |other: &&Path| ((other.delay - path.delay).abs() - distance).abs() < within;
+        telling(user).filter(is_near)
+    };
+    near(reach, tap).any(|other| other.power > path.power)
+        && near(reach / 2.0, reach / 4.0).next().is_none()
 }
 
 /// The trace in the zones that are told, or else in those that suit its paths best.
@@ -63,7 +77,7 @@ fn in_best_zones(
     let (users, size) = (&atoms.region.users, atoms.size as f64);
     for (index, &user) in users.iter().enumerate() {
         let reach = atoms.zones[index].clone().count() as f64 / size;
-        if let Some([first, last]) = told.zone.filter(|[first, last]| last - first < reach) {
+        if let Some([first, last]) = told.zone {
             atoms.move_zone(index, first, last - first);
         } else if let Some([first, last]) = told.delay_ranges.get(user) {
             atoms.move_zone(index, 0.5 * (first + last - reach), reach);
@@ -105,7 +119,7 @@ fn log_prior(paths: &[&Path], delay: impl Fn(&Path) -> f64, [tap, reach]: [f64; 
         / paths.iter().map(|path| path.power.powi(2)).sum::<f64>().max(f64::MIN_POSITIVE);
     let lateness = paths.iter().map(|path| path.power * (delay(path) - first)).sum::<f64>() / power;
     let spread = 2.0 * lateness + tap;
-    -(first / USUAL_TIMING_ERROR.max(tap / 2.0)).powi(2).ln_1p()
+    -2.0 * (first / USUAL_TIMING_ERROR.max(tap / 2.0)).powi(2).ln_1p()
         - (1.0 + count) * (spread / tap).ln()
         + ((reach + first - last).max(tap) / reach).ln()
 }
@@ -147,5 +161,6 @@ fn other_cut(user: &UserTrace, tap: f64) -> Option<f64> {
             && reach > LEAST_TAPS_FOR_CUTS * tap
     });
     let (cut, log) = gaps.map(after_gap).max_by(|a, b| a.1.total_cmp(&b.1))?;
-    (log > usual - EVEN_EVIDENCE / 3.0).then_some(cut)
+    // The fewer the paths, the better a cover code tells them from their aliases.
+    (log > usual - LEAST_EVIDENCE * (1.0 + 3.0 / paths.len() as f64)).then_some(cut)
 }

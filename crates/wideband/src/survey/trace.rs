@@ -213,8 +213,7 @@ impl UserTrace {
             .then(|| linalg::adjoint(&Pivots::factor_of(own.len(), product)));
         let sent = pilots.of_user(region.users[user]);
         let mut fitted = Table::zeros(region.elements.len(), antennas);
-        let (mut times, mut bursts, mut noise_gains) =
-            (Vec::new(), Vec::new(), vec![0.0; own.len()]);
+        let (mut times, mut bursts, mut noise_gains) = (Vec::new(), Vec::new(), Vec::new());
         for &class in classes.iter().filter(|_| !own.is_empty()) {
             let Basis { to_gains, coordinates } = &pursuit.bases[class];
             let to_gains =
@@ -242,12 +241,9 @@ impl UserTrace {
                 times.push(Looks::time(pilots, &region.elements[rows.clone()]));
                 bursts.push(Table::from_fn(own.len(), antennas, |k, n| of_burst(&seen, k, n)));
                 noise_gains
-                    .iter_mut()
-                    .zip(&of_noise)
-                    .for_each(|(sum, own)| *sum += own / amplitude.powi(2));
+                    .push(Vec::from_iter(of_noise.iter().map(|own| own / amplitude.powi(2))));
             }
         }
-        noise_gains.iter_mut().for_each(|sum| *sum /= times.len() as f64);
         let zone = &atoms.zones[user];
         Self {
             paths: Vec::new(),
