@@ -74,7 +74,12 @@ impl Ladder {
         let power = power
             * (1.0 + (samples.len().max(1) as f32).sqrt().recip() * (noise / (1.0 + noise)).sqrt());
         let size = |factor: f32| {
-            (power - factor * noise).max(1.0 - (factor - 1.0) * noise).clamp(0.0, 1.0).sqrt()
+            // Far below noise that nobody has claimed, the symbols may as well be missing.
+            let excess = (factor - 1.0) * noise;
+            (power - factor * noise)
+                .max(1.0 - excess)
+                .clamp(0.0, (excess - 1.0).max(1.0).recip())
+                .sqrt()
         };
         let sizes = if may_shrink { factors.map(size) } else { [1.0; RUNGS] };
         let mut logs = [f32::MIN; RUNGS];

@@ -135,7 +135,7 @@ def test_motion_between_staggered_pilots_passes_for_no_late_path():
 def test_the_data_of_a_fast_user_shows_its_motion(snr_db):
     slots = Slots(user(144, 4, 12, doppler=1200), snr_db, "qpsk", symbols=(2, 5, 8, 11))
     found = slots.receive()
-    assert np.mean(abs(found.channels - slots.h) ** 2, (1, 2, 3, 4)).max() < 10**-3.2 and is_true(slots.h, found)
+    assert np.mean(abs(found.channels - slots.h) ** 2, (1, 2, 3, 4)).max() < 10**-3.2 and is_true(slots.h, found, 5)
 
 
 def test_a_spur_on_the_outermost_pilot_costs_no_subcarrier():

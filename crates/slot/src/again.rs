@@ -2,12 +2,12 @@
 
 use qchest_core::Result;
 use qchest_quant::Quantizer;
-use qchest_wideband::{Hint, Told};
+use qchest_wideband::{Hint, MOST_OFFSET, Told};
 use rayon::prelude::*;
 
 use crate::{
     Cause, PilotGrid, Survey,
-    detection::{Detector, Known, Pilots, without_adcs},
+    detection::{Detector, HARMLESS_SHARE, Known, Pilots, without_adcs},
     follow::Course,
     judge::Doubts,
     priors::GridPriors,
@@ -16,12 +16,37 @@ use crate::{
     stages::Estimate,
 };
 
-/// The data's offset lies within about so many turns a slot of the pilots'.
-const OFFSET_DEVIATION: f64 = 0.1;
+/// The data serves as pilots at most so many times. Where it lies on other users' pilots it has hidden them, and takes longer.
+const MOST_ROUNDS: usize = 3;
+const MOST_ROUNDS_ON_PILOTS: usize = 12;
+
+/// Improves the channels in `out` and their `course` in turn, for as long as that moves the channels.
+pub(crate) fn in_rounds(
+    slot: &Slot,
+    priors: &GridPriors,
+    known: &mut Known,
+    course: &mut Course,
+    doubts: &mut Vec<Doubts>,
+    out: &mut Estimate,
+) -> Result<()> {
+    let is_on_pilots = known.has_data_on_pilots;
+    for round in 0..if is_on_pilots { MOST_ROUNDS_ON_PILOTS } else { MOST_ROUNDS } {
+        let moved = again(slot, priors, known, course, doubts, out)?;
+        let is_settled = moved < HARMLESS_SHARE && !(round == 0 && is_on_pilots);
+        if !(is_settled && course.is_quiet()) {
+            *course = Course::of(slot, known, out)?;
+            *doubts = Doubts::all(slot, &known.survey, course, doubts);
+        }
+        if is_settled {
+            break;
+        }
+    }
+    Ok(())
+}
 
 /// Improves the channels in `out`, under the gains of their `course`. The noise that is `known` may improve too. Gives the
 /// square of all users' moves over the noise.
-pub(crate) fn again(
+fn again(
     slot: &Slot,
     priors: &GridPriors,
     known: &mut Known,
@@ -49,9 +74,10 @@ pub(crate) fn again(
         let mut told = Told { zone: Some(own.zone), ..priors.told.of_user(user) };
         // The data shows the motion, and the course has taken a part of it out. Only a user who stands still stays as told.
         told.dopplers.retain(|doppler| *doppler == 0.0);
+        // Its offset lies within about a quarter of a turn a slot of the pilots'.
         let near = Hint {
             offset: seen.frequency_offset.into(),
-            deviation: OFFSET_DEVIATION / grid.symbols() as f64,
+            deviation: MOST_OFFSET / grid.symbols() as f64,
         };
         told.offsets = vec![Some(
             told.offsets

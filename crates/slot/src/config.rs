@@ -3,7 +3,7 @@
 use qchest_core::{Error, Geometry, Result, internal::check, text_form};
 use qchest_neural::WidebandNetwork;
 use qchest_quant::{Bits, Method, Quantizer};
-use qchest_wideband::{Array, Hint, MOST_OFFSET, Told};
+use qchest_wideband::{Array, Hint, MOST_OFFSET, Told, USUAL_PREFIX};
 
 use crate::Modulation;
 
@@ -92,7 +92,7 @@ impl<M> Default for SlotConfig<M> {
 
 /// The duration of a symbol of so many subcarriers with its `prefix`, over that of its FFT.
 pub fn symbol_duration(prefix: Option<usize>, subcarriers: usize) -> f64 {
-    1.0 + prefix.map_or(1.0 / 14.0, |samples| samples as f64 / subcarriers as f64)
+    1.0 + prefix.map_or(USUAL_PREFIX, |samples| samples as f64 / subcarriers as f64)
 }
 
 impl<M> SlotConfig<M> {

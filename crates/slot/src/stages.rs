@@ -4,8 +4,8 @@ use qchest_core::{Complex32, Result, internal::row_power};
 
 use crate::{
     Survey,
-    again::again,
-    detection::{Data, Detector, Known, linear, without_adcs},
+    again::in_rounds,
+    detection::{Data, Detector, Known, without_adcs},
     first::First,
     follow::Course,
     judge::{self, Doubts},
@@ -13,11 +13,6 @@ use crate::{
     read::{self, Slot},
     refine::{self, Refined},
 };
-
-/// The data serves as pilots at most so many times, or so many where it lies on other users' pilots.
-const MOST_ROUNDS: [usize; 2] = [3, 12];
-/// A round that moves the channels by less than this share of the noise is the last.
-const SETTLED_SHARE: f32 = 0.5;
 
 /// Room for what is found of a slot.
 pub(crate) struct Estimate<'a> {
@@ -60,7 +55,7 @@ pub(crate) fn receive(
 
     // Follow. If that shows the pilots' offset to be an alias, or a spur among them, they are read anew.
     let mut known = Known::new(slot, &anchors.grid, data, &refined, &priors.told)?;
-    let mut course = follow(slot, &known, out)?;
+    let mut course = Course::of(slot, &known, out)?;
     let offsets = course.other_offsets(&known, &priors.told, out);
     let gains = course
         .against_spurs(anchors.grid.pilot_symbols())
@@ -72,25 +67,15 @@ pub(crate) fn receive(
             None => from_pilots(&anchors, &priors, out)?,
         };
         known = Known::new(slot, &anchors.grid, data, &refined, &priors.told)?;
-        course = follow(slot, &known, out)?;
+        course = Course::of(slot, &known, out)?;
     }
     let mut doubts = Doubts::all(slot, &known.survey, &course, &[]);
 
     if data.is_some() {
-        // Again, for as long as that moves the channels. Data that lies on pilots has hidden them, and takes longer.
-        judge::hold_against_size(&course, &mut refined.survey);
-        for round in 0..MOST_ROUNDS[usize::from(known.has_data_on_pilots)] {
-            let moved = again(slot, &priors, &mut known, &course, &mut doubts, out)?;
-            let is_settled = moved < SETTLED_SHARE && !(round == 0 && known.has_data_on_pilots);
-            if !(is_settled && course.is_quiet()) {
-                course = follow(slot, &known, out)?;
-                doubts = Doubts::all(slot, &known.survey, &course, &doubts);
-            }
-            if is_settled {
-                break;
-            }
-        }
-        judge::hold_against_data(&course, &mut refined.survey);
+        // Again.
+        let first = course.clone();
+        in_rounds(slot, &priors, &mut known, &mut course, &mut doubts, out)?;
+        judge::hold_against_data(&first, &course, &mut refined.survey);
 
         // Detect.
         let course = course.for_detection();
@@ -130,11 +115,4 @@ fn from_pilots(slot: &Slot, priors: &GridPriors, out: &mut Estimate) -> Result<R
         out,
     );
     Ok(refined)
-}
-
-/// What a slot shows between its pilots, under the channels in `out`.
-fn follow(slot: &Slot, known: &Known, out: &Estimate) -> Result<Course> {
-    let steady = Course::steady(slot.grid.users(), slot.grid.symbols());
-    let detector = Detector::new(known, &steady, out.channels, out.variances)?;
-    Ok(detector.follow(&linear(slot, &detector)))
 }

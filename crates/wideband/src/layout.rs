@@ -23,8 +23,8 @@ const MOST_HOLE_SHARE: f64 = 0.25;
 const MOST_REACH_IN_GAPS: usize = 3;
 /// Edges of allocations that are fewer subcarriers apart are one edge.
 const LEAST_PIECE: usize = 6;
-/// A user cannot be told from others if this share of its pilots' energy is a mix of theirs.
-const MOST_LIKENESS: f64 = 0.5;
+/// Pilots cannot be told from others if this share of their energy is a mix of those.
+pub(crate) const MOST_LIKENESS: f64 = 0.5;
 /// So many users on one element are told apart by their delays, as with NR's cover codes over frequency.
 const USERS_PER_SYMBOL: usize = 2;
 /// Fewer subcarriers than this show next to nothing of the delays.

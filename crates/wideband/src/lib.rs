@@ -8,6 +8,7 @@ mod band_dft;
 mod combiner;
 mod delays;
 mod dictionary;
+pub mod evidence;
 mod layout;
 mod noise;
 mod pilots;
@@ -37,6 +38,6 @@ pub use solver::{Precision, Solver};
 pub use subspace::Subspace;
 pub use survey::{
     BAD_MISFIT, Cause, Findings, Hint, MOST_OFFSET, Motion, Part, Path, Profile, Span,
-    TAPER_NOISE_GAIN, Told, Verdict, log_prior,
+    TAPER_NOISE_GAIN, Told, USUAL_DOPPLER, USUAL_PREFIX, Verdict, log_prior,
 };
 pub use transform::Transform;

@@ -12,8 +12,8 @@ use qchest_core::{
     },
 };
 
-/// A step is taken if its statistic is so many standard errors above that of white noise.
-const CHANCE_ERRORS: f64 = 4.5;
+use crate::evidence::CHANCE_ERRORS;
+
 /// It is left out if the covariance would change by less than this mean square, which gains under 0.05 dB.
 const LEAST_CHANGE: f64 = 0.015;
 /// No direction is taken to have less than this share of the mean noise, so that a dead antenna does not rule.
@@ -22,10 +22,8 @@ const LEAST_SHARE: f64 = 1e-4;
 const COLOUR_STEPS: usize = 3;
 /// The covariance along the band changes every so many subcarriers.
 const BLOCK: usize = 6;
-/// The weights of the blocks around each: a Gaussian with a deviation of one block.
-const SMOOTHING: [f32; 5] = [0.135, 0.607, 1.0, 0.607, 0.135];
-/// Smoothed so, about one block in so many is independent.
-const BLOCKS_PER_LOOK: f64 = 3.5;
+/// The weights of the blocks around each: binomial, with a deviation of one block.
+const SMOOTHING: [f32; 5] = [1.0, 4.0, 6.0, 4.0, 1.0];
 /// No place or direction counts more than so many times the mean. The messages would swing where one counts far more.
 const MOST_WEIGHT: f64 = 2.2;
 /// Larger arrays get one covariance for the band: a block has too few residuals for them.
@@ -179,7 +177,8 @@ impl Noise {
         let change = row_power(gaps) * gaps.len() as f64;
         // Residuals that fill few directions have few entries that can stray.
         let rank = mean.trace().powi(2) / linalg::inner(&mean, &mean);
-        let entries = rank * rank * (places as f64 / BLOCKS_PER_LOOK).max(1.0);
+        let looks_per_block = simd::dot(&SMOOTHING, &SMOOTHING) / simd::sum(&SMOOTHING).powi(2);
+        let entries = rank * rank * (places as f64 * f64::from(looks_per_block)).max(1.0);
         let share = believed(entries * change / chance, entries);
         if share * share * change > LEAST_CHANGE * (antennas * places) as f64 {
             let local = |gap: &[Complex32]| {

@@ -181,9 +181,25 @@ impl Eigen {
         if !matrix.as_slice().iter().all(|x| x.is_finite()) {
             return Err(diverged());
         }
+        if matrix.rows() == 2 {
+            return Ok(Self::of_two(matrix));
+        }
         let eigen = view(matrix).self_adjoint_eigen(Side::Lower).map_err(|_| diverged())?;
         let values = (0..matrix.rows()).rev().map(|i| eigen.S()[i].re).collect();
         Ok(Self { values, vectors: owned(eigen.U().reverse_cols()) })
+    }
+
+    /// One rotation decomposes a 2 × 2 matrix, in a tenth of the general method's time.
+    fn of_two(matrix: &Matrix) -> Self {
+        let (first, second, below) = (matrix[(0, 0)].re, matrix[(1, 1)].re, matrix[(1, 0)]);
+        let (mean, gap, size) = (first.midpoint(second), 0.5 * (first - second), below.norm());
+        let (radius, (sine, cosine)) = (gap.hypot(size), (0.5 * size.atan2(gap)).sin_cos());
+        let turned = if size > 0.0 { below / size * sine } else { sine.into() };
+        let vectors = [[cosine.into(), -turned.conj()], [turned, cosine.into()]];
+        Self {
+            values: vec![mean + radius, mean - radius],
+            vectors: Matrix::from_fn(2, 2, |i, j| vectors[i][j]),
+        }
     }
 
     /// The first `rank` eigenvectors, each times the root of its eigenvalue's excess over `level`.
@@ -220,4 +236,34 @@ pub fn check_covariance(matrix: &Matrix) -> Result<f64> {
     Cholesky::strict(&matrix.clone().scaled(power.recip()).shifted(1e-4))
         .ok_or_else(|| Error::invalid("covariance", "it has a negative eigenvalue"))?;
     Ok(power)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn two_eigenvectors_are_orthonormal_and_give_their_matrix() {
+        for (diagonal, size) in [
+            ([2.0, 1.0], 0.0),
+            ([1.0, 2.0], 0.0),
+            ([1.0, 1.0], 0.0),
+            ([1.0, 1.0], 1.0),
+            ([0.1, 5.0], 0.7),
+        ] {
+            let entry = |i: usize, j: usize| {
+                Complex64::from_polar(
+                    if i == j { diagonal[i] } else { size },
+                    0.8 * (i as f64 - j as f64),
+                )
+            };
+            let matrix = Matrix::from_fn(2, 2, entry);
+            let Eigen { values, vectors } = Eigen::new(&matrix).unwrap();
+            let scaled = Matrix::from_fn(2, 2, |i, j| vectors[(i, j)] * values[j]);
+            for (left, mut gap) in [(&scaled, matrix), (&vectors, zeros(2, 2).shifted(1.0))] {
+                add_scaled(&mut gap, -1.0, &product(left, &adjoint(&vectors)));
+                assert!(inner(&gap, &gap) < 1e-28 && values[0] >= values[1]);
+            }
+        }
+    }
 }

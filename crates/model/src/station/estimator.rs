@@ -35,6 +35,12 @@ pub struct StationEstimates {
     pub advice: Vec<Advice>,
 }
 
+impl StationEstimates {
+    fn of_narrowband(channels: Samples, variances: Vec<f32>, snrs_db: Vec<f32>) -> Self {
+        Self { channels, variances, snrs_db, misfits: Vec::new(), advice: Vec::new() }
+    }
+}
+
 /// Turns a [`Station`]'s observations into estimates. Threads can share it.
 ///
 /// ```
@@ -180,13 +186,7 @@ impl StationEstimator {
                 Ok::<_, Error>(found.channels)
             },
         )?;
-        Ok(StationEstimates {
-            channels,
-            variances,
-            snrs_db,
-            misfits: Vec::new(),
-            advice: Vec::new(),
-        })
+        Ok(StationEstimates::of_narrowband(channels, variances, snrs_db))
     }
 
     fn of_block(
@@ -224,22 +224,10 @@ impl StationEstimator {
                 let (found, snrs_db) =
                     grid.estimate(&labels()?, conditions.snrs_db, with_variances, progress)?;
                 let channels = Samples::new(found.means, self.antennas())?;
-                return Ok(StationEstimates {
-                    channels,
-                    variances: found.variances,
-                    snrs_db,
-                    misfits: Vec::new(),
-                    advice: Vec::new(),
-                });
+                return Ok(StationEstimates::of_narrowband(channels, found.variances, snrs_db));
             }
         };
-        Ok(StationEstimates {
-            channels,
-            variances,
-            snrs_db,
-            misfits: Vec::new(),
-            advice: Vec::new(),
-        })
+        Ok(StationEstimates::of_narrowband(channels, variances, snrs_db))
     }
 
     fn with_advice(&self, found: GridEstimates) -> StationEstimates {

@@ -19,5 +19,5 @@ pub(crate) use cells::{linear, without_adcs};
 pub(crate) use data::Data;
 pub(crate) use detector::{Detector, Observed};
 pub(crate) use known::Known;
-pub(crate) use pilots::Pilots;
+pub(crate) use pilots::{HARMLESS_SHARE, Pilots};
 pub(crate) use readings::Reading;

@@ -9,6 +9,7 @@ use std::{f32::consts::TAU, ops::Range};
 
 use qchest_core::{Complex32, internal::simd};
 use qchest_detect::internal::{Pairs, ROUNDS, Reals, Tile};
+use qchest_wideband::USUAL_DOPPLER;
 use rayon::prelude::*;
 
 use super::detector::{Detector, Observed};
@@ -17,11 +18,8 @@ use super::detector::{Detector, Observed};
 const MERGED_SYMBOLS: usize = 3;
 /// A long frame's are merged into about so many.
 const MOST_SYMBOLS: usize = 14;
-// These keep the cost of merging symbols and of filling combs under 0.05 dB on simulated slots.
-/// Both are done up to this Doppler shift in turns a symbol, which is 340 Hz at a spacing of 30 kHz.
-const MOST_BLURRED_DOPPLER: f32 = 0.012;
-/// The first estimate's error must also be within this share of the noise.
-const MOST_BLURRED_SHARE: f32 = 0.25;
+/// An error or a move of the channels below this share of the noise changes no detection.
+pub(crate) const HARMLESS_SHARE: f32 = 0.5;
 /// A symbol whose elements are at most so many subcarriers apart speaks for those between them too.
 const MOST_FILLED_GAP: usize = 6;
 
@@ -143,9 +141,10 @@ impl Detector<'_> {
             unsure: 1.0,
             zone: [self.survey.zones[user][0], self.survey.zones[user][0] + 1.0],
         };
-        let may_blur = seen.doppler <= MOST_BLURRED_DOPPLER
+        // Merging symbols and filling combs then cost under 0.05 dB on simulated slots.
+        let may_blur = seen.doppler <= USUAL_DOPPLER as f32
             && self.course.tracks[user].is_quiet()
-            && self.error(user, allocation) <= MOST_BLURRED_SHARE * mean_noise;
+            && self.error(user, allocation) <= HARMLESS_SHARE * mean_noise;
         if may_blur {
             found.zone = self.survey.zones[user];
         }

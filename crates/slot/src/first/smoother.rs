@@ -17,9 +17,7 @@ const RATES: usize = 6;
 const SNRS: usize = 8;
 const MODELS: usize = RATES * SNRS;
 /// The likelihood is that of at most so many antennas and bursts.
-const MOST_COLUMNS: usize = 8;
-/// Of two models, the one with 10 dB less noise is taken if it is at most so many nats less likely.
-const LEANING: f64 = 0.5;
+const MOST_COLUMNS: usize = 4;
 
 /// The best of all models gains about so many nats on noise by chance.
 const COST_OF_CHOICE: f64 = 1.5;
@@ -100,13 +98,12 @@ impl Model {
         let prior = |at: usize| (noise(at) / most_noise).ln().max(0.0).powi(2);
         let total = |at: usize| cost(at) * columns as f64 + prior(at);
         let costs: [f64; MODELS] = std::array::from_fn(total);
-        // A few pilots cannot tell noise from a channel that changes fast. The filter then keeps all, and its variance allows for noise.
-        let leaning = |at: usize| costs[at] - LEANING * (at % SNRS) as f64;
-        let best = (0..MODELS).min_by(|&a, &b| leaning(a).total_cmp(&leaning(b))).unwrap_or(0);
+        let best = (0..MODELS).min_by(|&a, &b| costs[a].total_cmp(&costs[b])).unwrap_or(0);
         let of_noise =
             count * (white / (count * columns as f64)).max(f64::MIN_POSITIVE).ln() + gains;
         let evidence = ((of_noise - cost(best)) / some.len() as f64 - COST_OF_CHOICE)
             * ((columns * some.len()) as f64).sqrt().max(2.0);
+        // A few pilots cannot tell noise from a channel that changes fast, so the variance allows for the noise of all models.
         let chances = costs.map(|cost| (costs[best] - cost).exp());
         let mean_noise = (0..MODELS).map(|at| chances[at] * noise(at)).sum::<f64>()
             / chances.iter().sum::<f64>();

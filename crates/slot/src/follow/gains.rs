@@ -11,9 +11,10 @@ use qchest_core::{
     internal::{LANES, simd},
 };
 use qchest_detect::internal::{Constellation, Evidence, Pairs, Reals, Sample};
-use qchest_wideband::{MOST_OFFSET, log_prior};
+use qchest_wideband::{MOST_OFFSET, evidence::CHANCE_ERRORS, log_prior};
 
 use super::{
+    CHANCE_OF_A_FAULT, RESTLESS_SHARE,
     chain::{Chain, posteriors},
     noise::MOST_SAMPLES,
 };
@@ -24,10 +25,6 @@ const PHASES: usize = 4 * LANES;
 const STEP: f32 = TAU / PHASES as f32;
 /// The deviations in radians by which the phase may scatter from one symbol to the next, each with its share of the users.
 const SCATTERS: [[f32; 2]; 3] = [[0.04, 0.7], [0.12, 0.2], [0.35, 0.1]];
-/// The chance that a symbol's phase jumps, and that its size is not that of the pilots.
-const CHANCE_OF_A_JUMP: f32 = 1e-3;
-/// The chance that nothing changes: between pilots, and far from the only ones.
-const CHANCES_OF_REST: [f32; 2] = [0.998, 0.97];
 /// The usual error of a clock.
 const CLOCK_ERROR: f32 = 4e-5;
 /// Rounds of EM that lead from a phase that was tried to a symbol's own.
@@ -42,7 +39,7 @@ static CHAINS: LazyLock<Vec<(Chain<PHASES>, f32)>> = LazyLock::new(|| {
             let odds = |step: f32| {
                 let gap = Complex32::cis(step * STEP - TAU * offset).arg();
                 (-0.5 * (gap / scatter).powi(2)).exp() / scatter
-                    + CHANCE_OF_A_JUMP / (1.0 + (2.0 * gap).powi(4))
+                    + CHANCE_OF_A_FAULT / (1.0 + (2.0 * gap).powi(4))
             };
             let prior = (log_prior(offset.into()).exp() as f32 * gap).min(0.5)
                 + 0.25 * f32::from(offset == 0.0);
@@ -147,7 +144,7 @@ pub(super) fn gains(
         shown.push(own);
     }
     // Most clocks are locked, so a drift counts as far as it stands out.
-    drift *= 1.0 - 1.0 / (1.0 + (drift * drift * precision / 20.0).powi(2));
+    drift *= 1.0 - 1.0 / (1.0 + (drift * precision.sqrt() / CHANCE_ERRORS as f32).powi(4));
 
     let turns: [Complex32; PHASES] =
         std::array::from_fn(|phase| Complex32::cis(phase as f32 * STEP));
@@ -160,7 +157,7 @@ pub(super) fn gains(
     };
     let (likelihoods, rest) = (
         Vec::from_iter(shown.iter().enumerate().map(pulled)),
-        CHANCES_OF_REST[usize::from(reaches_far)],
+        1.0 - if reaches_far { RESTLESS_SHARE } else { CHANCE_OF_A_FAULT },
     );
     let of_rest = (rest / (1.0 - rest) / PHASES as f32).ln()
         + shown.iter().map(|own| own.likelihoods[0].ln()).sum::<f32>();
@@ -234,7 +231,7 @@ impl Shown {
             tried.extend((factor * noise < 1.0).then_some((
                 size,
                 factor,
-                odds * CHANCE_OF_A_JUMP / size.max(1.0).powi(4),
+                odds * CHANCE_OF_A_FAULT / size.max(1.0).powi(4),
             )));
         }
         let mut accounts = Vec::new();

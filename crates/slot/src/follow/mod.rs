@@ -8,17 +8,27 @@ mod offsets;
 
 pub(crate) use gains::Gain;
 pub(crate) use noise::{Level, levels, take_spurs};
-use qchest_core::{Complex32, internal::LANES};
+use qchest_core::{Complex32, Result, internal::LANES};
 use qchest_detect::internal::{Constellation, Pairs};
 use qchest_wideband::PilotSymbols;
 use rayon::prelude::*;
 
-use crate::detection::Reading;
+use crate::{
+    detection::{Detector, Known, Reading, linear},
+    read::Slot,
+    stages::Estimate,
+};
 
-/// Noise that is this factor above its claim is worth a search for gains.
+/// The chance that a symbol's phase jumps, that its size or its noise changes, and that a subcarrier is louder than the others.
+const CHANCE_OF_A_FAULT: f32 = 2e-3;
+/// The share of slots in which such things change all the time.
+const RESTLESS_SHARE: f32 = 0.03;
+/// Noise that is this factor above its claim, which is about a rung of its ladder, tells that something is amiss.
 const TELLING_FACTOR: f32 = 1.3;
 /// A subcarrier with so many times more noise than the others spoils the pilots' estimate.
 const LEAST_SPUR: f32 = 8.0;
+/// Loud subcarriers are no spurs unless there are so many with pilots to each.
+const LEAST_PILOTS_TO_A_SPUR: usize = 8;
 /// A gain counts if it changes a symbol by this share of its noise.
 const LEAST_CHANGE_SHARE: f32 = 1e-3;
 /// Where distortion is all the noise, Bussgang's gain of one symbol may be wrong by this share.
@@ -114,6 +124,13 @@ impl Course {
         }
     }
 
+    /// That which a slot shows between its pilots, under the channels in `out`.
+    pub(crate) fn of(slot: &Slot, known: &Known, out: &Estimate) -> Result<Self> {
+        let steady = Self::steady(slot.grid.users(), slot.grid.symbols());
+        let detector = Detector::new(known, &steady, out.channels, out.variances)?;
+        Ok(detector.follow(&linear(slot, &detector)))
+    }
+
     /// That which the users' readings show, on so many subcarriers.
     pub(crate) fn new(users: Vec<Sent>, subcarriers: usize) -> Self {
         let (tracks, spurs): (Vec<Track>, Vec<_>) = users.into_par_iter().map(follow).unzip();
@@ -147,7 +164,9 @@ impl Course {
         };
         let is_hit = |(f, excess): (usize, &f32)| *excess > LEAST_SPUR && has_pilots(f);
         let gains = self.carrier_excess.iter().map(|excess| (1.0 + excess).sqrt().recip());
-        self.carrier_excess.iter().enumerate().any(is_hit).then(|| gains.collect())
+        let hits = self.carrier_excess.iter().enumerate().filter(|own| is_hit(*own)).count();
+        let all = || (0..pilots.subcarriers()).filter(|&f| has_pilots(f)).count();
+        (hits > 0 && hits * LEAST_PILOTS_TO_A_SPUR <= all()).then(|| gains.collect())
     }
 
     /// With the symbols' sizes as parts of their gains. They are the part of a wrong channel that is right, and no channel.

@@ -5,16 +5,17 @@ use std::sync::LazyLock;
 use qchest_core::internal::{LANES, simd};
 use qchest_detect::internal::{Constellation, Ladder, RUNGS, Reals, Sample, factor};
 
-use super::chain::{Chain, posteriors};
+use super::{
+    CHANCE_OF_A_FAULT, RESTLESS_SHARE,
+    chain::{Chain, posteriors},
+};
 use crate::detection::Reading;
 
 /// So many of a symbol's estimates show its noise to a tenth.
 pub(super) const MOST_SAMPLES: usize = 96;
-/// The chance that the noise changes from one symbol to the next in a calm slot, and the share of slots that are not calm.
-const CHANCE_OF_CHANGE: f32 = 0.003;
-const RESTLESS_SHARE: f32 = 0.03;
-/// The chance that one subcarrier is louder than the others.
-const CHANCE_OF_A_SPUR: f32 = 1e-3;
+
+/// A mean of fourth roots heeds a few large values less. For noise, the plain mean is so many times its fourth power.
+const MEAN_OVER_ROOTS: f32 = 1.5;
 
 /// The ladder, with as many empty states again so that it does not close.
 const STATES: usize = 2 * RUNGS;
@@ -24,7 +25,7 @@ static CHAINS: LazyLock<[(Chain<STATES>, f32); 2]> = LazyLock::new(|| {
     let chain = |change: f32| {
         Chain::new(|step| if step == 0.0 { 1.0 } else { change / (4.0 + step * step / 4.0) })
     };
-    [(chain(CHANCE_OF_CHANGE), 0.0), (chain(1.0), RESTLESS_SHARE.ln())]
+    [(chain(CHANCE_OF_A_FAULT), 0.0), (chain(1.0), RESTLESS_SHARE.ln())]
 });
 
 /// What a symbol's estimates are like, against what they claim.
@@ -106,11 +107,21 @@ pub(crate) fn take_spurs(
                     .fold(Reals::default(), |sum, own| sum + own.is_data)
                     .sum()
                     .max(1.0);
-                // The mean of the roots heeds a few large ones less.
-                let roots = costs
-                    .iter()
-                    .fold(Reals::default(), |sum, own| sum + own.map(|cost| cost.sqrt().sqrt()));
-                usual.push((1.5 * (roots.sum() / count).powi(4)).max(1.0));
+                let ([mut of_costs, mut of_powers], mut precision) =
+                    ([Reals::default(); 2], Reals::default());
+                for (own, cost) in readings.iter().zip(&costs) {
+                    of_costs += cost.map(fourth_root);
+                    of_powers += own.evidence.estimate().norm_sqr().map(fourth_root) * own.is_data;
+                    precision += own.evidence.precision * own.is_data;
+                }
+                // Noise that throws estimates past their neighbours shows in their power, and no longer in those distances.
+                let [cost, power] =
+                    [of_costs, of_powers].map(|roots| (roots.sum() / count).powi(4));
+                usual.push(
+                    (MEAN_OVER_ROOTS
+                        * cost.max((power - MEAN_OVER_ROOTS) * precision.sum() / count))
+                    .max(1.0),
+                );
                 for (own, &cost) in readings.iter().zip(&costs) {
                     sums[own.tile][0] += cost * usual[usual.len() - 1].recip();
                     sums[own.tile][1] += own.is_data;
@@ -121,7 +132,8 @@ pub(crate) fn take_spurs(
     let mut spurs = Vec::new();
     for (tile, lane) in (0..tiles).flat_map(|tile| (0..LANES).map(move |lane| (tile, lane))) {
         let [sum, count] = sums[tile].map(|own| own.0[lane]);
-        if sum <= 2.0 * count || sum - count * (1.0 + (sum / count).ln()) < -CHANCE_OF_A_SPUR.ln() {
+        if sum <= 2.0 * count || sum - count * (1.0 + (sum / count).ln()) < -CHANCE_OF_A_FAULT.ln()
+        {
             continue;
         }
         let of_symbol = |(readings, usual): (&Vec<Reading>, &f32)| {
@@ -134,7 +146,7 @@ pub(crate) fn take_spurs(
         };
         let samples = Vec::from_iter(symbols.iter().zip(&usual).filter_map(of_symbol));
         let factor = Ladder::new(constellation, &samples, false)
-            .likely_factor(CHANCE_OF_A_SPUR / RUNGS as f32);
+            .likely_factor(CHANCE_OF_A_FAULT / RUNGS as f32);
         for readings in symbols.iter_mut() {
             if let Ok(at) = readings.binary_search_by_key(&tile, |own| own.tile) {
                 let evidence = &mut readings[at].evidence;
@@ -145,4 +157,9 @@ pub(crate) fn take_spurs(
         spurs.push((tile * LANES + lane, factor));
     }
     spurs
+}
+
+#[inline(always)]
+fn fourth_root(value: f32) -> f32 {
+    value.sqrt().sqrt()
 }

@@ -19,37 +19,51 @@ const MOST_CLAIM: f32 = 3.0;
 /// All data is this far in size from what the pilots imply when the misfit is one half.
 const BAD_SIZE_ERROR: f32 = 0.15;
 
-/// Objects to users whose data is nowhere near the size that the pilots imply.
-pub(crate) fn hold_against_size(course: &Course, survey: &mut Survey) {
-    for (track, user) in course.tracks.iter().zip(&mut survey.users) {
-        let error =
+/// Sets each user's misfit by its data: what fits no constellation on the courses under the `first` and the `last` channels, or how
+/// far all of it is from the size that the pilots imply.
+pub(crate) fn hold_against_data(first: &Course, last: &Course, survey: &mut Survey) {
+    for ((first, last), user) in first.tracks.iter().zip(&last.tracks).zip(&mut survey.users) {
+        let size_error =
             |(gain, level): (&Gain, &Level)| ((gain.size - 1.0).abs() - level.claimed).max(0.0);
-        let least = track.with_data().map(error).reduce(f32::min).unwrap_or(0.0);
-        user.object(Cause::Data, (least / (least + BAD_SIZE_ERROR)).into());
+        let least = first.with_data().map(size_error).reduce(f32::min).unwrap_or(0.0);
+        let stray = stray_share(first).midpoint(stray_share(last));
+        user.object(Cause::Data, stray.max(least / (least + BAD_SIZE_ERROR)).into());
     }
 }
 
-/// Objects to each user by its worst symbol's share of what fits no constellation.
-pub(crate) fn hold_against_data(course: &Course, survey: &mut Survey) {
-    let stray_share = |(gain, level): (&Gain, &Level)| {
+/// The worst symbol's share of what fits no constellation.
+fn stray_share(track: &Track) -> f32 {
+    let of_symbol = |(gain, level): (&Gain, &Level)| {
         let (power, kept) = (gain.size.powi(2), gain.mean.norm_sqr() * level.size.powi(2));
         // What is lost counts against what was expected, so that noise alone hides it.
         let (noise, lost) = (level.claimed * power, (1.0 - power).max(0.0).powi(4));
         let stray = gain.variance + (level.factor - 1.0) * noise + lost;
         stray / (stray + kept + noise)
     };
-    for (track, user) in course.tracks.iter().zip(&mut survey.users) {
-        user.object(Cause::Data, track.with_data().map(stray_share).fold(0.0, f32::max).into());
-    }
+    track.with_data().map(of_symbol).fold(0.0, f32::max)
 }
 
 /// What the data shows of a user's error beyond its variances. The detector has that as noise already, so it is added last.
 #[derive(Clone)]
-pub(crate) struct Doubts {
-    /// For each symbol: what it shows now, what earlier rounds leave, and the least that any number of them leave.
-    shown: Vec<f32>,
-    left: Vec<f32>,
-    least: Vec<f32>,
+pub(crate) struct Doubts(Vec<Doubt>);
+
+/// One symbol's.
+#[derive(Clone, Copy)]
+struct Doubt {
+    /// What its noise shows now, and what earlier rounds leave.
+    shown: f32,
+    left: f32,
+    /// The least that any number of rounds leave, and the most that the last one can have missed.
+    least: f32,
+    most: f32,
+}
+
+impl Doubt {
+    const NONE: Self = Self { shown: 0.0, left: 0.0, least: 0.0, most: f32::MAX };
+
+    fn variance(&self) -> f32 {
+        self.shown.max(self.left).min(self.most)
+    }
 }
 
 impl Doubts {
@@ -72,21 +86,22 @@ impl Doubts {
                 (noise(level.claimed) * (level.factor - 1.0).powi(3) / level.factor.powi(2))
                     .min(user.power)
             };
-            let zeros = || vec![0.0; track.levels.len()];
-            let (left, least) = earlier
-                .get(index)
-                .map_or_else(|| (zeros(), zeros()), |own| (own.left.clone(), own.least.clone()));
-            Self { shown: track.levels.iter().map(error).collect(), left, least }
+            let doubt = |(s, level)| Doubt {
+                shown: error(level),
+                ..earlier.get(index).map_or(Doubt::NONE, |own| own.0[s])
+            };
+            Self(track.levels.iter().enumerate().map(doubt).collect())
         };
         course.tracks.iter().zip(&survey.users).enumerate().map(of_user).collect()
     }
 
     /// Raises the user's (S, F) `variances`, and by so much `more`.
     pub(crate) fn add_to(&self, variances: &mut [f32], more: f32) {
-        let symbols = variances.chunks_exact_mut(variances.len() / self.shown.len());
-        for (s, variances) in symbols.enumerate() {
-            let added = self.shown[s].max(self.left[s]) + self.least[s] + more;
-            variances.iter_mut().for_each(|variance| *variance += added);
+        let symbols = variances.chunks_exact_mut(variances.len() / self.0.len());
+        for (variances, doubt) in symbols.zip(&self.0) {
+            variances
+                .iter_mut()
+                .for_each(|variance| *variance += doubt.variance() + doubt.least + more);
         }
     }
 
@@ -95,11 +110,11 @@ impl Doubts {
     pub(crate) fn weigh_again(&mut self, unsure: f32, new: &Estimate, old: &mut Estimate) -> f32 {
         let mut moved = 0.0;
         let (size, subcarriers) =
-            (old.channels.len() / self.shown.len(), old.variances.len() / self.shown.len());
+            (old.channels.len() / self.0.len(), old.variances.len() / self.0.len());
         let news = new.channels.chunks_exact(size).zip(new.variances.chunks_exact(subcarriers));
         let olds =
             old.channels.chunks_exact_mut(size).zip(old.variances.chunks_exact_mut(subcarriers));
-        for (s, ((new, new_variances), (old, variances))) in news.zip(olds).enumerate() {
+        for (((new, new_variances), (old, variances)), own) in news.zip(olds).zip(&mut self.0) {
             let (new, old): (&[f32], &mut [f32]) =
                 (bytemuck::cast_slice(new), bytemuck::cast_slice_mut(old));
             // Outside the allocation there is no channel.
@@ -112,14 +127,16 @@ impl Doubts {
                 claims: [&*variances, new_variances].map(|own| simd::dot(own, &inside) / count),
                 distance: simd::sum_pairs(new, old, |new, old| (new - old).powi(2)) / values,
                 power: simd::dot(old, old) / values,
-                doubt: self.shown[s].max(self.left[s]),
+                doubt: own.shown.max(own.left),
                 unsure,
             };
             let (share, doubt) = (step.share(), step.doubt.max(step.surprise()));
             // A part of the way removes more than that part of the error.
             let kept = (1.0 - share).powi(2);
-            self.left[s] = (kept + LEAST_KEPT_SHARE) * doubt + share * share * step.wrong();
-            self.least[s] = self.least[s].max(LEAST_KEPT_SHARE * step.claims[0]);
+            own.left = (kept + LEAST_KEPT_SHARE) * doubt + share * share * step.wrong();
+            own.least = own.least.max(LEAST_KEPT_SHARE * step.claims[0]);
+            // Unsure symbols show only a part of the error.
+            own.most = (step.distance + step.claims[1]) * (2.0 / (1.0 - unsure).powi(2)).powi(2);
             for (variance, new) in variances.iter_mut().zip(new_variances) {
                 *variance =
                     kept * *variance + (1.0 - kept) * new.min(*variance + doubt + step.distance);
@@ -127,7 +144,7 @@ impl Doubts {
             old.iter_mut().zip(new).for_each(|(old, new)| *old += share * (new - *old));
             moved += share * share * step.distance;
         }
-        moved / self.shown.len() as f32
+        moved / self.0.len() as f32
     }
 }
 

@@ -6,7 +6,7 @@
 mod data;
 mod pilots;
 
-pub(crate) use data::{Doubts, hold_against_data, hold_against_size};
+pub(crate) use data::{Doubts, hold_against_data};
 pub(crate) use pilots::weigh_first;
 
 use crate::{Survey, stages::Estimate};

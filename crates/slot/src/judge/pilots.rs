@@ -6,6 +6,7 @@ use qchest_core::{
     Complex32,
     internal::{row_power, simd},
 };
+use qchest_wideband::evidence::NOISE_UNCERTAINTY;
 
 use crate::{
     Cause, Survey,
@@ -26,8 +27,6 @@ const FIRST_UNDERSTATEMENT: f32 = 2.0;
 
 /// The two estimates may lie so many times their errors apart.
 const LEEWAY: f32 = 10.0;
-/// The survey's noise is right to about this share on a stretch.
-const NOISE_UNCERTAINTY: f32 = 0.1;
 
 /// What one estimate of a part's users leaves of their pilots, per element and antenna.
 struct Trial {
@@ -97,7 +96,7 @@ impl Trials {
     /// The most by which a refined estimate can be wrong where that shows in the pilots. Under pilots on every subcarrier, a filter's
     /// error is about the noise that it does not leave in its residual.
     fn most_error(&self, noise: f32) -> f32 {
-        let most = (noise - self.refined.residual).abs() + NOISE_UNCERTAINTY * noise;
+        let most = (noise - self.refined.residual).abs() + NOISE_UNCERTAINTY as f32 * noise;
         if self.gap == 1 { most } else { f32::MAX }
     }
 }
@@ -115,7 +114,9 @@ pub(crate) fn weigh_first(
     let least_share = if is_site { LEAST_SHARE_AT_A_SITE } else { LEAST_SHARE };
     let noises = Noises::of(survey, distortion);
     for part in &first.parts {
-        let (trials, mut bursts) = (trials(slot, first, part, out), None);
+        let on_stretch = part.on_stretch();
+        let trials = trials(slot, first, (part, &on_stretch), out);
+        let mut bursts = (part.stretch.band == part.region.band).then_some(on_stretch);
         for (index, &user) in part.region.users.iter().enumerate() {
             let [of_plain, of_refined] = trials.errors(index, &noises);
             let claims = [&trials.plain, &trials.refined].map(|own| own.claims[index]);
@@ -146,10 +147,15 @@ pub(crate) fn weigh_first(
     }
 }
 
-/// Those of the first estimate and of the refined one in `out`.
-fn trials(slot: &Slot, first: &First, part: &Part, out: &Estimate) -> Trials {
+/// Those of the first estimate, with each user's `bursts` on a part's stretch, and of the refined one in `out`.
+fn trials(
+    slot: &Slot,
+    first: &First,
+    (part, bursts): (&Part, &[Vec<Burst>]),
+    out: &Estimate,
+) -> Trials {
     let (pilots, antennas, stretch) = (slot.grid.pilot_symbols(), slot.antennas, &part.stretch);
-    let (bursts, each) = (part.on_stretch(), (stretch.elements.len() as f32).recip());
+    let each = (stretch.elements.len() as f32).recip();
     let mut strengths = vec![0.0; stretch.users.len()];
     let mut distances = strengths.clone();
     let mut trials = [(); 2].map(|()| Trial { residual: 0.0, claims: strengths.clone() });

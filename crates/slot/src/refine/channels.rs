@@ -4,7 +4,10 @@ use qchest_core::{
     Complex32,
     internal::{Table, row_power, simd},
 };
-use qchest_wideband::{PilotSymbols, Posterior, Shape};
+use qchest_wideband::{
+    PilotSymbols, Posterior, Shape,
+    evidence::{CHANCE_ERRORS, NOISE_UNCERTAINTY},
+};
 use rayon::prelude::*;
 
 use super::{
@@ -13,12 +16,6 @@ use super::{
     plan::{Member, Window},
 };
 
-/// What a fit leaves counts as channel if it is so many standard errors above the noise, and this share of it.
-const MISSED_ERRORS: f32 = 4.0;
-const LEAST_MISSED_SHARE: f32 = 0.05;
-/// Undoing the whitening raises the error by at most this factor. A larger one comes of a spectrum that is too high where the
-/// noise is loud, and is not borne out.
-const MOST_COLOURED_ERROR: f32 = 2.0;
 /// So many values are worth another thread's waking.
 const LEAST_WRITTEN_AT_ONCE: usize = 1 << 15;
 
@@ -166,7 +163,7 @@ fn pieces<'a>(
                 let at_antennas =
                     simd::sum(&error_by_antenna(window, shape, found)) / antennas as f32;
                 // What the paths have missed may lie in any direction.
-                error_factor *= at_antennas.min(MOST_COLOURED_ERROR).max(f32::from(missed > 0.0));
+                error_factor *= at_antennas.max(f32::from(missed > 0.0));
             }
             let (mut turned, scale) = (Table::zeros(ramp.len(), antennas), power.sqrt().recip());
             turned.add_rows(&mean, ramp.iter().enumerate().map(|(f, turn)| (f, f, turn * scale)));
@@ -229,7 +226,7 @@ fn missed_floor(window: &Window, group: &Group, Found { rows, posterior, .. }: &
     let left = rows.dot(rows) - seen.dot(seen) + gap.dot(&gap);
     let excess = left - noise * (values - solver.freedom());
     // Single precision leaves the difference above uncertain.
-    let chance = noise * (MISSED_ERRORS * values.sqrt() + LEAST_MISSED_SHARE * values)
+    let chance = noise * (CHANCE_ERRORS as f32 * values.sqrt() + NOISE_UNCERTAINTY as f32 * values)
         + 1e-5 * rows.dot(rows);
     let strength: f32 = group.streams.iter().map(|stream| stream.strength).sum();
     if excess > chance { excess / (strength * rows.rows() as f32) } else { 0.0 }

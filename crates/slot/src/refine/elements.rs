@@ -5,12 +5,9 @@ use qchest_core::{
     internal::{Table, check},
 };
 use qchest_uplink::internal::Message;
-use qchest_wideband::Transform;
+use qchest_wideband::{Transform, evidence::CHANCE_ERRORS};
 
 use crate::{PilotGrid, read::Slot, samples};
-
-/// An energy that is so many standard errors from that of the noise is no chance: noise gets there once in 700.
-pub(super) const CHANCE_ERRORS: f32 = 3.0;
 
 pub(crate) struct Elements {
     /// (P·F, N).
@@ -83,7 +80,7 @@ impl Elements {
         let (count, all) =
             (empty().count() as f32, (self.values.rows() * self.values.columns()) as f32);
         let lacking = count
-            - CHANCE_ERRORS * count.sqrt()
+            - CHANCE_ERRORS as f32 * count.sqrt()
             - empty().map(Complex32::norm_sqr).sum::<f32>() / self.noise;
         self.noise *= 1.0 + lacking.max(0.0) / (all - count);
     }

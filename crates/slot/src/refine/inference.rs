@@ -4,11 +4,11 @@ use qchest_core::{
     Complex32, Result,
     internal::{Table, odds, simd},
 };
-use qchest_wideband::{PilotSymbols, Posterior, Precision};
+use qchest_wideband::{PilotSymbols, Posterior, Precision, evidence::CHANCE_ERRORS};
 use rayon::prelude::*;
 
 use super::{
-    elements::{CHANCE_ERRORS, Elements, shrinkage},
+    elements::{Elements, shrinkage},
     group::Group,
     plan::{Plan, Window},
     spectrum::{Spectrum, joint_spectrum},
@@ -25,12 +25,10 @@ const KNEE: f32 = 2e3;
 const MOST_CALIBRATED_DIMENSIONS: usize = 130;
 /// Noise that changes along the band passes so many messages with the prior. More gain under 0.1 dB.
 const ROUNDS_ALONG_BAND: usize = 4;
-/// A prior that leaves more than this share of the noise has no guess worth weighing.
-const MOST_SLOPE_ALONG_BAND: f32 = 0.5;
 /// The covariance along the band is itself an estimate, so this share of the gain in dB that it promises is not had. Chosen
 /// for true variances beside simulated interferers.
 const UNMET_SHARE_OF_GAIN: f32 = 0.35;
-/// Each replaces this share of the one before.
+/// Each of those messages replaces this share of the one before.
 const SHARE_ALONG_BAND: f32 = 0.7;
 
 /// So many values show the power of what no pilot explains.
@@ -96,14 +94,13 @@ impl Inference {
         [base_noise, variance_scale]: [f32; 2],
         slot: &Slot,
     ) -> Self {
-        let is_unquantized = slot.quantizer().is_unquantized();
         Self {
             plan,
             prior_powers: powers.clone(),
             variance_scale,
             powers,
             antennas: slot.antennas,
-            is_unquantized,
+            is_unquantized: slot.quantizer().is_unquantized(),
             precision: if slot.link.config.skip_below > 0.0 {
                 Precision::USUAL
             } else {
@@ -152,9 +149,6 @@ impl Inference {
         let mut message = observed.clone();
         for _ in 0..ROUNDS_ALONG_BAND {
             let slope = solution.freedom() / (observed.rows() * observed.columns()) as f32;
-            if slope > MOST_SLOPE_ALONG_BAND {
-                break;
-            }
             let odds = odds(slope);
             let mut guess = Table::zeros(observed.rows(), observed.columns());
             add_paths(window, &solution, |posterior| posterior.paths.clone(), &mut guess);
@@ -284,7 +278,7 @@ impl Inference {
         let above_noise = (products.dot(&products) - noise * cells.len() as f32) / oversampling;
         let spread_of_noise = noise * ((seen.rows() * group.dictionary.dimensions()) as f32).sqrt();
         let is_buried = usual * stream.strength < spread_of_noise
-            && above_noise < CHANCE_ERRORS * spread_of_noise;
+            && above_noise < CHANCE_ERRORS as f32 * spread_of_noise;
         let mut energy = simd::sum(&cells);
         let mut scale = stream.strength.recip();
         if is_buried {
@@ -339,7 +333,7 @@ impl Inference {
                 own.dot(&own),
                 elements.noise,
                 outside.max(1) as f32 * antennas,
-                CHANCE_ERRORS,
+                CHANCE_ERRORS as f32,
             );
             own.combine(factor, -1.0, &observed);
             add_paths(window, solution, |posterior| posterior.paths.clone(), &mut own);

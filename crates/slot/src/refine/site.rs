@@ -1,12 +1,10 @@
 //! What a site's covariances add to the survey of a slot.
 
 use qchest_core::Result;
-use qchest_wideband::{Covariances, Findings, PilotSymbols, Subspace};
+use qchest_wideband::{Covariances, Findings, PilotSymbols, Subspace, evidence::SURE_EVIDENCE};
 
 use super::{elements::Elements, inference::with_floors, plan::Plan};
 
-/// Paths with fewer nats of evidence may be noise, and raise no user above its expected power.
-const LEAST_EVIDENCE: f64 = 12.0;
 /// Fewer values than this show the noise too roughly.
 const LEAST_SPARE_VALUES: f32 = 24.0;
 /// The modes vouch for the pilots if they leave at least this share of the dimensions, and there less than the next share of the
@@ -41,7 +39,8 @@ pub(super) fn powers(
             .flat_map(|(_, profile)| &profile.paths)
             .map(|path| path.evidence)
             .sum();
-        let most = if evidence > LEAST_EVIDENCE { f32::INFINITY } else { expected };
+        // Paths that may be noise raise no user above its expected power.
+        let most = if evidence > SURE_EVIDENCE { f32::INFINITY } else { expected };
         Some(seen / energy(&usual))
             .filter(|power| power.is_normal())
             .map_or(expected, |power| power.min(most))

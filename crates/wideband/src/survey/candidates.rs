@@ -9,14 +9,11 @@ use qchest_core::{
     internal::{narrow, simd},
 };
 
-use super::atoms::Atoms;
+use super::{atoms::Atoms, pursuit::COST_OF_A_PATH};
 
 /// A zone with fewer steps is searched whole: that is cheap, and paths may fill most of it.
 const LEAST_SCREENED_STEPS: usize = 256;
-// These were chosen to cost under 0.01 dB on simulated slots.
-/// A step is a candidate if its tapered power is as rare for noise as a path that costs so many nats.
-const LEAST_NATS: f64 = 2.5;
-/// So are those within so many steps of it, which is a tap.
+/// A step is a candidate if its tapered power would pay for a path. So are those within so many steps of it, which is a tap.
 const REACH: usize = 2;
 /// Hann's taper raises the noise by this factor.
 pub const TAPER_NOISE_GAIN: f64 = 1.5;
@@ -55,7 +52,7 @@ impl Screen {
         {
             let (powers, snapshots) = tapered(atoms, user);
             let noise = noise(&powers, snapshots);
-            let least = (noise * least_energy(snapshots, LEAST_NATS)) as f32;
+            let least = (noise * least_energy(snapshots, COST_OF_A_PATH)) as f32;
             for place in (0..powers.len()).filter(|&place| powers[place] >= least) {
                 are_kept[place.saturating_sub(REACH)..powers.len().min(place + REACH + 1)]
                     .fill(true);

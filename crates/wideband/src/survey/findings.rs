@@ -44,8 +44,9 @@ pub struct Verdict {
     pub cause: Option<Cause>,
     /// Whether nothing shows that it has sent.
     pub is_silent: bool,
-    /// The chance that all that is found of it is noise, and the power that it may have beyond that.
+    /// The chance that all that is found of it is noise.
     pub chance_of_absence: f32,
+    /// The power that it may have beyond what is found.
     pub unseen_power: f32,
 }
 

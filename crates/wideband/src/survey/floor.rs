@@ -15,18 +15,12 @@ use super::{
     looks::Looks,
     trace::{Trace, energies},
 };
-use crate::{Combiner, PilotSymbols};
+use crate::{
+    Combiner, PilotSymbols,
+    evidence::{CLEAR_EVIDENCE, FAINT_EVIDENCE, NOISE_UNCERTAINTY},
+    layout::MOST_LIKENESS,
+};
 
-/// A floor, or more noise than was told, counts from so many nats.
-const LEAST_EVIDENCE: f64 = 6.0;
-/// With so many, it is as likely as not.
-const EVEN_EVIDENCE: f64 = 2.0;
-/// It must also be this share of the noise. Paths that are too weak to be found stay below it.
-const LEAST_SHARE: f64 = 0.05;
-/// An element counts for less as its noise's energy varies, up to this variance over the squared mean.
-const MOST_SPREAD: f64 = 4.0;
-/// Noise of uncertain size may be larger by so many times its nominal variance, as a steady wave's distortion is.
-const UNCERTAIN_BY: f64 = 1.5;
 /// So many values without any path are rather a white channel than a faint one.
 const LEAST_WHITE_VALUES: f64 = 24.0;
 /// Nothing then shows the noise, and it is taken to be this share. The estimate is that of least squares.
@@ -40,8 +34,6 @@ const LEAST_HINTED_DENSITY: f64 = 0.8;
 const LEAST_SHARE_ALONG: f64 = 0.9;
 /// An element with more than so many times the median energy of those without pilots is not empty.
 const EMPTY_WITHIN: f64 = 8.0;
-/// Bursts whose pilots have this squared correlation repeat one sequence.
-const REPEATING_LIKENESS: f64 = 0.5;
 
 /// How far a floor is known to be part of the channel.
 #[derive(Clone, Copy, PartialEq)]
@@ -69,8 +61,8 @@ pub(super) struct Rest {
 
 /// Whether a variance, measured on so many values, is larger than a nominal one of which a part is `uncertain`.
 pub(super) fn exceeds(measured: f64, values: f64, (nominal, uncertain): (f64, f64)) -> bool {
-    let ratio = measured / (nominal + UNCERTAIN_BY * uncertain);
-    ratio > 1.0 + LEAST_SHARE && values * (ratio - 1.0 - ratio.ln()) > LEAST_EVIDENCE
+    let ratio = measured / (nominal + uncertain);
+    ratio > 1.0 + NOISE_UNCERTAINTY && values * (ratio - 1.0 - ratio.ln()) > CLEAR_EVIDENCE
 }
 
 /// The mean power of the elements that seem to be empty, and the number of their values.
@@ -156,7 +148,7 @@ impl Rest {
         let spread = elements.len() as f64 * energies.iter().map(|each| each * each).sum::<f64>()
             / energies.iter().sum::<f64>().powi(2)
             - 1.0;
-        let values = values.min(trace.spare / spread.clamp(0.0, MOST_SPREAD));
+        let values = values.min(trace.spare / spread.max(0.0));
         if let Some(faint) = faint_floor([level, noise], steady_share, values, uncertain) {
             return all.with_faint_floor(faint);
         }
@@ -175,9 +167,10 @@ impl Rest {
 fn faint_floor([level, noise]: [f64; 2], share: f64, values: f64, uncertain: f64) -> Option<f64> {
     let with_floor = (level - (1.0 - share) * noise) / share;
     let evidence = values * (level.ln() - (1.0 - share) * noise.ln() - share * with_floor.ln());
-    let excess = level - noise - UNCERTAIN_BY * uncertain;
-    let chance = evidence.max(0.0) / (evidence.max(0.0) + EVEN_EVIDENCE);
-    (!(excess > LEAST_SHARE * noise && evidence > LEAST_EVIDENCE)).then(|| chance * excess.max(0.0))
+    let excess = level - noise - uncertain;
+    let chance = evidence.max(0.0) / (evidence.max(0.0) + FAINT_EVIDENCE);
+    (!(excess > NOISE_UNCERTAINTY * noise && evidence > CLEAR_EVIDENCE))
+        .then(|| chance * excess.max(0.0))
 }
 
 /// The level of what the paths leave at right angles to their own sum at the antennas. None with one antenna, or if what is left
@@ -211,8 +204,7 @@ fn repeats(pilots: &PilotSymbols, user: usize) -> bool {
         a.iter().zip(b).map(|(a, b)| widen(a.conj() * b)).sum::<Complex64>().norm()
     };
     own[1..].iter().all(|other| {
-        inner(own[0], other).powi(2)
-            > REPEATING_LIKENESS * inner(own[0], own[0]) * inner(other, other)
+        inner(own[0], other).powi(2) > MOST_LIKENESS * inner(own[0], own[0]) * inner(other, other)
     })
 }
 

@@ -9,21 +9,15 @@ use qchest_core::{
 };
 
 use super::trace::Trace;
-use crate::PilotSymbols;
+use crate::{
+    PilotSymbols,
+    evidence::{CHANCE_ERRORS, CLEAR_EVIDENCE},
+};
 
-/// A DC offset counts from so many nats.
-const LEAST_DC_EVIDENCE: f64 = 8.0;
-/// The paths were fitted without that subcarrier. Chosen to fit the rest, they err there by about so many times what noise
-/// alone would give.
-const LEVERAGE_MARGIN: f64 = 4.0;
-/// It is steady: what changes between the symbols has at most this share of its energy, beside the noise.
-const MOST_UNSTEADY_SHARE: f64 = 0.05;
 /// Pilots that explain less than this share of it show that it is no spike of the channel.
 const MOST_SPIKE_SHARE: f64 = 0.8;
 /// A spike has at most this share of the channel's power. A smaller offset does next to no harm.
 const LARGEST_SPIKE: f64 = 0.5;
-/// Leakage between subcarriers counts from so many standard errors.
-const LEAST_LEAKAGE_ERRORS: f64 = 4.5;
 
 /// Each antenna's offset on the DC subcarrier, if pilots lie there and show one.
 ///
@@ -40,7 +34,7 @@ pub(super) fn dc_offset(
         for row in (0..trace.residual.rows()).filter(|row| counted.next_if_eq(&row).is_none()) {
             rows.push(trace.residual.row(row));
             sent.push(pilots.of_user(trace.region.users[0])[trace.region.elements[row]]);
-            noise = noise.max(trace.level * (1.0 + LEVERAGE_MARGIN * trace.leverage));
+            noise = noise.max(trace.level * (1.0 + trace.leverage));
             independence = independence.min(trace.independence);
         }
     }
@@ -50,10 +44,9 @@ pub(super) fn dc_offset(
         .collect();
     let energy = |values: &[Complex32]| values.iter().map(|x| f64::from(x.norm_sqr())).sum::<f64>();
     let steady = rows.len() as f64 * energy(&mean);
-    let unsteady = rows.iter().map(|row| energy(row)).sum::<f64>() - steady;
     let ratio = steady / (antennas as f64 * noise);
-    let is_evident = ratio > 1.0
-        && independence * antennas as f64 * (ratio - 1.0 - ratio.ln()) > LEAST_DC_EVIDENCE;
+    let is_evident =
+        ratio > 1.0 && independence * antennas as f64 * (ratio - 1.0 - ratio.ln()) > CLEAR_EVIDENCE;
     // A spike of the channel would follow the pilots.
     let follows =
         |n: usize| rows.iter().zip(&sent).map(|(row, x)| row[n] * x.conj()).sum::<Complex32>();
@@ -68,11 +61,7 @@ pub(super) fn dc_offset(
         fitted.sum::<f64>() / traces.iter().map(|trace| trace.residual.rows()).sum::<usize>() as f64
     };
     let is_too_large_for_a_spike = || !has_floor && energy(&mean) > LARGEST_SPIKE * channel();
-    let usual = ((rows.len() - 1) * antennas) as f64 * noise;
-    (is_evident
-        && (is_proved || is_too_large_for_a_spike())
-        && unsteady <= 3.0 * usual + MOST_UNSTEADY_SHARE * steady)
-        .then_some(mean)
+    (is_evident && (is_proved || is_too_large_for_a_spike())).then_some(mean)
 }
 
 /// A frequency offset as the leakage between subcarriers shows it, in subcarrier spacings.
@@ -132,7 +121,7 @@ pub(super) fn leakage(
             energy += f64::from(own) * share;
         }
     }
-    if sum * sum <= LEAST_LEAKAGE_ERRORS.powi(2) * squares {
+    if sum * sum <= CHANCE_ERRORS.powi(2) * squares {
         return None;
     }
     let offset = sum / energy;

@@ -4,15 +4,13 @@ use super::{
     Survey,
     findings::{BAD_MISFIT, Cause, Findings, Told},
     floor::{Proof, Rest, exceeds},
-    motion::SURE_EVIDENCE,
     trace::UserTrace,
 };
-use crate::PilotSymbols;
+use crate::{
+    PilotSymbols,
+    evidence::{CLEAR_EVIDENCE, FAINT_EVIDENCE, SURE_EVIDENCE},
+};
 
-/// Paths with so many nats of evidence leave it open whether the pilots are right. Wrong ones get there about once in 1,000.
-pub(super) const EVEN_EVIDENCE: f64 = 6.0;
-/// With fewer than these, there are as good as no paths.
-pub(super) const LEAST_EVIDENCE: f64 = 3.0;
 /// This share of a floor that may as well be noise counts as an error. Either way the variance is then near the truth.
 pub(super) const DOUBTED_FLOOR_SHARE: f64 = 0.5;
 /// Least squares on wrong pilots errs by so many times the channel's power, and so does a path taken for its alias.
@@ -37,7 +35,7 @@ pub(super) fn judge_parts(findings: &mut Findings, survey: &Survey, rests: &[Res
     let parts = || survey.traces.iter().zip(rests);
     for (user, verdict) in findings.verdicts.iter_mut().enumerate() {
         let has_floor = survey.places(user).any(|(index, _)| rests[index].floor > 0.0);
-        verdict.is_silent = evidence[user] < EVEN_EVIDENCE && !has_floor;
+        verdict.is_silent = evidence[user] < CLEAR_EVIDENCE && !has_floor;
     }
     // A user who is found shows the noise, and so tells silence from a signal under other pilots.
     let beside_users = parts()
@@ -57,7 +55,7 @@ pub(super) fn judge_parts(findings: &mut Findings, survey: &Survey, rests: &[Res
             users.iter().for_each(|&user| findings.verdicts[user].object(Cause::Noise, share));
         } else if told.is_none()
             && rest.proof == Proof::Lacking
-            && users.iter().all(|&user| evidence[user] <= LEAST_EVIDENCE)
+            && users.iter().all(|&user| evidence[user] <= FAINT_EVIDENCE)
         {
             // With no path, all may be noise.
             part.excess = (1.0 + rest.floor / rest.noise.max(f64::MIN_POSITIVE)) as f32;
@@ -73,7 +71,7 @@ pub(super) fn judge_parts(findings: &mut Findings, survey: &Survey, rests: &[Res
                 misfit = floor / power;
                 if misfit > BAD_MISFIT.into()
                     && evidence[user] < values
-                    && of_first(user) < EVEN_EVIDENCE
+                    && of_first(user) < CLEAR_EVIDENCE
                 {
                     doubt = ERROR_OF_WRONG_PILOTS * floor;
                 } else {
@@ -81,7 +79,7 @@ pub(super) fn judge_parts(findings: &mut Findings, survey: &Survey, rests: &[Res
                     doubt = f64::from(rest.proof == Proof::Lacking) * DOUBTED_FLOOR_SHARE * floor;
                 }
             } else if floor == 0.0 {
-                let lack = EVEN_EVIDENCE / (EVEN_EVIDENCE + evidence[user]);
+                let lack = CLEAR_EVIDENCE / (CLEAR_EVIDENCE + evidence[user]);
                 misfit = lack * unexplained / rest.noise.max(f64::MIN_POSITIVE);
                 // Otherwise a user who is not found has at most the power by which the noise strays.
                 let hidden = if misfit > BAD_MISFIT.into() {
@@ -91,10 +89,11 @@ pub(super) fn judge_parts(findings: &mut Findings, survey: &Survey, rests: &[Res
                 };
                 let verdict = &mut findings.verdicts[user];
                 let unseen =
-                    f64::from(evidence[user] < EVEN_EVIDENCE) * hidden * elements / own.strength;
+                    f64::from(evidence[user] < CLEAR_EVIDENCE) * hidden * elements / own.strength;
                 verdict.unseen_power = verdict.unseen_power.max(unseen as f32);
+                // A scheduled user is twice as likely there as not, and a search overstates the evidence.
                 verdict.chance_of_absence =
-                    (1.0 + 2.0 * (0.5 * evidence[user] as f32).exp()).recip();
+                    (1.0 + 2.0 * (evidence[user] / 2.0).exp()).recip() as f32;
             }
             let aliased =
                 aliased(own, trace.region.band.len()) + ERROR_OF_WRONG_PILOTS * own.aliased;
@@ -120,7 +119,7 @@ fn aliased(user: &UserTrace, width: usize) -> f64 {
             |delay: f64| (delay - first).rem_euclid(reach) <= SAFE_SHARE_OF_REACH * reach;
         user.paths
             .iter()
-            .filter(|path| !is_inside(path.delay) && path.evidence > EVEN_EVIDENCE)
+            .filter(|path| !is_inside(path.delay) && path.evidence > CLEAR_EVIDENCE)
             .map(|path| path.power)
             .sum()
     };

@@ -28,7 +28,7 @@ pub use findings::{BAD_MISFIT, Cause, Findings, Part, Profile, Told, Verdict};
 use floor::Rest;
 use leaks::Leakage;
 use looks::Changes;
-pub use motion::Motion;
+pub use motion::{Motion, USUAL_DOPPLER};
 use offsets::Offsets;
 pub use offsets::{Hint, MOST_OFFSET, log_prior};
 use qchest_core::{
@@ -36,21 +36,20 @@ use qchest_core::{
     internal::{Table, linalg},
 };
 use rayon::prelude::*;
-pub use span::{Path, Span};
+pub use span::{Path, Span, USUAL_PREFIX};
 use trace::Trace;
 
-use crate::{Noise, PilotSymbols, Shape};
+use crate::{
+    Noise, PilotSymbols, Shape,
+    evidence::{CHANCE_ERRORS, CLEAR_EVIDENCE, FAINT_EVIDENCE, NOISE_UNCERTAINTY},
+};
 
 /// The noise is taken to be at least this share of the slot's power, which is an SNR of 60 dB.
 const LEAST_NOISE_SHARE: f64 = 1e-6;
 /// Noise gets a colour only if it is so many times its uncertain part, whose own colour would mislead.
 const LEAST_NOISE_FOR_COLOUR: f64 = 3.0;
-/// Regions share one noise if their levels' logs are within so many standard errors of the median, and a tenth.
-const POOLING_ERRORS: f64 = 4.0;
 /// Leakage below this share of the noise, which is 0.01 dB, is not sought.
 const LEAST_LEAKED_SHARE: f64 = 2e-3;
-/// Leakage is fitted to first order, and so gives the offset only to about this share.
-const LEAKAGE_UNCERTAINTY: f64 = 0.1;
 /// To find a floor's offset, this share of it is taken for noise. With more, small offsets would pass for none.
 const NOISE_SHARE_OF_A_FLOOR: f64 = 0.06;
 /// Bursts show nothing of the motion beyond so many times their own span.
@@ -222,7 +221,7 @@ impl Survey<'_> {
                     1.0,
                 )
             };
-            let changes = match self.evidence(user) > misfit::EVEN_EVIDENCE {
+            let changes = match self.evidence(user) > CLEAR_EVIDENCE {
                 true => self.changes(user, |index| self.traces[index].level),
                 false => self.places(user).map(of_floor).collect(),
             };
@@ -260,8 +259,7 @@ impl Survey<'_> {
         // Elements that were filled with zeros say nothing.
         let empty =
             floor::empty_level(self.pilots, values).filter(|(level, _)| *level > self.least);
-        let has_paths =
-            (0..self.pilots.users()).any(|user| self.evidence(user) > misfit::LEAST_EVIDENCE);
+        let has_paths = (0..self.pilots.users()).any(|user| self.evidence(user) > FAINT_EVIDENCE);
         let rest = |trace: &Trace| {
             Rest::new(
                 (self.pilots, trace),
@@ -282,7 +280,7 @@ impl Survey<'_> {
             let (rest, trace) = (&rests[index], &self.traces[index]);
             let values = trace.independence * rest.spare * rest.residual.columns() as f64;
             (rest.noise.max(self.least) / sorted[sorted.len() / 2]).ln().abs()
-                < POOLING_ERRORS * (2.0 / values).sqrt() + 0.1
+                < CHANCE_ERRORS * (2.0 / values).sqrt() + NOISE_UNCERTAINTY
         };
         let (usual, others): (Vec<usize>, Vec<usize>) = (0..rests.len()).partition(is_usual);
         let with_level = |pool: &[usize]| {
@@ -340,19 +338,13 @@ impl Survey<'_> {
             offset: offset * (1.0 + self.told.prefix),
             deviation: standard_error * (1.0 + self.told.prefix),
         });
-        let has_paths = self.evidence(user) > misfit::EVEN_EVIDENCE;
+        let has_paths = self.evidence(user) > CLEAR_EVIDENCE;
         let is_mostly_floor = self.places(user).any(|(index, _)| {
             rests[index].floor > f64::from(has_paths) * self.traces[index].power()
         });
         let of_floor = is_mostly_floor.then_some(Hint { offset, deviation: 0.0 });
         let changes = self.changes(user, |index| levels[index]);
-        let has_bursts = changes.iter().any(|own| own.times.len() > 1);
-        let widened = |own: Hint| Hint {
-            deviation: own.deviation
-                + f64::from(has_bursts) * LEAKAGE_UNCERTAINTY * own.offset.abs(),
-            ..own
-        };
-        let hint = self.hint(user).or(of_floor).or(of_leakage.map(widened));
+        let hint = self.hint(user).or(of_floor).or(of_leakage);
         let offsets = Offsets::new(&changes, hint);
         let own = self.pilots.symbols_of(user);
         let span = own[own.len() - 1] - own[0];

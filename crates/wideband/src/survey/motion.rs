@@ -14,7 +14,7 @@ use super::{
     looks::{Changes, Wave},
     offsets::{Hint, Offsets},
 };
-use crate::PilotSymbols;
+use crate::{PilotSymbols, evidence::SURE_EVIDENCE};
 
 /// The first Doppler shift that is tried turns by this much from the first burst to the last.
 const LEAST_TURN: f64 = 3e-3;
@@ -23,9 +23,7 @@ const DOPPLER_RATIO: f64 = 1.4;
 /// The last turns by this much between the nearest bursts, where J₀ has its first minimum.
 const MOST_TURN: f64 = 0.61;
 /// Faster shifts than this, in turns a symbol, are ever rarer. It is 280 Hz at a spacing of 30 kHz, or 85 km/h at 3.5 GHz.
-const USUAL_DOPPLER: f64 = 0.01;
-/// What has so many nats for it is beyond doubt.
-pub(super) const SURE_EVIDENCE: f64 = 12.0;
+pub const USUAL_DOPPLER: f64 = 0.01;
 /// A course with less than this share of the first one's power is left out. That is an error of −60 dB.
 const LEAST_POWER_SHARE: f64 = 1e-6;
 /// So is one that would stay below this share of the noise even on the strongest path.

@@ -1,9 +1,7 @@
 //! The frequency offsets that a user may have, in turns a symbol, and how likely each is before its bursts are seen.
 
-use super::{
-    looks::{Changes, Wave},
-    motion::SURE_EVIDENCE,
-};
+use super::looks::{Changes, Wave};
+use crate::evidence::SURE_EVIDENCE;
 
 /// Offsets are sought up to this one.
 pub const MOST_OFFSET: f64 = 0.25;
@@ -58,7 +56,7 @@ impl Offsets {
             return offsets;
         }
         let values = Vec::from_iter(offsets.steps().map(|offset| (offset, wave.at(offset)[0])));
-        let mut best = wave.at(plain)[0];
+        let (mut best, mut peaks) = (wave.at(plain)[0], Vec::new());
         for around in values.windows(3).filter(|own| own[1].1 > own[0].1 && own[1].1 >= own[2].1) {
             let newton = |offset: f64, _| {
                 let [_, slope, bend] = wave.at(offset);
@@ -71,15 +69,19 @@ impl Offsets {
             if log > best {
                 (best, offsets.plain) = (log, peak);
             }
-            offsets.peaks.push([peak, width]);
+            peaks.push([peak, width]);
         }
-        // Only those peaks get finer steps that the priors leave in the running.
-        let top = prior(offsets.plain, hint) - SURE_EVIDENCE;
-        offsets.peaks.retain(|&[peak, _]| {
-            prior(peak, hint) > top && wave.at(peak)[0] > best - best.abs() / 2.0
-        });
+        let is_likely = |&[peak, _]: &[f64; 2]| {
+            offsets.is_in_the_running(peak, hint) && wave.at(peak)[0] > best - best.abs() / 2.0
+        };
+        offsets.peaks = peaks.into_iter().filter(is_likely).collect();
         offsets.peaks.extend(hint.map(|hint| [hint.offset, hint.deviation]));
         offsets
+    }
+
+    /// Whether an offset is not far rarer than the likeliest one.
+    fn is_in_the_running(&self, offset: f64, hint: Option<Hint>) -> bool {
+        prior(offset, hint) > prior(self.plain, hint) - SURE_EVIDENCE
     }
 
     fn steps(&self) -> impl Iterator<Item = f64> + use<> {
@@ -104,7 +106,8 @@ impl Offsets {
         all.sort_by(f64::total_cmp);
         all.dedup();
         let of_cell = |own: &[f64]| (own[1], prior(own[1], hint) + (0.5 * (own[2] - own[0])).ln());
-        [(self.centre, 0.5f64.ln())].into_iter().chain(all.windows(3).map(of_cell)).collect()
+        let cells = all.windows(3).filter(|own| self.is_in_the_running(own[1], hint));
+        [(self.centre, 0.5f64.ln())].into_iter().chain(cells.map(of_cell)).collect()
     }
 }
 

@@ -11,19 +11,17 @@ use qchest_core::{
 };
 
 use super::{atoms::Atoms, candidates::least_energy};
-use crate::pivots::{Line, Pivots};
+use crate::{
+    evidence::SURE_EVIDENCE,
+    pivots::{Line, Pivots},
+};
 
 /// The most paths that are sought. The time grows with their square.
 pub(super) const MOST_PATHS: usize = 160;
 /// An atom is new if this share of its energy is. With less, rounding would grow.
 const LEAST_NEW_SHARE: f64 = 1e-5;
 /// In nats, for a path next to a known one. It kept the noise's estimate nearest to the truth on simulated slots.
-const COST_OF_A_PATH: f64 = 2.0;
-/// The search ends once the evidence is so many nats below its best.
-const PATIENCE: f64 = 10.0;
-/// Dense paths show only once most are found. So with at most so many pilots in a burst, where that is cheap, the
-/// search goes on to the end.
-const MOST_SEARCHED_WHOLE: f64 = 64.0;
+pub(super) const COST_OF_A_PATH: f64 = 2.0;
 /// At least one in so many dimensions is left to show the noise.
 const SPARE_ONE_IN: f64 = 8.0;
 
@@ -137,15 +135,12 @@ impl Pursuit {
         let mut costs: Vec<f64> =
             candidates.iter().map(|&(_, step)| cost_between(step, 0)).collect();
 
-        let is_small = rows as f64
-            <= MOST_SEARCHED_WHOLE
-                * atoms.classes.iter().map(|class| class.bursts.len()).sum::<usize>() as f64;
         let mut found =
             Self { choices: Vec::new(), bases: Vec::new(), independence: rest.independence() };
         let (mut evidence, mut best, mut kept, mut independence) =
             (0.0, 0.0, 0, found.independence);
         while found.choices.len() < MOST_PATHS
-            && (is_small || evidence > best - PATIENCE)
+            && evidence > best - SURE_EVIDENCE
             && rest.level() > least_level
         {
             let Some(mut choice) =

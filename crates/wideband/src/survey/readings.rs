@@ -10,11 +10,14 @@ use qchest_core::{Result, internal::Table};
 use super::{
     Told,
     atoms::Atoms,
-    misfit::{EVEN_EVIDENCE, LEAST_EVIDENCE, MOST_ALIASED_REACH},
+    misfit::MOST_ALIASED_REACH,
     span::Path,
     trace::{Trace, UserTrace},
 };
-use crate::{PilotSymbols, Region};
+use crate::{
+    PilotSymbols, Region,
+    evidence::{CLEAR_EVIDENCE, FAINT_EVIDENCE},
+};
 
 /// Timing errors beyond this share of a symbol are ever rarer. It is a third of a microsecond at a spacing of 30 kHz.
 const USUAL_TIMING_ERROR: f64 = 0.01;
@@ -85,7 +88,8 @@ fn in_best_zones(
     }
     let usual = Trace::sought(atoms, values, least_level)?;
     let tap = (atoms.region.band.len() as f64).recip();
-    let cuts = Vec::from_iter(usual.users.iter().map(|user| other_cut(user, tap)));
+    let cuts =
+        Vec::from_iter(usual.users.iter().map(|user| other_cut(user, tap, usual.users.len() > 1)));
     if told.zone.is_some() || !told.delay_ranges.is_empty() || cuts.iter().all(Option::is_none) {
         return Some(usual);
     }
@@ -105,7 +109,7 @@ fn in_best_zones(
 
 fn telling(user: &UserTrace) -> impl Iterator<Item = &Path> {
     let least = LEAST_TELLING_SHARE * user.paths.iter().map(|path| path.power).fold(0.0, f64::max);
-    user.paths.iter().filter(move |path| path.power > least && path.evidence > EVEN_EVIDENCE)
+    user.paths.iter().filter(move |path| path.power > least && path.evidence > CLEAR_EVIDENCE)
 }
 
 /// The log of the density of channels with some paths, each with its `delay`, on a band with this `tap`. Power comes early, and
@@ -142,7 +146,7 @@ fn lead(other: &Trace, usual: &Trace) -> f64 {
 }
 
 /// The start of another zone that may suit a user's paths. They lie on a circle, which any gap between them may cut.
-fn other_cut(user: &UserTrace, tap: f64) -> Option<f64> {
+fn other_cut(user: &UserTrace, tap: f64, has_cover_code: bool) -> Option<f64> {
     let (mut paths, reach) = (Vec::from_iter(telling(user)), user.zone[1] - user.zone[0]);
     paths.sort_by(|a, b| a.delay.total_cmp(&b.delay));
     let usual = log_prior(&paths, |path| path.delay, [tap, reach]);
@@ -162,5 +166,6 @@ fn other_cut(user: &UserTrace, tap: f64) -> Option<f64> {
     });
     let (cut, log) = gaps.map(after_gap).max_by(|a, b| a.1.total_cmp(&b.1))?;
     // The fewer the paths, the better a cover code tells them from their aliases.
-    (log > usual - LEAST_EVIDENCE * (1.0 + 3.0 / paths.len() as f64)).then_some(cut)
+    let further = f64::from(has_cover_code) * 3.0 / paths.len() as f64;
+    (log > usual - FAINT_EVIDENCE * (1.0 + further)).then_some(cut)
 }

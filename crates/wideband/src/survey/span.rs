@@ -2,6 +2,8 @@
 
 use qchest_core::internal::LANES;
 
+use super::atoms::EARLY_SHARE;
+
 // These were chosen for the least error on simulated slots. A tap is the time that a band resolves.
 /// The delays start so many taps before the first path that was found.
 const EARLY_TAPS: f64 = 1.5;
@@ -10,10 +12,10 @@ const LATE_TAPS: f64 = 2.0;
 /// Weak paths that were not found lie mostly after the others, so the delays go on by this share of their extent.
 const LATE_SHARE: f64 = 0.3;
 /// They start earlier by this share.
-const EARLY_SHARE: f64 = 0.05;
-/// With no path found, the delays are those of a usual cyclic prefix, as a share of the symbol.
-const USUAL_PREFIX: f64 = 0.07;
-/// But they are at most so many taps, since little is to be gained.
+const EARLIER_SHARE: f64 = 0.05;
+/// A usual cyclic prefix, as a share of the symbol.
+pub const USUAL_PREFIX: f64 = 1.0 / 14.0;
+/// With no path found, the delays are those of such a prefix. But they are at most so many taps, since little is to be gained.
 const MOST_BLIND_TAPS: f64 = 32.0;
 
 /// A path that stands out of the noise.
@@ -47,7 +49,7 @@ impl Span {
             return Self {
                 strongest: 0.0,
                 range: [0.0, last],
-                zone: [-0.3 * length, 0.7 * length],
+                zone: [-EARLY_SHARE, 1.0 - EARLY_SHARE].map(|share| share * length),
             };
         };
         let delays = || paths.iter().map(|path| path.delay);
@@ -56,7 +58,7 @@ impl Span {
         let extent = latest - earliest;
         Self {
             strongest: first.delay,
-            range: [earliest - EARLY_SHARE * extent, latest + LATE_SHARE * extent],
+            range: [earliest - EARLIER_SHARE * extent, latest + LATE_SHARE * extent],
             zone,
         }
     }

@@ -23,7 +23,7 @@ const LEAST_WIDTH_TO_HALVE: usize = 48;
 const LEAST_SINGLE_SHARE: f64 = 5e-4;
 /// A gap in the pilots spreads strong paths over all delays. If the screen has met so many times the true noise, that may have
 /// hidden weak ones, and it looks again at what the paths leave.
-const BLINDED_BY: f64 = 2.0;
+const BLINDED_BY: f64 = 4.0;
 /// Each look sees about 30 dB deeper.
 const MOST_LOOKS: usize = 3;
 
