@@ -189,7 +189,7 @@ impl Eigen {
         Ok(Self { values, vectors: owned(eigen.U().reverse_cols()) })
     }
 
-    /// One rotation decomposes a 2 × 2 matrix, in a tenth of the general method's time.
+    /// One rotation decomposes a 2 × 2 matrix, with none of the general method's set-up.
     fn of_two(matrix: &Matrix) -> Self {
         let (first, second, below) = (matrix[(0, 0)].re, matrix[(1, 1)].re, matrix[(1, 0)]);
         let (mean, gap, size) = (first.midpoint(second), 0.5 * (first - second), below.norm());

@@ -14,6 +14,9 @@ use crate::{
     evidence::{CHANCE_ERRORS, CLEAR_EVIDENCE},
 };
 
+/// The paths were fitted without the DC subcarrier. Chosen to fit the rest, they err there by about so many times what noise
+/// alone would give.
+const LEVERAGE_MARGIN: f64 = 4.0;
 /// Pilots that explain less than this share of it show that it is no spike of the channel.
 const MOST_SPIKE_SHARE: f64 = 0.8;
 /// A spike has at most this share of the channel's power. A smaller offset does next to no harm.
@@ -34,7 +37,7 @@ pub(super) fn dc_offset(
         for row in (0..trace.residual.rows()).filter(|row| counted.next_if_eq(&row).is_none()) {
             rows.push(trace.residual.row(row));
             sent.push(pilots.of_user(trace.region.users[0])[trace.region.elements[row]]);
-            noise = noise.max(trace.level * (1.0 + trace.leverage));
+            noise = noise.max(trace.level * (1.0 + LEVERAGE_MARGIN * trace.leverage));
             independence = independence.min(trace.independence);
         }
     }
