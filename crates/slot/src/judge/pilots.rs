@@ -19,8 +19,9 @@ use crate::{
 /// A smaller share is not worth the mixing. A site's model has a linear estimate of its own, and gives way only to a better one.
 const LEAST_SHARE: f32 = 0.03;
 const LEAST_SHARE_AT_A_SITE: f32 = 0.5;
-/// This share of the ADCs' distortion follows the pilots, and passes for channel in a linear estimate.
-const STEADY_DISTORTION: f32 = 0.25;
+/// This share of the ADCs' distortion follows the pilots, and passes for channel in a linear estimate. The loop leaves it in
+/// its residual.
+const STEADY_DISTORTION: f32 = 0.5;
 
 /// The first estimate knows nothing of the error in its own model. That makes its error so many times its claim.
 const FIRST_UNDERSTATEMENT: f32 = 2.0;
@@ -80,9 +81,10 @@ impl Trials {
         let error = |own: &Trial, noise: f32| {
             own.claims[index].max(part * (own.residual - noise.max(noises.distortion)))
         };
-        let mut of_plain = FIRST_UNDERSTATEMENT * error(plain, refined.left_out().min(noises.mean))
-            + STEADY_DISTORTION * noises.distortion;
-        let mut of_refined = error(refined, plain.left_out());
+        let steady = STEADY_DISTORTION * noises.distortion;
+        let mut of_plain =
+            FIRST_UNDERSTATEMENT * error(plain, refined.left_out().min(noises.mean)) + steady;
+        let mut of_refined = error(refined, plain.left_out() + steady);
         if plain.residual < simd::sum(&plain.claims) {
             // The first passes through the pilots, and bounds no noise. Other regions do. Dense pilots leave it all of theirs.
             let [least, most] = noises.range;

@@ -15,6 +15,8 @@ pub(crate) struct Elements {
     pub(crate) noise: f32,
     /// The factor by which that is overstated on purpose.
     pub(super) overstated: f32,
+    /// Whether the ADCs keep only signs.
+    pub(super) are_of_signs: bool,
     /// Whether each is known to have data.
     pub(crate) has_data: Vec<bool>,
     /// Those that have no pilot.
@@ -37,6 +39,7 @@ impl Elements {
             values: Table::zeros(pilots.elements(), antennas),
             noise: 1.0,
             overstated: 1.0,
+            are_of_signs: false,
             has_data,
             free: pilots.free(),
         })
@@ -52,6 +55,7 @@ impl Elements {
             let moved = if f < shift { f + subcarriers - shift } else { f - shift };
             self.values.row_mut(start + moved).copy_from_slice(values);
         }
+        self.are_of_signs = slot.quantizer().keeps_only_signs();
         self.noise = of_adc.map_or(slot.noise as f32, |own| self.take_noise(own));
     }
 

@@ -31,7 +31,7 @@ const UNMET_SHARE_OF_GAIN: f32 = 0.35;
 /// Each of those messages replaces this share of the one before.
 const SHARE_ALONG_BAND: f32 = 0.7;
 
-/// So many values show the power of what no pilot explains.
+/// So many values show whether anything is sent on elements without a pilot.
 const LEAST_SHOWING_VALUES: usize = 32;
 
 /// What is found of one group.
@@ -304,17 +304,21 @@ impl Inference {
         let (mut mean, antennas) = (elements.values.clone(), elements.values.columns() as f32);
         let mut freedom: f32 = solutions.iter().map(Solution::freedom).sum();
         for some in elements.free.chunks(LEAST_SHOWING_VALUES.div_ceil(mean.columns())) {
-            let energy =
-                some.iter().flat_map(|&element| mean.row(element)).map(Complex32::norm_sqr).sum();
-            let (factor, error) = shrinkage(
-                energy,
-                elements.noise / elements.overstated,
-                some.len() as f32 * antennas,
-                1.0,
-            );
-            some.iter()
-                .for_each(|&element| mean.row_mut(element).iter_mut().for_each(|y| *y *= factor));
-            freedom += error;
+            let shrunk = |some: &[usize], chance: f32| {
+                let values = some.iter().flat_map(|&element| elements.values.row(element));
+                let (energy, noise) =
+                    (values.map(Complex32::norm_sqr).sum(), elements.noise / elements.overstated);
+                shrinkage(energy, noise, some.len() as f32 * antennas, chance)
+            };
+            let is_empty = shrunk(some, CHANCE_ERRORS as f32).0 == 0.0;
+            // Behind signs, a power for each element would let the data's strong ones take the pilots' share.
+            for alike in some.chunks(if elements.are_of_signs { some.len() } else { 1 }) {
+                let (factor, error) = if is_empty { (0.0, 0.0) } else { shrunk(alike, 0.0) };
+                alike.iter().for_each(|&element| {
+                    mean.row_mut(element).iter_mut().for_each(|y| *y *= factor)
+                });
+                freedom += error;
+            }
         }
         for (window, solution) in self.plan.windows.iter().zip(solutions) {
             let observed = self.observed(window, elements);
