@@ -4,7 +4,10 @@ use std::{cell::LazyCell, hint::black_box, time::Duration};
 
 use criterion::{Criterion, SamplingMode, Throughput};
 use faer::{Accum, MatMut, MatRef, Par, linalg::matmul::matmul};
-use qchest::{Bits, Method, Model, PilotGrid, PilotMatrix, Station, StationDesign};
+use qchest::{
+    Bits, Conditions, Generator, Method, Model, Modulation, PilotGrid, PilotMatrix, Station,
+    StationDesign, StationEstimator, uplink::Data,
+};
 use qchest_benches::{
     ESTIMATORS, SIZE, STRUCTURES, SUBCARRIERS, channels, estimator, mixture, observations,
     receiver, wideband_channels, wideband_model,
@@ -179,15 +182,85 @@ fn scaling(criterion: &mut Criterion) {
 }
 
 /// An element is one user's channel, as in `estimate`.
+/// Snapshots, data, ADCs that differ and users with arrays, on 32 antennas. An element is a snapshot, a symbol or a user's antenna.
+fn beyond_one_snapshot(criterion: &mut Criterion) {
+    const ANTENNAS: usize = 32;
+    const ELEMENTS: usize = 4096;
+    let model =
+        LazyCell::new(|| Model::from(mixture(Structure::Full, ANTENNAS, ANTENNAS).unwrap()));
+    let mut cases = Vec::new();
+    for count in [1, 8, 16, 32, 64] {
+        let [mut tracked, mut sending] = [(); 2].map(|()| StationDesign::default());
+        (tracked.snapshots, sending.users) = (Some(count), PilotMatrix::dft(4, 4).ok());
+        cases.extend([
+            (format!("snapshots/{count}"), tracked, 0),
+            (format!("data/{count}"), sending, count),
+        ]);
+    }
+    let [mut mixed, mut array] = [(); 2].map(|()| StationDesign::default());
+    mixed.antenna_bits = (0..ANTENNAS)
+        .map(|n| if n % 8 == 0 { Some(Bits::INFINITE) } else { Bits::new(1).ok() })
+        .collect();
+    array.user_antennas = Some(16);
+    cases.extend([("mixed-adcs".into(), mixed, 0), ("built-in/16".into(), array, 0)]);
+
+    let (config, same) =
+        (EstimatorConfig::default().with_method(Method::Ep), Conditions::default());
+    for (label, design, symbols) in cases {
+        let set_up = || {
+            let station =
+                Station::new(&Default::default(), &design, Bits::new(2)?, Some(10.0), 1.0)?;
+            let cell = Generator::three_gpp(Geometry::linear(ANTENNAS)?, 1)?.with_vectors(
+                design.snapshots,
+                design.user_antennas,
+                &mut Default::default(),
+            )?;
+            let (users, count) = (
+                station.users(),
+                ELEMENTS / symbols.max(design.channels_per_row() / station.users()),
+            );
+            let rows = Samples::new(
+                cell.generate(count * users, Seed::new(1))?.into_vec(),
+                design.channels_per_row() * ANTENNAS,
+            )?;
+            let batch = match symbols {
+                0 => station.observe(&rows, same, 0, Seed::new(2), &())?,
+                _ => {
+                    let data = Data { modulations: &[Modulation::Qpsk], priors: &[] }
+                        .draw(0..count, [users, symbols], Seed::new(3))?
+                        .0;
+                    station.observe_with_data(&rows, &data, same, 0, Seed::new(2), &())?
+                }
+            };
+            let estimator = match design.user_antennas {
+                Some(_) => station.prepare_built_in(ANTENNAS, config)?,
+                None => station.prepare(&[&model], config)?,
+            };
+            Ok::<_, qchest::Error>((estimator, batch))
+        };
+        let run = |(estimator, batch): &(StationEstimator, Samples)| match symbols {
+            0 => estimator.estimate(&batch.view(), same, &()),
+            _ => estimator.detect(&batch.view(), &[Modulation::Qpsk], &[], same, &()),
+        };
+        bench(
+            criterion,
+            ("beyond", &label),
+            ELEMENTS,
+            || Ok(set_up().unwrap()),
+            |state| Ok(run(state).unwrap()),
+        );
+    }
+}
+
 fn several_users(criterion: &mut Criterion) {
     let model = LazyCell::new(|| Model::from(mixture(Structure::Full, SIZE, SIZE).unwrap()));
     let mut designs = Vec::new();
-    for (users, pilots) in [(1, 1), (2, 2), (4, 4), (8, 8), (16, 16), (32, 32), (8, 6)] {
+    for (users, pilots) in [(2, 2), (4, 4), (8, 8), (16, 16), (32, 32), (8, 6)] {
         let mut design = StationDesign::default();
         design.users = PilotMatrix::dft(pilots, users).ok();
         designs.push((format!("loop/u{users}-p{pilots}"), design, Method::Ep));
     }
-    designs.push(("first-pass/u8-p8".into(), designs[3].1.clone(), Method::Bussgang));
+    designs.push(("first-pass/u8-p8".into(), designs[2].1.clone(), Method::Bussgang));
     let (mut each, mut inferred) = (StationDesign::default(), StationDesign::default());
     each.snrs_db = Some((0..BATCH).map(|t| 5.0 + (t % 101) as f32 * 0.1).collect());
     inferred.infers_snr = true;
@@ -305,6 +378,7 @@ fn main() -> Result<()> {
     estimation(&mut criterion)?;
     scaling(&mut criterion);
     several_users(&mut criterion);
+    beyond_one_snapshot(&mut criterion);
     wideband(&mut criterion);
     products(&mut criterion);
     criterion.final_summary();

@@ -34,10 +34,7 @@ Repository chores:
 
 fn main() -> ExitCode {
     let first = std::env::args_os().nth(1).unwrap_or_default();
-    if ["train", "evaluate", "reproduce", "built-in"]
-        .iter()
-        .any(|command| command_name().is_some_and(|name| name == *command))
-    {
+    if first == "built-in" || qchest::trains_networks(std::env::args_os().skip(1)) {
         return with_trainer().unwrap_or_else(failure);
     }
     if !["bench", "fuzz", "test", "ci"].iter().any(|chore| first == *chore) {
@@ -61,12 +58,6 @@ fn main() -> ExitCode {
 fn failure(error: anyhow::Error) -> ExitCode {
     eprintln!("error: {error:#}");
     ExitCode::FAILURE
-}
-
-/// The first argument that is neither a flag nor the number of `--threads`.
-fn command_name() -> Option<String> {
-    let mut arguments = std::env::args_os().skip(1).filter_map(|word| word.into_string().ok());
-    arguments.find(|word| word.starts_with(char::is_alphabetic))
 }
 
 /// Builds the trainer if need be, and hands it all arguments.

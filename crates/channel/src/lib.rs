@@ -19,6 +19,7 @@ mod scatterers;
 mod schur;
 mod three_gpp;
 mod uma;
+mod vectors;
 
 pub use impairments::Impairments;
 pub use model::ChannelModel;
@@ -26,3 +27,5 @@ pub use model::ChannelModel;
 pub use scatterers::{log_uniform, scatterers};
 pub use three_gpp::ThreeGpp;
 pub use uma::{Uma, WidebandUma};
+#[doc(hidden)]
+pub use vectors::{Arrays, Tracks};

@@ -45,7 +45,7 @@ pub struct ThreeGpp {
 }
 
 /// A part of a covariance: the Kronecker product of two Toeplitz matrices, given by their lags.
-struct Term {
+pub(crate) struct Term {
     vertical: Vec<Complex64>,
     horizontal: Vec<Complex64>,
 }
@@ -87,30 +87,39 @@ impl ThreeGpp {
         })
     }
 
-    fn draw_terms(&self, rng: &mut random::Rng) -> Vec<Term> {
+    /// Their powers and angles.
+    pub(crate) fn draw_clusters(&self, rng: &mut random::Rng) -> Vec<(f64, f64)> {
         let mut clusters: Vec<(f64, f64)> = (0..self.clusters)
             .map(|_| (1.0 - rng.random::<f64>(), rng.random_range(-FRAC_PI_2..FRAC_PI_2)))
             .collect();
         let total: f64 = clusters.iter().map(|(power, _)| power).sum();
         clusters.iter_mut().for_each(|(power, _)| *power /= total);
+        clusters
+    }
+
+    pub(crate) fn draw_terms(&self, rng: &mut random::Rng) -> Vec<Term> {
+        let clusters = self.draw_clusters(rng);
         // On a line all clusters make one Toeplitz matrix; on a plane each is a term of its own.
         let together = if self.geometry.rows() == 1 { self.clusters } else { 1 };
         let term = |group: &[(f64, f64)]| {
             let elevation = rng.random_range(-FRAC_PI_6..FRAC_PI_6);
             Term {
-                vertical: finished(
-                    self.vertical.lags([(1.0, elevation)].into_iter()),
-                    self.odd_sign,
-                ),
-                horizontal: finished(self.horizontal.lags(group.iter().copied()), self.odd_sign),
+                vertical: self.finished(self.vertical.lags([(1.0, elevation)].into_iter())),
+                horizontal: self.finished(self.horizontal.lags(group.iter().copied())),
             }
         };
         clusters.chunks(together).map(term).collect()
     }
 
-    fn draw(&self, rng: &mut random::Rng, channel: &mut [Complex32]) {
+    /// Adds a channel that has these terms.
+    pub(crate) fn add_draw(
+        &self,
+        terms: &[Term],
+        rng: &mut random::Rng,
+        channel: &mut [Complex32],
+    ) {
         let (rows, columns) = (self.geometry.rows(), self.geometry.columns());
-        for term in self.draw_terms(rng) {
+        for term in terms {
             let mut field: Vec<_> = channel.iter().map(|_| random::complex_normal(rng)).collect();
             field.chunks_exact_mut(columns).for_each(|row| colour(&term.horizontal, row));
             if rows > 1 {
@@ -123,14 +132,14 @@ impl ThreeGpp {
             channel.iter_mut().zip(field).for_each(|(h, part)| *h += narrow(part));
         }
     }
-}
 
-/// Adds the white share, and gives odd lags their sign.
-fn finished(mut lags: Vec<Complex64>, odd_sign: f64) -> Vec<Complex64> {
-    for (distance, lag) in lags.iter_mut().enumerate().skip(1) {
-        *lag *= (1.0 - WHITE_SHARE) * if distance % 2 == 0 { 1.0 } else { odd_sign };
+    /// Adds the white share, and gives odd lags their sign.
+    pub(crate) fn finished(&self, mut lags: Vec<Complex64>) -> Vec<Complex64> {
+        for (distance, lag) in lags.iter_mut().enumerate().skip(1) {
+            *lag *= (1.0 - WHITE_SHARE) * if distance % 2 == 0 { 1.0 } else { self.odd_sign };
+        }
+        lags
     }
-    lags
 }
 
 impl ChannelModel for ThreeGpp {
@@ -139,7 +148,9 @@ impl ChannelModel for ThreeGpp {
     }
 
     fn generate_range(&self, indices: Range<usize>, seed: Seed) -> Result<Samples> {
-        draw_rows(self.geometry.antennas(), indices, seed, |rng, row| self.draw(rng, row))
+        draw_rows(self.geometry.antennas(), indices, seed, |rng, row| {
+            self.add_draw(&self.draw_terms(rng), rng, row)
+        })
     }
 }
 

@@ -35,6 +35,9 @@ mod cli;
 
 #[cfg(feature = "commands")]
 pub use cli::run;
+#[cfg(feature = "commands")]
+#[doc(hidden)]
+pub use cli::trains_networks;
 pub use qchest_channel as channel;
 pub use qchest_core::{
     Complex32, Complex64, Denoiser, DenoiserKernel, Error as ComputeError, Estimates, Estimator,
@@ -47,10 +50,11 @@ pub use qchest_mixture as mixture;
 #[doc(hidden)]
 pub use qchest_model::internal;
 pub use qchest_model::{
-    Adc, AdcKind, Advice, ArrayFiles, Band, Baseline, ChannelFiles, Choice, Domain, Entry, Error,
-    Evaluation, Generator, Kind, Margin, Model, Normalize, ObservationFiles, Point, ReceiverDesign,
-    Reception, Result, Results, Scenario, SlotConfig, SlotReceiver, SlotSet, SlotWorker, Station,
-    StationDesign, StationEstimates, StationEstimator, Trained, Trainer, Verdict, infer_power,
+    Adc, AdcKind, Advice, ArrayFiles, Band, Baseline, Batch, ChannelFiles, Choice, Domain, Entry,
+    Error, Evaluation, Generator, Kind, Margin, Model, Normalize, ObservationFiles, OwnEstimator,
+    Point, ReceiverDesign, Reception, Result, Results, Scenario, SlotConfig, SlotReceiver, SlotSet,
+    SlotWorker, Station, StationDesign, StationEstimates, StationEstimator, Trained, Trainer,
+    Verdict, infer_power,
 };
 pub use qchest_neural as neural;
 pub use qchest_quant as quant;
@@ -67,7 +71,6 @@ pub use qchest_uplink::{
 #[cfg(doctest)]
 #[doc = include_str!("../../../README.md")]
 #[doc = include_str!("../../../docs/library.md")]
-#[doc = include_str!("../../../docs/users.md")]
 struct Manual;
 
 /// What most programs need: `use qchest::prelude::*`.

@@ -10,8 +10,8 @@ use std::{fs, path::Path};
 
 use common::Folder;
 use proptest::{prelude::*, test_runner::RngSeed};
-use qchest::{Model, PilotGrid, Station, StationDesign};
-use qchest_core::{Estimator, Samples};
+use qchest::{Generator, Model, PilotGrid, Station, StationDesign};
+use qchest_core::{Estimator, Geometry, Samples, Seed};
 use qchest_eval::Nmse;
 use qchest_io::{ErrorKind, ModelFile, save_model};
 use qchest_mixture::Mixture;
@@ -64,7 +64,7 @@ fn every_version_opens_whole_and_estimates_as_it_did() {
             Nmse::new(&folder.samples("then.npy"), &folder.samples("now.npy")).unwrap().db
         };
         if version == 2 && VERSION_TWO[..4].contains(&kind) {
-            // That release did not weigh power levels by the quantizer's cells.
+            // That release did not weigh power levels by the quantizer's cells. The next test holds the accuracy.
             assert!(
                 change_db("2", "") < -15.0 && change_db("inf", "-unquantized") < -70.0,
                 "{kind}"
@@ -85,6 +85,62 @@ fn every_version_opens_whole_and_estimates_as_it_did() {
             .unwrap();
             assert_eq!(fs::read(&again).unwrap(), bytes, "{kind}");
         }
+    }
+}
+
+/// The NMSE in dB that the mixtures with power levels must keep, on users of one power and then under path loss: at one bit and
+/// 10 dB, and at two bits and 10 and 20 dB, each by the linear estimator and by EP. An entry may only ever fall.
+const ACCURACIES: [(&str, [f64; 12]); 4] = [
+    (
+        "gmm",
+        [-6.48, -5.72, -10.19, -10.54, -10.40, -11.59, -3.93, -4.20, -9.44, -10.01, -9.88, -10.88],
+    ),
+    (
+        "gmm-toeplitz",
+        [-5.23, -4.81, -8.94, -7.96, -9.78, -8.51, -3.06, -3.19, -8.12, -8.33, -8.52, -8.80],
+    ),
+    (
+        "gmm-circulant",
+        [-4.58, -4.33, -8.23, -7.51, -8.77, -7.97, -2.63, -2.72, -7.49, -7.78, -7.79, -8.18],
+    ),
+    ("mfa", [-3.84, -3.59, -7.99, -7.15, -8.43, -7.25, -2.27, -2.36, -7.38, -7.61, -7.62, -7.95]),
+];
+
+/// Their estimates may change, since the weights of their levels depend on the quantizer.
+#[test]
+fn mixtures_with_power_levels_keep_their_accuracy() {
+    let cell = Generator::three_gpp(Geometry::linear(8).unwrap(), 1).unwrap();
+    let even = cell.generate(4000, Seed::new(9)).unwrap();
+    let gains = Vec::from_iter((0..4000).map(|t| 10f32.powf((t % 31 - 15) as f32 / 10.0)));
+    let mean = gains.iter().sum::<f32>() / 4000.0;
+    let rows = even
+        .rows()
+        .zip(&gains)
+        .flat_map(|(row, gain)| row.iter().map(move |h| h * (gain / mean).sqrt()));
+    let spread = Samples::new(rows.collect(), 8).unwrap();
+    for (kind, expected) in ACCURACIES {
+        let (model, mut found) =
+            (Model::from_bytes(&fixture(&format!("v2/{kind}.qch"))).unwrap(), Vec::new());
+        for channels in [&even, &spread] {
+            for (bits, snr_db) in [(1, 10.0), (2, 10.0), (2, 20.0)] {
+                let receiver = model.receiver(Bits::new(bits).unwrap(), snr_db).unwrap();
+                let observations = receiver.observe(channels, Seed::new(0)).unwrap();
+                for &method in Method::ALL {
+                    let estimator = model
+                        .prepare(&receiver, EstimatorConfig::default().with_method(method))
+                        .unwrap();
+                    found.push(
+                        Nmse::new(channels, &estimator.estimate(&observations).unwrap())
+                            .unwrap()
+                            .db,
+                    );
+                }
+            }
+        }
+        assert!(
+            found.iter().zip(expected).all(|(found, most)| *found < most + 0.05),
+            "{kind}: {found:.2?}"
+        );
     }
 }
 

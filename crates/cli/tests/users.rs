@@ -190,3 +190,98 @@ fn shapes_that_do_not_agree_are_named() {
     assert!(said.contains("it is 3 × 2, but needs a column for each of 16 antennas"), "{said}");
     assert!(!folder.path("e.npy").exists());
 }
+
+/// Writes `values` in this shape.
+fn save(folder: &Folder, name: &str, shape: &[usize], values: Vec<Complex32>) {
+    let mut writer = ArrayWriter::with_shape(folder.path(name), "x", shape, true).unwrap();
+    writer.write(&Samples::new(values, shape[1..].iter().product()).unwrap()).unwrap();
+    writer.finish().unwrap();
+}
+
+/// The NMSE of the estimates `e.npy`, which must have this shape.
+fn error_of(folder: &Folder, channels: &str, shape: &[usize]) -> f64 {
+    let (estimates, found) = rows(folder, "e.npy");
+    assert_eq!(found, shape);
+    Nmse::new(&rows(folder, channels).0, &estimates).unwrap().db
+}
+
+#[test]
+fn snapshots_arrays_and_unequal_adcs_from_channels_to_scores() {
+    let folder = trained();
+    fs::write(
+        folder.path("d.csv"),
+        "0.5,-0.3j,0.2+0.4j,-0.6\n".repeat(4).replace('\n', ",").trim_end_matches(','),
+    )
+    .unwrap();
+    folder
+        .run("generate --antennas 16 --samples 200 --snapshots 5 --doppler 0.02 --out tracks.npy");
+    folder.run("generate --antennas 16 --samples 200 --user-antennas 4 --out arrays.npy");
+    for (channels, link, shape, most_db) in [
+        ("tracks.npy", "--snapshots 4 --ahead 1 --bits 2", &[200, 5, 16][..], -15.0),
+        ("tracks.npy", "--snapshots 5 --doppler 0.02 --users 2 --bits 2", &[100, 2, 5, 16], -17.0),
+        ("arrays.npy", "--user-antennas 4 --users 2 --bits 2", &[100, 2, 4, 16], -13.0),
+        ("h.npy", "--antenna-bits 1,1,1,inf --offsets d.csv --users 2", &[600, 2, 16], -12.0),
+    ] {
+        let link = format!("--model m.qch --snr 10 {link}");
+        folder.run(&format!("observe --channels {channels} {link} --out r.npy"));
+        let said = folder.run(&format!(
+            "estimate --observations r.npy {link} --method ep --out e.npy --variance-out v.npy"
+        ));
+        let error = error_of(&folder, channels, shape);
+        assert!(error < most_db && !said.contains("warning"), "{link}: {error}, {said}");
+        let table = folder
+            .run(&format!("evaluate --channels {channels} {link} --method ep --estimators bls"));
+        assert_eq!(table.contains("snapshots ahead"), link.contains("ahead"));
+        assert!(
+            link.contains("ahead") || table.contains(&format!("{error:.2} ±")),
+            "{error}\n{table}"
+        );
+    }
+
+    let link = "--user-antennas 4 --bits 1,3 --snr 10";
+    folder.run(&format!("observe --channels arrays.npy {link} --power 1 --out r.mat"));
+    folder.run(&format!(
+        "estimate --observations r.mat {link} --antennas 16 --method ep --out e.npy"
+    ));
+    assert!(error_of(&folder, "arrays.npy", &[200, 4, 16]) < -9.0);
+    let said =
+        folder.ends(1, "observe --channels tracks.npy --snapshots 4 --bits 2 --snr 10 --out r.npy");
+    assert!(said.contains("5 entries"), "{said}");
+    let said = folder.ends(2, "observe --channels h.npy --bits 1,2,3 --snr 10 --out r.npy");
+    assert!(said.contains("16 ADCs"), "{said}");
+    assert!(folder.ends(2, "fit --channels h.npy").contains("`train`"));
+}
+
+#[test]
+fn data_is_sent_detected_and_scored() {
+    let folder = trained();
+    let label = |at: usize| Seed::new(at as u64).child(0).value() as u8 % 4;
+    save(
+        &folder,
+        "x.npy",
+        &[600, 20, 2],
+        (0..24_000).map(|at| Modulation::Qpsk.symbol(label(at))).collect(),
+    );
+    let link = "--model m.qch --users 2 --bits 2 --snr 10";
+    folder.run(&format!("observe --channels h.npy {link} --data x.npy --out r.npy"));
+    let detect =
+        format!("estimate --observations r.npy {link} --method ep --modulation qpsk --out e.npy");
+    folder.run(&format!("{detect} --llr-out llr.npy"));
+    assert!(error_of(&folder, "h.npy", &[600, 2, 16]) < -19.0);
+    let llrs = qchest::io::read_array(folder.path("llr.npy"), 4).unwrap();
+    assert_eq!(llrs.0, [600, 2, 20, 2]);
+    let is_wrong = |&(at, llr): &(usize, &Complex32)| {
+        let (t, user, symbol) = (at / 80, at / 40 % 2, at / 2 % 20);
+        (llr.re > 0.0) != (label(t * 40 + symbol * 2 + user) >> (1 - at % 2) & 1 == 1)
+    };
+    assert!(llrs.1.iter().enumerate().filter(is_wrong).count() < 480);
+    folder.run(&format!("{detect} --data-symbols 20 --priors llr.npy --llr-out again.npy"));
+    assert_ne!(qchest::io::read_array(folder.path("again.npy"), 4).unwrap(), llrs);
+    assert!(folder.ends(2, &format!("{detect} --priors x.npy")).contains("[600, 2, 20, 2]"));
+
+    let table =
+        folder.run(&format!("evaluate --channels h.npy {link} --modulation qpsk --data-symbols 8"));
+    assert!(table.contains("Wrong bits"), "{table}");
+    let users = fs::read_to_string(folder.path("results/users.csv")).unwrap();
+    assert_eq!(users.lines().count(), 1 + 3 * 2);
+}

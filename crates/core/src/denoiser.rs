@@ -89,4 +89,22 @@ pub trait DenoiserKernel: Send {
         means: &mut [Complex32],
         variances: &mut [f32],
     ) -> Result<()>;
+
+    /// The same for draws of one user. They share whatever the prior leaves open of it, such as a mixture's component.
+    #[doc(hidden)]
+    fn run_together(
+        &mut self,
+        noisy: &[Complex32],
+        noise: &[f32],
+        means: &mut [Complex32],
+        variances: &mut [f32],
+    ) -> Result<()> {
+        self.run(noisy, noise, means, variances)
+    }
+
+    /// The log of the density of such rows without its powers of π, if the prior has one.
+    #[doc(hidden)]
+    fn evidence(&mut self, _noisy: &[Complex32], _noise: &[f32]) -> Option<f64> {
+        None
+    }
 }

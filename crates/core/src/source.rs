@@ -37,6 +37,12 @@ impl<'a> SampleView<'a> {
         &self.values
     }
 
+    /// So many of each row's first entries, which it must have.
+    #[doc(hidden)]
+    pub fn first_entries(&self, width: usize) -> Samples {
+        Samples { values: Vec::from_iter(self.rows().map(|row| &row[..width])).concat(), width }
+    }
+
     /// The rows as a batch of their own. Borrowed ones are copied.
     pub fn into_samples(self) -> Samples {
         Samples { values: self.values.into_owned(), width: self.width }

@@ -99,6 +99,15 @@ impl Sender {
         }
     }
 
+    /// Takes its posterior from its site and its evidence, as the linear equaliser does.
+    pub fn keep_gaussian(&mut self) {
+        let (Gaussian { mean, variance }, Evidence { pull, precision }) =
+            (self.site, self.evidence);
+        let share = (variance * precision + 1.0).recip();
+        self.posterior =
+            Gaussian { mean: (mean + pull * variance) * share, variance: variance * share };
+    }
+
     /// The error of its symbol on all antennas, over the noise.
     #[inline(always)]
     pub fn symbol_error(&self) -> Reals {

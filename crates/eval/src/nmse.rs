@@ -1,9 +1,12 @@
 //! The normalised mean squared error.
 
 use qchest_core::{
-    Error, Result, SampleSource, SampleView, Samples,
+    Complex32, Error, Result, SampleSource, SampleView, Samples,
     internal::{check, row_power, widen},
 };
+
+/// Half a 95 % confidence interval is so many standard errors.
+pub(crate) const ERRORS_IN_A_MARGIN: f64 = 1.96;
 
 /// Σ‖h − ĥ‖² / Σ‖h‖² in dB, with its 95 % confidence interval over the test samples.
 ///
@@ -52,17 +55,18 @@ impl ErrorSums {
     pub(crate) fn add(&mut self, channels: &SampleView, estimates: &SampleView) -> Result<()> {
         check::length("the length of an estimate", channels.width(), estimates.width())?;
         check::length("the number of estimates", channels.count(), estimates.count())?;
-        for (h, guess) in channels.rows().zip(estimates.rows()) {
-            let squares = h.iter().zip(guess).map(|(&h, &g)| (widen(h) - widen(g)).norm_sqr());
-            let error = squares.sum::<f64>() / h.len() as f64;
-            let power = row_power(h);
-            self.count += 1.0;
-            self.error += error;
-            self.power += power;
-            let terms = [error * error, error * power, power * power];
-            self.products.iter_mut().zip(terms).for_each(|(sum, term)| *sum += term);
-        }
+        channels.rows().zip(estimates.rows()).for_each(|(h, guess)| self.add_row(h, guess));
         Ok(())
+    }
+
+    pub(crate) fn add_row(&mut self, channel: &[Complex32], estimate: &[Complex32]) {
+        let squares = channel.iter().zip(estimate).map(|(&h, &g)| (widen(h) - widen(g)).norm_sqr());
+        let (error, power) = (squares.sum::<f64>() / channel.len() as f64, row_power(channel));
+        self.count += 1.0;
+        self.error += error;
+        self.power += power;
+        let terms = [error * error, error * power, power * power];
+        self.products.iter_mut().zip(terms).for_each(|(sum, term)| *sum += term);
     }
 
     pub(crate) fn nmse(&self) -> Result<Nmse> {
@@ -76,7 +80,7 @@ impl ErrorSums {
         let relative = (spread.max(0.0) * self.count / (self.count - 1.0).max(1.0)).sqrt();
         Ok(Nmse {
             db: 10.0 * (error / self.power).log10(),
-            margin_db: 1.96 * relative * 10.0 / std::f64::consts::LN_10,
+            margin_db: ERRORS_IN_A_MARGIN * relative * 10.0 / std::f64::consts::LN_10,
         })
     }
 }

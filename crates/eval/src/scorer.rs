@@ -14,11 +14,37 @@ use crate::{Nmse, nmse::ErrorSums, rate::RateBound};
 pub struct Score {
     /// Its error.
     pub nmse: Nmse,
-    /// The use-and-then-forget bound with maximum-ratio combining (`eq:rate`), in bit/s/Hz. For
+    /// The paper's use-and-then-forget bound with maximum-ratio combining (`eq:rate`), in bit/s/Hz. For
     /// several users it is the sum rate of [`UsersScorer`](crate::UsersScorer).
     pub rate: f64,
-    /// The same with zero forcing, which for one user is no different.
+    /// Half the width of its 95 % confidence interval.
+    pub rate_margin: f64,
+    /// The sum rate with zero forcing. An evaluation gives it for one user too, where a [`Scorer`] repeats the bound.
     pub zero_forcing_rate: f64,
+    /// Half the width of its 95 % confidence interval.
+    pub zero_forcing_rate_margin: f64,
+    /// The error of the snapshots ahead, if there are any.
+    pub prediction: Option<Nmse>,
+    /// The share of wrong bits, if data was sent.
+    pub bit_error_rate: Option<f64>,
+}
+
+impl Score {
+    /// From both rates with their margins.
+    pub(crate) fn new(
+        nmse: Nmse,
+        [[rate, rate_margin], [zero_forcing_rate, zero_forcing_rate_margin]]: [[f64; 2]; 2],
+    ) -> Self {
+        Self {
+            nmse,
+            rate,
+            rate_margin,
+            zero_forcing_rate,
+            zero_forcing_rate_margin,
+            prediction: None,
+            bit_error_rate: None,
+        }
+    }
 }
 
 /// Sums up one estimator's [`Score`] in constant memory.
@@ -89,7 +115,6 @@ impl Scorer {
 
     /// The score of all rows so far.
     pub fn score(&self) -> Result<Score> {
-        let rate = self.rate.rate();
-        Ok(Score { nmse: self.errors.nmse()?, rate, zero_forcing_rate: rate })
+        Ok(Score::new(self.errors.nmse()?, [[self.rate.rate(), self.rate.margin()]; 2]))
     }
 }

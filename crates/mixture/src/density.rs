@@ -16,6 +16,7 @@ use crate::{
     Mixture,
     bank::{Bank, Purpose},
     covariance::Covariance,
+    mixture::Term,
 };
 
 /// The receiver that stands for clean channels of this power.
@@ -105,8 +106,6 @@ impl Mixture {
         seed: Seed,
         progress: &dyn Progress,
     ) -> Result<(Samples, Vec<usize>)> {
-        let antennas = self.geometry.antennas();
-        check::memory("drawing the channels", 8.0 * count as f64 * (antennas + 8) as f64)?;
         let terms = self.terms();
         let mut total = 0.0;
         let mut ends = Vec::new();
@@ -114,13 +113,48 @@ impl Mixture {
             total += term.weight;
             ends.push(total);
         }
+        let pick = |_, rng: &mut random::Rng| {
+            let place = rng.random::<f64>() * total;
+            terms[ends.partition_point(|&end| end <= place).min(terms.len() - 1)]
+        };
+        self.draw_terms(count, seed, pick, progress)
+    }
+
+    /// For each of the (T, N) channels, a row of so many `vectors` that its user might have: the channel itself, and draws from its
+    /// likeliest component.
+    #[doc(hidden)]
+    pub fn companions(&self, channels: &Samples, vectors: usize) -> Result<Samples> {
+        let link = Link::new(&transparent(self.power)?, self.power, EstimatorConfig::default())?;
+        let (terms, antennas) = (self.terms(), channels.width());
+        let likeliest =
+            self.map_rows(channels, (&link, Purpose::Training), &(), |weights, _| {
+                (0..terms.len()).max_by(|&a, &b| weights[a].total_cmp(&weights[b])).unwrap_or(0)
+            })?;
+        let pick = |t: usize, _: &mut random::Rng| terms[likeliest[t / vectors]];
+        let mut values =
+            self.draw_terms(channels.len() * vectors, Seed::default(), pick, &())?.0.into_vec();
+        for (row, channel) in values.chunks_exact_mut(vectors * antennas).zip(channels.rows()) {
+            row[..antennas].copy_from_slice(channel);
+        }
+        Samples::new(values, vectors * antennas)
+    }
+
+    /// Draws each row from the term that `pick` gives for its index and its stream.
+    fn draw_terms(
+        &self,
+        count: usize,
+        seed: Seed,
+        pick: impl Fn(usize, &mut random::Rng) -> Term,
+        progress: &dyn Progress,
+    ) -> Result<(Samples, Vec<usize>)> {
+        let antennas = self.geometry.antennas();
+        check::memory("drawing the channels", 8.0 * count as f64 * (antennas + 8) as f64)?;
         let mut values = vec![Complex32::ZERO; count * antennas];
         let mut members: Vec<Vec<Draw>> = self.weights.iter().map(|_| Vec::new()).collect();
         let mut components = Vec::with_capacity(count);
         for (t, out) in values.chunks_exact_mut(antennas).enumerate() {
             let mut rng = random::rng(seed.named("mixture").child(t as u64));
-            let place = rng.random::<f64>() * total;
-            let term = terms[ends.partition_point(|&end| end <= place).min(terms.len() - 1)];
+            let term = pick(t, &mut rng);
             components.push(term.component);
             members[term.component].push(Draw { rng, scale: (term.gain * self.power).sqrt(), out });
         }

@@ -3,13 +3,16 @@
 use std::{fmt, path::PathBuf};
 
 use qchest_core::{
-    Complex64, Progress, SampleSource,
-    internal::{Powers, row_power, stream, widen},
+    Complex32, Progress, SampleSource,
+    internal::{Powers, stream},
 };
 use qchest_quant::{Bits, EstimatorConfig, Method, Moments, Prepared, Receiver};
 use qchest_uplink::{Cause, Survey};
 
-use crate::{Kind, Margin, Model, Result};
+use crate::{
+    Kind, Margin, Model, Result,
+    data::{Distinct, Glance},
+};
 
 /// A strongest path that is this share of a symbol from zero is no mere error of timing.
 const SUSPECT_DELAY: f32 = 0.42;
@@ -35,6 +38,17 @@ pub enum Advice {
     /// This share of the channels' power is an offset that all antennas and rows have in common.
     #[non_exhaustive]
     CommonOffset { share: f64 },
+    /// This share of the channels' power is their mean, which the models take to be zero.
+    #[non_exhaustive]
+    ClearMean { share: f64 },
+    /// The real and imaginary parts of what should be channels take only so many values.
+    #[non_exhaustive]
+    LikeLabels { levels: usize },
+    /// The power at the ADCs is so many dB from what gain control expects.
+    #[non_exhaustive]
+    MisjudgedInput { gap_db: f64 },
+    /// Many users' symbols scatter far more widely than the noise and the channels' errors explain.
+    UnfitData,
     /// The model and the receiver leave this share of the observations' energy unexplained, where
     /// sound observations leave the `expected` share.
     #[non_exhaustive]
@@ -125,28 +139,22 @@ impl Advice {
         advice
     }
 
-    /// What there is to say on (T, N) `channels`: all-zero rows, path loss and a common offset.
+    /// What there is to say on (T, N) `channels`: all-zero rows, path loss, a mean, and whether they look like an ADC's labels.
     pub fn on_channels(channels: &dyn SampleSource, progress: &dyn Progress) -> Result<Vec<Self>> {
-        let mut powers = Powers::default();
-        let mut sum = Complex64::ZERO;
+        let mut glance = Glance::default();
         for block in stream::blocks(channels, progress) {
-            let (_, block) = block?;
-            sum += block.as_slice().iter().map(|&h| widen(h)).sum::<Complex64>();
-            block.rows().for_each(|row| powers.add(row_power(row)));
+            glance.add(&block?.1);
         }
-        powers.mean()?;
-        Ok(Self::on_survey(&powers, sum / channels.width() as f64))
+        glance.powers.mean()?;
+        Ok(glance.advice())
     }
 
-    /// `sum` is that of the rows' mean entries. A channel has no preferred phase, so it is small.
-    pub(crate) fn on_survey(powers: &Powers, sum: Complex64) -> Vec<Self> {
-        let mut advice = Self::on_powers(powers);
-        let rows = powers.count() as f64;
-        let share = powers.mean().map_or(0.0, |power| (sum / rows).norm_sqr() / power);
-        if share > 0.2 && share * rows > 10.0 && powers.dominant_rows().is_none() {
-            advice.push(Self::CommonOffset { share });
-        }
-        advice
+    /// A warning if these values look like an ADC's labels.
+    #[doc(hidden)]
+    pub fn on_labels(values: &[Complex32]) -> Option<Self> {
+        let mut levels = Distinct::default();
+        levels.add(values);
+        levels.advice()
     }
 
     /// A note if so many channels do not make whole rows of so many users. Less than one row is refused.
@@ -286,6 +294,26 @@ impl fmt::Display for Advice {
                 "{:.0} % of the channels' power is one offset common to all entries; if they were \
                  shifted into a range such as 0 to 1, take the offset away",
                 100.0 * share
+            ),
+            Self::ClearMean { share } => write!(
+                f,
+                "{:.0} % of the channels' power is their mean, which every model takes to be zero; if it is real, as for a user \
+                 who stands in line of sight, take it away before fitting and estimating, and add it to the estimates",
+                100.0 * share
+            ),
+            Self::LikeLabels { levels } => write!(
+                f,
+                "the real and imaginary parts take only {levels} values, like an ADC's labels, but are treated as clean channels; \
+                 to learn from observations use fit_observations or observations=FILE, and give responsibilities their receiver"
+            ),
+            Self::MisjudgedInput { gap_db } => write!(
+                f,
+                "behind the observation matrix the model's channels are {gap_db:+.1} dB from the white ones that gain control \
+                 expects; give the station the model's own power, or its channel_covariance, or set step=SIZE"
+            ),
+            Self::UnfitData => f.write_str(
+                "the data does not fit its constellation under the channels that the pilots show, so its LLRs are scaled down; \
+                 check the modulation, the SNR, and that the data comes at the pilots' power",
             ),
             Self::Misfit { share, expected, pilots } => write!(
                 f,

@@ -57,6 +57,15 @@ impl Error {
         qchest_core::Error::Unsupported(reason.into()).into()
     }
 
+    /// As the numerical crates pass it on.
+    pub(crate) fn into_compute(self) -> qchest_core::Error {
+        match self {
+            Self::Compute(cause) => cause,
+            Self::Interrupted => qchest_core::Error::Interrupted,
+            other => qchest_core::Error::Unsupported(other.to_string()),
+        }
+    }
+
     /// With the slot that a computation failed in.
     #[doc(hidden)]
     pub fn in_slot(self, slot: usize) -> Self {

@@ -2,8 +2,12 @@
 
 use std::{fmt, ops::Range};
 
-use qchest_channel::{ChannelModel, Impairments, ThreeGpp, Uma, WidebandUma};
-use qchest_core::{Geometry, Progress, Samples, Seed, internal::stream, text_form};
+use qchest_channel::{Arrays, ChannelModel, Impairments, ThreeGpp, Tracks, Uma, WidebandUma};
+use qchest_core::{
+    Geometry, Matrix, Progress, Samples, Seed,
+    internal::{check, stream},
+    text_form,
+};
 
 use crate::{Band, Error, Result};
 
@@ -59,6 +63,9 @@ enum Source {
     Uma(Uma),
     /// With the spacing of its subcarriers.
     Wideband(WidebandUma, f64),
+    ThreeGppTracks(Tracks<ThreeGpp>),
+    UmaTracks(Tracks<Uma>),
+    Arrays(Arrays),
 }
 
 impl Generator {
@@ -112,7 +119,7 @@ impl Generator {
     pub fn wideband(self, subcarriers: usize, band: Band, symbols: usize) -> Result<Self> {
         let lack = |reason| Error::invalid("subcarriers", reason);
         let Source::Uma(cell) = self.source else {
-            return Err(lack("only uma-los and uma-mixed have delays"));
+            return Err(lack("only uma-los and uma-mixed have delays, and not with snapshots"));
         };
         let spacing = band.spacing.ok_or_else(|| lack("give their spacing=HZ too"))?;
         let mut model = cell.wideband(subcarriers, spacing)?;
@@ -125,6 +132,62 @@ impl Generator {
             description += &format!(", moving during {symbols} symbols");
         }
         Ok(Self { source: Source::Wideband(model, spacing), band: axes, description })
+    }
+
+    /// This narrowband model for users who fade during so many `snapshots`, so that a channel is (S, N). `doppler` is the largest
+    /// Doppler shift in turns a snapshot. Without it, each user's is uniform up to 0.1.
+    pub fn tracks(self, snapshots: usize, doppler: Option<f64>) -> Result<Self> {
+        let source = match self.source {
+            Source::ThreeGpp(model) => {
+                Source::ThreeGppTracks(Tracks::new(model, snapshots, doppler)?)
+            }
+            Source::Uma(model) => Source::UmaTracks(Tracks::new(model, snapshots, doppler)?),
+            _ => {
+                return Err(Error::invalid(
+                    "snapshots",
+                    "they go with neither subcarriers nor user antennas",
+                ));
+            }
+        };
+        Ok(Self {
+            source,
+            band: vec![snapshots],
+            description: format!("{} of {snapshots} snapshots", self.description),
+        })
+    }
+
+    /// The paper's model for users with a line of so many `antennas`, so that a channel is (M, N). Each cluster has a spread of 35° there.
+    pub fn user_antennas(self, antennas: usize) -> Result<Self> {
+        let Source::ThreeGpp(model) = self.source else {
+            return Err(Error::invalid(
+                "user antennas",
+                "they are for single snapshots of 3gpp and 3gpp-physical",
+            ));
+        };
+        let description = format!("{} of users with {antennas} antennas", self.description);
+        Ok(Self {
+            source: Source::Arrays(Arrays::new(model, antennas)?),
+            band: vec![antennas],
+            description,
+        })
+    }
+
+    /// This generator with whichever of these a user has given. With snapshots, the Doppler shift is theirs and leaves the `band`.
+    #[doc(hidden)]
+    pub fn with_vectors(
+        self,
+        snapshots: Option<usize>,
+        user_antennas: Option<usize>,
+        band: &mut Band,
+    ) -> Result<Self> {
+        let generator = match snapshots {
+            Some(count) => self.tracks(count, band.doppler.take())?,
+            None => self,
+        };
+        match user_antennas {
+            Some(count) => generator.user_antennas(count),
+            None => Ok(generator),
+        }
     }
 
     /// This wideband generator behind hardware with these errors.
@@ -157,11 +220,14 @@ impl Generator {
         match subcarriers {
             Some(subcarriers) => self.wideband(subcarriers, band, symbols.unwrap_or(14)),
             None if band == Band::default() => Ok(self),
-            None => Err(Error::invalid("band", "a spacing and a Doppler shift need subcarriers=F")),
+            None => Err(Error::invalid(
+                "band",
+                "a spacing and a Doppler shift need subcarriers=F, or the latter snapshots=S",
+            )),
         }
     }
 
-    /// The shape of a channel: (N), (F, N) or (S, F, N).
+    /// The shape of a channel: (N), (S, N), (M, N), (F, N) or (S, F, N).
     pub fn shape(&self) -> Vec<usize> {
         [&self.band[..], &[self.model().geometry().antennas()]].concat()
     }
@@ -177,32 +243,59 @@ impl Generator {
             Source::ThreeGpp(model) => model,
             Source::Uma(model) => model,
             Source::Wideband(model, _) => model,
+            Source::ThreeGppTracks(model) => model,
+            Source::UmaTracks(model) => model,
+            Source::Arrays(model) => model,
         }
     }
 
     /// The model, if it knows each channel's covariance.
     pub(crate) fn truth(&self) -> Option<&ThreeGpp> {
-        if let Source::ThreeGpp(model) = &self.source { Some(model) } else { None }
+        match &self.source {
+            Source::ThreeGpp(model)
+            | Source::ThreeGppTracks(Tracks { model, .. })
+            | Source::Arrays(Arrays { model, .. }) => Some(model),
+            _ => None,
+        }
+    }
+
+    /// The (N, N) covariances that the channels with these indices are drawn from. Only the paper's model has them.
+    pub fn covariances(&self, rows: Range<usize>, seed: Seed) -> Result<Vec<Matrix>> {
+        let reason = "only 3gpp and 3gpp-physical channels are drawn from covariances";
+        let model = self.truth().ok_or_else(|| Error::unsupported(reason))?;
+        check::memory(
+            "the covariances",
+            32.0 * rows.len() as f64 * model.geometry().antennas().pow(2) as f64,
+        )?;
+        Ok(rows.map(|t| model.covariance(t, seed).to_matrix()).collect())
     }
 
     /// The usual numbers of training and of test channels.
     #[doc(hidden)]
     pub fn usual_counts(&self) -> [usize; 2] {
-        if self.band.is_empty() { USUAL_COUNTS } else { USUAL_WIDEBAND_COUNTS }
+        if self.spacing().is_some() {
+            return USUAL_WIDEBAND_COUNTS;
+        }
+        let [training, test] = USUAL_COUNTS;
+        [training, (test / self.band.iter().product::<usize>()).max(USUAL_WIDEBAND_COUNTS[1])]
     }
 
-    /// This generator for users who stand still, as those of a training set do.
+    /// This generator for users who stand still and have one antenna, as those of a training set do.
     #[doc(hidden)]
     pub fn standing(&self) -> Result<Self> {
         let source = match &self.source {
             Source::Wideband(model, spacing) => {
                 Source::Wideband(model.clone().moving(1, 0.0)?, *spacing)
             }
+            Source::ThreeGppTracks(Tracks { model, .. }) | Source::Arrays(Arrays { model, .. }) => {
+                Source::ThreeGpp(model.clone())
+            }
+            Source::UmaTracks(tracks) => Source::Uma(tracks.model.clone()),
             other => other.clone(),
         };
         Ok(Self {
             source,
-            band: Vec::from_iter(self.band.last().copied()),
+            band: Vec::from_iter(self.spacing().and(self.band.last().copied())),
             description: self.description.clone(),
         })
     }

@@ -31,6 +31,7 @@ pub use kind::Kind;
 pub use margin::Margin;
 pub use model::Model;
 pub use receiver::{Adc, AdcKind, ReceiverDesign};
+pub use scoring::{Batch, OwnEstimator};
 pub use slots::{Domain, Reception, SlotConfig, SlotReceiver, SlotSet, SlotWorker};
 pub use station::{Station, StationDesign, StationEstimates, StationEstimator};
 pub use train::{Trained, Trainer, Verdict};
@@ -42,7 +43,7 @@ pub mod internal {
     pub use crate::train::Digest;
     pub use crate::{
         data::names,
-        scoring::{Contender, Knowledge},
+        scoring::{Contender, Knowledge, Scores, Test},
         slots::{PilotFile, pilot_grids},
         station::StationSettings,
     };

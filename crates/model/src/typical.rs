@@ -2,6 +2,7 @@
 
 use qchest_core::{Samples, Seed, internal::linalg};
 use qchest_mixture::Mixture;
+use qchest_quant::internal::shuffled;
 
 use crate::{Model, Result};
 
@@ -13,6 +14,16 @@ const LEAST_PROBES: usize = 16;
 impl Model {
     pub(crate) fn has_path_loss(&self) -> bool {
         self.mixture().is_some_and(|mixture| mixture.power_levels().len() > 1)
+    }
+
+    /// Rows of so many typical `vectors` of one user. Under a mixture they share a component, and otherwise nothing.
+    pub(crate) fn typical_draws(&self, vectors: usize) -> Result<Samples> {
+        let channels = self.typical_channels()?;
+        Ok(match self.mixture() {
+            _ if vectors == 1 => channels,
+            Some(mixture) => mixture.companions(&channels, vectors)?,
+            None => shuffled(&vec![&channels; vectors], ROWS)?,
+        })
     }
 
     /// The probes if there are enough, and otherwise draws from the prior. A network that keeps

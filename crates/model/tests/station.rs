@@ -127,12 +127,15 @@ fn the_loop_loses_to_its_first_pass_only_on_foreign_channels_and_then_little() {
         other(Scenario::UmaMixed, None),
         Samples::new(steady.collect(), ANTENNAS).unwrap(),
     ];
+    // Without snapshots, a lone user has its own EP in place of the loop.
+    let mut lone = users(1, 1);
+    lone.snapshots = Some(1);
     let mut strong = users(4, 4);
     strong.user_powers_db = Some([30.0, 20.0, 0.0, -10.0].into());
     let rounding = ReceiverDesign::new(Default::default(), Adc::MidTread(None));
     let mut losses = Vec::new();
     for (name, design) in
-        [("1", users(1, 1)), ("4", users(4, 4)), ("4 on 3", users(4, 3)), ("strong", strong)]
+        [("1", lone), ("4", users(4, 4)), ("4 on 3", users(4, 3)), ("strong", strong)]
     {
         for (bits, snr_db) in
             [(1, -10.0), (1, 10.0), (1, 60.0), (2, 30.0), (3, 0.0), (8, 80.0), (16, 20.0)]

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use pyo3::prelude::*;
 use qchest::{
-    Advice, ArrayFiles, Geometry, SampleSource,
+    Advice, ArrayFiles, Complex64, Geometry, Matrix, SampleSource,
     channel::Impairments,
     eval::Nmse,
     io::{Selection, write_samples},
@@ -31,7 +31,12 @@ impl Generator {
             options.get("spread")?,
             options.get("carrier")?,
         )?;
-        let (subcarriers, band) = (options.get("subcarriers")?, options.band()?);
+        let (subcarriers, mut band) = (options.get("subcarriers")?, options.band()?);
+        let generator = generator.with_vectors(
+            options.get("snapshots")?,
+            options.get("user_antennas")?,
+            &mut band,
+        )?;
         let mut impairments = Impairments::default();
         impairments.floor_db = options.get("floor_db")?;
         impairments.ripple_db = options.get("ripple_db")?.unwrap_or(0.0);
@@ -69,6 +74,18 @@ impl Generator {
     #[getter]
     fn array(&self) -> (usize, usize) {
         self.0.model().geometry().into()
+    }
+
+    /// Their rows, one matrix after another.
+    fn covariances<'py>(
+        &self,
+        py: Python<'py>,
+        options: Options,
+    ) -> Result<NewRows<'py, Complex64>> {
+        let (count, seed) = (options.required("count")?, options.seed()?);
+        let matrices = job::run(py, &None, |_| Ok(self.0.covariances(0..count, seed)?))?;
+        let values = Vec::from_iter(matrices.iter().map(Matrix::as_slice)).concat();
+        rows::table(py, values, self.0.model().geometry().antennas())
     }
 
     fn generate<'py>(

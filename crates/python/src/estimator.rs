@@ -57,12 +57,14 @@ impl Estimator {
     ) -> Result<Self> {
         let (config, baseline) = (options.config()?, options.parsed("baseline")?);
         let checks = options.get("check")?.unwrap_or(true);
+        let built_in = options.get("antennas")?;
         let models: Vec<_> = models.iter().map(|model| &model.get().0).collect();
         models.iter().try_for_each(|model| station.band.of_model(model).map(drop))?;
         job::run(py, &None, |_| {
-            let inner = match baseline {
-                Some(baseline) => station.inner.baseline(baseline, &models, config)?,
-                None => station.inner.prepare(&models, config)?,
+            let inner = match (baseline, built_in) {
+                (Some(baseline), _) => station.inner.baseline(baseline, &models, config)?,
+                (_, Some(antennas)) => station.inner.prepare_built_in(antennas, config)?,
+                _ => station.inner.prepare(&models, config)?,
             };
             Ok(Self {
                 levels: checks.then(|| Levels::exact(station.inner.uplink().quantizer())),
@@ -109,6 +111,41 @@ impl Estimator {
             variances,
             rows::table(py, found.snrs_db, 1)?,
             messages(&found.advice),
+        ))
+    }
+
+    /// The estimates, their variances, the LLRs and any advice. The arguments are `modulations`, `priors` and `check`.
+    fn detect<'py>(
+        &self,
+        py: Python<'py>,
+        observations: Rows,
+        conditions: RowConditions,
+        options: Options,
+        report: Report,
+    ) -> Result<(NewRows<'py>, NewRows<'py, f32>, NewRows<'py, f32>, Messages)> {
+        let (inner, observations, conditions) =
+            (self.kept.borrow_owner(), rows::view(&observations)?, conditions.borrow()?);
+        let (modulations, checks) =
+            (options.all_parsed("modulations")?, options.required("check")?);
+        let priors: Option<PyReadonlyArrayDyn<f32>> = options.get("priors")?;
+        let priors =
+            priors.as_ref().map(rows::borrow).transpose()?.map_or(&[][..], |(values, _)| values);
+        let (on_pilots, found) = job::run(py, &report, |progress| {
+            let on_pilots =
+                if checks { inner.check_pilots(&observations, conditions)? } else { None };
+            Ok((
+                on_pilots,
+                inner.detect(&observations, &modulations, priors, conditions, progress)?,
+            ))
+        })?;
+        let advice = messages(on_pilots.iter().chain(&found.advice));
+        let variances = rows::table(py, found.variances, inner.station().users())?;
+        let each = found.llrs.len() / found.channels.len().max(1);
+        Ok((
+            rows::new_rows(py, found.channels)?,
+            variances,
+            rows::table(py, found.llrs, each)?,
+            advice,
         ))
     }
 

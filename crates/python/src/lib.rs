@@ -39,7 +39,7 @@ mod native {
         model::Model,
         options::{geometry, named_seed},
         receiver::{Receiver, recover_covariance},
-        rows::{check_finite, tidy},
+        rows::{check_finite, on_labels, tidy},
         run,
         site::{digest, fit_digest, merge_digests},
         slots::{Surveys, bits_per_symbol, receive},

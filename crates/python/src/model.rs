@@ -4,13 +4,13 @@ use std::{borrow::Cow, path::PathBuf};
 
 use numpy::{PyArray1, PyReadonlyArray2};
 use pyo3::{prelude::*, types::PyBytes};
-use qchest::{Complex64, SampleView, mixture::Mixture};
+use qchest::{Complex64, SampleView, mixture::Mixture, quant::Levels};
 
 use crate::{
     error::{Result, invalid},
     job::{self, Report},
     options::Options,
-    receiver::{Table, levels},
+    receiver::{Receiver, Table, levels},
     rows::{self, NewRows, Rows},
 };
 
@@ -130,16 +130,31 @@ impl Model {
         rows::table(py, values, self.0.geometry().antennas())
     }
 
+    /// That of all its channels, if it keeps one.
+    fn covariance<'py>(&self, py: Python<'py>) -> Result<Option<NewRows<'py, Complex64>>> {
+        let Ok(gaussian) = self.0.to_gaussian() else { return Ok(None) };
+        rows::table(py, gaussian.covariance().as_slice().into(), gaussian.covariance().columns())
+            .map(Some)
+    }
+
     fn responsibilities<'py>(
         &self,
         py: Python<'py>,
         channels: Rows,
+        receiver: Option<&Receiver>,
         report: Report,
     ) -> Result<NewRows<'py, f32>> {
         let (mixture, (values, width)) = (self.mixture()?, rows::borrow(&channels)?);
         let shares = job::run(py, &report, |progress| {
             let channels = SampleView::new(values, width)?;
-            Ok(mixture.channel_responsibilities(&channels, progress)?.concat())
+            let shares = match receiver {
+                Some(Receiver { inner, .. }) => {
+                    Levels::exact(inner.quantizer()).check_values(values)?;
+                    mixture.responsibilities(&channels.into_samples(), inner, Default::default())?
+                }
+                None => mixture.channel_responsibilities(&channels, progress)?,
+            };
+            Ok(shares.concat())
         })?;
         rows::table(py, shares, mixture.weights().len())
     }

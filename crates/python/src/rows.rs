@@ -141,3 +141,9 @@ pub(crate) fn tidy<'py>(
     })?;
     Ok((changed.map(|samples| new_rows(py, samples)).transpose()?, messages(&advice)))
 }
+
+/// A warning if what should be channels looks like an ADC's labels.
+#[pyfunction]
+pub(crate) fn on_labels(rows: Rows) -> Result<Messages> {
+    Ok(messages(&Advice::on_labels(borrow(&rows)?.0)))
+}

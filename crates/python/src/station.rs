@@ -37,6 +37,12 @@ pub(crate) fn design(options: &Options, model: Option<&qchest::Model>) -> Result
         row_snrs_db: matrix("row_snr_db")?,
         observation_matrix: matrix("observation_matrix")?,
         noise_covariance: matrix("noise_covariance")?,
+        channel_covariance: matrix("channel_covariance")?,
+        snapshots: options.get("snapshots")?,
+        ahead: options.get("ahead")?,
+        user_antennas: options.get("user_antennas")?,
+        antenna_bits: options.all_parsed("antenna_bits")?,
+        offsets: matrix("offsets")?,
         subcarriers: options.get("subcarriers")?,
         band: options.band()?,
         pilot_grid: grid("pilot_grid")?,
@@ -104,7 +110,8 @@ impl Station {
 
     /// The (P, U) matrix, with the powers that all rows share.
     fn pilots<'py>(&self, py: Python<'py>) -> Result<NewRows<'py, Complex64>> {
-        rows::table(py, self.inner.uplink().pilots().matrix().as_slice().into(), self.inner.users())
+        let pilots = self.inner.uplink().pilots();
+        rows::table(py, pilots.matrix().as_slice().into(), pilots.users())
     }
 
     #[getter]
@@ -129,6 +136,15 @@ impl Station {
         receiver::levels(self.inner.uplink().quantizer())
     }
 
+    /// Those of each ADC, if they differ or have offsets.
+    fn own_levels(&self) -> Option<Vec<Table>> {
+        Some(self.inner.uplink().adcs()?.quantizers().iter().map(receiver::levels).collect())
+    }
+
+    fn check_data(&self) -> Result<()> {
+        Ok(self.inner.design().check_data()?)
+    }
+
     /// The axes of a row of observations.
     fn observation_shape(&self, antennas: usize) -> Vec<usize> {
         self.inner.observation_shape(antennas)
@@ -149,14 +165,16 @@ impl Station {
     ) -> Result<NewRows<'py>> {
         let ((values, width), conditions) = (rows::borrow(&channels)?, conditions.borrow()?);
         let (seed, first) = (options.seed()?, options.required("first")?);
+        let symbols: Option<Rows> = options.get("data")?;
+        let symbols = symbols.as_ref().map(rows::view).transpose()?;
         let observations = job::run(py, &report, |progress| {
-            Ok(self.inner.observe(
-                &SampleView::new(values, width)?,
-                conditions,
-                first,
-                seed,
-                progress,
-            )?)
+            let channels = &SampleView::new(values, width)?;
+            Ok(match &symbols {
+                Some(symbols) => self
+                    .inner
+                    .observe_with_data(channels, symbols, conditions, first, seed, progress)?,
+                None => self.inner.observe(channels, conditions, first, seed, progress)?,
+            })
         })?;
         rows::new_rows(py, observations)
     }

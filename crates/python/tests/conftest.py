@@ -38,3 +38,9 @@ def observations(receiver, truth):
 @pytest.fixture(scope="session")
 def estimator(model, receiver):
     return model.prepare(receiver)
+
+
+@pytest.fixture(scope="session")
+def cell():
+    """A GMM of 32 components on 32 antennas."""
+    return qchest.fit(qchest.generate(40_000, array=32, seed=1), components=32)

@@ -1,4 +1,4 @@
-"""The manual's Python examples run, unless they are marked as untried."""
+"""The manual's Python examples run."""
 
 import doctest
 import pathlib
@@ -15,7 +15,7 @@ PAGES = [ROOT / "README.md", ROOT / "crates/python/README.md", *sorted((ROOT / "
 
 
 def examples(page):
-    return re.findall(r"(?<!<!-- untried -->\n)^```python\n(.*?)^```", page.read_text(), re.M | re.S)
+    return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.M | re.S)
 
 
 @pytest.mark.parametrize("page", [*filter(examples, PAGES)], ids=lambda page: str(page.relative_to(ROOT)))
@@ -30,7 +30,7 @@ def test_page(page, tmp_path, monkeypatch, capsys):
 
 
 #: What a function or another class hands out needs no example of its own.
-RESULTS = {"QchestWarning", "Reception", "Report", "StationEstimator", "Table"}
+RESULTS = {"Detection", "QchestWarning", "Reception", "Report", "StationEstimator", "Table"}
 STARTS = [getattr(qchest, name) for name in qchest.__all__ if name not in RESULTS]
 EXTRAS = [qchest.sklearn.GaussianMixture, *(getattr(qchest.sionna, name) for name in qchest.sionna.__all__)]
 

@@ -23,6 +23,7 @@ mod moments;
 mod receiver;
 
 pub use adc::{
+    array::AdcArray,
     bits::Bits,
     levels::{Codes, Coding, Levels},
     quantizer::Quantizer,

@@ -1,4 +1,4 @@
-//! An OFDM slot receiver that needs no training: every user's channel with its error variance, and soft bits.
+//! An OFDM slot receiver for which you train nothing: every user's channel with its error variance, and soft bits.
 //!
 //! A radio can depend on this crate alone. It knows no file, and needs no trainer. With channels of your own, use a [`Detector`].
 //!
@@ -17,6 +17,7 @@
 //! ```
 
 mod again;
+mod arrays;
 mod config;
 mod detection;
 mod first;
@@ -41,6 +42,7 @@ pub use receiver::{SlotReceiver, SlotWorker};
 #[doc(hidden)]
 pub mod internal {
     pub use crate::{
+        arrays::ArrayDenoiser,
         config::symbol_duration,
         priors::GridPriors,
         station::{GridEstimates, GridEstimator},

@@ -5,7 +5,7 @@ use std::sync::{
     atomic::{AtomicBool, Ordering::Relaxed},
 };
 
-use qchest_core::{Complex32, Error, Result, internal::check};
+use qchest_core::{Complex32, Error, Geometry, Result, internal::check};
 use qchest_neural::BuiltIn;
 use qchest_wideband::WidebandPrior;
 
@@ -35,6 +35,21 @@ impl SlotReceiver {
         let config = config.checked()?;
         let priors = config.model.as_ref().map(GridPriors::of_site).transpose()?;
         Ok(Self { priors: priors.unwrap_or_default(), config })
+    }
+
+    /// With the built-in model for this array, which all its workers share.
+    pub(crate) fn for_array(array: Geometry) -> Result<Self> {
+        let config = SlotConfig { array: Some(array), ..SlotConfig::default() };
+        let general = Some(Arc::new(BuiltIn::new(config.array(array.antennas())?)?) as _);
+        Ok(Self { config, priors: GridPriors { general, ..GridPriors::default() } })
+    }
+
+    /// The same receiver, told this noise variance.
+    pub(crate) fn told_noise(&self, variance: f32) -> Self {
+        Self {
+            config: SlotConfig { noise_variances: vec![variance], ..self.config.clone() },
+            priors: self.priors.clone(),
+        }
     }
 
     /// With each user's view in its surveys.

@@ -90,7 +90,7 @@ impl GridEstimator {
         conditions: Conditions,
         progress: &dyn Progress,
     ) -> Result<GridEstimates> {
-        self.grid.check_row(self.antennas, observations.width())?;
+        self.grid.check_row(self.antennas, 1, observations.width())?;
         let labels = self.uplink.labels(observations, conditions)?;
         let (count, vectors) = (labels.count(), self.grid.users() * self.grid.vectors());
         let (width, done) = (vectors * self.antennas, AtomicUsize::new(0));

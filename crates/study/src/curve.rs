@@ -4,7 +4,7 @@ use qchest_core::{Progress, SampleSource, Seed};
 use qchest_eval::Score;
 use qchest_model::{
     Baseline, Kind, Model, Result, Station,
-    internal::{Contender, Knowledge},
+    internal::{Contender, Knowledge, Test},
 };
 use qchest_quant::{EstimatorConfig, Method};
 
@@ -34,7 +34,7 @@ impl Curve {
     pub(crate) fn scores(
         curves: &[Self],
         (station, model): (&Station, &Model),
-        test: (&dyn SampleSource, Seed),
+        (channels, seed): (&dyn SampleSource, Seed),
         progress: &dyn Progress,
     ) -> Result<(Score, Vec<Score>)> {
         let knowledge = Knowledge::new(model, None);
@@ -47,12 +47,10 @@ impl Curve {
                 EstimatorConfig::default().with_method(curve.method),
             )
         };
-        knowledge.scores(
-            station,
-            &curves.iter().map(prepare).collect::<Result<Vec<_>>>()?,
-            test,
-            progress,
-        )
+        let ready = curves.iter().map(prepare).collect::<Result<Vec<_>>>()?;
+        let test = Test { channels, seed, data: None, has_true_rates: true };
+        let (perfect, scores) = knowledge.scores(station, &ready, test, progress)?;
+        Ok((perfect.all, scores.iter().map(|own| own.all).collect()))
     }
 
     pub(crate) fn style(&self, kind: Kind) -> Style {

@@ -22,6 +22,11 @@ pub enum Exhibit {
     Quantized,
     Beyond,
     Users,
+    Snapshots,
+    Data,
+    Adcs,
+    Arrays,
+    Contamination,
     Wideband,
     Table,
 }
@@ -37,6 +42,11 @@ text_form!(Exhibit, "figure", {
     Quantized => "quantized",
     Beyond => "beyond",
     Users => "users",
+    Snapshots => "snapshots",
+    Data => "data",
+    Adcs => "adcs",
+    Arrays => "arrays",
+    Contamination => "contamination",
     Wideband => "wideband",
     Table => "table",
 });
@@ -57,6 +67,17 @@ impl Exhibit {
             Self::Quantized => "Training from quantized observations alone",
             Self::Beyond => "Past the genie: expectation propagation and the spectral network",
             Self::Users => "NMSE and sum rate by the number of users, on one cluster",
+            Self::Snapshots => {
+                "NMSE by the number of snapshots of a fading user, and of the next one"
+            }
+            Self::Data => "NMSE and bit errors of four users by the number of QPSK symbols",
+            Self::Adcs => {
+                "NMSE by SNR at one bit, with dither and with every eighth antenna unquantized"
+            }
+            Self::Arrays => "NMSE by SNR of a user with an array, under the built-in model",
+            Self::Contamination => {
+                "NMSE of a user whose pilot is reused in the next cell, by that neighbour's power"
+            }
             Self::Wideband => {
                 "NMSE by SNR of OFDM behind ADCs in the time domain, on the urban macrocell"
             }
@@ -64,10 +85,22 @@ impl Exhibit {
         }
     }
 
+    /// Whether it is on what lies beyond one snapshot of pilots.
+    pub(crate) fn is_chapter(self) -> bool {
+        matches!(
+            self,
+            Self::Snapshots | Self::Data | Self::Adcs | Self::Arrays | Self::Contamination
+        )
+    }
+
+    /// Whether it may need a network to be trained.
+    pub fn may_train_networks(self) -> bool {
+        !(self.is_chapter() || matches!(self, Self::Recovery | Self::Users))
+    }
+
     /// The cases of a figure that compares estimators.
     pub(crate) fn plan(self, settings: &Settings) -> Result<Option<Plan>> {
         let plan = match self {
-            Self::Recovery | Self::Users | Self::Wideband | Self::Table => return Ok(None),
             Self::Snr => plans::snr,
             Self::Rate => plans::rate,
             Self::Bits => plans::bits,
@@ -76,6 +109,7 @@ impl Exhibit {
             Self::Samples => plans::samples,
             Self::Quantized => plans::quantized,
             Self::Beyond => plans::beyond,
+            _ => return Ok(None),
         };
         Ok(Some(plan(settings)?))
     }

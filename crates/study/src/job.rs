@@ -17,6 +17,8 @@ pub(crate) enum Work {
     Whole(fn(&Settings, &Cache, &dyn Progress) -> Result<()>),
     /// Cases that share channels and a model.
     Cases(Vec<Case>),
+    /// A figure on what lies beyond one snapshot of pilots.
+    Chapter(Exhibit),
 }
 
 impl Job {
@@ -39,6 +41,10 @@ pub(crate) fn jobs(exhibits: &[Exhibit], settings: &Settings) -> Result<Vec<Job>
         if let Some(plan) = exhibit.plan(settings)? {
             let cases = plan.panels.iter().flat_map(|panel| &panel.cases);
             cases.for_each(|case| groups.entry(case.model_key()).or_default().push(*case));
+            continue;
+        }
+        if exhibit.is_chapter() {
+            jobs.push(Job { name: exhibit.to_string(), work: Work::Chapter(exhibit) });
             continue;
         }
         let (name, work) = match exhibit {

@@ -6,6 +6,7 @@
 
 mod cache;
 mod case;
+mod chapters;
 mod curve;
 mod exhibit;
 mod job;

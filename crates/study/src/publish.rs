@@ -8,7 +8,7 @@ use crate::report::{Figure, NMSE_AXIS, Panel, RATE_AXIS, SNR_AXIS, Table, escape
 use crate::{
     Cache, Exhibit, Settings,
     case::Prior,
-    parameters,
+    chapters, parameters,
     plans::{Plan, Sweep},
     recovery, users, wideband,
 };
@@ -44,6 +44,7 @@ pub(crate) fn publish(
             plan => {
                 let (table, figure) = match plan {
                     Some(plan) => draw(&plan, cache)?,
+                    None if exhibit.is_chapter() => chapters::draw(exhibit, settings, cache)?,
                     None if exhibit == Exhibit::Users => users::draw(settings, cache)?,
                     None if exhibit == Exhibit::Wideband => wideband::draw(settings, cache)?,
                     None => recovery::draw(settings, cache)?,

@@ -4,13 +4,14 @@ use anyhow::{Context, Result};
 use qchest_core::{Progress, SampleSource, Samples};
 use qchest_model::{
     Kind, Station, Trained, Trainer,
-    internal::{Contender, Knowledge},
+    internal::{Contender, Knowledge, Test},
 };
 use qchest_quant::{Gaussian, Pilots, Receiver};
 
 use crate::{
     Cache, Settings,
     case::{Case, Prior, Scenario},
+    chapters,
     job::{Job, Work},
 };
 
@@ -63,6 +64,9 @@ impl<'a> Runner<'a> {
         match &job.work {
             Work::Whole(measure) => measure(self.settings, self.cache, self.progress),
             Work::Cases(cases) => self.score(cases),
+            Work::Chapter(exhibit) => {
+                chapters::measure(*exhibit, self.settings, self.cache, self.progress)
+            }
         }
         .with_context(|| format!("job {}", job.name()))
     }
@@ -97,10 +101,15 @@ impl<'a> Runner<'a> {
             let (perfect, found) = knowledge.scores(
                 &station,
                 ready.as_slice(),
-                (&channels.test, settings.seed("test noise")),
+                Test {
+                    channels: &channels.test,
+                    seed: settings.seed("test noise"),
+                    data: None,
+                    has_true_rates: false,
+                },
                 progress,
             )?;
-            let score = found.first().unwrap_or(&perfect);
+            let score = found.first().unwrap_or(&perfect).all;
             cache.store(&case.key(), &[score.nmse.db, score.nmse.margin_db, score.rate])?;
         }
         Ok(())

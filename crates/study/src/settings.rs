@@ -13,6 +13,19 @@ pub(crate) struct Sizes {
     pub(crate) test_samples: usize,
 }
 
+/// The sizes of the figures on what lies beyond one snapshot of pilots.
+#[derive(Debug)]
+pub(crate) struct ChapterSizes {
+    pub(crate) antennas: usize,
+    pub(crate) components: usize,
+    /// Of test channels.
+    pub(crate) rows: usize,
+    pub(crate) snapshot_counts: &'static [usize],
+    pub(crate) symbol_counts: &'static [usize],
+    /// Those of a user with an array, whose station has the paper's.
+    pub(crate) user_antennas: usize,
+}
+
 /// The sizes and the seed.
 #[derive(Debug)]
 pub struct Settings {
@@ -31,6 +44,7 @@ pub struct Settings {
     pub(crate) sample_counts: &'static [usize],
     pub(crate) user_counts: &'static [usize],
     pub(crate) wideband: Sizes,
+    pub(crate) chapters: ChapterSizes,
     pub(crate) recovery_trials: usize,
     pub(crate) recovery_samples: &'static [usize],
 }
@@ -58,6 +72,14 @@ impl Settings {
                 train_samples: 6000,
                 test_samples: 300,
             },
+            chapters: ChapterSizes {
+                antennas: 32,
+                components: 32,
+                rows: 2000,
+                snapshot_counts: &[1, 2, 4, 8, 16, 32],
+                symbol_counts: &[4, 12, 32, 96, 256],
+                user_antennas: 16,
+            },
             recovery_trials: 100,
             recovery_samples: &[10, 100, 1000, 10_000, 100_000],
         }
@@ -80,6 +102,14 @@ impl Settings {
             sample_counts: &[100, 1000, 8000],
             user_counts: &[1, 2, 4],
             wideband: Sizes { subcarriers: 16, antennas: 8, train_samples: 200, test_samples: 40 },
+            chapters: ChapterSizes {
+                antennas: 16,
+                components: 8,
+                rows: 100,
+                snapshot_counts: &[1, 4],
+                symbol_counts: &[4, 32],
+                user_antennas: 2,
+            },
             recovery_trials: 10,
             recovery_samples: &[10, 100, 1000, 10_000],
         }

@@ -51,7 +51,9 @@ pub(crate) fn measure(settings: &Settings, cache: &Cache, progress: &dyn Progres
             progress,
         )?;
         for score in scores.iter().chain([&perfect]) {
-            numbers.extend([score.nmse.db, score.rate, score.zero_forcing_rate]);
+            // One user's `rate` is the paper's bound. Its true rate is the same with both combiners.
+            let rate = if users == 1 { score.zero_forcing_rate } else { score.rate };
+            numbers.extend([score.nmse.db, rate, score.zero_forcing_rate]);
         }
     }
     cache.store(KEY, &numbers)

@@ -6,21 +6,24 @@ use std::sync::{
 };
 
 use qchest_core::{
-    Complex32, Denoiser, Error, Estimator, Progress, Result, SampleSource, SampleView, Samples,
-    internal::{check, simd},
+    Complex32, Denoiser, Error, Estimator, Matrix, Progress, Result, SampleSource, SampleView,
+    Samples, internal::check,
 };
 use qchest_quant::{
-    Prepared,
+    Gaussian, Prepared,
     internal::{Guard, Outcome, blend},
 };
 use rayon::prelude::*;
 
 use crate::{
     Conditions,
+    data::DataGuards,
     dense::Dense,
-    front_end::Narrowband,
+    front_end::BothWays,
     passing::{Extent, Loop, Room},
+    probes::Probes,
     setting::Setting,
+    tracks::Tracks,
 };
 
 /// So many channel vectors go through the loop together, which fills the denoisers' products.
@@ -51,7 +54,7 @@ pub(crate) enum Linear {
 /// Priors that are prepared for an [`Uplink`](crate::Uplink). It is immutable, and can be shared between threads.
 pub struct UplinkEstimator {
     pub(crate) setting: Setting,
-    pub(crate) front_end: Arc<dyn Narrowband>,
+    pub(crate) front_end: Arc<dyn BothWays>,
     /// One for each user. Least squares has none.
     pub(crate) priors: Vec<Arc<dyn Denoiser>>,
     /// None if only the linear estimator runs.
@@ -59,6 +62,17 @@ pub struct UplinkEstimator {
     pub(crate) linear: Option<Linear>,
     /// For each user. Their ladder is the linear estimator if there is one, the first pass, and the whole loop.
     pub(crate) guards: Vec<Guard>,
+    pub(crate) probes: Option<Probes>,
+    pub(crate) data_guards: DataGuards,
+}
+
+/// A few rows.
+#[derive(Clone, Copy)]
+pub(crate) struct Tile<'a> {
+    /// The index of the first.
+    pub(crate) first: usize,
+    pub(crate) labels: &'a [Complex32],
+    pub(crate) conditions: Conditions<'a>,
 }
 
 /// One thread's scratch memory.
@@ -100,9 +114,55 @@ impl UplinkEstimator {
         progress: &dyn Progress,
     ) -> Result<UserEstimates> {
         let with_variances = with_variances && self.extent != Some(Extent::LeastSquares);
-        let Outcome { means, variances } =
-            self.map_tiles(observations, conditions, with_variances, progress, Self::guarded)?;
-        let width = self.setting.users() * self.antennas();
+        let guarded =
+            |worker: &mut Worker, tile: Tile, room: Room| self.guarded(worker, tile, room);
+        self.collected(self.map_tiles(
+            observations,
+            conditions,
+            with_variances,
+            progress,
+            guarded,
+        )?)
+    }
+
+    /// The genie's estimates: those of the loop with no guard, under the Gaussian that `truth` gives for a row and a user.
+    #[doc(hidden)]
+    pub fn run_as_genie(
+        &self,
+        observations: &SampleView,
+        conditions: Conditions,
+        truth: &(dyn Fn(usize, usize) -> Matrix + Sync),
+        progress: &dyn Progress,
+    ) -> Result<UserEstimates> {
+        let (setting, vectors) = (&self.setting, self.setting.uplink.vectors);
+        let extent =
+            self.extent.filter(|&extent| extent == Extent::Whole).unwrap_or(Extent::Linear);
+        let tracks = Tracks::for_any(vectors)?;
+        let size = setting.users() * setting.snapshots() * setting.antennas;
+        let estimate = |_: &mut Worker, tile: Tile, (means, _): Room| {
+            let rows =
+                tile.labels.chunks_exact(observations.width()).zip(means.chunks_exact_mut(size));
+            for (t, (labels, means)) in rows.enumerate() {
+                let mut priors = Vec::new();
+                for user in 0..setting.users() / vectors.columns() {
+                    let own = Gaussian::new(truth(tile.first + t, user))?.denoiser()?;
+                    priors.extend(vec![tracks(Arc::new(own)); vectors.columns()]);
+                }
+                let conditions = tile.conditions.of_rows(t..t + 1, setting.users());
+                Loop::new(setting, &*self.front_end, &priors).run(
+                    labels,
+                    conditions,
+                    extent,
+                    (means, &mut []),
+                )?;
+            }
+            Ok(())
+        };
+        self.collected(self.map_tiles(observations, conditions, false, progress, estimate)?)
+    }
+
+    pub(crate) fn collected(&self, Outcome { means, variances }: Outcome) -> Result<UserEstimates> {
+        let width = self.setting.users() * self.setting.snapshots() * self.antennas();
         Ok(UserEstimates {
             channels: Samples::new(means, width).map_err(|_| check::overflow())?,
             variances,
@@ -114,7 +174,11 @@ impl UplinkEstimator {
         observations: &'a SampleView,
         conditions: Conditions,
     ) -> Result<SampleView<'a>> {
-        self.front_end.check_row(self.antennas(), observations.width())?;
+        self.front_end.check_row(
+            self.antennas(),
+            self.setting.uplink.vectors.snapshots()[0],
+            observations.width(),
+        )?;
         self.setting.uplink.labels(observations, conditions)
     }
 
@@ -125,10 +189,11 @@ impl UplinkEstimator {
         conditions: Conditions,
         with_variances: bool,
         progress: &dyn Progress,
-        estimate: impl Fn(&Self, &mut Worker, &[Complex32], Conditions, Room) -> Result<()> + Sync,
+        estimate: impl Fn(&mut Worker, Tile, Room) -> Result<()> + Sync,
     ) -> Result<Outcome> {
         let (setting, labels) = (&self.setting, self.labels(observations, conditions)?);
-        let (count, width, vectors) = (labels.count(), labels.width(), setting.users());
+        let (count, width, vectors) =
+            (labels.count(), labels.width(), setting.users() * setting.snapshots());
         check::memory("the estimates", 12.0 * count as f64 * (vectors * setting.antennas) as f64)?;
         let mut found = Outcome {
             means: bytemuck::zeroed_vec(count * vectors * setting.antennas),
@@ -154,20 +219,9 @@ impl UplinkEstimator {
                     progress.proceed()?;
                     let conditions =
                         conditions.of_rows(index * rows..(index + 1) * rows, setting.users());
-                    estimate(self, &mut worker, labels, conditions, (means, variances))?;
-                    for (means, power) in
-                        means.chunks_exact_mut(setting.antennas).zip(setting.powers.iter().cycle())
-                    {
-                        let amplitude = power.sqrt() as f32;
-                        simd::run(
-                            #[inline(always)]
-                            || means.iter_mut().for_each(|h| *h *= amplitude),
-                        );
-                    }
-                    for (variance, power) in variances.iter_mut().zip(setting.powers.iter().cycle())
-                    {
-                        *variance = ((f64::from(*variance) * power) as f32).min(f32::MAX);
-                    }
+                    let tile = Tile { first: index * rows, labels, conditions };
+                    estimate(&mut worker, tile, (means, variances))?;
+                    setting.restore_units((means, variances));
                     progress.update(
                         done.fetch_add(labels.len() / width, Relaxed) + labels.len() / width,
                         count,
@@ -195,8 +249,7 @@ impl UplinkEstimator {
         &self,
         extent: Option<Extent>,
         worker: &mut Worker,
-        labels: &[Complex32],
-        conditions: Conditions,
+        Tile { labels, conditions, .. }: Tile,
         (means, variances): Room,
     ) -> Result<()> {
         match (extent, &self.linear, &mut worker.joint) {
@@ -225,30 +278,18 @@ impl UplinkEstimator {
     }
 
     /// Writes the blend that the guards ask for.
-    fn guarded(
-        &self,
-        worker: &mut Worker,
-        labels: &[Complex32],
-        conditions: Conditions,
-        (means, variances): Room,
-    ) -> Result<()> {
-        self.rung(self.extent, worker, labels, conditions, (means, variances))?;
+    fn guarded(&self, worker: &mut Worker, tile: Tile, (means, variances): Room) -> Result<()> {
+        self.rung(self.extent, worker, tile, (means, variances))?;
         let mut linear = std::mem::take(&mut worker.linear);
         let has_linear = self.linear.is_some() && self.extent.is_some();
         if has_linear {
             linear.means.resize(means.len(), Complex32::ZERO);
             linear.variances.resize(variances.len(), 0.0);
-            self.rung(
-                None,
-                worker,
-                labels,
-                conditions,
-                (&mut linear.means, &mut linear.variances),
-            )?;
+            self.rung(None, worker, tile, (&mut linear.means, &mut linear.variances))?;
         }
         // Each blend starts from the top, so a step by s from below is one by 1 − s from above.
-        let size = self.antennas();
-        let each = usize::from(!variances.is_empty());
+        let [seen, all] = self.setting.uplink.vectors.snapshots();
+        let (size, each) = (all * self.antennas(), all * usize::from(!variances.is_empty()));
         let (first, is_whole) = (&mut worker.main.first, self.extent == Some(Extent::Whole));
         for (at, guard) in self.guards.iter().cycle().take(means.len() / size).enumerate() {
             let (own, spread) = (at * size..(at + 1) * size, at * each..(at + 1) * each);
@@ -269,7 +310,12 @@ impl UplinkEstimator {
                 }
                 _ => {}
             }
-            variances.iter_mut().for_each(|variance| *variance *= guard.variance_factor);
+            // The rehearsal has seen no prediction, and speaks only for the error that it starts from.
+            let last = variances.get(seen - 1).copied().unwrap_or(0.0);
+            for (s, variance) in variances.iter_mut().enumerate() {
+                let rehearsed = if s < seen { *variance } else { variance.min(last) };
+                *variance += (guard.variance_factor - 1.0) * rehearsed;
+            }
         }
         worker.linear = linear;
         Ok(())

@@ -42,6 +42,7 @@ impl Uplink {
                 .par_chunks(1 << 14)
                 .try_for_each(|values| levels.check_values(values))
         };
+        self.adcs.iter().try_for_each(|adcs| adcs.check_values(observations.as_slice()))?;
         if !self.has_varying_levels() {
             return on_levels().and_then(|()| observations.read(0..observations.count()));
         }

@@ -24,6 +24,7 @@
 //! ```
 
 mod conditions;
+mod data;
 mod dense;
 mod estimator;
 mod exchange;
@@ -35,9 +36,12 @@ mod passing;
 mod pilots;
 mod prepare;
 mod prior;
+mod probes;
 mod setting;
 mod simulate;
+mod tracks;
 mod uplink;
+mod vectors;
 
 pub use conditions::Conditions;
 pub use estimator::{UplinkEstimator, UserEstimates};
@@ -51,6 +55,12 @@ pub use qchest_detect::Modulation;
 #[doc(inline)]
 pub use qchest_wideband::{Cause, Survey, UserSurvey};
 pub use uplink::Uplink;
+#[doc(hidden)]
+pub use {
+    data::{Data, Detected},
+    tracks::rehearsed,
+    vectors::Vectors,
+};
 
 /// The loop as a part, for receivers that bring a step of their own. Not part of the public interface.
 #[doc(hidden)]

@@ -19,7 +19,7 @@ pub(crate) enum Extent {
     /// Bussgang's message goes back through the front end, and meets no prior.
     LeastSquares,
     FirstPass,
-    /// The ADCs keep Bussgang's message. Under Gaussian priors that leads to the linear MMSE estimate
+    /// The ADCs keep to Bussgang's model. Under Gaussian priors that leads to the linear MMSE estimate
     /// for white distortion.
     Linear,
     Whole,
@@ -64,8 +64,8 @@ impl<'a> Loop<'a> {
         (means, variances): Room,
     ) -> Result<()> {
         let setting = self.setting;
-        let labels = labels.chunks_exact(self.front_end.outputs(setting.antennas).iter().product());
-        let count = labels.len();
+        let count = means.len() / (setting.users() * setting.snapshots() * setting.antennas);
+        let labels = labels.chunks_exact(labels.len() / count);
         while self.rows.len() < count {
             let step = self.front_end.step(setting)?;
             self.rows.push(Row { exchange: Exchange::new(step.adc()), step, is_running: false });
@@ -75,10 +75,11 @@ impl<'a> Loop<'a> {
         for (t, (row, labels)) in rows.iter_mut().zip(labels).enumerate() {
             row.exchange.reset();
             row.is_running = extent != Extent::LeastSquares;
+            row.exchange.adc.uses_cells = extent == Extent::Whole;
             row.step.start(labels, &setting.load(conditions, t), &mut row.exchange.adc)?;
             if extent == Extent::LeastSquares {
                 let own = &mut means[t * width..][..width];
-                row.step.least_squares(&row.exchange.adc.message, own)?;
+                row.step.least_squares(row.exchange.adc.linear(), own)?;
             }
         }
         for round in 1..=Stopping::NARROWBAND.most_rounds {
@@ -114,12 +115,12 @@ impl<'a> Loop<'a> {
 
 impl Row<'_> {
     fn end_round(&mut self, setting: &Setting, extent: Extent, round: usize) -> Result<Course> {
-        let is_whole = extent == Extent::Whole;
-        let uses_cells = is_whole && !setting.link.receiver.quantizer().is_unquantized();
-        if extent == Extent::FirstPass || (self.step.is_direct() && !uses_cells) {
+        let asks_adc = setting.asks_adc(extent);
+        if extent == Extent::FirstPass || (self.step.is_direct() && !asks_adc) {
             return Ok(Course::Settled);
         }
-        let stopping = Stopping::NARROWBAND.early(is_whole && setting.has_shortcuts());
-        self.exchange.end_round(&mut *self.step, stopping, round, uses_cells)
+        let stopping = Stopping::NARROWBAND
+            .early((asks_adc || extent == Extent::Whole) && setting.has_shortcuts());
+        self.exchange.end_round(&mut *self.step, stopping, round, asks_adc)
     }
 }

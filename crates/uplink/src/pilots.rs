@@ -35,6 +35,20 @@ impl PilotMatrix {
         Self::new(Matrix::from_fn(pilots, users, entry))
     }
 
+    /// For U users with so many `antennas` each, which share their user's power: one column for each antenna. The columns are
+    /// shifts of a Zadoff–Chu sequence, which unlike the DFT's form no beams that would overload the ADCs.
+    pub fn of_arrays(pilots: usize, users: usize, antennas: usize) -> Result<Self> {
+        let columns = users.saturating_mul(antennas);
+        check::count("number of all users' antennas", columns, MAX_USERS)?;
+        Self::check_size(pilots, columns)?;
+        let entry = |p: usize, column: usize| {
+            let at = (p + pilots - column % pilots) % pilots;
+            let turns = 0.5 * (at * (at + pilots % 2)) as f64 / pilots as f64;
+            Complex64::from_polar((antennas as f64).sqrt().recip(), -TAU * turns)
+        };
+        Self::new(Matrix::from_fn(pilots, columns, entry))
+    }
+
     /// Any (P, U) matrix, taken as it is. SNRs refer to entries of modulus one.
     pub fn new(matrix: Matrix) -> Result<Self> {
         Self::check_size(matrix.rows(), matrix.columns())?;

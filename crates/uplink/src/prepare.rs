@@ -3,22 +3,25 @@
 use std::sync::Arc;
 
 use qchest_core::{
-    Error, Matrix, Result, Samples,
+    Error, Matrix, Result,
     internal::{check, linalg},
     limits::MAX_ANTENNAS,
 };
 use qchest_quant::{
     EstimatorConfig, MatrixReceiver, Method, Prepared,
-    internal::{Guard, Rehearsal, shuffled},
+    internal::{Guard, Outcome, Rehearsal},
 };
 
 use crate::{
-    Conditions, ObservationMatrix, Uplink, UplinkEstimator, UserPrior, dense::Dense,
-    estimator::Linear, front_end::Narrowband, passing::Extent, setting::Setting,
+    Conditions, ObservationMatrix, Uplink, UplinkEstimator, UserPrior, Vectors,
+    dense::Dense,
+    estimator::{Linear, Tile, Worker},
+    front_end::BothWays,
+    passing::{Extent, Room},
+    probes::{Probes, REHEARSED_ROWS},
+    setting::Setting,
 };
 
-/// Rows in a rehearsal: as many as a model has probes.
-const REHEARSED_ROWS: usize = 256;
 /// Antennas are about alike if none is further than this share from their mean power, which is about 1 dB.
 const ALIKE_WITHIN: f64 = 0.25;
 
@@ -32,11 +35,13 @@ impl Uplink {
         config: EstimatorConfig,
         typical: Conditions,
     ) -> Result<UplinkEstimator> {
-        let priors = UserPrior::for_each(priors, self.pilots.users())?;
+        let priors = UserPrior::for_each(priors, self)?;
         let mut estimator = self.under(Arc::new(self.pilots.clone()), &priors, config)?;
         // Where pilots overlap, a user's prior may claim another's channel. And where antennas differ
-        // in power, their distortion is not white.
-        let may_lose = !self.pilots.is_orthogonal || estimator.setting.profile.len() > 1;
+        // in power or in their ADCs, their distortion is not white.
+        let may_lose = !self.pilots.is_orthogonal
+            || estimator.setting.profile.len() > 1
+            || self.adcs.is_some();
         if may_lose && config.guard_ep && priors.iter().all(|prior| prior.probes.is_some()) {
             estimator.linear = joint(&estimator.setting, &priors, typical)?;
         }
@@ -51,7 +56,7 @@ impl Uplink {
         config: EstimatorConfig,
         typical: Conditions,
     ) -> Result<UplinkEstimator> {
-        let priors = UserPrior::for_each(priors, self.pilots.users())?;
+        let priors = UserPrior::for_each(priors, self)?;
         let estimator = self.under(Arc::new(self.pilots.clone()), &priors, config)?;
         let lack = || {
             Error::Unsupported("the linear estimator needs every user's overall covariance".into())
@@ -93,7 +98,7 @@ impl Uplink {
     /// The loop under one denoiser for each user.
     fn under(
         &self,
-        front_end: Arc<dyn Narrowband>,
+        front_end: Arc<dyn BothWays>,
         priors: &[UserPrior],
         config: EstimatorConfig,
     ) -> Result<UplinkEstimator> {
@@ -107,22 +112,26 @@ impl Uplink {
     /// The loop with no prior yet, and guards that hold nothing back.
     fn bare(
         &self,
-        front_end: Arc<dyn Narrowband>,
+        front_end: Arc<dyn BothWays>,
         antennas: usize,
         powers: Vec<f64>,
         config: EstimatorConfig,
     ) -> Result<UplinkEstimator> {
         front_end.check(antennas)?;
+        self.adcs.iter().try_for_each(|adcs| adcs.check_count(front_end.outputs(antennas)[1]))?;
         Ok(UplinkEstimator {
             guards: vec![Guard { shares: vec![1.0], variance_factor: 1.0 }; powers.len()],
             setting: Setting::new(self, antennas, powers, config)?,
             front_end,
             priors: Vec::new(),
-            extent: Some(if config.method == Method::Ep {
-                Extent::Whole
-            } else {
-                Extent::FirstPass
+            extent: Some(match config.method {
+                Method::Ep => Extent::Whole,
+                // One pass cannot weigh antennas whose ADCs differ.
+                _ if self.adcs.is_some() => Extent::Linear,
+                _ => Extent::FirstPass,
             }),
+            probes: None,
+            data_guards: Default::default(),
             linear: None,
         })
     }
@@ -155,8 +164,9 @@ fn joint(setting: &Setting, priors: &[UserPrior], typical: Conditions) -> Result
     let overall: Option<Vec<_>> = priors.iter().map(|prior| prior.overall.as_ref()).collect();
     let Some(overall) = overall else { return Ok(None) };
     let gaussians: Vec<_> = overall.iter().map(|(gaussian, _)| &**gaussian).collect();
-    let dense =
-        if typical == Conditions::default() { Dense::new(setting, &gaussians)? } else { None };
+    let is_plain = setting.uplink.adcs.is_none() && setting.snapshots() == 1;
+    let is_dense = is_plain && typical == Conditions::default();
+    let dense = if is_dense { Dense::new(setting, &gaussians)? } else { None };
     let denoisers = overall.iter().map(|(_, denoiser)| denoiser.clone()).collect();
     Ok(Some(Linear::Joint(dense, denoisers)))
 }
@@ -176,47 +186,46 @@ impl UplinkEstimator {
         typical: Conditions,
         holds_back: bool,
     ) -> Result<Self> {
-        let probes: Option<Vec<&Samples>> =
-            priors.iter().map(|prior| prior.probes.as_deref()).collect();
-        let (Some(probes), users) = (probes, priors.len()) else {
+        let vectors = self.setting.uplink.vectors;
+        let (Some(probes), users) = (Probes::of(priors, vectors, typical)?, priors.len()) else {
             return Ok(Self { linear: None, ..self });
         };
-        let given = typical.rows(users).unwrap_or(REHEARSED_ROWS);
-        typical.check(given, users)?;
-        let typical = if given == 0 { Conditions::default() } else { typical };
-        let [snrs, powers] =
-            typical.pick((0..REHEARSED_ROWS).map(|t| t * given / REHEARSED_ROWS), users);
-        let conditions = Conditions::new(snrs.as_deref(), powers.as_deref());
-        let rehearsal =
-            Rehearsal::new((&shuffled(&probes, REHEARSED_ROWS)?, users), 1, |channels, seed| {
-                self.setting.uplink.through(
-                    &*self.front_end,
-                    (&channels.view(), 0),
-                    conditions,
-                    Some(seed),
-                )
-            })?;
+        // A row of several vectors says more, and costs more.
+        let rows = REHEARSED_ROWS / vectors.counts()[0].isqrt();
+        let (channels, conditions) =
+            (probes.channels(rows, vectors)?, probes.conditions(rows, users));
+        let rehearsal = Rehearsal::new((&channels, users), 1, |channels, seed| {
+            let uplink = self.setting.uplink.clone().with_vectors(vectors.seen());
+            uplink.through(&*self.front_end, (&channels.view(), 0), conditions, Some(seed))
+        })?;
 
         let is_whole = self.extent == Some(Extent::Whole);
         let mut ladder = Vec::from_iter(self.linear.as_ref().map(|_| None));
         ladder.extend((is_whole && holds_back).then_some(Some(Extent::FirstPass)));
         ladder.push(self.extent);
         let run = |&extent: &Option<Extent>| {
-            self.map_tiles(
-                &rehearsal.observations.view(),
-                conditions,
-                true,
-                &(),
-                |this, worker, labels, conditions, room| {
-                    this.rung(extent, worker, labels, conditions, room)
-                },
-            )
+            let rung =
+                |worker: &mut Worker, tile: Tile, room: Room| self.rung(extent, worker, tile, room);
+            let found =
+                self.map_tiles(&rehearsal.observations.view(), conditions, true, &(), rung)?;
+            Ok(as_seen(found, vectors, self.antennas()))
         };
         self.guards = rehearsal.judge(&ladder.iter().map(run).collect::<Result<Vec<_>>>()?, true);
         if self.linear.is_some() && self.guards.iter().all(|guard| guard.shares[1..].contains(&1.0))
         {
             self.linear = None;
         }
-        Ok(self)
+        Ok(Self { probes: Some(probes), ..self })
+    }
+}
+
+/// Without the snapshots ahead, and with one variance for all others.
+fn as_seen(found: Outcome, vectors: Vectors, antennas: usize) -> Outcome {
+    let [seen, all] = vectors.snapshots();
+    let means = found.means.chunks_exact(all * antennas).flat_map(|own| &own[..seen * antennas]);
+    let mean = |own: &[f32]| own[..seen].iter().sum::<f32>() / seen as f32;
+    Outcome {
+        means: means.copied().collect(),
+        variances: found.variances.chunks_exact(all).map(mean).collect(),
     }
 }

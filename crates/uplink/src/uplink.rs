@@ -1,9 +1,13 @@
 //! The receiver of several users.
 
-use qchest_core::Result;
-use qchest_quant::{Bits, Pilots, Quantizer, Receiver, internal::Linearization};
+use std::sync::Arc;
 
-use crate::{Conditions, PilotMatrix};
+use qchest_core::{Matrix, Result};
+use qchest_quant::{
+    AdcArray, Bits, Bussgang, Moments, Pilots, Quantizer, Receiver, internal::Linearization,
+};
+
+use crate::{Conditions, PilotMatrix, Vectors};
 
 /// Everything between the users' channels and their observation, in the channels' own units.
 ///
@@ -30,6 +34,9 @@ pub struct Uplink {
     noise_variance: f64,
     pub(crate) quantizer: Quantizer,
     gain_control: bool,
+    /// In the quantizer's place, which then passes its input on.
+    pub(crate) adcs: Option<Arc<AdcArray>>,
+    pub(crate) vectors: Vectors,
 }
 
 /// One row's conditions.
@@ -47,8 +54,15 @@ impl Uplink {
     pub fn at_snr(bits: Bits, snr_db: f64, pilots: PilotMatrix, power: f64) -> Result<Self> {
         let noise_variance =
             Receiver::at_snr(bits, snr_db, Pilots::default(), power)?.noise_variance();
-        let quantizer = Quantizer::unquantized();
-        let uplink = Self { pilots, power, noise_variance, quantizer, gain_control: true };
+        let uplink = Self {
+            pilots,
+            power,
+            noise_variance,
+            quantizer: Quantizer::unquantized(),
+            gain_control: true,
+            adcs: None,
+            vectors: Vectors::One,
+        };
         Ok(Self { quantizer: Quantizer::uniform(bits, uplink.input_variance())?, ..uplink })
     }
 
@@ -57,13 +71,36 @@ impl Uplink {
     pub fn of_receiver(receiver: &Receiver, power: f64) -> Result<Self> {
         let (noise_variance, quantizer) = (receiver.noise_variance(), receiver.quantizer().clone());
         let pilots = PilotMatrix::of_one_user(receiver.pilots())?;
-        Ok(Self { pilots, power, noise_variance, quantizer, gain_control: false })
+        let (adcs, vectors) = (None, Vectors::One);
+        Ok(Self { pilots, power, noise_variance, quantizer, gain_control: false, adcs, vectors })
     }
 
     /// This receiver with another quantizer. Under `gain_control`, its levels follow each row's
     /// expected input power where [`Conditions`] change that.
     pub fn with_quantizer(self, quantizer: Quantizer, gain_control: bool) -> Self {
-        Self { quantizer, gain_control, ..self }
+        Self { quantizer, gain_control, adcs: None, ..self }
+    }
+
+    /// This receiver with an ADC of its own for each antenna. Their levels are fixed.
+    pub fn with_adcs(self, adcs: AdcArray) -> Self {
+        Self { adcs: Some(Arc::new(adcs)), quantizer: Quantizer::unquantized(), ..self }
+    }
+
+    /// For users who have these vectors.
+    #[doc(hidden)]
+    pub fn with_vectors(self, vectors: Vectors) -> Self {
+        Self { vectors, ..self }
+    }
+
+    /// Each antenna's own ADC, if they differ.
+    pub fn adcs(&self) -> Option<&AdcArray> {
+        self.adcs.as_deref()
+    }
+
+    /// Whether any ADC is coarse or has an offset.
+    #[doc(hidden)]
+    pub fn has_cells(&self) -> bool {
+        self.adcs.is_some() || !self.quantizer.is_unquantized()
     }
 
     /// The pilots.
@@ -81,7 +118,7 @@ impl Uplink {
         self.noise_variance
     }
 
-    /// The quantizer.
+    /// The quantizer that all antennas share. With [`adcs`](Self::adcs) it passes its input on.
     pub fn quantizer(&self) -> &Quantizer {
         &self.quantizer
     }
@@ -151,20 +188,57 @@ impl Uplink {
         Linearization::new(&self.quantizer, input / (link.scale * link.scale))
     }
 
+    /// Each user's at the power of its pilots.
+    pub(crate) fn amplitudes(&self, link: &RowLink) -> Vec<f64> {
+        let gains = link.gains.iter().enumerate();
+        gains.map(|(u, gain)| (gain * self.pilots.user_power(u)).sqrt()).collect()
+    }
+
     /// For data that row `t`'s users send at their pilots' power: the amplitude of each, and the variance
     /// of noise and distortion as seen at the quantizer's input. `conditions` must have that row.
     #[doc(hidden)]
     pub fn data_link(&self, conditions: Conditions, t: usize) -> (Vec<f64>, f64) {
         let link = self.row(conditions, t);
         let square = link.scale * link.scale;
-        let amplitudes = link
-            .gains
-            .iter()
-            .enumerate()
-            .map(|(u, gain)| (gain * self.pilots.user_power(u)).sqrt());
-        (
-            amplitudes.collect(),
-            square * self.linearised(&link).effective_noise(link.noise_variance / square),
-        )
+        let noise = square * self.linearised(&link).effective_noise(link.noise_variance / square);
+        let of_own = self.adcs.as_ref().map_or(0.0, |adcs| {
+            let parts =
+                (0..adcs.offsets().len()).flat_map(|n| adcs.linearised(n, self.input_variance()));
+            parts.map(|part| part.distortion_at_input()).sum::<f64>()
+                / (2 * adcs.offsets().len()) as f64
+        });
+        (self.amplitudes(&link), noise + of_own)
+    }
+
+    /// The ADCs' gains and the covariance of their outputs, for a Gaussian signal of this covariance in the noise of row `t`.
+    #[doc(hidden)]
+    pub fn moments(&self, signal: Matrix, conditions: Conditions, t: usize) -> Bussgang {
+        let link = self.row(conditions, t);
+        let input = signal.shifted(link.noise_variance);
+        if let Some(adcs) = &self.adcs {
+            // A receiver takes each ADC's usual gain out before it combines them.
+            let usual = |n| adcs.linearised(n, self.input_variance()).map(|part| part.gain);
+            let usual = Vec::from_iter(
+                (0..input.rows())
+                    .map(usual)
+                    .map(|[re, im]| re.midpoint(im).max(f64::MIN_POSITIVE.sqrt())),
+            );
+            let mut output = adcs.moments(&input);
+            output.gains.iter_mut().zip(&usual).for_each(|(gain, usual)| *gain /= usual);
+            output.covariance = Matrix::from_fn(input.rows(), input.rows(), |i, j| {
+                output.covariance[(i, j)] / (usual[i] * usual[j])
+            });
+            return output;
+        }
+        let square = link.scale * link.scale;
+        let entry = |i, j| input[(i, j)] / square;
+        let mut output = Bussgang::of_input(input.rows(), entry, &self.quantizer, Moments::Exact);
+        // A receiver takes the mean of an asymmetric quantizer away.
+        let mean = |n: usize| Linearization::new(&self.quantizer, entry(n, n).re).mean;
+        let means = Vec::from_iter((0..input.rows()).map(mean));
+        output.covariance = Matrix::from_fn(input.rows(), input.rows(), |i, j| {
+            (output.covariance[(i, j)] - 2.0 * means[i] * means[j]) * square
+        });
+        output
     }
 }

@@ -1,4 +1,4 @@
-//! The commands of `cargo xtask` that may train networks. They are a program of their own, so that the others need no burn.
+//! The commands of `cargo xtask` that are to train a network. They are a program of their own, so that the others need no burn.
 
 mod built_in;
 

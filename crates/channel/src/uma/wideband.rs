@@ -39,14 +39,20 @@ impl Uma {
     pub fn wideband(self, subcarriers: usize, spacing: f64) -> Result<WidebandUma> {
         check::count("number of subcarriers", subcarriers, MAX_SUBCARRIERS)?;
         check::within("subcarrier spacing in Hz", spacing, 1e3, 1e8)?;
-        Ok(WidebandUma {
-            cell: self,
-            subcarriers,
-            spacing,
-            symbols: 1,
-            doppler: 0.0,
-            impairments: Impairments::default(),
-        })
+        Ok(WidebandUma { subcarriers, spacing, ..self.at_the_carrier(1, 0.0) })
+    }
+
+    /// This model on the carrier alone, during so many `symbols` at this `doppler` shift.
+    pub(crate) fn at_the_carrier(&self, symbols: usize, doppler: f64) -> WidebandUma {
+        let impairments = Impairments::default();
+        WidebandUma {
+            cell: self.clone(),
+            subcarriers: 1,
+            spacing: 0.0,
+            symbols,
+            doppler,
+            impairments,
+        }
     }
 }
 
@@ -65,7 +71,7 @@ impl WidebandUma {
         Ok(Self { impairments, ..self })
     }
 
-    fn draw(&self, rng: &mut Rng, slot: &mut [Complex32]) {
+    pub(crate) fn draw(&self, rng: &mut Rng, slot: &mut [Complex32]) {
         let Uma { geometry, gain, .. } = self.cell;
         let (user, large) = self.cell.draw_user(rng);
         let mut rays = rays::draw(rng, &user, &large);

@@ -13,7 +13,11 @@ use super::interrupt;
 use crate::Advice;
 
 /// The library names a setting as `sample_axis=1`. These are the settings that have a flag.
-const SETTINGS: [&str; 31] = [
+const SETTINGS: [&str; 35] = [
+    "observations",
+    "snapshots",
+    "data_symbols",
+    "user_antennas",
     "antenna_axis",
     "antennas",
     "array",

@@ -8,7 +8,7 @@ use qchest_core::{
 use qchest_quant::Levels;
 
 use super::console;
-use crate::{ArrayFiles, PilotGrid, Station};
+use crate::{ArrayFiles, Station};
 
 /// Stored observations as labels, with `each` rows of the files in one.
 pub(crate) struct Decoded {
@@ -21,8 +21,7 @@ pub(crate) struct Decoded {
 
 impl Decoded {
     /// The first rows tell how all are stored, which may correct the station's step.
-    pub(crate) fn new(files: ArrayFiles, station: &mut Station) -> Result<Self> {
-        let each = station.design().grid.as_ref().map_or(1, PilotGrid::symbols);
+    pub(crate) fn new(files: ArrayFiles, each: usize, station: &mut Station) -> Result<Self> {
         let rows = Self { files, each, levels: None, factor: None };
         station.conditions().check(rows.count(), station.users())?;
         let sample = rows.sample()?;

@@ -16,7 +16,7 @@ use clap::{CommandFactory, FromArgMatches, Parser};
 #[command(
     name = "qchest",
     version,
-    after_help = "Start with `receive` if you have slots, or with `evaluate`, which needs no files."
+    after_help = "Start with `evaluate`, which needs no files, or with `receive` if you have OFDM slots."
 )]
 struct Cli {
     #[command(subcommand)]
@@ -52,6 +52,14 @@ pub fn run(program: &str, arguments: impl IntoIterator<Item = OsString>) -> Exit
             ExitCode::from(if is_usage(&error) { 2 } else { 1 })
         }
     }
+}
+
+/// Whether the command with these `arguments` may train a network.
+pub fn trains_networks(arguments: impl IntoIterator<Item = OsString>) -> bool {
+    let found = Cli::command().no_binary_name(true).try_get_matches_from(arguments);
+    found
+        .and_then(|found| Cli::from_arg_matches(&found))
+        .is_ok_and(|cli| cli.command.trains_networks())
 }
 
 fn is_usage(error: &anyhow::Error) -> bool {

@@ -111,3 +111,25 @@ impl SampleSource for Joined<'_> {
         Ok(SampleView { width: self.width(), ..single })
     }
 }
+
+/// The first entries of another source's rows.
+pub struct Leading<'a> {
+    /// The whole rows.
+    pub source: &'a dyn SampleSource,
+    /// The number of entries, which they must have.
+    pub width: usize,
+}
+
+impl SampleSource for Leading<'_> {
+    fn count(&self) -> usize {
+        self.source.count()
+    }
+
+    fn width(&self) -> usize {
+        self.width
+    }
+
+    fn read(&self, rows: Range<usize>) -> Result<SampleView<'_>> {
+        Ok(self.source.read(rows)?.first_entries(self.width).into())
+    }
+}

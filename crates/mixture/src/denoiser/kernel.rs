@@ -68,7 +68,7 @@ impl Component {
                 costs[i] += 0.5 * simd::ln(products[i]);
             }
         }
-        self.log_weight - simd::sum(&costs) - left * simd::ln(white) - row.energy * per_white
+        -simd::sum(&costs) - left * simd::ln(white) - row.energy * per_white
     }
 
     /// Writes the coordinates of the posterior mean, less a multiple of the row itself. Returns that
@@ -112,7 +112,7 @@ impl<'a> MixtureKernel<'a> {
             dft: Dft::new(prior.geometry),
             coordinates: Buffer::zeros(GROUP * stride),
             stride,
-            weights: Buffer::zeros(padded(prior.components.len() * prior.levels.len())),
+            weights: Buffer::zeros(prior.log_weights.len()),
             filtered: Buffer::zeros(parts),
             estimate: Buffer::zeros(parts),
         }
@@ -148,20 +148,64 @@ impl<'a> MixtureKernel<'a> {
         }
     }
 
-    /// Denoises row `t` of those projected. Returns the posterior variance.
+    /// Projects the rows a group at a time, and hands `visit` each with its index and its place in the group.
     #[inline(always)]
-    fn average(&mut self, t: usize, row: Row, mean: &mut [f32]) -> f32 {
-        let MixtureDenoiser { components, levels, basis, skip_below, .. } = self.prior;
+    fn for_each_row(
+        &mut self,
+        noisy: &[Complex32],
+        noise: &[f32],
+        mut visit: impl FnMut(&mut Self, [usize; 2], Row),
+    ) {
+        let parts = 2 * self.prior.geometry.antennas();
+        for (group, values) in bytemuck::cast_slice(noisy).chunks(GROUP * parts).enumerate() {
+            let first = group * GROUP;
+            let rows = values.chunks_exact(parts).zip(&noise[first..]);
+            let rows: Vec<Row> = rows.map(|(values, &noise)| self.row(values, noise)).collect();
+            self.project(
+                values,
+                rows.iter().fold(f32::INFINITY, |least, row| least.min(row.level)),
+            );
+            simd::run(
+                #[inline(always)]
+                || {
+                    for (t, &row) in rows.iter().enumerate() {
+                        visit(self, [first + t, t], row);
+                    }
+                },
+            );
+        }
+    }
+
+    /// Adds the scores of row `t` of those projected to the terms' log-weights.
+    #[inline(always)]
+    fn score(&mut self, t: usize, row: Row) {
+        let MixtureDenoiser { components, levels, .. } = self.prior;
         let coordinates = self.coordinates[t * self.stride..][..self.stride].as_chunks().0;
-        self.weights.fill(f32::MIN);
-        for (l, level) in levels.iter().enumerate() {
-            let log_weight = level.weight.ln() as f32;
-            for (k, component) in components.iter().enumerate() {
-                self.weights[k * levels.len() + l] =
-                    log_weight + component.score(row, coordinates, level.gain as f32);
+        for (component, weights) in components.iter().zip(self.weights.chunks_mut(levels.len())) {
+            for (level, weight) in levels.iter().zip(weights) {
+                *weight += component.score(row, coordinates, level.gain as f32);
             }
         }
-        simd::softmax(&mut self.weights);
+    }
+
+    /// Weighs the terms by all these rows together, and returns the log of their density.
+    fn weigh_together(&mut self, noisy: &[Complex32], noise: &[f32]) -> f32 {
+        self.weights.copy_from_slice(&self.prior.log_weights);
+        self.for_each_row(
+            noisy,
+            noise,
+            #[inline(always)]
+            |this, [_, t], row| this.score(t, row),
+        );
+        simd::softmax(&mut self.weights)
+    }
+
+    /// Denoises row `t` of those projected, under the terms' weights. Returns the posterior variance.
+    #[inline(always)]
+    fn average(&mut self, t: usize, row: Row, mean: &mut [Complex32]) -> f32 {
+        let MixtureDenoiser { components, levels, basis, skip_below, .. } = self.prior;
+        let coordinates = self.coordinates[t * self.stride..][..self.stride].as_chunks().0;
+        let mean: &mut [f32] = bytemuck::cast_slice_mut(mean);
         let top = self.weights.iter().copied().fold(0.0, f32::max);
         let least = skip_below.min(top).max(f32::MIN_POSITIVE);
 
@@ -202,27 +246,42 @@ impl DenoiserKernel for MixtureKernel<'_> {
         means: &mut [Complex32],
         variances: &mut [f32],
     ) -> Result<()> {
-        let parts = 2 * self.prior.geometry.antennas();
-        let noisy: &[f32] = bytemuck::cast_slice(noisy);
-        let means: &mut [f32] = bytemuck::cast_slice_mut(means);
-        for (group, values) in noisy.chunks(GROUP * parts).enumerate() {
-            let first = group * GROUP;
-            let rows = values.chunks_exact(parts).zip(&noise[first..]);
-            let rows: Vec<Row> = rows.map(|(values, &noise)| self.row(values, noise)).collect();
-            self.project(
-                values,
-                rows.iter().fold(f32::INFINITY, |least, row| least.min(row.level)),
-            );
-            simd::run(
-                #[inline(always)]
-                || {
-                    for (t, &row) in rows.iter().enumerate() {
-                        variances[first + t] =
-                            self.average(t, row, &mut means[(first + t) * parts..][..parts]);
-                    }
-                },
-            );
-        }
+        let antennas = self.prior.geometry.antennas();
+        self.for_each_row(
+            noisy,
+            noise,
+            #[inline(always)]
+            |this, [index, t], row| {
+                this.weights.copy_from_slice(&this.prior.log_weights);
+                this.score(t, row);
+                simd::softmax(&mut this.weights);
+                variances[index] = this.average(t, row, &mut means[index * antennas..][..antennas]);
+            },
+        );
         Ok(())
+    }
+
+    fn run_together(
+        &mut self,
+        noisy: &[Complex32],
+        noise: &[f32],
+        means: &mut [Complex32],
+        variances: &mut [f32],
+    ) -> Result<()> {
+        let antennas = self.prior.geometry.antennas();
+        self.weigh_together(noisy, noise);
+        self.for_each_row(
+            noisy,
+            noise,
+            #[inline(always)]
+            |this, [index, t], row| {
+                variances[index] = this.average(t, row, &mut means[index * antennas..][..antennas]);
+            },
+        );
+        Ok(())
+    }
+
+    fn evidence(&mut self, noisy: &[Complex32], noise: &[f32]) -> Option<f64> {
+        Some(self.weigh_together(noisy, noise).into())
     }
 }

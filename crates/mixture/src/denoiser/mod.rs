@@ -9,7 +9,7 @@ mod tables;
 
 use qchest_core::{
     Complex64, Denoiser, DenoiserKernel, Result,
-    internal::{Factor, check, linalg::Eigen},
+    internal::{Factor, check, linalg::Eigen, padded},
 };
 use qchest_quant::EstimatorConfig;
 use rayon::prelude::*;
@@ -22,18 +22,20 @@ impl Mixture {
     /// Of `config`, only `skip_below` counts.
     pub fn denoiser(&self, config: EstimatorConfig) -> Result<impl Denoiser + use<>> {
         check::within("skip threshold", config.skip_below, 0.0, 0.5)?;
-        let (mut components, basis) = match self.structure {
+        let (components, basis) = match self.structure {
             Structure::Circulant => self.in_fourier_basis(),
             _ => self.in_eigenbases()?,
         };
-        for (component, weight) in components.iter_mut().zip(&self.weights) {
-            component.log_weight = (weight.ln() as f32).max(-1e30);
-        }
+        let terms = self.terms().into_iter();
+        let mut log_weights =
+            Vec::from_iter(terms.map(|term| (term.weight.ln() as f32).max(-1e30)));
+        log_weights.resize(padded(log_weights.len()), f32::MIN);
         Ok(MixtureDenoiser {
             geometry: self.geometry,
             power: self.power,
             components,
             levels: self.levels.clone(),
+            log_weights,
             basis,
             skip_below: config.skip_below as f32,
         })

@@ -20,6 +20,8 @@ pub(super) struct MixtureDenoiser {
     pub(super) power: f64,
     pub(super) components: Vec<Component>,
     pub(super) levels: Vec<Level>,
+    /// For each component at each level. Padding gets no weight.
+    pub(super) log_weights: Vec<f32>,
     pub(super) basis: Basis,
     pub(super) skip_below: f32,
 }
@@ -38,7 +40,6 @@ pub(super) enum Basis {
 }
 
 pub(super) struct Component {
-    pub(super) log_weight: f32,
     pub(super) blocks: Vec<Block>,
 }
 
@@ -64,7 +65,7 @@ impl Component {
             needed_below: f32::INFINITY,
             place,
         };
-        Self { log_weight: 0.0, blocks: values.chunks(BLOCK).enumerate().map(block).collect() }
+        Self { blocks: values.chunks(BLOCK).enumerate().map(block).collect() }
     }
 
     pub(super) fn with_white_rest(eigen: &Eigen) -> Self {

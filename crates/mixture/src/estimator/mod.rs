@@ -1,10 +1,12 @@
 //! The prepared estimator of a mixture.
 
 mod background;
+mod levels;
 mod refine;
 
 use std::sync::Arc;
 
+use levels::Merged;
 use qchest_core::{
     Complex32, Complex64, Estimator, Kernel, Result, Samples,
     internal::{Buffer, check},
@@ -25,13 +27,28 @@ impl Mixture {
     /// Prepares the estimator for `receiver`: the paper's componentwise Bussgang estimator
     /// (`eq:BGMM`), or its refinement by EP. Its workers allocate only when they are made.
     pub fn prepare(&self, receiver: &Receiver, config: EstimatorConfig) -> Result<Prepared> {
+        let Some((levels, merged)) = levels::behind(self, receiver, config.method) else {
+            return self.prepare_as_it_is(receiver, config, None);
+        };
+        Self { levels, ..self.clone() }.prepare_as_it_is(receiver, config, merged)
+    }
+
+    fn prepare_as_it_is(
+        &self,
+        receiver: &Receiver,
+        config: EstimatorConfig,
+        merged: Option<Merged>,
+    ) -> Result<Prepared> {
         let link = Link::new(receiver, self.power, config)?;
         let rehearsal = self.probes.rehearsal(self.power, receiver)?;
         let observed = rehearsal
             .as_ref()
             .map(|rehearsal| rehearsal.first_draws().scaled(link.input_scale.into()));
         // The guard tries both methods, and they share their linear part.
-        let linear = Arc::new(Linear::new(self, &link, observed.transpose()?.as_ref())?);
+        let linear = Arc::new(Linear {
+            merged,
+            ..Linear::new(self, &link, observed.transpose()?.as_ref())?
+        });
         // The Bussgang estimator is exact only without a quantizer, so even a mixture that is
         // more likely than its background alone can lose to it.
         let may_lose = self.has_background
@@ -71,6 +88,7 @@ impl Mixture {
                 bank: Bank::behind(self, receiver, &link)?,
                 fallback: None,
                 levels: None,
+                merged: None,
                 reach: 0.0,
             }),
             for_ep: None,
@@ -86,6 +104,8 @@ struct Linear {
     fallback: Option<Fallback>,
     /// What the cells say of the power levels, if there are several.
     levels: Option<Arc<PowerEvidence>>,
+    /// The levels that signs do not tell apart, if they have become one.
+    merged: Option<Merged>,
     /// How many nats further than usual EP looks for components.
     reach: f32,
 }
@@ -108,7 +128,7 @@ impl Linear {
         let hints = Hints { probes, reach, levels: levels.as_ref() };
         let mut bank = Bank::new(mixture, link, Purpose::Estimating(hints))?;
         let fallback = background::prepare(mixture, link, &mut bank, probes)?;
-        Ok(Self { bank, fallback, levels, reach })
+        Ok(Self { bank, fallback, levels, merged: None, reach })
     }
 }
 
@@ -160,12 +180,13 @@ impl Estimator for MixtureEstimator {
     }
 
     fn kernel(&self) -> Box<dyn Kernel + '_> {
-        let Linear { bank, fallback, levels, reach } = &*self.linear;
+        let Linear { bank, fallback, levels, reach, .. } = &*self.linear;
         let kernel = MixtureKernel {
             estimator: self,
             forms: bank.worker(),
             weights: Buffer::zeros(bank.tile() * bank.stride()),
             log_likelihoods: vec![0.0; bank.tile()],
+            hidden_errors: vec![0.0; bank.tile()],
             averages: vec![Average::default(); bank.tile()],
             fallback: fallback.as_ref().map(Fallback::worker),
             refiner: (self.for_ep.as_deref()).map(|priors| {
@@ -187,6 +208,7 @@ struct MixtureKernel<'a> {
     forms: Box<dyn FormsWorker + 'a>,
     weights: Buffer,
     log_likelihoods: Vec<f32>,
+    hidden_errors: Vec<f32>,
     averages: Vec<Average>,
     refiner: Option<Refiner<'a>>,
     fallback: Option<FallbackWorker<'a>>,
@@ -234,6 +256,10 @@ impl MixtureKernel<'_> {
         let averages = &mut self.averages[..rows];
         averages.fill(Average::default());
         estimates.fill(Complex32::ZERO);
+        if let Some(merged) = self.estimator.linear.merged {
+            let rows = self.hidden_errors.iter_mut().zip(weights.chunks_exact(bank.stride()));
+            rows.for_each(|(out, weights)| *out = merged.hidden_error(weights));
+        }
         if let Some(refiner) = &mut self.refiner {
             let inputs = observations.chunks_exact(observations.len() / rows);
             let outputs = estimates.chunks_exact_mut(*antennas).zip(averages.iter_mut());
@@ -248,7 +274,10 @@ impl MixtureKernel<'_> {
             fallback.correct(observations, estimates, averages);
         }
         let Some(variances) = variances else { return };
-        variances.iter_mut().zip(averages).for_each(|(out, average)| *out = average.variance());
+        for ((out, average), hidden) in variances.iter_mut().zip(averages).zip(&self.hidden_errors)
+        {
+            *out = average.variance() + hidden;
+        }
         if let Some(levels) = &self.estimator.linear.levels {
             let receiver = &self.estimator.link.receiver;
             let power_of = |input: f64| {

@@ -1,10 +1,15 @@
 //! The settings of an evaluation.
 
-use qchest_core::{Geometry, Progress, SampleSource, Seed};
+use qchest_core::{Geometry, Progress, SampleSource, Seed, internal::check};
 use qchest_quant::{Bits, EstimatorConfig, Method};
 
+use qchest_uplink::Modulation;
+
 use super::Choice;
-use crate::{Generator, Kind, Model, ReceiverDesign, Result, StationDesign};
+use crate::{Error, Generator, Kind, Model, OwnEstimator, ReceiverDesign, Result, StationDesign};
+
+/// More are a slip.
+const MOST_DATA_SYMBOLS: usize = 1 << 16;
 
 /// A comparison of baselines and models on the same test channels and the same noise. Set the
 /// fields that you need. The channels need not fit in memory.
@@ -36,8 +41,12 @@ pub struct Evaluation<'a> {
     pub origin: Option<(&'a Generator, Seed)>,
     /// Models that are trained already, each with a name.
     pub models: Vec<(String, &'a Model)>,
-    /// Baselines, and kinds to train on the spot. By default BLS, Buss-Scov, the genie where it is
-    /// possible, and a GMM if there is no model.
+    /// Estimators of your own, each with a name. They get the same observations of the pilots as all others.
+    pub own: Vec<(String, OwnEstimator<'a>)>,
+    /// A model that is not scored, but counts as given: it sets the power, and stands for the training set.
+    pub reference: Option<&'a Model>,
+    /// Baselines, the built-in model, and kinds to train on the spot. By default BLS, Buss-Scov, one user's genie where it is
+    /// possible, the built-in model for users with arrays, and a GMM if there is no model.
     pub estimators: Vec<Choice>,
     /// The methods for each prior; by default Bussgang's.
     pub methods: Vec<Method>,
@@ -49,11 +58,16 @@ pub struct Evaluation<'a> {
     pub design: ReceiverDesign,
     /// Several users and the like. Consecutive channels are then the users of one row. With an SNR for
     /// each row, or a noise covariance and no `snrs_db`, there is one point for each resolution. With a
-    /// pilot grid, channels are (F, N), and a moving user has one for each symbol.
+    /// pilot grid, channels are (F, N). A user has one for each of its snapshots, antennas or symbols.
     pub station: StationDesign,
     /// A model for each user, which together are one more estimator. The baselines then take each
     /// user's covariance from them.
     pub user_models: Vec<&'a Model>,
+    /// The modulation of random data that follows the pilots: one for all users, or one for each. Models then use the data as pilots,
+    /// and all others detect it with the linear equaliser.
+    pub modulations: Vec<Modulation>,
+    /// The number of its symbols; 96.
+    pub data_symbols: usize,
     /// The estimators' settings, but for the method.
     pub config: EstimatorConfig,
     /// The array; by default the first model's, or a line.
@@ -70,7 +84,11 @@ impl<'a> Evaluation<'a> {
     /// All given models with their names, those of single users first.
     pub(super) fn all_models(&self) -> Vec<(&str, &'a Model)> {
         let of_users = self.user_models.iter().map(|&model| ("a user's model", model));
-        of_users.chain(self.models.iter().map(|(name, model)| (name.as_str(), *model))).collect()
+        let named = self.models.iter().map(|(name, model)| (name.as_str(), *model));
+        of_users
+            .chain(named)
+            .chain(self.reference.map(|model| ("the estimator's model", model)))
+            .collect()
     }
 
     /// The default comparison on these channels.
@@ -80,6 +98,10 @@ impl<'a> Evaluation<'a> {
             training: None,
             origin: None,
             models: Vec::new(),
+            own: Vec::new(),
+            reference: None,
+            modulations: Vec::new(),
+            data_symbols: 96,
             estimators: Vec::new(),
             methods: vec![Method::Bussgang],
             bits: Vec::new(),
@@ -118,10 +140,23 @@ impl<'a> Evaluation<'a> {
     /// With the defaults filled in, and the lists in order.
     pub(super) fn settled(&self) -> Result<Self> {
         let mut settled = self.clone();
+        if !self.modulations.is_empty() {
+            self.station.check_data()?;
+            check::count("number of data symbols", self.data_symbols, MOST_DATA_SYMBOLS)?;
+        }
+        if let Some(bits) = &self.station.antenna_bits {
+            if !self.bits.is_empty() {
+                return Err(Error::invalid(
+                    "number of bits",
+                    "give resolutions to go through or one for each antenna, not both",
+                ));
+            }
+            settled.bits.extend(bits.iter().min());
+        }
         if settled.bits.is_empty() {
             settled.bits.extend(self.design.adc.bits());
         }
-        if settled.bits.is_empty() && self.station.users.is_none() {
+        if settled.bits.is_empty() && self.station.users.is_none() && !self.station.needs_loop() {
             let networks = self.models.iter().filter_map(|(_, model)| model.network());
             settled.bits.extend(networks.map(|network| network.quantizer().bits()));
         }

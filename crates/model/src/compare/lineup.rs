@@ -45,7 +45,7 @@ pub(super) fn baselines(
         Baseline::Bls => true,
         Baseline::Scov => is_wideband || sets.gaussian.is_some(),
         Baseline::Gamp => false,
-        Baseline::Genie => sets.truth.is_some(),
+        Baseline::Genie => sets.truth.is_some() && evaluation.station.is_like_plain(),
     };
     Ok(Baseline::ALL.iter().copied().filter(wanted).collect())
 }
@@ -81,7 +81,7 @@ pub(super) fn train(
         let mut models = Vec::new();
         let mut resolutions =
             &evaluation.bits[..if kind.is_network() { evaluation.bits.len() } else { 1 }];
-        if evaluation.station.users.is_some() {
+        if evaluation.station.users.is_some() || evaluation.station.needs_loop() {
             // The loop wants a denoiser, which knows no receiver.
             trainer.design = ReceiverDesign::default();
             resolutions = &[Bits::INFINITE];
@@ -110,6 +110,8 @@ pub(super) fn entries<'a>(
         let has_prior = match choice {
             Choice::Baseline(baseline) => baseline.has_prior(),
             Choice::Kind(kind) => kind != Kind::Dnn,
+            Choice::BuiltIn => true,
+            Choice::Own => false,
         };
         for &method in if has_prior { &evaluation.methods[..] } else { &[Method::Bussgang] } {
             let label = if method == Method::Ep { format!("{label} + EP") } else { label.into() };
@@ -123,6 +125,10 @@ pub(super) fn entries<'a>(
             _ => baseline.label(),
         };
         add(Choice::Baseline(baseline), label, "", vec![Contender::Baseline(baseline)]);
+    }
+    let is_usual = evaluation.estimators.is_empty() && evaluation.station.user_antennas.is_some();
+    if is_usual || evaluation.estimators.contains(&Choice::BuiltIn) {
+        add(Choice::BuiltIn, "Built-in", "", vec![Contender::BuiltIn]);
     }
     for models in trained {
         let contenders = models.iter().map(|model| Contender::Models(vec![model])).collect();
@@ -144,6 +150,9 @@ pub(super) fn entries<'a>(
             "",
             vec![Contender::Models(evaluation.user_models.clone())],
         );
+    }
+    for (name, own) in &evaluation.own {
+        add(Choice::Own, name, name, vec![Contender::Own(*own)]);
     }
     entries
 }

@@ -5,7 +5,10 @@ use qchest_quant::Bits;
 use qchest_wideband::Carriers;
 
 use super::{Evaluation, Point, Results, lineup, nulls::Nulled, sets::Sets};
-use crate::{Advice, Error, Result, Station, scoring::Ready};
+use crate::{
+    Advice, Error, Result, Station,
+    scoring::{Ready, Test},
+};
 
 impl Evaluation<'_> {
     /// Trains what is asked for, and scores everything.
@@ -40,8 +43,9 @@ impl Evaluation<'_> {
 
     /// With channels that are zero but for this share of their entries.
     fn score(&self, used_share: f64, mut advice: Vec<Advice>) -> Result<Results> {
-        let (settled, design) = (self.settled()?, &self.station);
+        let (mut settled, design) = (self.settled()?, &self.station);
         let sets = Sets::new(&settled, used_share, &mut advice)?;
+        settled.station.control_gain_for(sets.gaussian.clone().map(Into::into).as_ref());
         let (users, test) =
             (design.user_count(), Joined { source: &sets.test, each: design.channels_per_row() });
         // All that can be refused is, before anything is trained.
@@ -90,10 +94,13 @@ impl Evaluation<'_> {
                     ));
                 }
             }
-            let (perfect, found) =
-                knowledge.scores(station, &ready, (&test, self.seed), self.progress)?;
-            let scores = places.iter().map(|place| place.map(|place| found[place])).collect();
-            points.push(Point::new(*bits, *snr_db, scores, perfect));
+            let data = (!self.modulations.is_empty())
+                .then_some((&self.modulations[..], self.data_symbols));
+            let test = Test { channels: &test, seed: self.seed, data, has_true_rates: true };
+            let (perfect, found) = knowledge.scores(station, &ready, test, self.progress)?;
+            let scores =
+                Vec::from_iter(places.iter().map(|place| place.map(|place| &found[place])));
+            points.push(Point::new(*bits, *snr_db, &scores, perfect.all));
         }
 
         for (index, ((entry, _), refusal)) in lineup.iter().zip(refusals).enumerate() {
@@ -114,6 +121,8 @@ impl Evaluation<'_> {
             points,
             tested: test.count() * users,
             users: design.has_users().then_some(users),
+            pilots: stations.first().map_or(1, |(.., station)| station.uplink().pilots().pilots()),
+            has_rate_bound: design.has_rate_bound(),
             advice,
         })
     }
@@ -128,10 +137,10 @@ impl Evaluation<'_> {
         for &bits in &self.bits {
             for &snr_db in &snrs_db {
                 let station = Station::or_plain(&self.design, &self.station, bits, snr_db, power)?;
-                let own_snr_db = 10.0 * (power / station.uplink().noise_variance()).log10();
+
                 stations.push((
                     bits,
-                    snr_db.unwrap_or((100.0 * own_snr_db).round() / 100.0),
+                    snr_db.unwrap_or((100.0 * station.snr_db()).round() / 100.0),
                     station,
                 ));
             }

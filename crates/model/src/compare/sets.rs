@@ -3,15 +3,12 @@
 use qchest_channel::ThreeGpp;
 use qchest_core::{
     Geometry, SampleSource, Seed,
-    internal::{
-        linalg,
-        stream::{self, Stretch},
-    },
+    internal::stream::{self, Stretch},
 };
 use qchest_quant::Gaussian;
 
 use super::Evaluation;
-use crate::{Advice, Error, Model, Result, scoring::Knowledge};
+use crate::{Advice, Error, Generator, Model, Result, scoring::Knowledge, station::white};
 
 /// From a lone set, one in this many rows is held out.
 const HELD_OUT_ONE_IN: usize = 5;
@@ -87,8 +84,13 @@ impl<'a> Sets<'a> {
         let array =
             evaluation.array.map_or_else(|| Geometry::linear(test.width() / subcarriers), Ok)?;
         // The genie numbers the test channels from zero.
-        let origin =
-            evaluation.origin.filter(|_| test.rows.start == 0 && evaluation.station.is_plain());
+        let each = evaluation.station.vectors().counts()[1];
+        let is_alike = |generator: &Generator| {
+            generator.shape().iter().product::<usize>() == each * test.width()
+        };
+        let origin = evaluation
+            .origin
+            .filter(|(generator, _)| test.rows.start == 0 && grid.is_none() && is_alike(generator));
         let truth = origin.and_then(|(generator, seed)| Some((generator.truth()?.clone(), seed)));
         Ok(Self {
             test,
@@ -107,8 +109,12 @@ impl<'a> Sets<'a> {
         evaluation: &Evaluation,
         trained: &[Vec<Model>],
     ) -> Result<Knowledge> {
-        let mut all =
-            evaluation.models.iter().map(|(_, model)| *model).chain(trained.iter().flatten());
+        let mut all = evaluation
+            .models
+            .iter()
+            .map(|(_, model)| *model)
+            .chain(evaluation.reference)
+            .chain(trained.iter().flatten());
         let antennas = self.array.antennas();
         let overall =
             match (evaluation.station.grid.as_ref().and_then(|_| all.next()), &self.gaussian) {
@@ -117,9 +123,7 @@ impl<'a> Sets<'a> {
                 }
                 (Some(model), _) => vec![model.clone()],
                 (None, Some(gaussian)) => vec![gaussian.clone().into()],
-                (None, None) => vec![
-                    Gaussian::new(linalg::zeros(antennas, antennas).shifted(self.power))?.into(),
-                ],
+                (None, None) => vec![white(antennas, self.power)?.into()],
             };
         Ok(Knowledge { array: self.array, overall, truth: self.truth.clone() })
     }
@@ -152,9 +156,13 @@ fn split<'a>(
     if !evaluation.all_models().is_empty() {
         return Ok((Stretch { source, rows: 0..count }, None));
     }
-    // Neither a slot nor a moving user may be cut in two.
-    let each =
-        if evaluation.station.grid.is_some() { evaluation.station.channels_per_row() } else { 1 };
+    // Neither a slot nor a user's vectors may be cut in two.
+    let station = &evaluation.station;
+    let each = if station.grid.is_some() || station.channels_per_row() > station.user_count() {
+        station.channels_per_row()
+    } else {
+        1
+    };
     let count = count / each * each;
     let tested = (count / HELD_OUT_ONE_IN).min(MOST_HELD_OUT) / each * each;
     if tested == 0 {

@@ -76,6 +76,18 @@ impl ArrayFiles {
         )?)
     }
 
+    /// Checks that where rows lie on several axes, the last has so many of `what`.
+    #[doc(hidden)]
+    pub fn check_groups(&self, count: usize, what: &str) -> Result<()> {
+        self.files.check_groups(count, what)
+    }
+
+    /// The length of that axis in the first file.
+    #[doc(hidden)]
+    pub fn group(&self) -> Option<usize> {
+        self.files.group()
+    }
+
     /// What was assumed in reading.
     pub fn advice(&self) -> &[Advice] {
         &self.advice

@@ -3,13 +3,14 @@
 use std::{ops::Range, path::Path};
 
 use qchest_core::{
-    Complex32, Complex64, Progress, SampleSource, SampleView, Samples,
-    internal::{Gaps, Powers, stream, widen},
+    Complex32, Progress, SampleSource, SampleView, Samples,
+    internal::{Gaps, stream},
     text_form,
 };
 use qchest_io::Selection;
 
 use super::{
+    Glance,
     files::{self, Files},
     paths,
 };
@@ -80,32 +81,25 @@ impl ChannelFiles {
             names: paths::names(paths),
             advice: Vec::new(),
         };
-        let mut powers = Powers::default();
-        let mut sum = Complex64::ZERO;
+        let mut glance = Glance::default();
         for path in paths {
             let files = paths::expand(path.as_ref(), &mut channels.advice)?;
             for file in &files {
                 let start = channels.files.count();
                 channels.files.push(file, files.len() > 1, &mut channels.advice)?;
-                sum += channels.survey(start, &mut powers, progress)?;
+                channels.survey(start, &mut glance, progress)?;
             }
         }
-        channels.power = powers.mean().map_err(Error::within(first))?;
+        channels.power = glance.powers.mean().map_err(Error::within(first))?;
         let name = if paths.len() == 1 { first } else { Path::new(&channels.names) };
-        let advice = Advice::on_survey(&powers, sum / channels.width() as f64);
-        channels.advice.extend(advice.into_iter().map(|advice| advice.about(name)));
+        channels.advice.extend(glance.advice().into_iter().map(|advice| advice.about(name)));
         Ok(channels)
     }
 
-    /// Takes in the rows from `start` on. Returns the sum of their entries.
-    fn survey(
-        &mut self,
-        start: usize,
-        powers: &mut Powers,
-        progress: &dyn Progress,
-    ) -> Result<Complex64> {
+    /// Takes in the rows from `start` on.
+    fn survey(&mut self, start: usize, glance: &mut Glance, progress: &dyn Progress) -> Result<()> {
         let block = stream::block_rows(self.width());
-        let mut sum = Complex64::ZERO;
+
         let is_small = self.files.count() * self.width() <= HELD;
         if !is_small {
             self.held = Vec::new();
@@ -114,18 +108,17 @@ impl ChannelFiles {
             progress.proceed()?;
             progress.update(first, self.files.count(), "");
             let samples = self.stored(first..first + block)?;
-            sum += samples.as_slice().iter().map(|&h| widen(h)).sum::<Complex64>();
+            glance.add(&samples.view());
             if is_small {
                 self.held.extend(samples.as_slice());
             }
             for (row, power) in (first..).zip(samples.row_powers()) {
-                powers.add(power);
                 if power == 0.0 {
                     self.gaps.push(row);
                 }
             }
         }
-        Ok(sum)
+        Ok(())
     }
 
     /// These channels with their all-zero rows in their places.
@@ -138,11 +131,17 @@ impl ChannelFiles {
         self.files.check_groups(users, "users")
     }
 
-    /// Checks that files with an axis for a station's users, or for the symbols of moving ones, have so many.
+    /// Checks that files with an axis for a station's users, or for their snapshots, antennas or symbols, have so many.
     pub fn check_station(&self, design: &StationDesign) -> Result<()> {
         match &design.grid {
             Some(grid) if grid.snapshots() > 1 => {
                 self.files.check_groups(grid.snapshots(), "symbols in the pilot grid")
+            }
+            _ if design.snapshots.is_some() => {
+                self.files.check_groups(design.vectors().counts()[1], "snapshots with those ahead")
+            }
+            _ if let Some(count) = design.user_antennas => {
+                self.files.check_groups(count, "user antennas")
             }
             _ if design.user_count() > 1 => self.check_users(design.user_count()),
             _ => Ok(()),

@@ -125,6 +125,11 @@ impl Files {
         self.parts.iter().map(|part| part.path.as_path())
     }
 
+    /// See [`SampleReader::group`].
+    pub(super) fn group(&self) -> Option<usize> {
+        self.parts.first()?.group
+    }
+
     /// Checks that where rows lie on several axes, the last has so many of `what`.
     pub(super) fn check_groups(&self, count: usize, what: &str) -> Result<()> {
         let Some((part, found)) = self

@@ -2,10 +2,11 @@
 
 use std::sync::Arc;
 
-use qchest_core::Matrix;
-use qchest_uplink::{Conditions, PilotGrid, PilotMatrix};
+use qchest_core::{Complex64, Matrix, internal::check};
+use qchest_quant::Bits;
+use qchest_uplink::{Conditions, PilotGrid, PilotMatrix, Vectors};
 
-use crate::{Error, Result};
+use crate::{Error, Model, Result};
 
 /// The users, the front end and the SNR of a [`Station`](super::Station). The default is one user at
 /// one known SNR. Set the fields that you need.
@@ -24,7 +25,7 @@ use crate::{Error, Result};
 #[derive(Debug, Clone, Default, PartialEq)]
 #[non_exhaustive]
 pub struct StationDesign {
-    /// The pilots of several users, in place of the receiver design's.
+    /// The pilots of several users, in place of the receiver design's. A user with an array has a column for each antenna.
     pub users: Option<PilotMatrix>,
     /// The pilots of OFDM, for one user or several. The models are then wideband ones.
     pub grid: Option<PilotGrid>,
@@ -38,6 +39,21 @@ pub struct StationDesign {
     pub observation_matrix: Option<Matrix>,
     /// The (M, M) covariance of one user's noise. If an SNR is given, it is scaled to that.
     pub noise_covariance: Option<Matrix>,
+    /// The (N, N) covariance of the channels in any unit, from which gain control knows the power behind an observation matrix.
+    /// Without it, they are taken to be white.
+    pub channel_covariance: Option<Matrix>,
+    /// The pilots are sent so many times while the users fade, S. A row of observations is then (S, P·N).
+    pub snapshots: Option<usize>,
+    /// So many more snapshots are predicted. A user's channel is then (S + ahead, N).
+    pub ahead: usize,
+    /// The users' largest Doppler shift in turns a snapshot. Without it, each user's is found.
+    pub doppler: Option<f64>,
+    /// Each user has so many antennas, M, which share its power. Its channel is then (M, N).
+    pub user_antennas: Option<usize>,
+    /// The resolution of each ADC, in place of the station's.
+    pub antenna_bits: Option<Arc<[Bits]>>,
+    /// What is added before each ADC, in the channels' units.
+    pub offsets: Option<Arc<[Complex64]>>,
 }
 
 impl StationDesign {
@@ -48,20 +64,43 @@ impl StationDesign {
 
     /// The number of users, U.
     pub fn user_count(&self) -> usize {
-        let of_grid = self.grid.as_ref().map(PilotGrid::users);
-        of_grid.or(self.users.as_ref().map(PilotMatrix::users)).unwrap_or(1)
+        let of_matrix = self
+            .users
+            .as_ref()
+            .map(|matrix| matrix.users().div_ceil(self.vectors().columns().max(1)));
+        self.grid.as_ref().map(PilotGrid::users).or(of_matrix).unwrap_or(1)
     }
 
-    /// The number of channels in a row: one for each user, or for each of a moving user's symbols.
+    /// The number of channels in a row: one for each user, or for each of its snapshots, antennas or symbols.
     pub fn channels_per_row(&self) -> usize {
-        self.user_count() * self.grid.as_ref().map_or(1, PilotGrid::snapshots)
+        self.user_count()
+            * self.grid.as_ref().map_or(self.vectors().counts()[1], PilotGrid::snapshots)
     }
 
-    /// The axes of a row of channels before the antennas: the users if there are several or a pilot matrix, the
-    /// symbols if they move, and the subcarriers.
+    /// What one user has in a row.
+    #[doc(hidden)]
+    pub fn vectors(&self) -> Vectors {
+        match (self.snapshots, self.user_antennas) {
+            (Some(seen), _) => {
+                Vectors::Snapshots { seen, ahead: self.ahead, doppler: self.doppler }
+            }
+            (None, Some(count)) => Vectors::Antennas(count),
+            (None, None) => Vectors::One,
+        }
+    }
+
+    /// The axes of a row of channels before the antennas: the users if there are several or a pilot matrix, and their
+    /// snapshots or antennas. With a pilot grid: the users, the symbols if they move, and the subcarriers.
     pub fn channel_axes(&self) -> Vec<usize> {
         let Some(grid) = &self.grid else {
-            return Vec::from_iter(self.users.as_ref().map(PilotMatrix::users));
+            let vectors = (self.vectors() != Vectors::One).then(|| self.vectors().counts()[1]);
+            return self
+                .users
+                .as_ref()
+                .map(|_| self.user_count())
+                .into_iter()
+                .chain(vectors)
+                .collect();
         };
         let users = (grid.users() > 1).then_some(grid.users());
         users
@@ -84,20 +123,29 @@ impl StationDesign {
     }
 
     /// Sets [`users`](Self::users) from what is given of it. Without a (P, U) `matrix` the pilots are
-    /// DFT columns, by default as many as there are users.
+    /// DFT columns, by default as many as there are users. Any [`user_antennas`](Self::user_antennas) must have been set.
     pub fn set_users(
         &mut self,
         users: Option<usize>,
         pilots: Option<usize>,
         matrix: Option<Matrix>,
     ) -> Result<()> {
+        let each = self.user_antennas.unwrap_or(1);
         let Some(matrix) = matrix else {
-            self.users =
-                users.map(|users| PilotMatrix::dft(pilots.unwrap_or(users), users)).transpose()?;
+            let usual = |users: usize| match self.user_antennas {
+                Some(_) => PilotMatrix::of_arrays(
+                    pilots.unwrap_or(users.saturating_mul(each)),
+                    users,
+                    each,
+                ),
+                None => PilotMatrix::dft(pilots.unwrap_or(users), users),
+            };
+            self.users = users.map(usual).transpose()?;
             return Ok(());
         };
         let (rows, columns) = (matrix.rows(), matrix.columns());
-        let wanted = (pilots.unwrap_or(rows), users.unwrap_or(columns));
+        let wanted =
+            (pilots.unwrap_or(rows), users.map_or(columns, |users| users.saturating_mul(each)));
         if wanted != (rows, columns) {
             let reason = format!(
                 "it is {rows} × {columns}, but must be pilots × users, which is {} × {}",
@@ -152,25 +200,96 @@ impl StationDesign {
         self.observation_matrix.is_some() || self.noise_covariance.is_some()
     }
 
+    /// Has gain control behind an observation matrix go by a `model`'s covariance, if it keeps one and none is set.
+    #[doc(hidden)]
+    pub fn control_gain_for(&mut self, model: Option<&Model>) {
+        let antennas = self.observation_matrix.as_ref().map(Matrix::columns);
+        let model = model.filter(|model| Some(model.geometry().antennas()) == antennas);
+        if self.channel_covariance.is_none() {
+            self.channel_covariance =
+                model.and_then(|model| Some(model.to_gaussian().ok()?.covariance().clone()));
+        }
+    }
+
+    /// Whether the antennas have ADCs of their own.
+    pub(crate) fn has_own_adcs(&self) -> bool {
+        self.antenna_bits.is_some() || self.offsets.is_some()
+    }
+
+    /// Whether even one user is beyond its own estimators, and needs the loop.
+    pub(crate) fn needs_loop(&self) -> bool {
+        self.has_own_adcs() || self.vectors() != Vectors::One
+    }
+
+    /// Whether it is the paper's setting, if perhaps with a pilot matrix of one column.
+    pub(crate) fn is_like_plain(&self) -> bool {
+        self.user_count() == 1 && Self { users: None, ..self.clone() }.is_plain()
+    }
+
+    /// Whether it has the one narrowband stream that the paper's rate bound is for.
+    pub(crate) fn has_rate_bound(&self) -> bool {
+        self.grid.is_none() && self.user_count() * self.vectors().columns() == 1
+    }
+
+    /// Checks that data can follow the pilots.
+    #[doc(hidden)]
+    pub fn check_data(&self) -> Result<()> {
+        let others = [
+            (self.grid.is_some(), "a pilot grid, whose data `receive` detects"),
+            (self.has_matrix(), "an observation matrix or a noise covariance"),
+            (self.snapshots.is_some(), "snapshots"),
+            (self.user_antennas.is_some(), "user antennas"),
+        ];
+        clash("data after the pilots", &others)
+    }
+
     pub(super) fn check(&self) -> Result<()> {
+        self.vectors().check()?;
         let (conditions, users) = (self.conditions(), self.user_count());
         conditions.check(conditions.rows(users).unwrap_or(0), users)?;
-        let clash = if self.grid.is_some()
-            && (self.users.is_some() || self.has_matrix() || self.infers_snr)
-        {
-            "a pilot grid takes no pilot matrix, observation matrix or noise covariance, and needs a known SNR"
-        } else if self.has_matrix()
-            && (self.users.is_some() || self.snrs_db.is_some() || self.infers_snr)
-        {
-            "an observation matrix and a noise covariance are for one user at one known SNR"
-        } else if self.infers_snr && conditions.powers_db.is_some() {
-            "the SNR is not inferred where the users' powers differ from row to row"
-        } else if self.user_powers_db.is_some() && !self.has_users() {
-            "powers are for several users; give users=U"
-        } else {
-            return Ok(());
-        };
-        Err(Error::invalid("receiver", clash))
+        let columns = self.users.as_ref().map_or(0, PilotMatrix::users);
+        let what = "the number of the pilot matrix's columns (users × their antennas)";
+        check::length(what, columns.next_multiple_of(self.vectors().columns()), columns)?;
+
+        let grid = (self.grid.is_some(), "a pilot grid");
+        let matrix = (self.has_matrix(), "an observation matrix or a noise covariance");
+        let inferred = (self.infers_snr, "an SNR that is inferred");
+        let arrays = (self.user_antennas.is_some(), "user antennas");
+        let row_powers = (conditions.powers_db.is_some(), "user powers for each row");
+        let snapshots = (self.snapshots.is_some(), "snapshots");
+        let several = (self.users.is_some(), "users or a pilot matrix");
+        let rules: [(_, &[_]); 6] = [
+            (grid, &[several, matrix, inferred]),
+            (matrix, &[several, (self.snrs_db.is_some(), "an SNR for each row"), inferred]),
+            (inferred, &[row_powers]),
+            (snapshots, &[grid, matrix, inferred, arrays]),
+            (arrays, &[grid, matrix, inferred, row_powers]),
+            ((self.has_own_adcs(), "bits or offsets for each antenna"), &[grid, inferred]),
+        ];
+        rules
+            .iter()
+            .filter(|((is_set, _), _)| *is_set)
+            .try_for_each(|((_, name), others)| clash(name, others))?;
+
+        if self.user_powers_db.is_some() && !self.has_users() {
+            return Err(Error::invalid("receiver", "powers are for several users; give users=U"));
+        }
+        if self.snapshots.is_none() && (self.ahead > 0 || self.doppler.is_some()) {
+            let reason = "snapshots ahead and their Doppler shift need snapshots=S";
+            return Err(Error::invalid("receiver", reason));
+        }
+        Ok(())
+    }
+}
+
+/// Refuses the setting of this `name` if any of the `others` is set.
+fn clash(name: &str, others: &[(bool, &str)]) -> Result<()> {
+    match others.iter().find(|(is_set, _)| *is_set) {
+        Some((_, other)) => Err(Error::invalid(
+            "receiver",
+            format!("it cannot have both {name} and {other}; leave one of them out"),
+        )),
+        None => Ok(()),
     }
 }
 

@@ -6,38 +6,50 @@ use qchest_core::{
     Estimator, Progress, SampleSource, SampleView, Samples,
     internal::{Quiet, stream},
 };
+use qchest_eval::Gamp;
 use qchest_quant::{EstimatorConfig, Prepared};
 use qchest_slot::internal::{GridEstimates, GridEstimator};
 use qchest_uplink::{Conditions, UplinkEstimator, UserEstimates};
 
-use super::{Station, snr::SnrGrid, users_snr::UsersSnr};
+use super::{Station, adcs, prepare::LazyLoop, snr::SnrGrid, users_snr::UsersSnr};
 use crate::{Advice, Error, Model, Result};
 
 /// Pilots whose power is more uneven in time than this draw a warning. Random ones have 2, and all-ones F.
 const MOST_PEAKINESS: f64 = 8.0;
 /// Finer ADCs have room for the peaks.
 const MOST_BITS_THAT_CLIP: u8 = 8;
+/// Gain control that is off by more than this factor in power draws a warning.
+const MOST_LOAD: f64 = 2.0;
 
 /// What a [`StationEstimator`] finds.
 #[derive(Debug, Clone, PartialEq)]
 #[non_exhaustive]
 pub struct StationEstimates {
-    /// (T, U·N), each user in the units of its model. With a pilot grid, rows are as [`Station`] says.
+    /// (T, U·N), each user in the units of its model. In general, rows have the [axes](super::StationDesign::channel_axes) of the design.
     pub channels: Samples,
-    /// (T, U) expected squared errors per antenna, if they were asked for and there is a prior. With a pilot
-    /// grid there is one for each N entries of the channels.
+    /// (T, U) expected squared errors per antenna, if they were asked for and there is a prior. In general
+    /// there is one for each N entries of the channels.
     pub variances: Vec<f32>,
     /// (T) SNRs in dB, if they were inferred.
     pub snrs_db: Vec<f32>,
+    /// (T, U, D, B) log P(1)/P(0) of detected data, each without its own prior and within ±20. Entries that hold no bit are zero.
+    pub llrs: Vec<f32>,
     /// (T) misfits of slots that a wideband model has estimated; see [`Survey::misfit`](qchest_uplink::Survey::misfit).
     pub misfits: Vec<f32>,
-    /// What the user should hear of those slots.
+    /// What the user should hear of those slots, or of the data.
     pub advice: Vec<Advice>,
 }
 
 impl StationEstimates {
-    fn of_narrowband(channels: Samples, variances: Vec<f32>, snrs_db: Vec<f32>) -> Self {
-        Self { channels, variances, snrs_db, misfits: Vec::new(), advice: Vec::new() }
+    pub(super) fn of_narrowband(channels: Samples, variances: Vec<f32>, snrs_db: Vec<f32>) -> Self {
+        Self {
+            channels,
+            variances,
+            snrs_db,
+            llrs: Vec::new(),
+            misfits: Vec::new(),
+            advice: Vec::new(),
+        }
     }
 }
 
@@ -69,6 +81,8 @@ pub struct StationEstimator {
     /// One for all users, or one for each.
     pub(super) models: Vec<Arc<Model>>,
     pub(super) form: Form,
+    /// Whether it is the built-in model, for which `models` has white channels.
+    pub(super) is_built_in: bool,
 }
 
 pub(super) enum Form {
@@ -77,7 +91,9 @@ pub(super) enum Form {
     /// The stages of a slot.
     Grid(Box<GridEstimator>),
     /// One user's own estimators, with their fast kernels.
-    OneUser(Box<SnrGrid>),
+    OneUser(Box<SnrGrid>, Box<LazyLoop>),
+    /// GAMP on the ADCs' input, and least squares from there.
+    Sparse(Box<Gamp>, Box<UplinkEstimator>),
 }
 
 impl StationEstimator {
@@ -91,10 +107,10 @@ impl StationEstimator {
         self.models[0].geometry().antennas()
     }
 
-    /// A note if the guard has held EP back, or a warning if the ADCs cannot follow the pilots of a grid.
+    /// A note if the guard has held EP back, or a warning if the ADCs cannot follow their input.
     pub fn advice(&self, config: EstimatorConfig) -> Option<Advice> {
         let Some(grid) = &self.station.design.grid else {
-            return Advice::on_share(self.ep_share(), config);
+            return self.advice_on_load().or(Advice::on_share(self.ep_share(), config));
         };
         let clips = self
             .station
@@ -104,6 +120,20 @@ impl StationEstimator {
             .finite()
             .is_some_and(|bits| bits <= MOST_BITS_THAT_CLIP);
         (clips && grid.peakiness() > MOST_PEAKINESS).then_some(Advice::PeakyPilots)
+    }
+
+    /// A warning if gain control takes the channels behind a matrix to be white, and the model's are far from that.
+    fn advice_on_load(&self) -> Option<Advice> {
+        let Station { design, uplink, receiver, .. } = &self.station;
+        let is_blind = design.observation_matrix.is_some() && design.channel_covariance.is_none();
+        if !is_blind || receiver.adc.is_fixed() || !uplink.has_varying_levels() {
+            return None;
+        }
+        let load = adcs::load(design, self.models[0].to_gaussian().ok()?.covariance()).ok()?;
+        let noise = uplink.noise_variance() / uplink.input_variance();
+        let load = load * (1.0 - noise) + noise;
+        (load.ln().abs() > MOST_LOAD.ln())
+            .then(|| Advice::MisjudgedInput { gap_db: 10.0 * load.log10() })
     }
 
     /// What there is to say on using one user's model here.
@@ -119,14 +149,15 @@ impl StationEstimator {
         match &self.form {
             Form::Loop(estimator, _) => estimator.ep_share(),
             Form::Grid(estimator) => estimator.has_loop().into(),
-            Form::OneUser(grid) => grid.own.ep_share(),
+            Form::OneUser(grid, _) => grid.own.ep_share(),
+            Form::Sparse(..) => 0.0,
         }
     }
 
     /// One user's own estimator, for rows at the station's SNR.
     #[doc(hidden)]
     pub fn one_user(&self) -> Option<&Prepared> {
-        if let Form::OneUser(grid) = &self.form { Some(&grid.own) } else { None }
+        if let Form::OneUser(grid, _) = &self.form { Some(&grid.own) } else { None }
     }
 
     /// Estimates from (T, P·N) observations that hold labels, or (T, M) behind a matrix. `conditions` are
@@ -156,7 +187,7 @@ impl StationEstimator {
         Ok(found)
     }
 
-    fn run(
+    pub(super) fn run(
         &self,
         observations: &SampleView,
         conditions: Conditions,
@@ -165,7 +196,7 @@ impl StationEstimator {
     ) -> Result<StationEstimates> {
         let (station, count) = (&self.station, observations.count());
         station.check_conditions(conditions, count)?;
-        station.front_end().check_row(self.antennas(), observations.width())?;
+        station.check_row(self.antennas(), observations.width())?;
         if !station.design.infers_snr && (self.one_user().is_none() || conditions.snrs_db.is_none())
         {
             return self.of_block(observations, conditions, with_variances, progress);
@@ -219,7 +250,18 @@ impl StationEstimator {
                 found.variances.retain(|_| with_variances);
                 return Ok(self.with_advice(found));
             }
-            Form::OneUser(grid) => {
+            Form::Sparse(gamp, least_squares) => {
+                if conditions != Conditions::default() {
+                    return Err(Error::invalid("estimator", "gamp needs one SNR for all rows"));
+                }
+                let inputs = gamp.estimate(&labels()?.into_samples())?;
+                (least_squares.run(&inputs.view(), conditions, false, progress)?, Vec::new())
+            }
+            Form::OneUser(_, looped) if conditions.powers_db.is_some() => {
+                let estimator = looped.get(&self.station, self.antennas())?;
+                (estimator.run(observations, conditions, with_variances, progress)?, Vec::new())
+            }
+            Form::OneUser(grid, _) => {
                 let with_variances = with_variances && grid.own.reports_variance();
                 let (found, snrs_db) =
                     grid.estimate(&labels()?, conditions.snrs_db, with_variances, progress)?;
@@ -243,7 +285,14 @@ impl StationEstimator {
             advice.push(Advice::ChannelsMove);
         }
         let misfits = surveys.iter().map(|survey| survey.misfit).collect();
-        StationEstimates { channels, variances, snrs_db: Vec::new(), misfits, advice }
+        StationEstimates {
+            channels,
+            variances,
+            snrs_db: Vec::new(),
+            llrs: Vec::new(),
+            misfits,
+            advice,
+        }
     }
 }
 

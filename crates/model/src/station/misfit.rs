@@ -6,10 +6,10 @@
 
 use qchest_core::{
     Complex64, Estimator, SampleSource, SampleView, Samples, Seed,
-    internal::{row_power, widen},
+    internal::{row_power, stream::Leading, widen},
 };
-use qchest_quant::{Receiver, internal::shuffled};
-use qchest_uplink::{Cause, Conditions};
+use qchest_quant::Receiver;
+use qchest_uplink::{Cause, Conditions, rehearsed};
 
 use super::{Station, StationEstimator};
 use crate::{Advice, Error, Model, Result};
@@ -70,6 +70,18 @@ impl StationEstimator {
         self.check_source(observations, conditions)
     }
 
+    /// The same for the pilots of observations that hold data too, and need not be in memory.
+    #[doc(hidden)]
+    pub fn check_pilots(
+        &self,
+        observations: &dyn SampleSource,
+        conditions: Conditions,
+    ) -> Result<Option<Advice>> {
+        self.station.design.check_data()?;
+        let width = (self.station.pilots() * self.antennas()).min(observations.width());
+        self.check_source(&Leading { source: observations, width }, conditions)
+    }
+
     /// The same for observations that need not be in memory.
     #[doc(hidden)]
     pub fn check_source(
@@ -80,15 +92,16 @@ impl StationEstimator {
         let (station, users) = (&self.station, self.station.users());
         let wanted = match station.design.grid {
             Some(_) => WIDEBAND_CHANNELS.div_ceil(users),
-            None => (CHANNELS / users).max(LEAST_ROWS),
+            None => station.checked_rows(),
         };
         let (given, rows) = spread_rows(observations, wanted)?;
         station.check_conditions(
             conditions.of_rows(0..observations.count(), users),
             observations.count(),
         )?;
-        station.front_end().check_row(self.antennas(), given.width())?;
-        if given.is_empty() {
+        station.check_row(self.antennas(), given.width())?;
+        // The built-in model has no channels of its own to hold them against.
+        if given.is_empty() || self.is_built_in {
             return Ok(None);
         }
         // Sound rows are simulated under the given rows' conditions, in turn.
@@ -134,6 +147,12 @@ impl StationEstimator {
 }
 
 impl Station {
+    /// So many rows are compared. Those with several vectors for each user say more.
+    fn checked_rows(&self) -> usize {
+        ((CHANNELS / self.users()).max(LEAST_ROWS) / self.design.vectors().counts()[0].isqrt())
+            .max(2 * NEIGHBOURS)
+    }
+
     /// Holds `given` labels against sound ones. The `conditions` are for both, as far as there are rows.
     fn judge(
         &self,
@@ -145,12 +164,21 @@ impl Station {
             return Ok(None);
         }
         let (users, quantizer) = (self.users(), self.uplink.quantizer());
-        let typical =
-            models.iter().map(|model| model.typical_channels()).collect::<Result<Vec<_>>>()?;
-        let rows = conditions.rows(users).unwrap_or((CHANNELS / users).max(LEAST_ROWS));
-        let channels = shuffled(&Vec::from_iter(typical.iter().cycle().take(users)), rows)?;
-        let simulated =
-            self.observe(&channels, conditions, 0, Seed::default().named("check"), &())?;
+        let vectors = self.design.vectors();
+        let typical = models
+            .iter()
+            .map(|model| model.typical_draws(vectors.counts()[0]))
+            .collect::<Result<Vec<_>>>()?;
+        let rows = conditions.rows(users).unwrap_or(self.checked_rows());
+        let channels =
+            rehearsed(&Vec::from_iter(typical.iter().cycle().take(users)), rows, vectors)?;
+        let simulated = self.without_ahead().observe(
+            &channels,
+            conditions,
+            0,
+            Seed::default().named("check"),
+            &(),
+        )?;
         let simulated = &self.uplink.common_labels(&simulated.view(), conditions)?;
         let explain = |rows: &Samples| {
             self.mix(&estimate(rows)?.view(), conditions.of_rows(0..rows.len(), users))

@@ -1,5 +1,7 @@
 //! The receiver as it really is: several users, an SNR that varies or is unknown, or any front end.
 
+mod adcs;
+mod data;
 mod design;
 mod estimator;
 mod grid;
@@ -7,15 +9,17 @@ mod misfit;
 mod posterior;
 mod prepare;
 mod settings;
+mod simulate;
 mod snr;
 mod unit;
 mod users_snr;
 
 pub use design::StationDesign;
 pub use estimator::{StationEstimates, StationEstimator};
+pub(crate) use prepare::white;
 use qchest_core::{
-    Complex64, Geometry, Progress, SampleSource, SampleView, Samples, Seed,
-    internal::{check, linalg, stream},
+    Complex64, Geometry, Samples,
+    internal::{check, linalg},
     limits::MAX_ANTENNAS,
 };
 use qchest_quant::{Bits, Levels, MatrixReceiver, Pilots, Receiver};
@@ -57,6 +61,8 @@ pub struct Station {
     /// One user counts as an uplink too. Behind a matrix or a grid, it has one pilot of their mean gains.
     uplink: Uplink,
     front: Front,
+    /// The signal's power at the ADCs over that of white channels.
+    load: f64,
     /// Whether observations can be simulated.
     knows_snr: bool,
     /// One user's mean channel power.
@@ -107,13 +113,21 @@ impl Station {
                 design.common_powers().map_or(Ok(grid.clone()), |db| grid.with_powers_db(db))
             })
             .transpose()?;
+        let vectors = design.vectors();
         let pilots = match (&design.users, &matrix) {
             _ if grid.is_some() && receiver.pilots != Pilots::default() => {
                 return Err(Error::invalid("pilots", "make them part of the pilot grid"));
             }
             _ if let Some(grid) = &grid => grid.mean_powers()?,
-            (Some(users), _) => {
-                design.common_powers().map_or(Ok(users.clone()), |db| users.with_powers_db(db))?
+            (Some(users), _) => match design.common_powers() {
+                Some(db) => users.with_powers_db(&Vec::from_iter(
+                    db.iter().flat_map(|&db| vec![db; vectors.columns()]),
+                ))?,
+                None => users.clone(),
+            },
+            _ if let Some(antennas) = design.user_antennas => {
+                let count = Some(receiver.pilots.count()).filter(|&count| count > 1);
+                PilotMatrix::of_arrays(count.unwrap_or(antennas), 1, antennas)?
             }
             (None, Some(_)) if receiver.pilots != Pilots::default() => {
                 return Err(Error::invalid("pilots", "make them part of the observation matrix"));
@@ -125,8 +139,13 @@ impl Station {
             }
             (None, None) => PilotMatrix::of_one_user(&receiver.pilots)?,
         };
-        let uplink = Uplink::at_snr(bits, snr_db, pilots, power)?;
-        let quantizer = receiver.adc.quantizer(bits, uplink.input_variance())?;
+        let uplink = Uplink::at_snr(bits, snr_db, pilots, power)?.with_vectors(vectors);
+        let load =
+            design.channel_covariance.as_ref().map_or(Ok(1.0), |own| adcs::load(design, own))?;
+        let input =
+            load * (uplink.input_variance() - uplink.noise_variance()) + uplink.noise_variance();
+        let uplink = adcs::equip(uplink, (&receiver.adc, bits), design, input)?;
+        let quantizer = uplink.quantizer();
         let front = match (grid, matrix) {
             (Some(grid), _) => Front::Grid(grid),
             (None, Some(matrix)) => {
@@ -146,7 +165,8 @@ impl Station {
             receiver: receiver.clone(),
             design: design.clone(),
             front,
-            uplink: uplink.with_quantizer(quantizer, !receiver.adc.is_fixed()),
+            uplink,
+            load,
             knows_snr: known.is_some(),
             power,
         })
@@ -179,6 +199,7 @@ impl Station {
             design: StationDesign::default(),
             uplink: Uplink::of_receiver(receiver, power)?,
             front: Front::Pilots,
+            load: 1.0,
             knows_snr: true,
             power,
         })
@@ -186,11 +207,18 @@ impl Station {
 
     /// The receiver of one user on its own pilots.
     pub(crate) fn receiver(&self) -> Result<Receiver> {
-        Ok(Receiver::new(
-            self.receiver.pilots.clone(),
-            self.uplink.noise_variance(),
-            self.uplink.quantizer().clone(),
-        )?)
+        let pilots = if self.design.users.is_some() {
+            self.uplink.receiver_at(None)?.pilots().clone()
+        } else {
+            self.receiver.pilots.clone()
+        };
+        Ok(Receiver::new(pilots, self.uplink.noise_variance(), self.uplink.quantizer().clone())?)
+    }
+
+    /// This station with no snapshot ahead.
+    fn without_ahead(&self) -> Self {
+        let design = StationDesign { ahead: 0, ..self.design.clone() };
+        Self { uplink: self.uplink.clone().with_vectors(design.vectors()), design, ..self.clone() }
     }
 
     /// This station, with estimators that are told the SNR.
@@ -214,6 +242,20 @@ impl Station {
     /// With the powers that all rows share.
     pub(crate) fn grid(&self) -> Option<&PilotGrid> {
         if let Front::Grid(grid) = &self.front { Some(grid) } else { None }
+    }
+
+    /// The resolution, or that of the coarsest ADC.
+    pub(crate) fn bits(&self) -> Bits {
+        let own = self
+            .uplink
+            .adcs()
+            .and_then(|adcs| adcs.quantizers().iter().map(|own| own.bits()).min());
+        own.unwrap_or(self.uplink.quantizer().bits())
+    }
+
+    /// Without the rounding errors of the way to the noise variance and back.
+    pub(crate) fn snr_db(&self) -> f64 {
+        (1e10 * (self.power / self.uplink.noise_variance()).log10()).round() / 1e9
     }
 
     pub(crate) fn power(&self) -> f64 {
@@ -240,7 +282,7 @@ impl Station {
 
     /// The number of users, U.
     pub fn users(&self) -> usize {
-        self.uplink.pilots().users()
+        self.design.user_count()
     }
 
     /// The number of pilots, P. With a pilot grid, that of the samples in a slot: S·F.
@@ -253,12 +295,17 @@ impl Station {
         self.front_end().outputs(antennas)[1]
     }
 
-    /// The axes of a row of observations, on an array of so many antennas: (P·N), (M) or (S, F, N).
+    /// The axes of a row of observations, on an array of so many antennas: (P·N), (S, P·N), (M) or (S, F, N).
     #[doc(hidden)]
     pub fn observation_shape(&self, antennas: usize) -> Vec<usize> {
         match &self.front {
             Front::Grid(grid) => vec![grid.symbols(), grid.subcarriers(), antennas],
-            _ => vec![self.pilots() * self.outputs(antennas)],
+            _ => self
+                .design
+                .snapshots
+                .into_iter()
+                .chain([self.pilots() * self.outputs(antennas)])
+                .collect(),
         }
     }
 
@@ -275,28 +322,9 @@ impl Station {
         self.design.conditions()
     }
 
-    /// Simulates the observations of (T, U·N) channels, which are those from row `first` of a set on.
-    /// `conditions` are these rows'. `progress` counts rows, and can cancel.
-    pub fn observe(
-        &self,
-        channels: &dyn SampleSource,
-        conditions: Conditions,
-        first: usize,
-        seed: Seed,
-        progress: &dyn Progress,
-    ) -> Result<Samples> {
-        if !self.knows_snr && conditions.snrs_db.is_none() {
-            return Err(Error::invalid("SNR", "observations cannot be simulated without one"));
-        }
-        self.check_conditions(conditions, channels.count())?;
-        let antennas = channels.width().div_ceil(self.design.channel_axes().iter().product());
-        let width = self.pilots() * self.outputs(antennas);
-        Ok(stream::gather("the observations", 0..channels.count(), width, progress, |rows| {
-            let (block, first) =
-                (stream::read(channels, rows.clone())?, first.wrapping_add(rows.start));
-            let conditions = conditions.of_rows(rows, self.users());
-            self.uplink.through(self.front_end(), (&block, first), conditions, Some(seed))
-        })?)
+    /// Checks that a row of observations on so many `antennas` has this `width`.
+    fn check_row(&self, antennas: usize, width: usize) -> Result<()> {
+        Ok(self.front_end().check_row(antennas, self.design.snapshots.unwrap_or(1), width)?)
     }
 
     fn check_conditions(&self, conditions: Conditions, rows: usize) -> Result<()> {
@@ -306,10 +334,12 @@ impl Station {
         if !self.design.has_users() && conditions.powers_db.is_some() {
             return Err(Error::invalid("user powers", "they are for several users; give users=U"));
         }
-        if self.design.infers_snr && conditions.powers_db.is_some() {
+        if (self.design.infers_snr || self.design.user_antennas.is_some())
+            && conditions.powers_db.is_some()
+        {
             return Err(Error::invalid(
                 "user powers",
-                "they cannot differ from row to row if the SNR is inferred",
+                "they cannot differ from row to row if the SNR is inferred, or if users have arrays",
             ));
         }
         Ok(conditions.check(rows, self.users())?)
@@ -318,12 +348,17 @@ impl Station {
     /// Works out from some rows how observations are stored, and takes on the quantizer that made them.
     /// Returns what decodes them, unless each row may have a gain of its own: estimators find that.
     pub fn detect(&mut self, sample: &Samples) -> Result<(Option<Levels>, Option<Advice>)> {
+        if self.uplink.adcs().is_some() {
+            // ADCs that differ put out their own labels.
+            return Ok((None, None));
+        }
         let varies = self.design.infers_snr || self.conditions() != Conditions::default();
         let are_codes =
             sample.as_slice().iter().all(|r| r.re.fract() == 0.0 && r.im.fract() == 0.0);
         let has_own_gains = varies && self.uplink.has_varying_levels() && !are_codes;
         // One pilot stands for the mean input of all users.
-        let signal = (0..self.users()).map(|u| self.uplink.pilots().user_power(u)).sum::<f64>();
+        let pilots = self.uplink.pilots();
+        let signal = self.load * (0..pilots.users()).map(|u| pilots.user_power(u)).sum::<f64>();
         let (noise, quantizer) = (self.uplink.noise_variance(), self.uplink.quantizer().clone());
         let declared = Receiver::new(Pilots::new(vec![Complex64::ONE])?, noise, quantizer)?;
         let is_known = !varies || self.uplink.has_varying_levels();
@@ -348,7 +383,7 @@ impl Station {
         let is_steady =
             self.uplink.quantizer().is_unquantized() && self.conditions() == Conditions::default();
         let (Front::Grid(grid), true) = (&self.front, is_steady) else { return Ok(None) };
-        grid.check_row(sample.width().div_ceil(self.pilots()), sample.width())?;
+        grid.check_row(sample.width().div_ceil(self.pilots()), 1, sample.width())?;
         let note = |factor: f64| {
             Advice::Note(format!(
                 "observations: their noise and their power are both {:+.1} dB from what the model and the SNR imply, so they are \
@@ -357,10 +392,5 @@ impl Station {
             ))
         };
         Ok(unit::factor(sample, grid, &self.uplink)?.map(|factor| (factor, note(factor))))
-    }
-
-    /// The quantizer's input without the noise, for (T, U·N) channels.
-    pub(crate) fn mix(&self, channels: &SampleView, conditions: Conditions) -> Result<Samples> {
-        Ok(self.uplink.through(self.front_end(), (channels, 0), conditions, None)?)
     }
 }

@@ -1,8 +1,8 @@
 """Wireless channel estimation from pilots seen through coarse ADCs.
 
-``receive`` estimates the channels of an OFDM slot from its pilots alone. ``fit`` learns a ``Model`` of the channels.
-Prepared for a ``Receiver``, it gives an ``Estimator``. Arrays have the antennas on their last axis, and channels may
-come in any unit.
+``fit`` learns a ``Model`` of the channels. Prepared for a ``Receiver`` or a ``Station``, it gives an ``Estimator``.
+``receive`` turns an OFDM slot into channels and soft bits, and needs no model of yours. Arrays have the antennas on
+their last axis, and channels may come in any unit.
 
 >>> import qchest
 >>> h = qchest.generate(3000, array=16)
@@ -14,7 +14,7 @@ True
 """
 
 from . import _native
-from ._estimator import Estimator
+from ._estimator import Detection, Estimator, StationEstimator
 from ._evaluate import Table, evaluate, nmse
 from ._files import read, write
 from ._fit import fit, fit_observations
@@ -23,10 +23,11 @@ from ._model import Model, Report, load
 from ._receive import Reception, receive
 from ._receiver import Quantizer, Receiver, recover_covariance
 from ._runtime import QchestWarning, threads
-from ._station import Station, StationEstimator
+from ._station import Station
 
 __version__ = _native.VERSION
 __all__ = [
+    "Detection",
     "Estimator",
     "Generator",
     "Model",

@@ -85,6 +85,12 @@ class Layout:
         layout._shapes = {(*axes, *channel): channel for channel in ([line, array] if array[0] > 1 else [line])}
         return layout
 
+    def repeated(self, count: int) -> "Layout":
+        """With an axis of this length before each sample."""
+        layout = Layout(self.what, pilots=count * self._pilots)
+        layout._shapes = {(count, *sample): channel for sample, channel in self._shapes.items()}
+        return layout
+
     def split(self, shape: Shape) -> tuple[Shape, Shape]:
         """The leading axes, and the shape of one channel."""
         for sample, channel in self._shapes.items():

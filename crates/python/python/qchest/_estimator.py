@@ -1,18 +1,35 @@
 """Models that are prepared for a receiver or a station."""
 
+import dataclasses
 import math
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from . import _arrays, _native
-from ._arrays import Result, Rows
+from ._arrays import Layout, Result, Rows
 from ._link import Conditions, Link
 from ._runtime import Bar, Progress, advise
 
 if TYPE_CHECKING:
     from ._model import Model
+
+
+@dataclasses.dataclass(frozen=True)
+class Detection:
+    """What ``Estimator.detect`` finds. Without ``users``, the axis U is left out.
+
+    Attributes:
+        channels: (..., U, N), from the pilots and the data.
+        variances: (..., U) expected squared errors per antenna. Least squares has none.
+        llrs: (..., U, D, B) log P(1)/P(0), each without its own prior and within ±20. Entries that hold no bit are 0.
+    """
+
+    channels: Result
+    variances: Result
+    llrs: Result
 
 
 class Estimator:
@@ -31,7 +48,7 @@ class Estimator:
 
     def __init__(self, model: Any, receiver: Link, options: dict[str, Any]) -> None:
         self.__setstate__((model, receiver, options))
-        advise(self._native.advice)
+        advise(self._native.advice if self._array else [])
 
     def __getstate__(self) -> tuple[Any, Link, dict[str, Any]]:
         return self._given, self._link, self._options
@@ -39,16 +56,30 @@ class Estimator:
     def __setstate__(self, state: tuple[Any, Link, dict[str, Any]]) -> None:
         self._given, self._link, self._options = state
         self._models: list[Model] = self._given if isinstance(self._given, list) else [self._given]
-        self._native = _native.Estimator([model._native for model in self._models], self._link._station, self._options)
-        self._layout = self._link._layout(self.model.array)
         self._must_check = self._options["check"]
         #: A receiver's observations are its labels, and can take the short way.
         self._is_plain = not isinstance(self._given, list)
+        self._array: tuple[int, int] | None = None
+        if self._models or self._options["antennas"] is not None:
+            self._prepare(self._models[0].array if self._models else (1, self._options["antennas"]))
+
+    def _prepare(self, array: tuple[int, int]) -> None:
+        options = self._options if self._models else self._options | {"antennas": array[1]}
+        self._native = _native.Estimator([model._native for model in self._models], self._link._station, options)
+        self._options, self._layout, self._array = options, self._link._layout(array), array
+
+    def _antennas(self, values: ArrayLike, pilots: int) -> int:
+        """Their number. The built-in model may have waited for these (..., P, N) or (..., P·N) values to show it."""
+        if self._array is None:
+            shape, axes = np.shape(values), len(self._link._station.observation_shape(1))
+            is_apart = len(shape) > axes + 1 and shape[-2] == pilots
+            self._prepare((1, shape[-1] if is_apart else Layout("observations", pilots=pilots).split(shape)[1][0]))
+        return math.prod(self._array or ())
 
     @property
-    def model(self) -> "Model":
-        """The ``Model`` that it was prepared from, or the first user's."""
-        return self._models[0]
+    def model(self) -> Any:
+        """The ``Model`` that it was prepared from, or the first user's. The built-in one is ``None``."""
+        return self._models[0] if self._models else None
 
     @property
     def receiver(self) -> Any:
@@ -58,7 +89,7 @@ class Estimator:
     @property
     def ep_share(self) -> float:
         """How far the guard lets estimates go from the linear one (0) towards EP's (1)."""
-        return self._native.ep_share
+        return self._native.ep_share if self._array else float(self._options["method"] == "ep")
 
     def estimate(
         self,
@@ -70,9 +101,12 @@ class Estimator:
     ) -> Result:
         """The (..., N) estimates as complex64, or several users' (..., U, N), in the units of the training channels.
 
+        Snapshots or user antennas have an axis before the last.
+
         Args:
-            observations: (..., P·N) or (..., P, N) labels of the quantizer; (..., M) behind an observation matrix,
-                and (..., S, F, N) with OFDM. A panel may have two axes in place of N, and then the estimates do too.
+            observations: (..., P·N) or (..., P, N) labels of the quantizer; (..., S, P·N) of snapshots, (..., M)
+                behind an observation matrix, and (..., S, F, N) with OFDM.
+                A panel may have two axes in place of N, and then the estimates do too.
                 Under a station's gain control each row may have a scale of its own. A Dask array stays lazy.
             snr_db: (...) SNRs of these rows, in place of the station's.
             user_powers_db: (..., U) gains of these rows, on top of those in ``Station.pilots``.
@@ -94,15 +128,89 @@ class Estimator:
         """
         return self._estimate(observations, snr_db, user_powers_db, "variances", progress)
 
+    def detect(
+        self,
+        observations: ArrayLike,
+        modulation: str | Sequence[str],
+        priors: ArrayLike | None = None,
+        *,
+        snr_db: ArrayLike | None = None,
+        user_powers_db: ArrayLike | None = None,
+        progress: Progress = None,
+    ) -> Detection:
+        """Detects the data that follows the pilots, and estimates the channels with its help.
+
+        With ``"ep"`` the symbols are seen through the ADCs' cells. Baselines keep the pilots' estimate, and use the
+        linear equaliser.
+
+        Args:
+            observations: (..., P + D, N) labels, as from ``observe(channels, data=symbols)``. A Dask array stays lazy.
+            modulation: ``"qpsk"``, ``"qam16"``, ``"qam64"`` or ``"qam256"`` as in NR, for all users or for each.
+            priors: A decoder's LLRs, in the shape of ``llrs``.
+
+        The other arguments are those of ``estimate``.
+
+        >>> h = qchest.generate(2000, array=16)
+        >>> model = qchest.fit(h, components=8)
+        >>> station = qchest.Station(2, 10, model.power, users=2)
+        >>> r = station.observe(h[:20].reshape(10, 2, 16), data=np.full((10, 30, 2), (1 + 1j) / np.sqrt(2)))
+        >>> found = station.prepare(model, "ep").detect(r, "qpsk")
+        >>> r.shape, found.channels.shape, found.llrs.shape
+        ((10, 32, 16), (10, 2, 16), (10, 2, 30, 2))
+        """
+        station, names = self._link._station, [modulation] if isinstance(modulation, str) else list(modulation)
+        station.check_data()
+        antennas, pilots, shape = self._antennas(observations, 1), len(station.pilots()), np.shape(observations)
+        sample = shape[-2:] if shape[-1:] == (antennas,) else shape[-1:]
+        if math.prod(sample) % antennas or (symbols := math.prod(sample) // antennas - pilots) < 1:
+            raise ValueError(
+                f"the observations have the shape {shape}, but must have (..., {pilots} + symbols, {antennas})"
+            )
+        rows, leading, _ = _arrays.any_rows(observations, Layout("observations", sample=sample))
+        axes = tuple(station.channel_axes)
+        shapes = [(*axes, antennas), axes, (*axes, symbols, _native.bits_per_symbol(names))]
+        if priors is not None:
+            if np.shape(priors) != leading + shapes[2] or np.iscomplexobj(priors):
+                raise ValueError(
+                    f"the priors must be real and have the shape {leading + shapes[2]}, not {np.shape(priors)}"
+                )
+            priors = np.asarray(_arrays.as_numpy(priors), np.float32).reshape(-1, math.prod(shapes[2]))
+        arguments = (self._link._conditions(leading, snr_db, user_powers_db), names, priors)
+        if _arrays.is_lazy(rows):
+            ends = np.cumsum([math.prod(own) for own in shapes]).tolist()
+            joined = _arrays.map_rows(Estimator._detect_chunk, rows, ends[2], self, *arguments)
+            found = [joined[:, : ends[0]], joined[:, ends[0] : ends[1]].real, joined[:, ends[1] :].real]
+        else:
+            found = self._detect(*arguments, rows, progress)
+        channels, variances, llrs = (_arrays.unflatten(own, leading, to) for own, to in zip(found, shapes, strict=True))
+        return Detection(channels, None if self._options.get("baseline") in ("bls", "gamp") else variances, llrs)
+
+    def _detect(
+        self, conditions: Conditions, names: list[str], priors: Any, rows: Rows, progress: Progress
+    ) -> list[Any]:
+        priors = None if priors is None else np.require(priors, requirements=["C", "A"])
+        options = {"modulations": names, "priors": priors, "check": self._must_check}
+        with Bar("detecting", progress) as bar:
+            estimates, variances, llrs, advice = self._native.detect(rows, conditions, options, bar)
+        self._must_check &= not len(rows)
+        advise(advice if self._options["check"] else [])
+        variances = variances if len(variances) else np.full((len(rows), self._link._station.users), np.inf, np.float32)
+        return [estimates, variances, llrs]
+
+    def _detect_chunk(self, conditions: Conditions, names: list[str], priors: Any, first: int, rows: Rows) -> Result:
+        own = None if priors is None else priors[first : first + len(rows)]
+        return np.column_stack(self._detect(self._link._of_rows(conditions, first, len(rows)), names, own, rows, False))
+
     def _estimate(
         self, values: ArrayLike, snrs: ArrayLike | None, powers: ArrayLike | None, extra: str | None, progress: Progress
     ) -> tuple[Result, Result]:
         is_ready = self._is_plain and not self._must_check and snrs is None and powers is None
         if is_ready and (found := self._native.estimate_plain(values, bool(extra), False, None)):
             return found
+        antennas = self._antennas(values, self._link._station.observation_shape(1)[-1])
         rows, leading, channel = _arrays.any_rows(values, self._layout, sized=not self._is_plain)
         conditions = self._link._conditions(leading, snrs, powers)
-        axes, antennas = tuple(self._link._station.channel_axes), self.model.antennas
+        axes = tuple(self._link._station.channel_axes)
         width, extra_shape = math.prod(axes) * antennas, axes if extra == "variances" else ()
         if _arrays.is_lazy(rows):
             more = math.prod(extra_shape) if extra else 0
@@ -135,6 +243,29 @@ class Estimator:
         return np.column_stack([estimates, others]) if extra else estimates
 
     def __repr__(self) -> str:
-        name = self._options.get("baseline") or self.model.kind
+        name = self._options.get("baseline") or (self.model.kind if self._models else "built-in")
+        antennas = f", {math.prod(self._array)} antennas" if self._array else ""
         method = f", method={self._options['method']}" if "method" in self._options else ""
-        return f"{type(self).__name__}({name}, {self.model.antennas} antennas{method}, {self._link!r})"
+        return f"{type(self).__name__}({name}{antennas}{method}, {self._link!r})"
+
+
+class StationEstimator(Estimator):
+    """The ``Estimator`` of a station. ``Station.prepare`` and ``Station.baseline`` make one."""
+
+    def __init__(self, models: Any, station: Link, options: dict[str, Any]) -> None:
+        super().__init__(models if isinstance(models, list) else [models], station, options)
+
+    def estimate_with_snr(self, observations: ArrayLike, *, progress: Progress = None) -> tuple[Result, Result]:
+        """Like ``estimate``, with the (...) SNRs in dB that ``snr_db="auto"`` infers.
+
+        >>> h = qchest.generate(2000, array=16)
+        >>> model = qchest.fit(h, components=8)
+        >>> r = qchest.Receiver(bits=3, snr_db=0, power=model.power).observe(h[:500])
+        >>> estimator = qchest.Station(bits=3, snr_db="auto", power=model.power).prepare(model)
+        >>> estimates, snr_db = estimator.estimate_with_snr(r)
+        >>> snr_db.shape, bool(abs(snr_db.mean()) < 2)
+        ((500,), True)
+        """
+        if not self._link._options["infers_snr"]:
+            raise ValueError('SNRs are inferred only by a station with snr_db="auto"')
+        return self._estimate(observations, None, None, "snrs", progress)

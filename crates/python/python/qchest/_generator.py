@@ -3,6 +3,9 @@
 import math
 from typing import Any, TypedDict, Unpack
 
+import numpy as np
+from numpy.typing import NDArray
+
 from . import _native
 from ._arrays import Array, Result, Rows, unflatten
 from ._runtime import Bar, known_options
@@ -20,6 +23,8 @@ class GeneratorOptions(Band, total=False):
     spread: float | None
     carrier: float | None
     symbols: int | None
+    snapshots: int | None
+    user_antennas: int | None
     floor_db: float | None
     ripple_db: float | None
     gain_error_db: float | None
@@ -37,6 +42,9 @@ class Generator:
         clusters: The clusters of ``3gpp``; 1.
         spread: Their angular spread in degrees; 2.
         carrier: The carrier of ``uma`` in GHz; 6.
+        snapshots: S, for users who fade. A channel is then (S, N). ``doppler`` is their largest Doppler shift in
+            turns a snapshot; by default each user's is uniform up to 0.1.
+        user_antennas: M, for ``3gpp`` users with a line of antennas. A channel is then (M, N).
         subcarriers, spacing: For ``uma`` on F subcarriers, so many Hz apart. A channel is then (F, N).
         doppler, prefix: For moving users, as in ``Station``. A channel is then (S, F, N).
         symbols: S; 14.
@@ -68,7 +76,7 @@ class Generator:
         return self._native.array
 
     def generate(self, count: int, seed: int = 0, *, chunks: int | None = None) -> Result:
-        """Draws (count, N) channels as complex64, or wideband ones.
+        """Draws (count, N) channels as complex64, or ones with more axes.
 
         With ``chunks`` rows a chunk, they are a lazy Dask array.
         """
@@ -79,6 +87,11 @@ class Generator:
 
         rows = _dask.make_rows(Generator._draw, [count], math.prod(shape), chunks, self, seed)
         return unflatten(rows, (count,), shape)
+
+    def covariances(self, count: int, seed: int = 0) -> NDArray[np.complex128]:
+        """The (count, N, N) covariances E[h hᴴ] that ``generate`` draws ``3gpp`` channels from under this seed."""
+        antennas = math.prod(self.array)
+        return self._native.covariances({"count": count, "seed": seed}).reshape(count, antennas, antennas)
 
     def _draw(self, seed: int, first: int, end: int) -> Rows:
         with Bar("generating") as bar:

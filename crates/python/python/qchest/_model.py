@@ -2,16 +2,20 @@
 
 import dataclasses
 import math
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from . import _arrays, _native
 from ._arrays import Layout, Path, Rows
-from ._estimator import Estimator
+from ._estimator import Estimator, StationEstimator
+from ._link import Link
 from ._receiver import Quantizer, Receiver, native_receiver
-from ._runtime import Bar
+from ._runtime import Bar, advise
+
+if TYPE_CHECKING:
+    from ._station import Station
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,6 +31,16 @@ class Report:
     log_likelihoods: list[float]
     converged: bool
     losses: list[tuple[float, float]]
+
+
+class Power(float):
+    """A model's power. Behind an observation matrix that depends on the direction, so it knows its model."""
+
+    __slots__ = ("native",)
+    native: _native.Model
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return float, (float(self),)
 
 
 class Model:
@@ -115,8 +129,13 @@ class Model:
 
     @property
     def power(self) -> float:
-        """The training set's mean power per antenna, to which SNRs refer."""
-        return self._native.power
+        """The training set's mean power per antenna, to which SNRs refer.
+
+        A ``Station`` that is given it as it is also takes the model's covariance, for gain control behind a matrix.
+        """
+        power = Power(self._native.power)
+        power.native = self._native
+        return power
 
     @property
     def parameters(self) -> int:
@@ -151,7 +170,7 @@ class Model:
 
     def prepare(
         self,
-        receiver: Receiver,
+        receiver: "Receiver | Station",
         method: str = "bussgang",
         *,
         moments: str = "exact",
@@ -159,7 +178,7 @@ class Model:
         guard: bool = True,
         check: bool = True,
     ) -> Estimator:
-        """The estimator for a receiver in the units of the training channels. A ``Station`` has its own ``prepare``.
+        """The estimator for a receiver or a station in the units of the training channels.
 
         Args:
             method: ``"bussgang"``, or ``"ep"``, which is slower and more accurate from about 5 dB up.
@@ -170,25 +189,35 @@ class Model:
                 few of each later call against the quantizer's levels.
         """
         options = {"method": method, "moments": moments, "skip_below": skip_below, "guard": guard, "check": check}
-        native_receiver(receiver)
-        return Estimator(self, receiver, options)
+        return self._estimator(receiver, options)
 
-    def baseline(self, name: str, receiver: Receiver, *, check: bool = True) -> Estimator:
+    def baseline(self, name: str, receiver: "Receiver | Station", *, check: bool = True) -> Estimator:
         """``"bls"``, ``"scov"`` or ``"gamp"``, with what the model knows of its training set."""
-        native_receiver(receiver)
-        return Estimator(self, receiver, {"baseline": str(name), "check": check})
+        return self._estimator(receiver, {"baseline": str(name), "check": check})
+
+    def _estimator(self, link: object, options: dict[str, Any]) -> Estimator:
+        if not isinstance(link, Link):
+            raise TypeError(f"the receiver must be a qchest.Receiver or a qchest.Station, not {type(link).__name__}")
+        return (Estimator if isinstance(link, Receiver) else StationEstimator)(self, link, options)
 
     def log_likelihoods(self, channels: ArrayLike) -> NDArray[np.float64]:
         """A mixture's (...) values of ln p(h) in nats, for (..., N) clean channels."""
         rows, leading, _ = Layout("channels", self.array).rows(channels)
+        advise(_native.on_labels(rows))
         with Bar("scoring") as bar:
             return self._native.log_likelihoods(rows, bar).reshape(leading)
 
-    def responsibilities(self, channels: ArrayLike) -> NDArray[np.float32]:
-        """A mixture's (..., K) values of p(k | h), for (..., N) clean channels."""
-        rows, leading, _ = Layout("channels", self.array).rows(channels)
+    def responsibilities(self, channels: ArrayLike, receiver: Receiver | None = None) -> NDArray[np.float32]:
+        """A mixture's (..., K) values of p(k | h), for (..., N) clean channels.
+
+        With a ``receiver`` they are p(k | r), for its (..., P·N) observations r.
+        """
+        native = None if receiver is None else native_receiver(receiver)
+        layout = Layout("channels", self.array) if receiver is None else receiver._layout(self.array)
+        rows, leading, _ = layout.rows(channels)
+        advise(_native.on_labels(rows) if receiver is None else [])
         with Bar("scoring") as bar:
-            shares = self._native.responsibilities(rows, bar)
+            shares = self._native.responsibilities(rows, native, bar)
         return shares.reshape(*leading, shares.shape[1])
 
     def sample(self, count: int, seed: int = 0) -> tuple[Rows, NDArray[Any]]:

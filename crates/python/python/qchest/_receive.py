@@ -1,4 +1,4 @@
-"""Real slots: pilots that change, any unit, and nothing trained or told."""
+"""Real slots: pilots that change, any unit, and nothing for the user to train or tell."""
 
 import functools
 import math

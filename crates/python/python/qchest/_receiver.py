@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from . import _arrays, _native
 from ._arrays import Layout, Result, Rows
-from ._link import Link
+from ._link import Link, adc_options
 from ._runtime import advise
 
 #: Conventions are told from about so many values.
@@ -103,7 +103,7 @@ class Receiver(Link):
     """Everything between a channel h and its observation r = Q(a ⊗ h + n).
 
     Args:
-        bits: 1 to 16, or ``math.inf``. A ``Quantizer`` brings its own.
+        bits: 1 to 16, or ``math.inf``; or a list with each antenna's. A ``Quantizer`` brings its own.
         snr_db: The channel power over the noise variance, in dB.
         power: The channels' mean power per antenna, usually ``model.power``. Without it, it is 1,
             and ``decode`` and ``fit_observations`` infer it.
@@ -111,6 +111,7 @@ class Receiver(Link):
         quantizer: ``"uniform"``, ``"mid-rise"``, ``"mid-tread"`` or ``"lloyd-max"`` under gain
             control, or a ``Quantizer``.
         step: A uniform quantizer's step in the channels' units, in place of gain control.
+        offsets: (N,) complex numbers in the channels' units that are added before the ADCs, as dither.
 
     >>> receiver = qchest.Receiver(bits=2, snr_db=10, power=4.0, pilots=3)
     >>> round(receiver.noise_variance, 3), receiver.observe(2 * qchest.generate(100, array=16)).shape
@@ -119,29 +120,34 @@ class Receiver(Link):
 
     def __init__(
         self,
-        bits: float | None = None,
+        bits: ArrayLike | None = None,
         snr_db: float | None = None,
         power: float | None = None,
         *,
         pilots: ArrayLike = 1,
         quantizer: str | Quantizer = "uniform",
         step: float | None = None,
+        offsets: ArrayLike | None = None,
     ) -> None:
-        self.__setstate__({"bits": bits, "snr_db": snr_db, "power": power, **design_options(pilots, quantizer, step)})
+        converters = adc_options(bits, offsets) | design_options(pilots, quantizer, step)
+        self.__setstate__({"snr_db": snr_db, "power": power, **converters})
 
     def __setstate__(self, options: dict[str, Any]) -> None:
         self._options = options
         self._native = _native.Receiver(options)
-        self._station = _native.Station.of_receiver(self._native)
+        if self._has_own_adcs:
+            offsets = None if self.offsets is None else self.offsets[None]
+            self._station = _native.Station(options | {"power": self.power, "offsets": offsets})
+        else:
+            self._station = _native.Station.of_receiver(self._native)
 
-    def _with(self, **options: object) -> Self:
-        changed = object.__new__(type(self))
-        changed.__setstate__(self._options | options)
-        return changed
+    @property
+    def _has_own_adcs(self) -> bool:
+        return any(self._options.get(name) is not None for name in ("antenna_bits", "offsets"))
 
     @property
     def bits(self) -> float:
-        """The resolution, or ``math.inf``."""
+        """The resolution, or ``math.inf``. If the ADCs differ, it is the lowest."""
         return self._native.bits or math.inf
 
     @property
@@ -166,8 +172,13 @@ class Receiver(Link):
 
     @property
     def quantizer(self) -> Quantizer:
-        """The quantizer, in the channels' units."""
+        """The quantizer, in the channels' units. If the ADCs differ, it is the coarsest."""
         return Quantizer(*self._native.levels)
+
+    @property
+    def quantizers(self) -> list[Quantizer] | None:
+        """Each antenna's, if they differ or have offsets."""
+        return own_quantizers(self)
 
     def decode(self, values: ArrayLike, codes: str | None = None) -> tuple[Result, Self]:
         """Turns what an ADC wrote into observations, and returns them with the receiver that made them.
@@ -177,6 +188,7 @@ class Receiver(Link):
             codes: ``"labels"``, ``"signed"``, ``"offset"``, ``"odd"`` or ``"unsigned"``. By default
                 the data decides, and a note says what was assumed.
         """
+        native_receiver(self)
         rows, leading, line = _arrays.any_rows(values, Layout("observations"))
         # Rows from all over a Dask array would cost a pass over it.
         some = rows[: 1 + _SAMPLE // line[0]] if _arrays.is_lazy(rows) else rows[:: 1 + rows.size // _SAMPLE]
@@ -192,7 +204,8 @@ class Receiver(Link):
         return self._native.decode(_arrays.as_complex(sample, "observations"), values, {"codes": codes})
 
     def _identity(self) -> tuple[object, ...]:
-        return self.snr_db, self.power, tuple(self._native.symbols), self.quantizer
+        own = tuple(self.quantizers or ()), () if self.offsets is None else tuple(self.offsets)
+        return self.snr_db, self.power, tuple(self._native.symbols), self.quantizer, own
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Receiver) and self._identity() == other._identity()
@@ -201,13 +214,21 @@ class Receiver(Link):
         return hash(self._identity())
 
     def __repr__(self) -> str:
-        return f"Receiver(bits={self.bits}, snr_db={self.snr_db:g}, power={self.power:.4g}, pilots={len(self.pilots)})"
+        bits = "vary" if self._options.get("antenna_bits") else self.bits
+        return f"Receiver(bits={bits}, snr_db={self.snr_db:g}, power={self.power:.4g}, pilots={len(self.pilots)})"
 
 
 def native_receiver(receiver: object) -> _native.Receiver:
     if not isinstance(receiver, Receiver):
         raise TypeError(f"the receiver must be a qchest.Receiver, not {type(receiver).__name__}")
+    if receiver._has_own_adcs:
+        raise ValueError("that needs a receiver whose ADCs are all alike, and have no offsets")
     return receiver._native
+
+
+def own_quantizers(link: Link) -> list[Quantizer] | None:
+    tables = link._station.own_levels()
+    return None if tables is None else [Quantizer(*table) for table in tables]
 
 
 def recover_covariance(

@@ -8,14 +8,22 @@ from numpy.typing import ArrayLike, NDArray
 
 from . import _arrays, _native
 from ._arrays import Layout, Result, Rows
-from ._estimator import Estimator
+from ._estimator import StationEstimator
 from ._generator import Band
-from ._link import Link
-from ._model import Model, native_model
-from ._receiver import Quantizer, design_options
-from ._runtime import Progress, advise, known_options
+from ._link import Link, adc_options
+from ._model import Model, Power, native_model
+from ._receiver import Quantizer, design_options, own_quantizers
+from ._runtime import advise, known_options
 
-_MATRICES = ("pilot_matrix", "user_powers_db", "row_snr_db", "observation_matrix", "noise_covariance")
+_MATRICES = (
+    "pilot_matrix",
+    "user_powers_db",
+    "row_snr_db",
+    "observation_matrix",
+    "noise_covariance",
+    "channel_covariance",
+    "offsets",
+)
 _GRIDS = ("pilot_grid", "data_grid")
 #: Conventions are told from about so many values.
 _SAMPLE = 1 << 17
@@ -27,6 +35,11 @@ class StationOptions(Band, total=False):
     user_powers_db: ArrayLike | None
     observation_matrix: ArrayLike | None
     noise_covariance: ArrayLike | None
+    channel_covariance: ArrayLike | None
+    snapshots: int | None
+    ahead: int | None
+    user_antennas: int | None
+    offsets: ArrayLike | None
     quantizer: str | Quantizer
     step: float | None
     pilot_grid: ArrayLike | None
@@ -36,6 +49,7 @@ class StationOptions(Band, total=False):
 def station_options(given: StationOptions, **others: Any) -> dict[str, Any]:
     """The arguments of a station, as the native module takes them."""
     others |= known_options("a station", given, StationOptions)
+    others |= adc_options(others.get("bits"), others.get("offsets"))
     pilots = others.pop("pilots", None)
     if pilots is not None and np.ndim(pilots) == 2:
         others["pilot_matrix"], pilots = pilots, None
@@ -57,13 +71,13 @@ def _with_matrices(options: dict[str, Any]) -> dict[str, Any]:
 
 
 class Station(Link):
-    """A receiver with several users, an SNR that varies or is unknown, a front end, or OFDM.
+    """A receiver with several users, snapshots, an SNR that varies or is unknown, a front end, or OFDM.
 
     Several users are seen as R = Q(A H + N), and one behind a front end as r = Q(A h + n). Gain control
     acts on the total input.
 
     Args:
-        bits: 1 to 16, or ``math.inf``.
+        bits: 1 to 16, or ``math.inf``; or a list with each antenna's.
         snr_db: That of one user on pilots of modulus one, in dB: a number, one for each row, or
             ``"auto"`` to have it inferred for each row.
         power: One user's mean channel power per antenna, usually ``model.power``.
@@ -73,12 +87,19 @@ class Station(Link):
         user_powers_db: Gains on the users' pilots: (U,), or (..., U) for each row.
         observation_matrix: The (M, N) matrix that one user is seen through.
         noise_covariance: One user's (M, M) noise covariance. With ``snr_db``, it is scaled to that.
-        quantizer, step: As in ``Receiver``.
+        channel_covariance: The (N, N) covariance that gain control goes by behind that matrix; by default that of
+            the model whose ``power`` is given, and otherwise white.
+        snapshots: The pilots are sent S times while the users fade. Observations are then (..., S, P·N).
+        ahead: So many more snapshots are predicted. Each user's channel is then (S + ahead, N).
+        user_antennas: Each user has M antennas that share its power, and a channel of (M, N). Each antenna has a
+            column of the pilots, which by default are U·M shifts of a Zadoff-Chu sequence.
+        quantizer, step, offsets: As in ``Receiver``.
         subcarriers: F, for OFDM with a wideband model. Channels are then (..., F, N), or (..., U, F, N)
             for several users, and observations (..., S, F, N) samples in time.
         pilot_grid: (U, S, F) pilots, zero off a user's own; by default one Zadoff-Chu symbol.
         data_grid: The (U, S, F) powers of data that is sent beside them.
-        doppler: The largest Doppler shift in Hz. Each user's channel is then (S, F, N).
+        doppler: The largest Doppler shift in Hz. Each user's channel is then (S, F, N). With snapshots it counts in
+            turns a snapshot, and is found if it is not given.
         spacing: That of the subcarriers in Hz, which ``doppler`` needs.
         prefix: The cyclic prefix in samples; by default a fourteenth of a symbol.
 
@@ -92,13 +113,17 @@ class Station(Link):
 
     def __init__(
         self,
-        bits: float | None = None,
+        bits: ArrayLike | None = None,
         snr_db: ArrayLike | None = None,
         power: float = 1.0,
         **options: Unpack[StationOptions],
     ) -> None:
         infers, varies = isinstance(snr_db, str) and snr_db == "auto", snr_db is not None and np.ndim(snr_db) > 0
         snrs = {"snr_db": None if infers or varies else snr_db, "row_snr_db": snr_db if varies else None}
+        if isinstance(power, Power):
+            if options.get("observation_matrix") is not None and options.get("channel_covariance") is None:
+                options["channel_covariance"] = power.native.covariance()
+            power = float(power)
         self.__setstate__(station_options(options, bits=bits, power=power, infers_snr=infers, **snrs))
 
     def __setstate__(self, options: dict[str, Any]) -> None:
@@ -107,7 +132,7 @@ class Station(Link):
             self._options["sample"] = _arrays.as_complex(options["sample"], "observations")
         self._station = _native.Station(self._options)
         #: The symbols and subcarriers of an OFDM slot.
-        self._slot = tuple(self._station.observation_shape(1)[:-1])
+        self._slot = () if options.get("snapshots") else tuple(self._station.observation_shape(1)[:-1])
 
     @property
     def pilot_grid(self) -> Rows | None:
@@ -122,15 +147,21 @@ class Station(Link):
 
     @property
     def quantizer(self) -> Quantizer:
-        """The quantizer of a row that has no SNR or powers of its own."""
+        """The quantizer of a row that has no SNR or powers of its own. If the ADCs differ, it is the coarsest."""
+        if own := self.quantizers:
+            return min(own, key=lambda quantizer: quantizer.bits)
         return Quantizer(*self._station.levels)
+
+    @property
+    def quantizers(self) -> list[Quantizer] | None:
+        """Each antenna's, if they differ or have offsets."""
+        return own_quantizers(self)
 
     def decode(self, values: ArrayLike, codes: str | None = None) -> tuple[Result, Self]:
         """Like ``Receiver.decode``: the observations in ADC codes, and the station that made them."""
         sample = (*self._slot, *np.shape(values)[-1:]) if self._slot else ()
         rows, leading, line = _arrays.any_rows(values, Layout("observations", sample=sample))
-        found = object.__new__(type(self))
-        found.__setstate__(self._options | {"sample": np.array(rows[: 1 + _SAMPLE // rows.shape[1]]), "codes": codes})
+        found = self._with(sample=np.array(rows[: 1 + _SAMPLE // rows.shape[1]]), codes=codes)
         advise(found._station.advice)
         return _arrays.unflatten(_arrays.map_rows(Station._decode, rows, rows.shape[1], found), leading, line), found
 
@@ -139,56 +170,50 @@ class Station(Link):
 
     def prepare(
         self,
-        models: Model | Sequence[Model],
+        models: Model | Sequence[Model] | None,
         method: str = "bussgang",
         *,
         moments: str = "exact",
         skip_below: float | None = None,
         guard: bool = True,
         check: bool = True,
-    ) -> "StationEstimator":
+        antennas: int | None = None,
+    ) -> StationEstimator:
         """The estimator for one model that all users share, or one for each.
 
+        ``None`` is the built-in model, for a line of ``antennas``. By default the first observations show their number.
         With several users, ``"bussgang"`` is the loop's first pass and ``"ep"`` the whole loop. The other
         arguments are those of ``Model.prepare``.
         """
         options = {"method": method, "moments": moments, "skip_below": skip_below, "guard": guard, "check": check}
-        return StationEstimator(models, self, options)
+        if models is None:
+            return StationEstimator([], self, options | {"antennas": antennas})
+        if antennas is not None:
+            raise ValueError("antennas are for the built-in model; any other knows its own")
+        return StationEstimator(_listed(models), self, options)
 
-    def baseline(self, name: str, models: Model | Sequence[Model], *, check: bool = True) -> "StationEstimator":
+    def baseline(self, name: str, models: Model | Sequence[Model], *, check: bool = True) -> StationEstimator:
         """``"bls"``, or ``"scov"``: the Bussgang LMMSE under the models' overall covariances.
 
         With OFDM they are interpolated least squares and the Kronecker LMMSE.
         """
-        return StationEstimator(models, self, {"baseline": str(name), "check": check})
+        return StationEstimator(_listed(models), self, {"baseline": str(name), "check": check})
 
     def __repr__(self) -> str:
         options = self._options
         snr = "auto" if options["infers_snr"] else "varies" if options["row_snr_db"] is not None else options["snr_db"]
         pilots = f"slot={self._slot}" if self._slot else f"pilots={len(self.pilots)}"
-        return f"Station(bits={self.quantizer.bits}, snr_db={snr}, users={self._station.users}, {pilots})"
+        bits = "vary" if options.get("antenna_bits") else self.quantizer.bits
+        more = "".join(
+            f", {name}={options[name]}" for name in ("snapshots", "ahead", "user_antennas") if options.get(name)
+        )
+        return f"Station(bits={bits}, snr_db={snr}, users={self._station.users}, {pilots}{more})"
 
 
-class StationEstimator(Estimator):
-    """The ``Estimator`` of a station. ``Station.prepare`` and ``Station.baseline`` make one."""
-
-    def __init__(self, models: Model | Sequence[Model], station: Station, options: dict[str, Any]) -> None:
-        listed = list(models) if isinstance(models, list | tuple) else [models]
-        for model in listed:
-            native_model(model)
-        super().__init__(listed, station, options)
-
-    def estimate_with_snr(self, observations: ArrayLike, *, progress: Progress = None) -> tuple[Result, Result]:
-        """Like ``estimate``, with the (...) SNRs in dB that ``snr_db="auto"`` infers.
-
-        >>> h = qchest.generate(2000, array=16)
-        >>> model = qchest.fit(h, components=8)
-        >>> r = qchest.Receiver(bits=3, snr_db=0, power=model.power).observe(h[:500])
-        >>> estimator = qchest.Station(bits=3, snr_db="auto", power=model.power).prepare(model)
-        >>> estimates, snr_db = estimator.estimate_with_snr(r)
-        >>> snr_db.shape, bool(abs(snr_db.mean()) < 2)
-        ((500,), True)
-        """
-        if not self._link._options["infers_snr"]:
-            raise ValueError('SNRs are inferred only by a station with snr_db="auto"')
-        return self._estimate(observations, None, None, "snrs", progress)
+def _listed(models: Model | Sequence[Model]) -> list[Any]:
+    listed: list[Any] = list(models) if isinstance(models, list | tuple) else [models]
+    if not listed:
+        raise ValueError("give one model for all users, or one for each")
+    for model in listed:
+        native_model(model)
+    return listed

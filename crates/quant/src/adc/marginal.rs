@@ -84,6 +84,12 @@ impl Linearization {
         (self.output - self.gain * self.gain * self.input).max(0.0)
     }
 
+    /// The variance of the distortion about its mean, as seen at the quantizer's input.
+    pub fn distortion_at_input(&self) -> f64 {
+        (self.distortion() - 2.0 * self.mean.powi(2)).max(0.0)
+            / self.gain.powi(2).max(f64::MIN_POSITIVE.sqrt())
+    }
+
     /// The noise and distortion together, as a noise variance at the quantizer's input.
     pub fn effective_noise(&self, noise_variance: f64) -> f64 {
         noise_variance + self.distortion() / (self.gain * self.gain).max(f64::MIN_POSITIVE)

@@ -1,5 +1,6 @@
 //! The converter: its resolution, its levels, and its effect on one Gaussian input.
 
+pub(crate) mod array;
 pub(crate) mod bits;
 pub(crate) mod envelope;
 pub(crate) mod levels;

@@ -13,14 +13,14 @@ use super::{marginal::Linearization, normal::tail, quantizer::Quantizer};
 
 /// No cell counts as less likely than this, so that one outlier cannot decide a row.
 const LEAST_PROBABILITY: f64 = 1e-30;
-/// A row's labels are correlated, so each counts for this much. It gave the least error on eight simulated sets with
-/// path loss.
-const WORTH_OF_A_LABEL: f64 = 0.7;
+/// A row's labels are correlated, so each counts for this much. It gave the least error on simulated sets with
+/// path loss and without.
+const WORTH_OF_A_LABEL: f64 = 0.35;
 /// Neighbouring inner cells of a fine quantizer say the same, and are joined into at most so many groups.
 const MOST_GROUPS: usize = 64;
 /// A row with a smaller share of its parts in the outer cells shows its power well enough.
 const LEAST_CLIPPED_SHARE: f32 = 0.2;
-/// A row is taken to have at most this many times the amplitude of its estimate. On those eight sets, this and the next
+/// A row is taken to have at most this many times the amplitude of its estimate. On those sets, this and the next
 /// bring the mean variance nearest to the error.
 const MOST_HIDDEN_GAIN: f32 = 2.0;
 /// The weight of the gain's squared error in a row that is clipped throughout.

@@ -186,6 +186,14 @@ impl Quantizer {
         ))
     }
 
+    /// The quantizer that an input meets if this `offset` is added to it first.
+    pub(super) fn behind(&self, offset: f64) -> Result<Self> {
+        if offset == 0.0 || self.is_unquantized() {
+            return Ok(self.clone());
+        }
+        Self::new(self.thresholds.iter().map(|at| at - offset).collect(), self.labels.clone())
+    }
+
     pub(crate) fn stretched(&self, factor: f64) -> Self {
         let scale = |values: &[f64]| values.iter().map(|x| x * factor).collect();
         Self { thresholds: scale(&self.thresholds), labels: scale(&self.labels), ..*self }

@@ -38,6 +38,11 @@ impl Cells {
         }
     }
 
+    /// Sets the edges of one cell, which may be infinite.
+    pub fn put(&mut self, place: usize, edges: [f64; 2]) {
+        [self.low[place], self.high[place]] = edges.map(|edge| (edge as f32).clamp(-FAR, FAR));
+    }
+
     /// Takes the cells of the labels nearest to this observation's values.
     pub fn set(&mut self, observation: &[Complex32]) {
         let (antennas, stride) = (self.antennas, padded(self.antennas));

@@ -2,7 +2,7 @@
 
 use qchest_core::{
     Complex32, Denoiser, DenoiserKernel, Result,
-    internal::{Buffer, Factor, Lhs, Product, check, linalg::Eigen, padded},
+    internal::{Buffer, Factor, Lhs, Product, check, linalg::Eigen, padded, simd},
 };
 
 use crate::Gaussian;
@@ -54,7 +54,31 @@ struct WienerKernel<'a> {
     means: Buffer,
 }
 
+impl WienerKernel<'_> {
+    /// Finds the coordinates of the first so many `rows`.
+    fn project(&mut self, noisy: &[Complex32], rows: usize) {
+        let (depth, columns) = (2 * self.prior.antennas(), padded(2 * self.prior.antennas()));
+        let (lhs, rhs) =
+            (Lhs::Rows(bytemuck::cast_slice(noisy), depth), (&*self.prior.analysis, columns));
+        Product { rows, columns, depth, lhs, rhs }.write(&mut self.coordinates);
+    }
+}
+
 impl DenoiserKernel for WienerKernel<'_> {
+    fn evidence(&mut self, noisy: &[Complex32], noise: &[f32]) -> Option<f64> {
+        let (values, mut cost) = (&self.prior.values, 0.0);
+        for (rows, noise) in noisy.chunks(GROUP * values.len()).zip(noise.chunks(GROUP)) {
+            self.project(rows, noise.len());
+            for (row, noise) in self.coordinates.chunks_exact(padded(2 * values.len())).zip(noise) {
+                for ([re, im], value) in row.as_chunks().0.iter().zip(values) {
+                    cost +=
+                        f64::from(simd::ln(value + noise) + (re * re + im * im) / (value + noise));
+                }
+            }
+        }
+        Some(-cost)
+    }
+
     fn run(
         &mut self,
         noisy: &[Complex32],
@@ -62,15 +86,12 @@ impl DenoiserKernel for WienerKernel<'_> {
         means: &mut [Complex32],
         variances: &mut [f32],
     ) -> Result<()> {
-        let Wiener { values, analysis, synthesis, .. } = self.prior;
+        let Wiener { values, synthesis, .. } = self.prior;
         let (depth, columns) = (2 * values.len(), padded(2 * values.len()));
-        let noisy: &[f32] = bytemuck::cast_slice(noisy);
         let means: &mut [f32] = bytemuck::cast_slice_mut(means);
         for first in (0..noise.len()).step_by(GROUP) {
             let rows = GROUP.min(noise.len() - first);
-            let lhs = Lhs::Rows(&noisy[first * depth..], depth);
-            Product { rows, columns, depth, lhs, rhs: (analysis, columns) }
-                .write(&mut self.coordinates);
+            self.project(&noisy[first * values.len()..], rows);
             for (t, row) in (first..first + rows).zip(self.coordinates.chunks_exact_mut(columns)) {
                 let mut gains = 0.0;
                 for (pair, value) in row.as_chunks_mut::<2>().0.iter_mut().zip(values) {

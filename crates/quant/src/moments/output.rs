@@ -272,7 +272,7 @@ impl<'a> OutputLaw<'a> {
 
 /// How many terms a correlation with this square needs.
 #[inline(always)]
-fn terms_for(square: f64) -> usize {
+pub(crate) fn terms_for(square: f64) -> usize {
     let decay = simd::ln((square as f32).clamp(1e-20, 0.999));
     ((simd::ln(SERIES_TOLERANCE) / decay) as usize + 2).min(MAX_TERMS)
 }

@@ -4,7 +4,7 @@ use qchest_core::{Complex32, Complex64, Error, Result, Seed};
 
 use crate::{
     exchange::Step,
-    parts::{adc::Adc, message::Message, users::Users},
+    parts::{adc::Adc, planes::Planes, users::Users},
     setting::{Load, Setting},
 };
 
@@ -23,9 +23,10 @@ pub trait FrontEnd: Send + Sync {
         Ok(())
     }
 
-    /// Checks that a row of observations has `width` entries.
-    fn check_row(&self, antennas: usize, width: usize) -> Result<()> {
+    /// Checks that a row of observations has `width` entries, if the pilots are sent so many `times`.
+    fn check_row(&self, antennas: usize, times: usize, width: usize) -> Result<()> {
         let [samples, adcs] = self.outputs(antennas);
+        let samples = samples * times;
         if width == samples * adcs {
             return Ok(());
         }
@@ -46,11 +47,16 @@ pub trait FrontEnd: Send + Sync {
     fn mix(&self, channels: &[Complex32], gains: &[f64], seed: Seed, out: &mut [Complex64]);
 }
 
-/// A front end whose rows go through the loop together, each user with a denoiser.
-pub(crate) trait Narrowband: FrontEnd {
+/// The way back through a front end whose rows go through the loop together, each user with a denoiser.
+pub(crate) trait Narrowband: Send + Sync {
     /// The linear step back, with scratch memory for one row.
     fn step<'a>(&'a self, setting: &'a Setting) -> Result<Box<dyn RowStep + 'a>>;
 }
+
+/// A front end with that way back.
+pub(crate) trait BothWays: FrontEnd + Narrowband {}
+
+impl<T: FrontEnd + Narrowband> BothWays for T {}
 
 /// One such row's step. Estimates are in the units of the [`Setting`].
 pub(crate) trait RowStep: Step {
@@ -60,8 +66,8 @@ pub(crate) trait RowStep: Step {
     /// Takes a row of labels, and has `adc` make Bussgang's message of them.
     fn start(&mut self, labels: &[Complex32], load: &Load, adc: &mut Adc) -> Result<()>;
 
-    /// Writes the least-squares estimates from that message.
-    fn least_squares(&mut self, of_adc: &Message, means: &mut [Complex32]) -> Result<()>;
+    /// Writes the least-squares estimates from Bussgang's estimate of z.
+    fn least_squares(&mut self, of_adc: &Planes, means: &mut [Complex32]) -> Result<()>;
 
     /// Whether one pass takes all that there is from a message of the ADCs.
     fn is_direct(&self) -> bool;

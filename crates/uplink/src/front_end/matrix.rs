@@ -16,7 +16,7 @@ use qchest_quant::MatrixReceiver;
 use super::{FrontEnd, Narrowband, RowStep};
 use crate::{
     exchange::Step,
-    parts::{adc::Adc, message::Message, users::Users},
+    parts::{adc::Adc, message::Message, planes::Planes, users::Users},
     setting::{Load, Setting},
 };
 
@@ -79,12 +79,7 @@ impl FrontEnd for ObservationMatrix {
 impl Narrowband for ObservationMatrix {
     fn step<'a>(&'a self, setting: &'a Setting) -> Result<Box<dyn RowStep + 'a>> {
         let white = self.noises.iter().copied().fold(1.0, f64::min).max(TIED_WITHIN);
-        Ok(Box::new(Operator {
-            front_end: self,
-            setting,
-            users: Users::new(1, setting.antennas),
-            white,
-        }))
+        Ok(Box::new(Operator { front_end: self, setting, users: Users::new(setting), white }))
     }
 }
 
@@ -176,7 +171,7 @@ impl Step for Operator<'_> {
 
 impl RowStep for Operator<'_> {
     fn adc(&self) -> Adc {
-        Adc::new(&self.setting.link, self.front_end.outputs(0), true)
+        Adc::of(self.setting, self.front_end.outputs(0), true)
     }
 
     fn start(&mut self, labels: &[Complex32], load: &Load, adc: &mut Adc) -> Result<()> {
@@ -187,9 +182,9 @@ impl RowStep for Operator<'_> {
         Ok(())
     }
 
-    fn least_squares(&mut self, of_adc: &Message, means: &mut [Complex32]) -> Result<()> {
+    fn least_squares(&mut self, of_adc: &Planes, means: &mut [Complex32]) -> Result<()> {
         let ObservationMatrix { basis, rotated, gains, .. } = self.front_end;
-        let seen = adjoint_times(basis, of_adc.means.get(0).map(widen));
+        let seen = adjoint_times(basis, of_adc.get(0).map(widen));
         let ridge = TIED_WITHIN * gains.iter().sum::<f64>();
         let found =
             adjoint_times(rotated, seen.iter().zip(gains).map(|(z, gain)| z / (gain + ridge)));

@@ -6,5 +6,6 @@ mod matrix;
 mod pilots;
 
 pub use interface::FrontEnd;
-pub(crate) use interface::{Narrowband, RowStep};
+pub(crate) use interface::{BothWays, Narrowband, RowStep};
 pub use matrix::ObservationMatrix;
+pub(crate) use pilots::{Decided, mix};

@@ -31,37 +31,46 @@ impl FrontEnd for PilotMatrix {
     }
 
     fn mix(&self, channels: &[Complex32], gains: &[f64], _: Seed, out: &mut [Complex64]) {
-        let antennas = channels.len() / self.users();
-        for (p, out) in out.chunks_exact_mut(antennas).enumerate() {
-            for (u, channel) in channels.chunks_exact(antennas).enumerate() {
-                let symbol = self.matrix()[(p, u)] * gains[u].sqrt();
-                out.iter_mut().zip(channel).for_each(|(sum, &h)| *sum += symbol * widen(h));
-            }
+        mix(self.matrix(), channels, gains, out);
+    }
+}
+
+/// Adds A h to `out`, with these `gains` on the users' powers.
+pub(crate) fn mix(matrix: &Matrix, channels: &[Complex32], gains: &[f64], out: &mut [Complex64]) {
+    let antennas = channels.len() / matrix.columns();
+    for (p, out) in out.chunks_exact_mut(antennas).enumerate() {
+        for (u, channel) in channels.chunks_exact(antennas).enumerate() {
+            let symbol = matrix[(p, u)] * gains[u].sqrt();
+            out.iter_mut().zip(channel).for_each(|(sum, &h)| *sum += symbol * widen(h));
         }
     }
 }
 
 impl Narrowband for PilotMatrix {
     fn step<'a>(&'a self, setting: &'a Setting) -> Result<Box<dyn RowStep + 'a>> {
-        let (pilots, users, antennas) = (self.pilots(), self.users(), setting.antennas);
-        check::memory("the loop", 80.0 * ((pilots + users) * antennas) as f64)?;
-        Ok(Box::new(Operator {
-            setting,
-            pilots: self.matrix(),
-            matrix: self.matrix().clone(),
-            mixer: Mixer::new(self.matrix()),
-            is_simple: self.is_orthogonal && self.is_steady(),
-            users: Users::new(users, antennas),
-            residual: Planes::zeros(pilots, antennas),
-            correction: Planes::zeros(users, antennas),
-            mixed: Planes::zeros(pilots, antennas),
-        }))
+        let is_simple = self.is_orthogonal && self.is_steady();
+        Ok(Box::new(Operator { is_simple, ..Operator::new(setting, self.matrix())? }))
+    }
+}
+
+/// A row's pilots, followed by its data as far as that is known: z = A h + offset.
+pub(crate) struct Decided {
+    /// (P + D, U).
+    pub(crate) matrix: Matrix,
+    /// (P + D, N).
+    pub(crate) offsets: Planes,
+}
+
+impl Narrowband for Decided {
+    fn step<'a>(&'a self, setting: &'a Setting) -> Result<Box<dyn RowStep + 'a>> {
+        Ok(Box::new(Operator { decided: Some(self), ..Operator::new(setting, &self.matrix)? }))
     }
 }
 
 struct Operator<'a> {
     setting: &'a Setting,
     pilots: &'a Matrix,
+    decided: Option<&'a Decided>,
     /// The pilots at this row's powers.
     matrix: Matrix,
     mixer: Mixer,
@@ -75,7 +84,24 @@ struct Operator<'a> {
     mixed: Planes,
 }
 
-impl Operator<'_> {
+impl<'a> Operator<'a> {
+    fn new(setting: &'a Setting, matrix: &'a Matrix) -> Result<Self> {
+        let (pilots, users, width) = (matrix.rows(), matrix.columns(), setting.width());
+        check::memory("the loop", 80.0 * ((pilots + users) * width) as f64)?;
+        Ok(Self {
+            setting,
+            pilots: matrix,
+            decided: None,
+            matrix: matrix.clone(),
+            mixer: Mixer::new(matrix),
+            is_simple: false,
+            users: Users::new(setting),
+            residual: Planes::zeros(pilots, width),
+            correction: Planes::zeros(users, width),
+            mixed: Planes::zeros(pilots, width),
+        })
+    }
+
     /// F = (Aᴴ T⁻¹ A + V⁻¹)⁻¹ Aᴴ T⁻¹, for the variances T of the ADCs' message and V of the users'.
     fn filter(&self, of_adc: &[f32], of_users: &[f32]) -> Result<Matrix> {
         let (a, pilots, users) = (&self.matrix, of_adc.len(), of_users.len());
@@ -103,6 +129,9 @@ impl Operator<'_> {
         let filter = self.filter(&of_adc.variances, &self.users.news.variances)?;
         self.residual.set_product(&self.mixer, &self.users.news.means);
         self.residual.values.iter_mut().zip(&*of_adc.means.values).for_each(|(e, z)| *e = z - *e);
+        if let Some(decided) = self.decided {
+            simd::add_scaled(&mut self.residual.values, -1.0, &decided.offsets.values);
+        }
         self.correction.set_product(&Mixer::new(&filter), &self.residual);
         Ok(filter)
     }
@@ -183,7 +212,7 @@ impl Step for Operator<'_> {
 
 impl RowStep for Operator<'_> {
     fn adc(&self) -> Adc {
-        Adc::new(&self.setting.link, [self.pilots.rows(), self.setting.antennas], self.is_simple)
+        Adc::of(self.setting, [self.pilots.rows(), self.setting.width()], self.is_simple)
     }
 
     fn start(&mut self, labels: &[Complex32], load: &Load, adc: &mut Adc) -> Result<()> {
@@ -194,18 +223,28 @@ impl RowStep for Operator<'_> {
         self.users.reset();
         let rows = self.matrix.as_slice().chunks_exact(users);
         let signals: Vec<f64> = rows.map(|row| row.iter().map(Complex64::norm_sqr).sum()).collect();
-        adc.start(labels, self.setting, &signals, load.noise);
+        // A row comes snapshot by snapshot, and the loop holds it pilot by pilot.
+        let vectors = || labels.chunks_exact(self.setting.antennas);
+        let by_pilot = (0..pilots).flat_map(|p| vectors().skip(p).step_by(pilots));
+        adc.start(&Vec::from_iter(by_pilot).concat(), self.setting, &signals, load.noise);
         Ok(())
     }
 
-    /// They are of the least norm if the pilots leave them open.
-    fn least_squares(&mut self, of_adc: &Message, means: &mut [Complex32]) -> Result<()> {
+    /// They are of the least norm if the pilots leave them open. The last snapshot stands for those ahead.
+    fn least_squares(&mut self, of_adc: &Planes, means: &mut [Complex32]) -> Result<()> {
         let (pilots, users) = (self.matrix.rows(), self.matrix.columns());
         let energy = |u| (0..pilots).map(|p| self.matrix[(p, u)].norm_sqr()).sum::<f64>();
         let vague: Vec<f32> = (0..users).map(|u| (1e8 / energy(u)) as f32).collect();
         let filter = self.filter(&vec![1.0; pilots], &vague)?;
-        self.correction.set_product(&Mixer::new(&filter), &of_adc.means);
-        self.correction.write(means, self.setting.antennas);
+        self.correction.set_product(&Mixer::new(&filter), of_adc);
+        let (width, antennas) = (self.setting.width(), self.setting.antennas);
+        for (user, own) in means.chunks_exact_mut(means.len() / users).enumerate() {
+            own[..width]
+                .iter_mut()
+                .zip(self.correction.get(user))
+                .for_each(|(to, from)| *to = from);
+            (width..own.len()).for_each(|at| own[at] = own[at - antennas]);
+        }
         Ok(())
     }
 

@@ -3,7 +3,7 @@
 use qchest_core::{Complex32, internal::simd};
 use qchest_quant::internal::{Cells, Linearization, Link, Truncated};
 
-use super::{message::Message, planes::Planes};
+use super::{message::Message, planes::Planes, unequal::Unequal};
 use crate::setting::Setting;
 
 /// Cells that say next to nothing are taken to shrink the variance by this share, which keeps the message finite.
@@ -19,7 +19,7 @@ const MOST_RAISE: f32 = 16.0;
 const MOST_DOUBTED_SHARE: f32 = 0.3;
 
 /// Below this gain, nothing of the input comes through: it never reaches a threshold.
-const LEAST_GAIN: f64 = 1e-6;
+pub(super) const LEAST_GAIN: f64 = 1e-6;
 
 /// Noise that is learnt changes by at most this factor in a round.
 const MOST_NOISE_STEP: f32 = 2.0;
@@ -34,10 +34,16 @@ pub struct Adc {
     are_alike: bool,
     /// Unless it is unquantized.
     cells: Option<Cells>,
+    /// If the antennas' ADCs differ.
+    unequal: Option<Unequal>,
+    /// Without them, it answers under Bussgang's model. Only ADCs that differ are asked for that.
+    pub(crate) uses_cells: bool,
     /// The complex values for each pilot.
     pub(super) width: usize,
     /// The variance of the noise before the quantizer.
     pub noise: f32,
+    /// What the error of channels that are taken as given adds to that.
+    pub(crate) excess: f32,
     /// The mean power of signal and noise.
     input: f32,
     /// The quantizer under each power of the profile, and the signal and noise that those are for.
@@ -53,16 +59,36 @@ pub struct Adc {
 
 impl Adc {
     /// For so many pilots of so many values each. If they `are_alike`, all get one variance.
-    pub fn new(link: &Link, [pilots, width]: [usize; 2], are_alike: bool) -> Self {
+    pub fn new(link: &Link, shape: [usize; 2], are_alike: bool) -> Self {
+        Self::with(link, None, shape, are_alike)
+    }
+
+    /// The same for the ADCs of a setting, which may differ.
+    pub(crate) fn of(setting: &Setting, shape: [usize; 2], are_alike: bool) -> Self {
+        let scale = setting.uplink.power().sqrt().recip();
+        let unequal = setting.uplink.adcs.as_ref().map(|adcs| Unequal::new(adcs, scale, shape));
+        Self::with(&setting.link, unequal, shape, are_alike)
+    }
+
+    fn with(
+        link: &Link,
+        unequal: Option<Unequal>,
+        [pilots, width]: [usize; 2],
+        are_alike: bool,
+    ) -> Self {
         let quantizer = link.receiver.quantizer();
+        let has_cells = unequal.is_some() || !quantizer.is_unquantized();
         // Without cells there is nothing to ask.
-        let asked = if quantizer.labels().is_empty() { 0 } else { width };
+        let asked = if has_cells { width } else { 0 };
         Self {
             message: Message::new(pilots, width),
             are_alike,
-            cells: (!quantizer.labels().is_empty()).then(|| Cells::new(quantizer, width, pilots)),
+            cells: has_cells.then(|| Cells::new(quantizer, width, pilots)),
+            unequal,
+            uses_cells: true,
             width,
             noise: 0.0,
+            excess: 0.0,
             input: 0.0,
             models: Vec::new(),
             linearised_at: [0.0; 2],
@@ -89,11 +115,16 @@ impl Adc {
         signals: &[f64],
         noise: f64,
     ) {
+        let input = signals.iter().sum::<f64>() / signals.len() as f64 + noise;
+        if self.unequal.is_some() {
+            (self.input, self.noise) = (input as f32, noise as f32);
+            return self.start_unequal(labels, signals);
+        }
         let labels = &labels.iter().map(|r| r * setting.link.input_scale).collect::<Vec<_>>();
-        self.take(labels, signals.iter().sum::<f64>() / signals.len() as f64 + noise, noise);
+        self.take(labels, input, noise);
         for (p, (block, &signal)) in labels.chunks_exact(self.width).zip(signals).enumerate() {
             // Rounded alike, the pilots of most rows share their gains.
-            let powers = [signal as f32, noise as f32];
+            let powers = [signal as f32 + self.excess, noise as f32];
             if powers != self.linearised_at {
                 let [signal, noise] = powers.map(f64::from);
                 let at = |share: &f64| {
@@ -103,7 +134,27 @@ impl Adc {
                 self.linearised_at = powers;
             }
             linearised(block, &self.models, noise, (p, &mut self.message));
+            self.message.variances[p] += self.excess;
         }
+    }
+
+    /// The first message of ADCs that differ weighs each by its distortion.
+    fn start_unequal(&mut self, labels: &[Complex32], signals: &[f64]) {
+        let (Some(unequal), Some(cells)) = (&mut self.unequal, &mut self.cells) else { return };
+        let inputs = Vec::from_iter(
+            signals.iter().map(|signal| signal + f64::from(self.noise + self.excess)),
+        );
+        unequal.take(labels, &inputs, cells);
+        let mut given = self.question();
+        given.variances = Vec::from_iter(signals.iter().map(|&signal| signal as f32));
+        let uses_cells = std::mem::replace(&mut self.uses_cells, false);
+        self.answer(&given, 1.0);
+        self.uses_cells = uses_cells;
+    }
+
+    /// Bussgang's estimate of z, with no antenna weighed.
+    pub(crate) fn linear(&self) -> &Planes {
+        self.unequal.as_ref().map_or(&self.message.means, |own| &own.values)
     }
 
     /// Like [`start`](Self::start), for labels in the link's units, where the quantizer's model during each pilot is known.
@@ -164,7 +215,7 @@ impl Adc {
         // its estimate until noise explained the cells.
         let foretold =
             given.variances.iter().sum::<f32>() / given.variances.len() as f32 + self.noise;
-        let most = MOST_DOUBTED_SHARE * self.input / foretold;
+        let most = f32::from(self.uses_cells) * MOST_DOUBTED_SHARE * self.input / foretold;
         let mut doubt = 1.0;
         let mut fit = self.truncate(given, doubt);
         for _ in 0..MOST_RAISES {
@@ -180,7 +231,8 @@ impl Adc {
             shrinkages.fill(mean);
         }
         for (p, shrinkage) in shrinkages.into_iter().enumerate() {
-            let total = doubt * (given.variances[p] + self.noise);
+            let noise = self.noise + self.excess;
+            let total = doubt * (given.variances[p] + noise);
             let reach = (0.5 * total).sqrt() / shrinkage;
             let means = given
                 .means
@@ -188,8 +240,8 @@ impl Adc {
                 .iter()
                 .zip(self.steps.row(p))
                 .map(|(mean, step)| mean + reach * step);
-            let unknown = doubt * given.variances[p] + (doubt - 1.0) * self.noise;
-            let variance = (self.noise + unknown * (1.0 - shrinkage)) / shrinkage;
+            let unknown = doubt * given.variances[p] + (doubt - 1.0) * noise;
+            let variance = (noise + unknown * (1.0 - shrinkage)) / shrinkage;
             self.message.move_towards(p, share, means, variance);
         }
     }
@@ -204,7 +256,8 @@ impl Adc {
         let mut fit = Fit::default();
         let mut squares = 0.0;
         for (p, variance) in given.variances.iter().enumerate() {
-            let scale = (0.5 * doubt * (variance + self.noise)).sqrt().recip();
+            let input = doubt * (variance + self.noise + self.excess);
+            let scale = (0.5 * input).sqrt().recip();
             let (low, high) = (&cells.low[p * parts..][..parts], &cells.high[p * parts..][..parts]);
             let (means, steps) =
                 (&given.means.row(p)[..parts], &mut self.steps.row_mut(p)[..parts]);
@@ -214,6 +267,9 @@ impl Adc {
                     Truncated::new((low[i] - means[i]) * scale, (high[i] - means[i]) * scale);
                 steps[i] = cell.mean;
                 own[i] = cell.shrinkage;
+            }
+            if let Some(unequal) = &self.unequal {
+                unequal.observe(p, (means, input), self.uses_cells, [steps, own]);
             }
             fit.shrinkages.push((simd::sum(own) * per_part).clamp(LEAST_SHRINKAGE, 1.0));
             squares += simd::dot(steps, steps);
@@ -244,10 +300,10 @@ fn linearised(
 }
 
 /// At the quantizer's input.
-fn distortion(model: &Linearization) -> f64 {
+pub(super) fn distortion(model: &Linearization) -> f64 {
     match model.gain < LEAST_GAIN {
         true => 1e12,
-        false => (model.distortion() - 2.0 * model.mean.powi(2)).max(0.0) / model.gain.powi(2),
+        false => model.distortion_at_input(),
     }
 }
 

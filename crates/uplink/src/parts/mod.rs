@@ -4,4 +4,5 @@ pub(crate) mod adc;
 pub(crate) mod gain;
 pub(crate) mod message;
 pub(crate) mod planes;
+mod unequal;
 pub(crate) mod users;

@@ -46,13 +46,6 @@ impl Planes {
         re.iter().zip(im).map(|(&re, &im)| Complex32::new(re, im))
     }
 
-    /// Writes rows of this width, one after another.
-    pub(crate) fn write(&self, out: &mut [Complex32], width: usize) {
-        for (index, row) in out.chunks_exact_mut(width).enumerate() {
-            row.iter_mut().zip(self.get(index)).for_each(|(to, from)| *to = from);
-        }
-    }
-
     /// self ← M·other.
     pub(crate) fn set_product(&mut self, mixer: &Mixer, other: &Self) {
         let (columns, depth) = (self.stride, other.values.len() / other.stride);

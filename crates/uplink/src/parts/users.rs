@@ -8,6 +8,10 @@ use qchest_quant::internal::Outcome;
 use qchest_core::internal::odds;
 
 use super::message::Message;
+use crate::setting::Setting;
+
+/// It keeps the loop's ratios finite.
+const LEAST_VARIANCE: f32 = 1e-14;
 
 /// One row's messages to and from the denoisers.
 pub(crate) struct Users {
@@ -18,13 +22,24 @@ pub(crate) struct Users {
     posterior: Message,
     /// The squared move of the posterior in this round, over its variance.
     moved: f32,
-    antennas: usize,
+    /// The entries of a message.
+    width: usize,
+    /// The snapshots that are seen, and all.
+    snapshots: [usize; 2],
+    /// The denoisers' last answers, for all snapshots.
+    found: Outcome,
 }
 
 impl Users {
-    pub(crate) fn new(users: usize, antennas: usize) -> Self {
-        let [question, news, posterior] = std::array::from_fn(|_| Message::new(users, antennas));
-        Self { question, news, posterior, moved: 0.0, antennas }
+    pub(crate) fn new(setting: &Setting) -> Self {
+        let (users, width, snapshots) =
+            (setting.users(), setting.width(), setting.uplink.vectors.snapshots());
+        let [question, news, posterior] = std::array::from_fn(|_| Message::new(users, width));
+        let found = Outcome {
+            means: vec![Complex32::ZERO; users * snapshots[1] * setting.antennas],
+            variances: vec![0.0; users * snapshots[1]],
+        };
+        Self { question, news, posterior, moved: 0.0, width, snapshots, found }
     }
 
     pub(crate) fn reset(&mut self) {
@@ -34,9 +49,13 @@ impl Users {
         self.moved = 0.0;
     }
 
-    fn take(&mut self, user: usize, mean: &[Complex32], variance: f32) {
+    fn take(&mut self, user: usize, all: &[Complex32], errors: &[f32]) {
+        self.found.means[user * all.len()..][..all.len()].copy_from_slice(all);
+        let kept = self.found.variances[user * errors.len()..].iter_mut().zip(errors);
+        kept.for_each(|(to, from)| *to = from.max(LEAST_VARIANCE));
+        let (mean, seen) = (&all[..self.width], self.snapshots[0]);
         let Message { means, variances } = &mut self.posterior;
-        variances[user] = variance.max(1e-14);
+        variances[user] = (errors[..seen].iter().sum::<f32>() / seen as f32).max(LEAST_VARIANCE);
         let step: f32 = means.get(user).zip(mean).map(|(old, new)| (new - old).norm_sqr()).sum();
         self.moved += step / (variances[user] * (mean.len() * variances.len()) as f32);
         means.set(user, mean.iter().copied());
@@ -63,8 +82,8 @@ impl Users {
     }
 
     pub(crate) fn write(&self, means: &mut [Complex32], variances: &mut [f32]) {
-        self.posterior.means.write(means, self.antennas);
-        variances.iter_mut().zip(&self.posterior.variances).for_each(|(to, from)| *to = *from);
+        means.copy_from_slice(&self.found.means);
+        variances.iter_mut().zip(&self.found.variances).for_each(|(to, from)| *to = *from);
     }
 }
 
@@ -97,21 +116,24 @@ impl<'a> Denoisers<'a> {
             questions.variances.clear();
             for row in &*rows {
                 for &user in &*users {
-                    questions.means.extend(row.question.means.get(user).take(row.antennas));
+                    questions.means.extend(row.question.means.get(user).take(row.width));
                     questions.variances.push(row.question.variances[user]);
                 }
             }
-            answers.means.resize(questions.means.len(), Complex32::ZERO);
-            answers.variances.resize(questions.variances.len(), 0.0);
+            let [seen, all] = rows[0].snapshots;
+            answers.means.resize(questions.means.len() / seen * all, Complex32::ZERO);
+            answers.variances.resize(questions.variances.len() * all, 0.0);
             kernel.run(
                 &questions.means,
                 &questions.variances,
                 &mut answers.means,
                 &mut answers.variances,
             )?;
-            let found = answers.means.chunks_exact(rows[0].antennas).zip(&answers.variances);
-            for (at, (mean, &variance)) in found.enumerate() {
-                rows[at / users.len()].take(users[at % users.len()], mean, variance);
+            let means = answers.means.chunks_exact(rows[0].width / seen * all);
+            for (at, (means, variances)) in
+                means.zip(answers.variances.chunks_exact(all)).enumerate()
+            {
+                rows[at / users.len()].take(users[at % users.len()], means, variances);
             }
         }
         Ok(())

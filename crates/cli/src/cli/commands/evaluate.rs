@@ -8,12 +8,12 @@ use qchest_quant::{Bits, Method};
 use qchest_study::report::{FILES, Report};
 
 use crate::{
-    Choice, Evaluation, Generator, Kind, Model, PilotMatrix, StationDesign,
+    Choice, Evaluation, Generator, Kind, Model, StationDesign,
     cli::{
         console::{self, Bar},
         options::{
-            ArrayOptions, EstimationOptions, GeneratorOptions, InputOptions, ReceiverOptions, Snr,
-            StationOptions, check_output, method, prepare_folder, usage,
+            ArrayOptions, DataOptions, EstimationOptions, GeneratorOptions, InputOptions,
+            ReceiverOptions, Snr, StationOptions, check_output, method, prepare_folder, usage,
         },
     },
 };
@@ -40,7 +40,7 @@ pub(crate) struct Evaluate {
     /// Files or a folder of training channels, for Buss-Scov and the kinds in --estimators
     #[arg(long, value_name = "FILE", num_args = 1.., requires = "channels")]
     train_channels: Vec<PathBuf>,
-    /// Baselines (bls, scov, gamp, genie) and kinds of model to train on the spot [default: bls,scov,genie and, without --model, gmm]
+    /// Baselines (bls, scov, gamp, genie), built-in, and kinds of model to train on the spot [default: bls,scov,genie and, without --model, gmm]
     #[arg(long, value_name = "LIST", value_delimiter = ',')]
     estimators: Vec<Choice>,
     /// Resolutions, each 1 to 16 or inf [default: 1,2,3, or those of the given networks]
@@ -64,9 +64,11 @@ pub(crate) struct Evaluate {
     /// Seed
     #[arg(long, default_value_t = 0)]
     seed: u64,
-    /// Folder for results.csv, nmse.svg and rate.svg
+    /// Folder for results.csv, users.csv, nmse.svg and rate.svg
     #[arg(long, value_name = "DIR", default_value = "results")]
     out: PathBuf,
+    #[command(flatten)]
+    data: DataOptions,
     #[command(flatten)]
     estimation: EstimationOptions,
     #[command(flatten)]
@@ -82,6 +84,17 @@ pub(crate) struct Evaluate {
 }
 
 impl Evaluate {
+    pub(super) fn trains_networks(&self) -> bool {
+        // The baselines of a grid need a model too.
+        let lacks_model =
+            self.model.is_empty() && matches!(self.station.subcarriers(None), Ok(Some(_)));
+        lacks_model
+            || self
+                .estimators
+                .iter()
+                .any(|choice| matches!(choice, Choice::Kind(kind) if kind.has_epochs()))
+    }
+
     pub(super) fn run(self) -> Result<()> {
         let models = self
             .model
@@ -90,7 +103,7 @@ impl Evaluate {
             .map(Model::load)
             .collect::<Result<Vec<_>, _>>()?;
         let array = self.array.or_of_model(models.first().map(Model::geometry))?;
-        let band = self.station.grid.subcarriers(models.first())?;
+        let band = self.station.subcarriers(models.first())?;
         let design = |subcarriers| {
             self.station.design(&self.receiver, &self.snr, (subcarriers, models.first()))
         };
@@ -101,7 +114,9 @@ impl Evaluate {
         self.generator.check_unused()?;
         let open = |paths: &[PathBuf], array, band| match band {
             Some(subcarriers) => self.input.wideband_channels(paths, array, subcarriers),
-            None => self.input.channels_of_users(paths, array, design(None)?.user_count() > 1),
+            None => {
+                self.input.channels_of_users(paths, array, design(None)?.channels_per_row() > 1)
+            }
         };
         let mut test = open(&self.channels, array, band)?;
         let station = design(test.subcarriers())?;
@@ -145,12 +160,14 @@ impl Evaluate {
         station: StationDesign,
         array: Option<Geometry>,
     ) -> Result<()> {
-        let mut for_test = self.generator.build(array)?;
+        let (mut band, tracked) =
+            (self.station.grid.slot.band(), station.snapshots.map(|seen| seen + station.ahead));
+        let mut for_test =
+            self.generator.build(array)?.with_vectors(tracked, station.user_antennas, &mut band)?;
         if let Some(grid) = &station.grid {
-            let band = self.station.grid.slot.band();
             let band = models.first().map_or(Ok(band), |model| band.of_model(model))?;
             for_test = for_test.wideband(grid.subcarriers(), band, grid.symbols())?;
-        } else if self.station.grid.subcarriers(None)?.is_some() {
+        } else if self.station.subcarriers(None)?.is_some() {
             return Err(usage("generated wideband channels need --subcarriers"));
         }
         prepare_folder(&self.out, &FILES)?;
@@ -192,6 +209,17 @@ impl Evaluate {
         evaluation.estimators.clone_from(&self.estimators);
         evaluation.methods.clone_from(&self.method);
         evaluation.bits.clone_from(&self.bits);
+        if self.station.has_antenna_bits() {
+            let antennas = evaluation.channels.width();
+            let bits = self.station.settle_bits(
+                (&self.receiver, &[]),
+                &mut evaluation.station,
+                antennas,
+            )?;
+            evaluation.bits.extend(evaluation.station.antenna_bits.is_none().then_some(bits));
+        }
+        evaluation.modulations.clone_from(&self.data.modulation);
+        evaluation.data_symbols = self.data.data_symbols.unwrap_or(evaluation.data_symbols);
         evaluation.user_models = models[self.model.len()..].iter().collect();
         evaluation.set_snrs(self.snr.iter().filter_map(|snr| snr.db()).collect());
         evaluation.design =
@@ -201,18 +229,11 @@ impl Evaluate {
         evaluation.seed = Seed::new(self.seed);
         evaluation.progress = &bar;
         let results = evaluation.run()?;
-        let pilots = evaluation
-            .station
-            .users
-            .as_ref()
-            .map_or(evaluation.design.pilots.count(), PilotMatrix::pilots);
         drop(bar);
         console::advise(&results.advice);
-        let report =
-            Report { results: &results, pilots, moments: self.estimation.config().moments };
+        let report = Report { results: &results, moments: self.estimation.config().moments };
         console::say(report.to_text())?;
         report.write(&self.out)?;
-        let [csv, nmse, rate] = FILES.map(|file| self.out.join(file));
-        console::say(format!("wrote {}, {} and {}", csv.display(), nmse.display(), rate.display()))
+        console::say(format!("wrote {} to {}", FILES.join(", "), self.out.display()))
     }
 }

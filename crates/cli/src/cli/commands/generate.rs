@@ -10,7 +10,7 @@ use qchest_io::ArrayWriter;
 use crate::cli::{
     blocks::in_blocks,
     console,
-    options::{ArrayOptions, GeneratorOptions, SlotOptions},
+    options::{ArrayOptions, GeneratorOptions, SlotOptions, VectorOptions},
 };
 
 #[derive(clap::Args)]
@@ -32,6 +32,8 @@ pub(crate) struct Generate {
     /// Symbols during which moving users are followed [default: 14]
     #[arg(long, value_name = "S", requires = "doppler")]
     symbols: Option<usize>,
+    #[command(flatten)]
+    vectors: VectorOptions,
     #[command(flatten)]
     slot: SlotOptions,
     #[command(flatten)]
@@ -67,11 +69,14 @@ struct HardwareOptions {
 
 impl Generate {
     pub(super) fn run(self) -> Result<()> {
-        let generator = self.generator.build(self.array.given()?)?.on_band(
-            self.slot.band.subcarriers,
-            self.slot.band(),
-            self.symbols,
+        let (mut band, VectorOptions { snapshots, user_antennas }) =
+            (self.slot.band(), self.vectors);
+        let generator = self.generator.build(self.array.given()?)?.with_vectors(
+            snapshots,
+            user_antennas,
+            &mut band,
         )?;
+        let generator = generator.on_band(self.slot.band.subcarriers, band, self.symbols)?;
         let HardwareOptions {
             floor_db,
             ripple_db,

@@ -11,18 +11,24 @@ mod train;
 
 #[derive(clap::Subcommand)]
 pub(crate) enum Command {
-    /// Estimate channels from OFDM slots and their pilots, with nothing trained or told
-    Receive(receive::Receive),
-    /// Draw channels from a channel model
-    Generate(generate::Generate),
-    /// Simulate quantized, noisy pilot observations of channels
-    Observe(observe::Observe),
-    /// Learn a model from channels, or from quantized observations alone
-    Train(train::Train),
-    /// Estimate channels from observations with a model
-    Estimate(estimate::Estimate),
     /// Compare estimators over SNRs and bit depths: a table, a CSV file and plots
     Evaluate(evaluate::Evaluate),
+    /// Learn a model from channels, or from quantized observations alone
+    Train(train::Train),
+    /// Draw channels from a channel model
+    Generate(generate::Generate),
+    /// Simulate quantized, noisy observations of pilots and data
+    Observe(observe::Observe),
+    /// Estimate channels from observations with a model, and detect any data
+    Estimate(estimate::Estimate),
+    /// Estimate channels from OFDM slots and their pilots; you train nothing, and tell it nothing
+    Receive(receive::Receive),
+    /// Python's name for `train`
+    #[command(hide = true, disable_help_flag = true)]
+    Fit {
+        #[arg(trailing_var_arg = true, allow_hyphen_values = true)]
+        arguments: Vec<std::ffi::OsString>,
+    },
     /// Describe a model or an array file, and how it would be read
     Inspect(inspect::Inspect),
     /// Redraw the paper's figures and its table, and gather them in a report
@@ -40,6 +46,18 @@ impl Command {
             Self::Evaluate(command) => command.run(),
             Self::Inspect(command) => command.run(),
             Self::Reproduce(command) => command.run(),
+            Self::Fit { .. } => Err(super::options::usage(
+                "Python's `fit` and `fit_observations` are the command `train`; see `train --help`",
+            )),
+        }
+    }
+
+    pub(crate) fn trains_networks(&self) -> bool {
+        match self {
+            Self::Train(command) => command.trains_networks(),
+            Self::Evaluate(command) => command.trains_networks(),
+            Self::Reproduce(command) => command.trains_networks(),
+            _ => false,
         }
     }
 }

@@ -1,18 +1,20 @@
 //! `observe`.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use anyhow::Result;
-use qchest_core::{SampleSource, Seed, internal::stream::Joined};
-use qchest_io::ArrayWriter;
-use qchest_quant::Bits;
+use qchest_core::{Geometry, SampleSource, Seed, internal::stream::Joined};
+use qchest_io::{ArrayWriter, Selection};
+use qchest_quant::{Bits, Gaussian};
 
 use crate::{
-    Advice, Model, Station,
+    Advice, ArrayFiles, Model, Station,
     cli::{
         blocks::in_blocks,
-        console,
-        options::{ArrayOptions, InputOptions, ReceiverOptions, Snr, StationOptions, check_output},
+        console::{self, Bar},
+        options::{
+            ArrayOptions, InputOptions, ReceiverOptions, Snr, StationOptions, check_output, usage,
+        },
     },
 };
 
@@ -27,9 +29,9 @@ pub(crate) struct Observe {
     /// Files of channels, or a folder of them
     #[arg(long, value_name = "FILE", num_args = 1.., required = true)]
     channels: Vec<PathBuf>,
-    /// Resolution: 1 to 16, or inf
-    #[arg(long, value_name = "B", required_unless_present = "labels")]
-    bits: Option<Bits>,
+    /// Resolution: 1 to 16, or inf; or a list with each antenna's, which is repeated if it is shorter
+    #[arg(long, value_name = "B", value_delimiter = ',', required_unless_present_any = ["labels", "antenna_bits"])]
+    bits: Vec<Bits>,
     /// Signal-to-noise ratio
     #[arg(long, value_name = "DB", allow_hyphen_values = true, required_unless_present_any = ["snr_file", "noise_covariance"])]
     snr: Option<f64>,
@@ -39,6 +41,9 @@ pub(crate) struct Observe {
     /// Take that power, and the number of antennas, from this model
     #[arg(long, value_name = "FILE", conflicts_with = "power")]
     model: Option<PathBuf>,
+    /// File of the (T, D, U) symbols that the users send after their pilots; observations are then (T, P + D, N)
+    #[arg(long, value_name = "FILE")]
+    data: Option<PathBuf>,
     /// Seed of the noise
     #[arg(long, default_value_t = 0)]
     seed: u64,
@@ -59,28 +64,35 @@ impl Observe {
     pub(super) fn run(self) -> Result<()> {
         check_output(
             &self.out,
-            self.model.iter().chain(&self.channels).chain(self.station.paths()),
+            self.model.iter().chain(&self.channels).chain(&self.data).chain(self.station.paths()),
         )?;
         ArrayWriter::check(&self.out)?;
         let model = self.model.as_deref().map(Model::load).transpose()?;
         let array = self.array.or_of_model(model.as_ref().map(Model::geometry))?;
-        let bits = self.receiver.bits(self.bits)?;
+
         let design = self.receiver.design(model.as_ref())?;
         let snrs = self.snr.map(Snr::Db);
         let extras = |subcarriers| {
             self.station.design(&self.receiver, snrs.as_slice(), (subcarriers, model.as_ref()))
         };
-        let files = match self.station.grid.subcarriers(model.as_ref())? {
+        let files = match self.station.subcarriers(model.as_ref())? {
             Some(subcarriers) => {
                 self.input.wideband_channels(&self.channels, array, subcarriers)?
             }
             None => self.input.channels_of_users(
                 &self.channels,
                 array,
-                extras(None)?.user_count() > 1,
+                extras(None)?.channels_per_row() > 1,
             )?,
         };
-        let (extras, files) = (extras(files.subcarriers())?, files.with_zero_rows());
+        let (mut extras, files) = (extras(files.subcarriers())?, files.with_zero_rows());
+        let antennas = files.width() / files.subcarriers().unwrap_or(1);
+        let bits = self.station.settle_bits((&self.receiver, &self.bits), &mut extras, antennas)?;
+        if extras.observation_matrix.is_some() && model.is_none() {
+            extras.control_gain_for(Some(
+                &Gaussian::fit_source(&files, &Bar::new("reading"))?.into(),
+            ));
+        }
         check_output(&self.out, files.paths())?;
         files.check_station(&extras)?;
         let users = extras.user_count();
@@ -88,10 +100,14 @@ impl Observe {
         let channels = Joined { source: &files, each: extras.channels_per_row() };
         let power = self.power.or(model.as_ref().map(Model::power)).unwrap_or(files.power());
         let station = Station::or_plain(&design, &extras, bits, self.snr, power)?;
-        let (count, antennas) =
-            (channels.count(), files.width() / files.subcarriers().unwrap_or(1));
+        let count = channels.count();
         station.conditions().check(count, users)?;
-        let shape = [vec![count], station.observation_shape(antennas)].concat();
+        let data = self.data.as_ref().map(|path| symbols(path, count, users)).transpose()?;
+        let data = data.as_ref().map(|files| Joined { source: files, each: files.count() / count });
+        let shape = match &data {
+            Some(data) => vec![count, station.pilots() + data.each, antennas],
+            None => [vec![count], station.observation_shape(antennas)].concat(),
+        };
         let mut writer = ArrayWriter::with_shape(&self.out, "r", &shape, true)?
             .column_major(self.input.output_order(array, &extras)?);
         in_blocks(
@@ -99,19 +115,31 @@ impl Observe {
             [count, channels.width().max(shape[1..].iter().product())],
             |rows, progress| {
                 let conditions = station.conditions().of_rows(rows.clone(), users);
-                Ok(station.observe(
-                    &channels.read(rows.clone())?,
-                    conditions,
-                    rows.start,
-                    Seed::new(self.seed),
-                    progress,
-                )?)
+                let (block, first, seed) =
+                    (channels.read(rows.clone())?, rows.start, Seed::new(self.seed));
+                Ok(match &data {
+                    Some(data) => station.observe_with_data(
+                        &block,
+                        &data.read(rows)?,
+                        conditions,
+                        first,
+                        seed,
+                        progress,
+                    )?,
+                    None => station.observe(&block, conditions, first, seed, progress)?,
+                })
             },
             |rows| Ok(writer.write(rows)?),
         )?;
         writer.finish()?;
         let sent = match shape[..] {
             [_, symbols, samples, _] => format!("{symbols} symbol(s) of {samples} samples"),
+            _ if let Some(data) = data => {
+                format!("{} pilot(s) and {} symbol(s)", station.pilots(), data.each)
+            }
+            _ if let Some(count) = extras.snapshots => {
+                format!("{count} snapshot(s) of {} pilot(s)", station.pilots())
+            }
             _ => format!("{} pilot(s)", station.pilots()),
         };
         let antennas = station.outputs(antennas);
@@ -120,10 +148,27 @@ impl Observe {
             (None, Some(_)) => "an SNR for each".into(),
             (None, None) => "the given noise".into(),
         };
+        let bits =
+            if extras.antenna_bits.is_some() { format!("from {bits}") } else { bits.to_string() };
         let users = if users > 1 { format!("{users} users, ") } else { String::new() };
         console::say(format!(
             "wrote {count} observations ({users}{antennas} antennas, {sent}, {bits} bit(s), {snr} at a channel power of {power:.4e}) to {}",
             self.out.display()
         ))
     }
+}
+
+/// The data of so many `rows` and `users`, with all users' symbols of one moment in a row of the files.
+fn symbols(path: &Path, rows: usize, users: usize) -> Result<ArrayFiles> {
+    let selection = Selection::default().array(Geometry::linear(users)?);
+    let with_axes = |last: usize| (0..last).fold(selection.clone(), Selection::sample_axis);
+    let open = |selection: Selection| ArrayFiles::open(&[path], &selection, &Bar::new("reading"));
+    let files =
+        open(with_axes(2).antenna_axis(2)).or_else(|error| open(with_axes(2)).or(Err(error)))?;
+    if files.count() < rows || files.count() != rows * files.group().unwrap_or(1) {
+        let reason =
+            format!("{}: the data must be ({rows} rows, symbols, {users} users)", path.display());
+        return Err(usage(reason));
+    }
+    Ok(files)
 }

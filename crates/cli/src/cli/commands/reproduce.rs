@@ -57,6 +57,10 @@ impl FromStr for Shard {
 }
 
 impl Reproduce {
+    pub(super) fn trains_networks(&self) -> bool {
+        self.exhibits.is_empty() || self.exhibits.iter().any(|exhibit| exhibit.may_train_networks())
+    }
+
     pub(super) fn run(self) -> Result<()> {
         let settings =
             if self.quick { Settings::quick(self.seed) } else { Settings::full(self.seed) };

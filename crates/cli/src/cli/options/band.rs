@@ -40,7 +40,7 @@ pub(crate) struct BandOptions {
 pub(crate) struct SlotOptions {
     #[command(flatten)]
     pub(crate) band: BandOptions,
-    /// Largest Doppler shift of moving users; each then has a channel in every symbol, (S, F, N)
+    /// Largest Doppler shift of moving users; each then has a channel in every symbol, (S, F, N). With --snapshots it counts in turns a snapshot
     #[arg(long, value_name = "HZ")]
     doppler: Option<f64>,
     /// Cyclic prefix, which counts in the time between symbols [default: a fourteenth of a symbol]

@@ -221,6 +221,21 @@ impl InputOptions {
         Ok(files)
     }
 
+    /// Rows of so many `pilots` on this array, with the antennas on the last axis and all others counting rows.
+    pub(crate) fn stored_vectors(
+        &self,
+        paths: &[PathBuf],
+        array: Geometry,
+        pilots: usize,
+    ) -> Result<ArrayFiles> {
+        self.check_not_normalised()?;
+        let files = all_but_last(self.selection(Some(array)).pilots(pilots), |selection| {
+            ArrayFiles::open(paths, selection, &Bar::new("reading"))
+        })?;
+        console::advise(files.advice());
+        Ok(files)
+    }
+
     fn check_not_normalised(&self) -> Result<()> {
         if self.normalize == Normalize::PerSample {
             return Err(usage(
@@ -264,5 +279,18 @@ fn or_antennas_last<T>(
                 .or(Err(error))
         }
         _ => Err(error),
+    })
+}
+
+/// Opens files, and settles a doubt about their axes for rows on all but the last.
+pub(crate) fn all_but_last<T>(
+    selection: Selection,
+    open: impl Fn(&Selection) -> crate::Result<T>,
+) -> crate::Result<T> {
+    open(&selection).or_else(|error| {
+        let with_axes = |last: usize| {
+            (0..last).fold(selection.clone(), Selection::sample_axis).antenna_axis(last)
+        };
+        [3, 2].into_iter().find_map(|last| open(&with_axes(last)).ok()).ok_or(error)
     })
 }

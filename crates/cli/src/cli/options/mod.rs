@@ -1,6 +1,7 @@
 //! Groups of options that several commands share.
 
 mod band;
+mod data;
 mod estimation;
 mod generator;
 mod input;
@@ -12,12 +13,13 @@ use std::{fmt, path::Path, str::FromStr};
 
 pub(crate) use band::{BandOptions, SlotOptions, domain, modulation};
 use clap::builder::{PossibleValue, PossibleValuesParser, TypedValueParser};
+pub(crate) use data::{DataOptions, Priors};
 pub(crate) use estimation::{EstimationOptions, method};
 pub(crate) use generator::GeneratorOptions;
 pub(crate) use input::{ArrayOptions, InputOptions};
 pub(crate) use receiver::ReceiverOptions;
 pub(crate) use recording::RecordingOptions;
-pub(crate) use station::{Snr, StationOptions};
+pub(crate) use station::{Snr, StationOptions, VectorOptions};
 
 /// Options that contradict each other, or that are missing. The exit status is 2.
 #[derive(Debug)]

@@ -84,6 +84,11 @@ pub(crate) struct Train {
 }
 
 impl Train {
+    pub(super) fn trains_networks(&self) -> bool {
+        let of_start = || Some(Model::load(self.mixture.warm_start.as_ref()?).ok()?.kind());
+        self.model.or_else(of_start).is_some_and(Kind::has_epochs)
+    }
+
     pub(super) fn run(self) -> Result<()> {
         check_output(&self.out, self.channels.iter().chain(&self.observations))?;
         let start = self.mixture.warm_start.as_deref().map(Model::load).transpose()?;

@@ -117,7 +117,8 @@ impl Train {
         design.grid = Some(grid);
         let mut station =
             Station::new(&receiver, &design, bits, Some(snr_db), self.power.unwrap_or(1.0))?;
-        let slots = Decoded::new(files, &mut station)?;
+        let symbols = station.design().grid.as_ref().map_or(1, |grid| grid.symbols());
+        let slots = Decoded::new(files, symbols, &mut station)?;
         if self.power.is_none() {
             station.infer_power(&slots.sample()?)?;
         }
