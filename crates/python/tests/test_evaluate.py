@@ -121,3 +121,15 @@ def test_a_model_of_path_loss_serves_users_of_one_power(channels, truth):
         table = qchest.evaluate(h, model, estimators="scov", bits=[1, 2], snr_db=[0, 10], method=["bussgang", "ep"])
         for scov, _, linear, refined in zip(*[iter(table)] * 4, strict=True):
             assert max(linear["nmse_db"], refined["nmse_db"]) < scov["nmse_db"]
+
+
+@pytest.mark.filterwarnings("ignore::qchest.QchestWarning")
+@pytest.mark.parametrize(("bits", "users", "method"), [(2, 2, "ep"), (2, 2, "bussgang"), ([1, 2, 4, 1] * 4, 1, "ep")])
+def test_the_loop_doubts_users_who_overload_the_adcs_under_path_loss(channels, bits, users, method):
+    h = channels * 10 ** np.random.default_rng(0).normal(0, 0.3, (len(channels), 1))
+    model, h = qchest.fit(h[4000:], components=8), h[:4000].reshape(-1, users, 16)
+    station = qchest.Station(bits, 20, model.power, users=users)
+    found, variances = station.prepare(model, method).estimate_with_variance(station.observe(h))
+    errors, is_strong = np.mean(abs(found - h) ** 2, -1), np.mean(abs(h) ** 2, -1) > 8 * model.power
+    assert is_strong.sum() > 20 and variances[is_strong].mean() > errors[is_strong].mean() / 5
+    assert 0.5 < variances.mean() / errors.mean() < 2

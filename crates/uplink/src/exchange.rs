@@ -145,7 +145,7 @@ impl Exchange {
     }
 
     fn ask(&mut self, share: f32) {
-        self.has_asked = true;
+        self.has_asked = self.adc.uses_cells;
         simd::run(
             #[inline(always)]
             || self.adc.answer(&self.to_adc, share),
@@ -155,6 +155,7 @@ impl Exchange {
     /// Takes the answer of a first pass to the ADCs, unless the rounds have asked them.
     pub fn ask_once(&mut self, step: &mut dyn Step) -> Result<()> {
         if !self.has_asked {
+            self.adc.uses_cells = true;
             step.moved();
             step.towards_adc(&self.adc.message, 1.0, Some(&mut self.to_adc))?;
             self.ask(1.0);

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use qchest_core::{Complex32, Denoiser, Result};
+use qchest_core::{Complex32, Denoiser, Result, internal::row_power};
 use qchest_quant::internal::Outcome;
 
 use crate::{
@@ -103,6 +103,9 @@ impl<'a> Loop<'a> {
                 if round > 1 && course == Course::Settled {
                     row.step.write(means, variances);
                 }
+                if !row.is_running && setting.has_path_loss && setting.uplink.has_cells() {
+                    row.add_hidden_power(means, variances)?;
+                }
             }
             if round == 1 && extent == Extent::Whole {
                 means.clone_into(&mut self.first.means);
@@ -114,6 +117,20 @@ impl<'a> Loop<'a> {
 }
 
 impl Row<'_> {
+    /// Under path loss a row may overload the ADCs, which hides its scale. The variances allow for that.
+    fn add_hidden_power(&mut self, means: &[Complex32], variances: &mut [f32]) -> Result<()> {
+        if variances.is_empty() {
+            return Ok(());
+        }
+        self.exchange.ask_once(&mut *self.step)?;
+        let share = self.exchange.hidden_share(1, self.exchange.adc.input, 1.0);
+        let vectors = means.chunks_exact(means.len() / variances.len());
+        for (variance, vector) in variances.iter_mut().zip(vectors) {
+            *variance += share * row_power(vector) as f32;
+        }
+        Ok(())
+    }
+
     fn end_round(&mut self, setting: &Setting, extent: Extent, round: usize) -> Result<Course> {
         let asks_adc = setting.asks_adc(extent);
         if extent == Extent::FirstPass || (self.step.is_direct() && !asks_adc) {

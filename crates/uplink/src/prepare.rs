@@ -106,6 +106,7 @@ impl Uplink {
         let mut estimator = self.bare(front_end, priors[0].denoiser.antennas(), powers, config)?;
         estimator.priors = priors.iter().map(|prior| prior.denoiser.clone()).collect();
         estimator.setting.profile = uneven_profile(priors).unwrap_or(vec![1.0]);
+        estimator.setting.has_path_loss = priors.iter().any(|prior| prior.has_path_loss);
         Ok(estimator)
     }
 

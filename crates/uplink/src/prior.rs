@@ -17,18 +17,25 @@ pub struct UserPrior {
     pub(crate) probes: Option<Arc<Samples>>,
     /// Whether the denoiser takes all antennas of a user together by itself.
     knows_arrays: bool,
+    pub(crate) has_path_loss: bool,
 }
 
 impl UserPrior {
     /// The prior with this denoiser.
     pub fn new(denoiser: Arc<dyn Denoiser>) -> Self {
-        Self { denoiser, overall: None, probes: None, knows_arrays: false }
+        Self { denoiser, overall: None, probes: None, knows_arrays: false, has_path_loss: false }
     }
 
     /// The same for one whose kernel takes its rows as the antennas of one user after another.
     #[doc(hidden)]
     pub fn of_arrays(denoiser: Arc<dyn Denoiser>) -> Self {
         Self { knows_arrays: true, ..Self::new(denoiser) }
+    }
+
+    /// For channels whose powers differ widely.
+    #[doc(hidden)]
+    pub fn with_path_loss(self) -> Self {
+        Self { has_path_loss: true, ..self }
     }
 
     /// With rows of probes that each hold several draws of one user's prior.

@@ -21,6 +21,8 @@ pub struct Setting {
     pub(crate) powers: Vec<f64>,
     /// Each ADC's share of the mean power, or a single one if they are about alike.
     pub(crate) profile: Vec<f64>,
+    /// Whether a row may be far stronger than the mean.
+    pub(crate) has_path_loss: bool,
 }
 
 /// One row's conditions in those units. Gain control scales them rather than the quantizer, which comes to the same.
@@ -48,7 +50,14 @@ impl Setting {
         let receiver =
             Receiver::new(Pilots::default(), uplink.noise_variance(), uplink.quantizer().clone())?;
         let link = Link::new(&receiver, uplink.power(), config)?;
-        Ok(Self { uplink: uplink.clone(), link, antennas, powers, profile: vec![1.0] })
+        Ok(Self {
+            uplink: uplink.clone(),
+            link,
+            antennas,
+            powers,
+            profile: vec![1.0],
+            has_path_loss: false,
+        })
     }
 
     pub(crate) fn users(&self) -> usize {

@@ -342,6 +342,9 @@ impl Station {
                 continue;
             }
             let mut prior = UserPrior::new(model.denoiser(config)?);
+            if model.mixture().is_some_and(|mixture| mixture.power_levels().len() > 1) {
+                prior = prior.with_path_loss();
+            }
             // A dense covariance would outweigh a compact model of a large array.
             if model.geometry().antennas() <= Probes::MOST_ANTENNAS
                 && let Ok(gaussian) = model.to_gaussian()

@@ -45,7 +45,7 @@ pub struct Adc {
     /// What the error of channels that are taken as given adds to that.
     pub(crate) excess: f32,
     /// The mean power of signal and noise.
-    input: f32,
+    pub(crate) input: f32,
     /// The quantizer under each power of the profile, and the signal and noise that those are for.
     models: Vec<Linearization>,
     linearised_at: [f32; 2],
