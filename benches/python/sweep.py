@@ -14,6 +14,7 @@ Values = NDArray[Any]
 SYMBOLS, SPACING = 14, 30e3
 DURATION = 15 / 14 / SPACING
 MODULATIONS = {2: "qpsk", 4: "qam16", 6: "qam64", 8: "qam256"}
+EFFORTS = ["best", "fast"]
 PILOT_SYMBOLS = [[2], [3], [2, 11], [3, 10], [2, 7, 11], [2, 5, 8, 11]]
 
 
@@ -155,17 +156,17 @@ def textbook(slot: Slot) -> tuple[Values, Values]:
     return h, np.log(chances @ labels / (chances @ (1 - labels))).clip(-20, 20)
 
 
-def receive(slot: Slot, has_data: bool) -> qchest.Reception:
+def receive(slot: Slot, has_data: bool, effort: str) -> qchest.Reception:
     def padded(values: Values) -> Values:
         return np.pad(values, [(0, 0), (0, 0), (slot.band.start, slot.band.start)])
 
     data: dict[str, Any] = (
         {"data": padded(slot.data), "modulation": MODULATIONS[slot.bits.shape[-1]]} if has_data else {}
     )
-    return qchest.receive(slot.y, padded(slot.pilots), check=False, progress=False, **(slot.told | data))
+    return qchest.receive(slot.y, padded(slot.pilots), effort=effort, check=False, progress=False, **(slot.told | data))
 
 
-def score(slot: Slot) -> dict[str, Any]:
+def score(slot: Slot, effort: str = "best") -> dict[str, Any]:
     """Whether each fault occurs for any user, and each user's leads in dB."""
 
     def db(values: Values) -> Values:
@@ -175,7 +176,7 @@ def score(slot: Slot) -> dict[str, Any]:
         losses = np.logaddexp(0, (1 - 2 * slot.bits) * llrs) / np.log(2)
         return np.asarray(1 - losses[:, slot.data[0]].mean((1, 2)))
 
-    (h, llrs), alone, found = textbook(slot), receive(slot, False), receive(slot, True)
+    (h, llrs), alone, found = textbook(slot), receive(slot, False, effort), receive(slot, True, effort)
     plain, of_pilots, error = (
         db(abs(own - slot.h) ** 2) for own in (h, alone.channels[:, :, slot.band], found.channels[:, :, slot.band])
     )
@@ -198,10 +199,13 @@ def main() -> None:
     parser.add_argument("--slots", type=int, default=2000)
     parser.add_argument("--seed", type=int, default=0)
     arguments = parser.parse_args()
-    rows = [score(draw(arguments.seed, index)) for index in range(arguments.slots)]
-    for name in rows[0]:
-        values = np.hstack([row[name] for row in rows])
-        print(f"{name:40}", f"{100 * values.mean():5.1f} %" if values.dtype == bool else f"{np.median(values):5.1f} dB")
+    slots = (draw(arguments.seed, index) for index in range(arguments.slots))
+    rows = [[score(slot, effort) for effort in EFFORTS] for slot in slots]
+    print(f"{'':40}", *(f"{effort:>5}   " for effort in EFFORTS))
+    for name in rows[0][0]:
+        columns = [np.hstack([row[name] for row in own]) for own in zip(*rows, strict=True)]
+        cells = (f"{100 * own.mean():5.1f} % " if own.dtype == bool else f"{np.median(own):5.1f} dB" for own in columns)
+        print(f"{name:40}", *cells)
 
 
 if __name__ == "__main__":

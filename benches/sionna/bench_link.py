@@ -14,7 +14,7 @@ from sionna.phy.fec import ldpc
 
 import qchest.sionna
 
-CODE_BLOCKS, RATE, KMH, SEED = 4, 0.6, 3, 3
+CODE_BLOCKS, RATE, KMH, SEED = 3, 0.6, 3, 3
 #: The published Eb/N0 in dB at 10 % block errors of least squares with an LMMSE detector.
 PUBLISHED_LEAST_SQUARES = 6.81
 REFERENCE = "The true channel, LMMSE"

@@ -58,9 +58,9 @@ def check_rebuild(what: str, values: NDArray[np.float64], published: float, form
         raise SystemExit("the rebuild is off")
 
 
-def compare(found: dict[str, NDArray[np.float64]], reference: str) -> None:
+def compare(found: dict[str, NDArray[np.float64]], reference: str, what: str = "Eb/N0") -> None:
     """Prints each receiver's ``crossings``, and its distance from the reference on the same drops."""
-    print(f"\n{f'Eb/N0 in dB at {TARGET:.0%} block errors':44}{'[95 %]':22}behind {reference.lower()}")
+    print(f"\n{f'{what} in dB at {TARGET:.0%} block errors':44}{'[95 %]':22}behind {reference.lower()}")
     for name, own in found.items():
         print(f"{name:39}{interval(own):27}{'' if name == reference else interval(own - found[reference], '+.2f')}")
 

@@ -38,7 +38,7 @@ pub(crate) struct Bench {
     /// Count the errors of qchest's soft bits and of Sionna's on these links; needs Python 3 and PyPI [default: all, in about an hour]
     #[arg(long, value_enum, num_args = 0.., conflicts_with_all = ["latency", "peer", "python", "sionna", "slots", "sites", "filter", "threads"])]
     link: Option<Vec<Link>>,
-    /// Time a slot in qchest and in Sionna's least squares and EP detector; needs Python 3 and PyPI
+    /// Time qchest's two efforts and Sionna's receivers, beside their sensitivity; needs Python 3 and PyPI
     #[arg(long, conflicts_with_all = ["latency", "peer", "python", "sionna", "slots", "sites", "link", "filter", "threads"])]
     speed: bool,
     /// Hold the slot receiver against least squares on random slots with a radio's faults; needs Python 3 and PyPI

@@ -3,6 +3,8 @@
 //! Evidence takes the channel's error as told, and the noise as white and steady. The estimates show all that this misses, as a
 //! factor on their variances. The factors that are tried form a *ladder*.
 
+use std::sync::LazyLock;
+
 use qchest_core::{
     Complex32,
     internal::{LANES, simd},
@@ -48,10 +50,13 @@ impl Sample {
     }
 }
 
-/// The factor of a rung. They run from one to 200,000, and are densest near one. None is below one, since EP draws the estimates
+/// The factor of each rung. They run from one to 200,000, and are densest near one. None is below one, since EP draws the estimates
 /// of users who interfere towards symbols, right or wrong.
-pub fn factor(rung: usize) -> f32 {
-    (0.01 * (rung * (rung + 8)) as f32).exp()
+pub static FACTORS: LazyLock<[f32; RUNGS]> =
+    LazyLock::new(|| std::array::from_fn(|rung| log_factor(rung).exp()));
+
+fn log_factor(rung: usize) -> f32 {
+    0.01 * (rung * (rung + 8)) as f32
 }
 
 /// The likelihood of each rung.
@@ -69,7 +74,7 @@ impl Ladder {
     /// That of some samples. Their symbols keep their size unless they `may_shrink`.
     pub fn new(constellation: &Constellation, samples: &[Sample], may_shrink: bool) -> Self {
         let [power, noise] = Sample::power_and_noise(samples);
-        let factors: [f32; RUNGS] = std::array::from_fn(factor);
+        let factors = &*FACTORS;
         // A power that is within its standard error of the symbols' own says nothing of their size.
         let power = power
             * (1.0 + (samples.len().max(1) as f32).sqrt().recip() * (noise / (1.0 + noise)).sqrt());
@@ -108,7 +113,7 @@ impl Ladder {
         chances
             .iter()
             .enumerate()
-            .map(|(rung, chance)| chance * factor(rung).ln())
+            .map(|(rung, chance)| chance * log_factor(rung))
             .sum::<f32>()
             .exp()
     }

@@ -10,7 +10,7 @@ use qchest_core::{Complex32, internal::simd, text_form};
 use crate::lanes::{Pairs, Reals};
 
 /// Those of a symbol of 256-QAM.
-const MOST_BITS: usize = 8;
+pub(crate) const MOST_BITS: usize = 8;
 
 /// One of NR's constellations, with Gray labels and a mean power of one.
 ///
@@ -47,6 +47,12 @@ impl Modulation {
             Self::Qam64 => 6,
             Self::Qam256 => 8,
         }
+    }
+
+    /// The most bits in a symbol of any of some modulations, or zero.
+    #[doc(hidden)]
+    pub fn most_bits(modulations: &[Self]) -> usize {
+        modulations.iter().map(|modulation| modulation.bits()).max().unwrap_or(0)
     }
 
     /// The symbol whose bits are the lowest of this `label`, with its first bit the highest of those.
@@ -103,7 +109,7 @@ impl Evidence {
 }
 
 /// A modulation's values on one axis.
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, Copy)]
 pub enum Constellation {
     Two([f32; 2]),
     Four([f32; 4]),
@@ -144,6 +150,16 @@ impl Constellation {
         }
     }
 
+    /// The distance between neighbouring symbols.
+    #[inline(always)]
+    pub(crate) fn step(&self) -> f32 {
+        match self {
+            Self::Two([first, ..]) | Self::Four([first, ..]) => 2.0 * first,
+            Self::Eight([first, _, _, _, next, ..])
+            | Self::Sixteen([first, _, _, _, _, _, _, _, next, ..]) => (first - next).abs(),
+        }
+    }
+
     /// The posterior mean and variance of a symbol. `priors` has each bit's LLR, or none.
     pub fn moments(&self, evidence: &Evidence, priors: &[Reals]) -> (Pairs, Reals) {
         with_levels!(self, |levels| {
@@ -153,9 +169,9 @@ impl Constellation {
         })
     }
 
-    /// Each bit's log P(1)/P(0) without its own prior, and then zeros.
-    pub fn llrs(&self, evidence: &Evidence, priors: &[Reals]) -> [Reals; MOST_BITS] {
-        let mut llrs = [Reals::default(); MOST_BITS];
+    /// Writes each bit's log P(1)/P(0) without its own prior, and then zeros.
+    pub fn llrs(&self, evidence: &Evidence, priors: &[Reals], llrs: &mut [Reals; MOST_BITS]) {
+        llrs[self.bits()..].fill(Reals::default());
         with_levels!(self, |levels| {
             for axis in 0..2 {
                 let logs = logs(levels, evidence, priors, axis);
@@ -170,7 +186,6 @@ impl Constellation {
                 }
             }
         });
-        llrs
     }
 
     /// The log of the density of `estimates` of random symbols that have these `sizes`, in noise of these `precisions`. It leaves
@@ -205,12 +220,13 @@ impl Constellation {
     #[inline(always)]
     pub fn distances(&self, estimates: Pairs) -> Reals {
         let count = (1 << (self.bits() / 2)) as f32;
-        let step = (6.0 / (count * count - 1.0)).sqrt();
-        let of_axis = |part: f32| {
-            let steps = part.abs() / step;
-            ((steps - (steps.min(0.5 * count - 1.0) as i32) as f32 - 0.5) * step).powi(2)
+        let step = self.step();
+        let of_axis = |part: Reals| {
+            let (steps, last) = (part.map(f32::abs) * step.recip(), 0.5 * count - 1.0);
+            let gap = steps - steps.map(|own| if own < last { own.floor() } else { last }) + -0.5;
+            gap * gap
         };
-        estimates.re.map(of_axis) + estimates.im.map(of_axis)
+        (of_axis(estimates.re) + of_axis(estimates.im)) * (step * step)
     }
 }
 
@@ -225,7 +241,7 @@ fn logs<const LEVELS: usize>(
     let (pull, mut logs) =
         (if axis == 0 { evidence.pull.re } else { evidence.pull.im }, [Reals::default(); LEVELS]);
     for (index, &level) in levels.iter().enumerate() {
-        logs[index] = pull * (2.0 * level) - evidence.precision * (level * level);
+        logs[index] = (pull * (2.0 * level)).plus(evidence.precision, Reals::splat(-level * level));
         for j in 0..priors.len() / 2 {
             if index >> j & 1 == 1 {
                 logs[index] += priors[2 * j + axis];
@@ -249,8 +265,8 @@ fn moments<const LEVELS: usize>(
     for (&log, &level) in logs.iter().zip(levels) {
         let weight = (log - top).map(weight);
         total += weight;
-        first += weight * level;
-        second += weight * (level * level);
+        first = first.plus(weight, Reals::splat(level));
+        second = second.plus(weight, Reals::splat(level * level));
     }
     let scale = total.recip();
     let mean = first * scale;
@@ -265,10 +281,9 @@ fn weight(x: f32) -> f32 {
     let halvings = if x > -40.0 { x } else { -40.0 } * std::f32::consts::LOG2_E;
     let shifted = halvings + ROUND;
     // The cubic that is nearest to 2ʳ between −½ and ½.
-    let power = simd::polynomial(
-        [0.999_928_07, 0.693_261, 0.242_611_12, 0.055_171_67],
-        halvings - (shifted - ROUND),
-    );
+    let r = halvings - (shifted - ROUND);
+    let power =
+        r.mul_add(0.055_171_67, 0.242_611_12).mul_add(r, 0.693_261).mul_add(r, 0.999_928_07);
     f32::from_bits(power.to_bits().wrapping_add(shifted.to_bits() << 23))
 }
 

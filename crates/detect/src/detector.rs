@@ -1,7 +1,7 @@
 //! Soft bits under channels that the caller knows.
 
 use qchest_core::{
-    Complex32, Error, Result,
+    Complex32, Result,
     internal::{LANES, check},
     limits::{MAX_ANTENNAS, MAX_USERS},
 };
@@ -10,12 +10,14 @@ use crate::{
     Modulation,
     constellation::Constellation,
     lanes::{Pairs, Reals},
-    tile::{ROUNDS, Sender, Tile, User, load_priors, write_llrs},
+    llrs::{check_priors, load_priors, write_llrs},
+    tile::{Tile, User},
 };
 
 /// Detects U users who send on the same E elements: y = Σᵤ hᵤ·xᵤ + noise, at N antennas.
 ///
-/// A lone user's LLRs are exact, and several are told apart by expectation propagation. The channels and the noise are taken as given.
+/// The LLRs of one or two users are exact, and more are told apart by expectation propagation, as are two who both send 256-QAM.
+/// The channels and the noise are taken as given.
 ///
 /// ```
 /// use qchest_core::Complex32;
@@ -45,15 +47,10 @@ impl Detector {
             .iter()
             .map(|&own| User { constellation: Constellation::new(own), trust: 1.0 });
         let mut tile = Tile::default();
-        let sender = |user: usize| Sender {
-            user,
-            has_data: true,
-            channel: vec![Pairs::default(); antennas],
-            ..Sender::default()
-        };
-        tile.senders = (0..modulations.len()).map(sender).collect();
-        (tile.observed, tile.disturbance) =
-            (vec![Pairs::default(); antennas], vec![Reals::default(); antennas]);
+        tile.reserve(modulations.len(), antennas);
+        for (user, sender) in tile.senders.iter_mut().enumerate() {
+            (sender.user, sender.has_data) = (user, true);
+        }
         Ok(Self { users: users.collect(), antennas, tile })
     }
 
@@ -105,14 +102,10 @@ impl Detector {
             .into_iter()
             .try_for_each(|values| check::rows(values, antennas).map(drop))?;
         noises.iter().try_for_each(|&noise| check::positive("noise variance", noise.into()))?;
-        if priors.iter().any(|prior| prior.is_nan()) {
-            return Err(Error::invalid(
-                "priors",
-                "there is a NaN; give zero for a bit of which nothing is known",
-            ));
-        }
+        check_priors(priors.iter().copied().enumerate(), |at| {
+            format!("user {}, element {}", at / bits / elements, at / bits % elements)
+        })?;
 
-        llrs.fill(0.0);
         let tile = &mut self.tile;
         for first in (0..elements).step_by(LANES) {
             // Each element is scaled to noise of variance one, so any unit serves.
@@ -136,18 +129,16 @@ impl Detector {
                 let own = priors.get((sender.user * elements + first) * bits..).unwrap_or_default();
                 load_priors(&user.constellation, (own, bits), &sender.is_data, &mut sender.priors);
             }
-            tile.start(&self.users, None, 1.0);
-            tile.iterate(&self.users, ROUNDS, false);
-            for (sender, user) in tile.senders.iter().zip(&self.users) {
-                let found = user.constellation.llrs(&sender.evidence, &sender.priors);
-                write_llrs(
-                    &found,
-                    &sender.is_data,
-                    (&mut llrs[(sender.user * elements + first) * bits..], bits),
-                );
+            tile.match_channels(1.0);
+            tile.detect(&self.users);
+            for sender in tile.senders.iter() {
+                let rows = &mut llrs[(sender.user * elements + first) * bits..][..count * bits];
+                if !write_llrs(&sender.llrs, &sender.is_data, (rows, bits)) {
+                    return Err(check::overflow());
+                }
             }
         }
-        if llrs.iter().any(|llr| llr.is_nan()) { Err(check::overflow()) } else { Ok(()) }
+        Ok(())
     }
 }
 
@@ -162,6 +153,11 @@ impl std::fmt::Debug for Detector {
 
 #[cfg(test)]
 mod tests {
+    use qchest_core::{
+        Seed,
+        internal::{narrow, random},
+    };
+
     use super::*;
 
     #[test]
@@ -187,6 +183,123 @@ mod tests {
                     (-(gap(2 * element) + gap(2 * element + 1)) / noises[element]).exp();
             }
             assert!((llr - f32::ln(sums[1] / sums[0])).abs() < 1e-2, "bit {at}");
+        }
+    }
+
+    #[test]
+    fn two_users_llrs_are_those_of_all_pairs_counted_out() {
+        use Modulation::{Qam16, Qam64, Qam256, Qpsk};
+        const ELEMENTS: usize = 19;
+        let mut rng = random::rng(Seed::new(0));
+        let pairs = [[Qpsk, Qpsk], [Qam16, Qam16], [Qam64, Qpsk], [Qam16, Qam256], [Qam64, Qam64]];
+        for (pair, noise, spread) in pairs
+            .into_iter()
+            .flat_map(|pair| [(pair, 3.0, 0.0), (pair, 0.2, 2.0), (pair, 0.003, 30.0)])
+        {
+            let mut draw = |count: usize| {
+                Vec::from_iter((0..count).map(|_| narrow(random::complex_normal(&mut rng))))
+            };
+            let (mut channels, mut observed, bits) =
+                (draw(4 * ELEMENTS), draw(2 * ELEMENTS), Modulation::most_bits(&pair));
+            // The channels are alike, which is where EP loses.
+            (0..2 * ELEMENTS)
+                .for_each(|at| channels[at] = 0.3 * channels[at] + channels[2 * ELEMENTS + at]);
+            let mixed = |at: usize, labels: [u8; 2]| {
+                channels[at] * pair[0].symbol(labels[0])
+                    + channels[2 * ELEMENTS + at] * pair[1].symbol(labels[1])
+            };
+            for (at, y) in observed.iter_mut().enumerate() {
+                *y = *y * f32::sqrt(noise) + mixed(at, [(at / 2 * 7) as u8, (at / 2 * 11) as u8]);
+            }
+            let priors = Vec::from_iter(
+                draw(2 * ELEMENTS * bits).iter().map(|x| (spread * x.re).clamp(-16.0, 16.0)),
+            );
+            let mut llrs = vec![f32::NAN; priors.len()];
+            Detector::new(&pair, 2)
+                .unwrap()
+                .detect(
+                    &observed,
+                    &channels,
+                    &[noise],
+                    if spread > 0.0 { &priors } else { &[] },
+                    &mut llrs,
+                )
+                .unwrap();
+
+            for element in 0..ELEMENTS {
+                let own =
+                    || (0..2).flat_map(|user| (0..pair[user].bits()).map(move |bit| (user, bit)));
+                let at = |(user, bit): (usize, usize)| (user * ELEMENTS + element) * bits + bit;
+                let is_one = |labels: [u8; 2], (user, bit): (usize, usize)| {
+                    labels[user] >> (pair[user].bits() - 1 - bit) & 1 == 1
+                };
+                let all = || {
+                    (0..1 << pair[0].bits())
+                        .flat_map(|a| (0..1 << pair[1].bits()).map(move |b| [a as u8, b as u8]))
+                };
+                let logs = Vec::from_iter(all().map(|labels| {
+                    let gap = |n: usize| {
+                        (observed[2 * element + n] - mixed(2 * element + n, labels)).norm_sqr()
+                    };
+                    let prior: f32 =
+                        own().filter(|&bit| is_one(labels, bit)).map(|bit| priors[at(bit)]).sum();
+                    f64::from(prior - (gap(0) + gap(1)) / noise)
+                }));
+                let top = logs.iter().copied().fold(f64::MIN, f64::max);
+                for bit in own() {
+                    let mut sums = [1e-300; 2];
+                    all().zip(&logs).for_each(|(labels, log)| {
+                        sums[usize::from(is_one(labels, bit))] += (log - top).exp()
+                    });
+                    let exact =
+                        ((sums[1] / sums[0]).ln() as f32 - priors[at(bit)]).clamp(-20.0, 20.0);
+                    // Two powers and a logarithm are each up to 6 % off.
+                    assert!(
+                        (llrs[at(bit)] - exact).abs() < 0.18,
+                        "{pair:?} at {noise}: {} against {exact}",
+                        llrs[at(bit)]
+                    );
+                }
+            }
+        }
+    }
+
+    #[test]
+    fn symbols_that_stand_clear_have_the_llrs_of_the_likeliest_pairs() {
+        use Modulation::{Qam16, Qam64, Qam256, Qpsk};
+        let mut rng = random::rng(Seed::new(1));
+        for pair in [[Qpsk, Qpsk], [Qam16, Qam16], [Qam64, Qam16], [Qpsk, Qam256], [Qam64, Qam64]] {
+            let (bits, noise) =
+                (Modulation::most_bits(&pair), 0.5f32.powi(Modulation::most_bits(&pair) as i32));
+            for _ in 0..20 {
+                let mut draw = || narrow(random::complex_normal(&mut rng));
+                let (channels, observed) = ([(); 2].map(|()| Complex32::cis(draw().arg())), draw());
+                let mut llrs = vec![0.0; 2 * bits];
+                Detector::new(&pair, 1)
+                    .unwrap()
+                    .detect(&[observed], &channels, &[noise], &[], &mut llrs)
+                    .unwrap();
+                for (user, bit) in
+                    (0..2).flat_map(|user| (0..pair[user].bits()).map(move |bit| (user, bit)))
+                {
+                    let mut costs = [f32::MAX; 2];
+                    for labels in (0..1 << pair[0].bits())
+                        .flat_map(|a| (0..1 << pair[1].bits()).map(move |b| [a as u8, b as u8]))
+                    {
+                        let left = observed
+                            - channels[0] * pair[0].symbol(labels[0])
+                            - channels[1] * pair[1].symbol(labels[1]);
+                        let cost = &mut costs
+                            [usize::from(labels[user] >> (pair[user].bits() - 1 - bit) & 1 == 1)];
+                        *cost = cost.min(left.norm_sqr() / noise);
+                    }
+                    assert!(
+                        (llrs[user * bits + bit] - (costs[0] - costs[1]).clamp(-20.0, 20.0)).abs()
+                            < 2e-3,
+                        "{pair:?}"
+                    );
+                }
+            }
         }
     }
 

@@ -3,15 +3,20 @@
 
 use std::ops::{Add, AddAssign, Mul, Sub, SubAssign};
 
-use qchest_core::{Complex32, internal::LANES};
+use bytemuck::{Pod, Zeroable};
+use qchest_core::{
+    Complex32,
+    internal::{LANES, transpose_reals},
+};
 
 /// A real number in each lane.
-#[derive(Debug, Clone, Copy, Default)]
-#[repr(align(64))]
+#[derive(Debug, Clone, Copy, Default, Pod, Zeroable)]
+#[repr(C, align(64))]
 pub struct Reals(pub [f32; LANES]);
 
 /// A complex number in each lane.
-#[derive(Debug, Clone, Copy, Default)]
+#[derive(Debug, Clone, Copy, Default, Pod, Zeroable)]
+#[repr(C)]
 pub struct Pairs {
     pub re: Reals,
     pub im: Reals,
@@ -26,14 +31,42 @@ impl Reals {
     /// These values in the first lanes, and zeros in any others.
     #[inline(always)]
     pub fn of(values: &[f32]) -> Self {
-        Self(values.try_into().unwrap_or_else(|_| {
-            std::array::from_fn(|lane| values.get(lane).copied().unwrap_or(0.0))
-        }))
+        let padded;
+        Self(*match values.as_array() {
+            Some(whole) => whole,
+            None => {
+                padded = with_zeros(values);
+                &padded
+            }
+        })
     }
 
+    /// Writes as many lanes as there are `values`.
     #[inline(always)]
+    pub fn write_to(&self, values: &mut [f32]) {
+        match values.as_mut_array::<LANES>() {
+            Some(whole) => *whole = self.0,
+            None => values.copy_from_slice(&self.0[..values.len()]),
+        }
+    }
+
+    /// Kept out of line: inlined, this tree makes the compiler split the work before it into pairs of lanes.
+    #[inline(never)]
     pub fn sum(self) -> f32 {
-        self.0.iter().sum()
+        let mut lanes = self.0;
+        for half in [8, 4, 2, 1] {
+            (0..half).for_each(|lane| lanes[lane] += lanes[lane + half]);
+        }
+        lanes[0]
+    }
+
+    /// self + a·b in one step. Outside `simd::run` that is a call, and slow.
+    #[inline(always)]
+    pub fn plus(mut self, a: Self, b: Self) -> Self {
+        for lane in 0..LANES {
+            self.0[lane] = a.0[lane].mul_add(b.0[lane], self.0[lane]);
+        }
+        self
     }
 
     #[inline(always)]
@@ -64,6 +97,11 @@ impl Reals {
     }
 
     #[inline(always)]
+    pub fn min(self, other: Self) -> Self {
+        self.zip(other, |a, b| if a < b { a } else { b })
+    }
+
+    #[inline(always)]
     pub fn at_least(self, least: f32) -> Self {
         self.max(Self::splat(least))
     }
@@ -83,13 +121,80 @@ impl Pairs {
     /// These values in the first lanes, and zeros in any others.
     #[inline(always)]
     pub fn of(values: &[Complex32]) -> Self {
-        let mut whole = [Complex32::ZERO; LANES];
-        let whole = values.as_array::<LANES>().unwrap_or_else(|| {
-            whole[..values.len()].copy_from_slice(values);
-            &whole
-        });
-        let part = |of: fn(Complex32) -> f32| Reals(std::array::from_fn(|lane| of(whole[lane])));
-        Self { re: part(|x| x.re), im: part(|x| x.im) }
+        let padded;
+        let whole = match values.as_array::<LANES>() {
+            Some(whole) => whole,
+            None => {
+                padded = with_zeros(values);
+                &padded
+            }
+        };
+        let mut pairs = Self::default();
+        (0..LANES).for_each(|lane| pairs.set(lane, whole[lane]));
+        pairs
+    }
+
+    /// Gives each antenna its lanes, from up to so many rows of (elements, N) `values`. Any other lanes are zero.
+    #[inline(always)]
+    pub fn spread(values: &[Complex32], antennas: &mut [Self]) {
+        let parts = 2 * antennas.len();
+        let count = if values.len() == LANES * antennas.len() {
+            LANES
+        } else {
+            values.len() / antennas.len()
+        };
+        match (antennas, count) {
+            ([only], _) => *only = Self::of(values),
+            // With known sizes, nothing is left of the loops and their checks.
+            (antennas @ [_, _, _, _], LANES) => {
+                let from = bytemuck::cast_slice(&values[..4 * LANES]);
+                transpose_reals((from, 8), (bytemuck::cast_slice_mut(antennas), LANES), [LANES, 8]);
+            }
+            (antennas, _) => {
+                if count < LANES {
+                    antennas.fill(Self::default());
+                }
+                let to = (bytemuck::cast_slice_mut(antennas), LANES);
+                transpose_reals((bytemuck::cast_slice(values), parts), to, [count, parts]);
+            }
+        }
+    }
+
+    /// Writes those rows from each antenna's lanes.
+    #[inline(always)]
+    pub fn join(antennas: &[Self], values: &mut [Complex32]) {
+        let parts = 2 * antennas.len();
+        let count = if values.len() == LANES * antennas.len() {
+            LANES
+        } else {
+            values.len() / antennas.len()
+        };
+        match (antennas, count) {
+            ([_, _, _, _], LANES) => {
+                let to = bytemuck::cast_slice_mut(&mut values[..4 * LANES]);
+                transpose_reals((bytemuck::cast_slice(antennas), LANES), (to, 8), [8, LANES]);
+            }
+            _ => transpose_reals(
+                (bytemuck::cast_slice(antennas), LANES),
+                (bytemuck::cast_slice_mut(values), parts),
+                [parts, count],
+            ),
+        }
+    }
+
+    /// self + a·b, as [`Reals::plus`] has it.
+    #[inline(always)]
+    pub fn plus(self, a: Self, b: Self) -> Self {
+        Self {
+            re: self.re.plus(a.re, b.re).plus(a.im.map(|im| -im), b.im),
+            im: self.im.plus(a.re, b.im).plus(a.im, b.re),
+        }
+    }
+
+    /// Likewise, self + a*·b.
+    #[inline(always)]
+    pub fn plus_inner(self, a: Self, b: Self) -> Self {
+        self.plus(a.conj(), b)
     }
 
     #[inline(always)]
@@ -111,6 +216,13 @@ impl Pairs {
     pub fn set(&mut self, lane: usize, value: Complex32) {
         (self.re.0[lane], self.im.0[lane]) = (value.re, value.im);
     }
+}
+
+/// Kept out of line, so that the usual case stays in whole vectors.
+#[cold]
+#[inline(never)]
+fn with_zeros<T: Copy + Default>(values: &[T]) -> [T; LANES] {
+    std::array::from_fn(|lane| values.get(lane).copied().unwrap_or_default())
 }
 
 macro_rules! operator {

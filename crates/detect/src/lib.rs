@@ -4,6 +4,8 @@ mod calibration;
 mod constellation;
 mod detector;
 mod lanes;
+mod llrs;
+mod pair;
 mod tile;
 
 pub use constellation::Modulation;
@@ -13,9 +15,10 @@ pub use detector::Detector;
 #[doc(hidden)]
 pub mod internal {
     pub use crate::{
-        calibration::{Ladder, RUNGS, Sample, factor},
+        calibration::{FACTORS, Ladder, RUNGS, Sample},
         constellation::{Constellation, Evidence},
         lanes::{Pairs, Reals},
-        tile::{Belief, ROUNDS, Sender, Tile, User, load_priors, write_llrs},
+        llrs::{Llrs, check_priors, load_priors, write_llrs},
+        tile::{Belief, ROUNDS, Sender, Tile, User},
     };
 }

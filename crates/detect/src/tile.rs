@@ -5,11 +5,13 @@
 //! constellation answers with a new site. A pilot is a site of variance zero.
 #![allow(missing_docs, reason = "only qchest's own crates see these")]
 
-use qchest_core::internal::{LANES, MOST_SLOPE, simd};
+use qchest_core::internal::{MOST_SLOPE, Reused, restart, simd};
 
 use crate::{
-    constellation::{Constellation, Evidence},
+    constellation::{Constellation, Evidence, MOST_BITS},
     lanes::{Pairs, Reals},
+    llrs::Llrs,
+    pair::{self, MOST_ENUMERATED_BITS, Side},
 };
 
 /// The noise counts as at least this share of the signal on all antennas, which single precision can still resolve.
@@ -25,17 +27,22 @@ const MOST_SURE_ERROR: f32 = 0.01;
 
 /// EP runs so many rounds from nothing. More lower the bit errors a little, but make the LLRs too sure.
 pub const ROUNDS: usize = 4;
-/// A prior beyond this is taken as this, which leaves no doubt and keeps sums exact enough.
-const MOST_PRIOR: f32 = 64.0;
-/// No model is right with odds beyond e to this power. Sionna's decoders have the same limit.
-const MOST_LLR: f32 = 20.0;
 
 /// What holds for a user on all elements.
-#[derive(Clone)]
+#[derive(Clone, Copy)]
 pub struct User {
     pub constellation: Constellation,
     /// The share of its evidence that the scatter of its symbols bears out.
     pub trust: f32,
+}
+
+impl User {
+    /// Whether the LLRs of these are exact wherever they meet.
+    pub fn are_exact(users: &[Self]) -> bool {
+        users.len() < 2
+            || (users.len() == 2
+                && users.iter().any(|own| own.constellation.bits() <= MOST_ENUMERATED_BITS))
+    }
 }
 
 /// One user in a tile.
@@ -47,6 +54,7 @@ pub struct Sender {
     /// What its error adds to the noise.
     pub channel_error: Reals,
     pub pilot: Pairs,
+    pub has_pilots: bool,
     /// One on data, and otherwise zero.
     pub is_data: Reals,
     pub has_data: bool,
@@ -60,6 +68,8 @@ pub struct Sender {
     /// From all but its own constellation.
     pub evidence: Evidence,
     pub posterior: Gaussian,
+    /// Each without its own prior, once they are asked for.
+    pub llrs: Llrs,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -76,6 +86,17 @@ pub struct Belief {
 }
 
 impl Sender {
+    #[inline(always)]
+    pub fn belief(&self) -> Belief {
+        Belief { site: self.site, evidence: self.evidence }
+    }
+
+    /// Goes on from one.
+    #[inline(always)]
+    pub fn resume(&mut self, belief: &Belief) {
+        (self.site, self.evidence) = (belief.site, belief.evidence);
+    }
+
     /// Takes its posterior from its evidence, and gives the site that would lead there.
     #[inline(always)]
     fn decide(&mut self, user: &User) -> Gaussian {
@@ -108,14 +129,16 @@ impl Sender {
             Gaussian { mean: (mean + pull * variance) * share, variance: variance * share };
     }
 
+    #[inline(always)]
+    fn find_llrs(&mut self, user: &User) {
+        let evidence = self.evidence.times(user.trust).blurred(self.scatter);
+        user.constellation.llrs(&evidence, &self.priors, &mut self.llrs);
+    }
+
     /// The error of its symbol on all antennas, over the noise.
     #[inline(always)]
     pub fn symbol_error(&self) -> Reals {
         self.posterior.variance * self.evidence.precision
-    }
-
-    pub fn belief(&self) -> Belief {
-        Belief { site: self.site, evidence: self.evidence }
     }
 
     /// Knows nothing but its priors.
@@ -135,9 +158,11 @@ impl Sender {
 #[derive(Clone, Default)]
 pub struct Tile {
     /// Those who send on any of them.
-    pub senders: Vec<Sender>,
+    pub senders: Reused<Sender>,
     /// Each antenna's variance of interference and of the channels' errors.
     pub disturbance: Vec<Reals>,
+    /// Whether that differs between them.
+    pub is_uneven: bool,
     /// For each antenna, the observation.
     pub observed: Vec<Pairs>,
     /// The diagonal of K⁻¹.
@@ -148,11 +173,30 @@ pub struct Tile {
     /// Hᴴ K⁻¹ y, and the same less G a.
     matched: Vec<Pairs>,
     gaps: Vec<Pairs>,
+    of_pair: Vec<Reals>,
     /// y − H x̂ for each antenna.
     pub residual: Vec<Pairs>,
+    /// Room for one more value of each antenna.
+    pub spare: Vec<Pairs>,
 }
 
 impl Tile {
+    /// Makes room for so many users and antennas.
+    pub fn reserve(&mut self, users: usize, antennas: usize) {
+        for sender in self.senders.resize(users) {
+            sender.channel.resize(antennas, Pairs::default());
+            restart(&mut sender.priors, MOST_BITS);
+        }
+        [&mut self.observed, &mut self.residual, &mut self.spare]
+            .into_iter()
+            .for_each(|own| own.resize(antennas, Pairs::default()));
+        self.disturbance.resize(antennas, Reals::default());
+        [&mut self.gram, &mut self.inverse].into_iter().for_each(|own| restart(own, users * users));
+        [&mut self.matched, &mut self.gaps].into_iter().for_each(|own| restart(own, users));
+        restart(&mut self.weights, antennas);
+        self.of_pair.reserve(pair::MOST_ROOM - self.of_pair.len());
+    }
+
     /// Positive in the lanes in which anybody sends.
     #[inline(always)]
     pub fn used(&self) -> Reals {
@@ -161,21 +205,14 @@ impl Tile {
             .fold(Reals::default(), |sum, sender| sum + sender.is_data + sender.pilot.norm_sqr())
     }
 
-    /// Starts from each user's `beliefs` or else from its priors, with white `noise` beside its disturbance.
-    pub fn start(&mut self, users: &[User], beliefs: Option<&[Belief]>, noise: f32) {
+    /// Starts from each user's priors, after [`match_channels`](Self::match_channels).
+    pub fn reset(&mut self, users: &[User]) {
         simd::run(
             #[inline(always)]
             || {
-                for sender in &mut self.senders {
-                    match beliefs {
-                        Some(all) => {
-                            Belief { site: sender.site, evidence: sender.evidence } =
-                                all[sender.user]
-                        }
-                        None => sender.reset(&users[sender.user]),
-                    }
+                for sender in self.senders.iter_mut() {
+                    sender.reset(&users[sender.user]);
                 }
-                self.match_channels(noise);
             },
         );
     }
@@ -198,7 +235,7 @@ impl Tile {
                 for _ in 0..if is_shared { rounds } else { rounds.min(1) } {
                     self.weigh_evidence(if is_shared { NEW_SHARE } else { 1.0 });
                     let mut errors = Reals::default();
-                    for sender in &mut self.senders {
+                    for sender in self.senders.iter_mut() {
                         let (new, old) = (sender.decide(&users[sender.user]), sender.site);
                         // The precisions are mixed, and not the variances.
                         let total = (old.variance * NEW_SHARE + new.variance * (1.0 - NEW_SHARE))
@@ -219,36 +256,143 @@ impl Tile {
         );
     }
 
+    /// Gives each sender of data its LLRs, after [`match_channels`](Self::match_channels). Those of one or two are exact, and EP serves more.
+    pub fn detect(&mut self, users: &[User]) {
+        if !(self.detect_alone(users) || self.detect_pair(users)) {
+            self.reset(users);
+            self.iterate(users, ROUNDS, false);
+            self.senders.iter_mut().for_each(|sender| sender.find_llrs(&users[sender.user]));
+        }
+    }
+
+    /// The same if at most one sends data. Says whether that is so.
+    pub fn detect_alone(&mut self, users: &[User]) -> bool {
+        let mut of_data = (0..self.senders.len()).filter(|&u| self.senders[u].has_data);
+        let (first, None) = (of_data.next(), of_data.next()) else { return false };
+        if let Some(u) = first {
+            simd::run(
+                #[inline(always)]
+                || {
+                    self.senders[u].evidence = self.without_pilots(u);
+                    let sender = &mut self.senders[u];
+                    sender.find_llrs(&users[sender.user]);
+                },
+            );
+        }
+        true
+    }
+
+    /// The same if just two send data, unless EP is faster.
+    pub fn detect_pair(&mut self, users: &[User]) -> bool {
+        let mut of_data = (0..self.senders.len()).filter(|&u| self.senders[u].has_data);
+        let (Some(a), Some(b), None) = (of_data.next(), of_data.next(), of_data.next()) else {
+            return false;
+        };
+        let [first, second] = [a, b].map(|u| &users[self.senders[u].user]);
+        if !User::are_exact(&[*first, *second]) {
+            return false;
+        }
+        simd::run(
+            #[inline(always)]
+            || {
+                let (mut of_a, mut of_b) = (self.without_pilots(a), self.without_pilots(b));
+                let is_shared = self.senders[a].is_data * self.senders[b].is_data;
+                let mut coupling = self.gram[b * self.senders.len() + a] * is_shared;
+                if self.senders[a].scatter + self.senders[b].scatter > 0.0
+                    || first.trust * second.trust < 1.0
+                {
+                    blur((&self.senders[a], first), [&mut of_a, &mut of_b], &mut coupling);
+                    coupling = coupling.conj();
+                    blur((&self.senders[b], second), [&mut of_b, &mut of_a], &mut coupling);
+                    coupling = coupling.conj();
+                }
+                let (before, after) = self.senders.split_at_mut(b);
+                let sides =
+                    [(&mut before[a], first, of_a), (&mut after[0], second, of_b)].map(
+                        #[inline(always)]
+                        |(Sender { priors, llrs, .. }, User { constellation, .. }, evidence)| {
+                            Side { constellation, evidence, priors, llrs }
+                        },
+                    );
+                pair::write_llrs(sides, coupling, &mut self.of_pair);
+            },
+        );
+        true
+    }
+
+    /// What the observation less all pilots says of a sender's data, if nobody else sends any.
+    #[inline(always)]
+    fn without_pilots(&self, u: usize) -> Evidence {
+        let (row, mut pull) = (&self.gram[u * self.senders.len()..], self.matched[u]);
+        for (sender, &entry) in self.senders.iter().zip(row).filter(|(own, _)| own.has_pilots) {
+            pull -= entry * sender.pilot;
+        }
+        let is_data = self.senders[u].is_data;
+        Evidence { pull: pull * is_data, precision: row[u].re * is_data }
+    }
+
     /// Finds the residual under the posteriors that it has.
     #[inline(always)]
     pub fn explain(&mut self) {
         self.residual.clone_from(&self.observed);
-        for sender in &self.senders {
+        for sender in self.senders.iter() {
             for (left, &h) in self.residual.iter_mut().zip(&sender.channel) {
                 *left -= h * sender.posterior.mean;
             }
         }
     }
 
+    /// Finds the inner products of the channels and the observation, with white `noise` beside the disturbance.
+    pub fn match_channels(&mut self, noise: f32) {
+        simd::run(
+            #[inline(always)]
+            || {
+                let (users, mut signal) = (self.senders.len(), Reals::default());
+                self.weights.resize(self.disturbance.len(), Reals::default());
+                if self.is_uneven {
+                    for sender in self.senders.iter() {
+                        signal += inner::<1, false>(&sender.channel, &[], [&sender.channel])[0].re;
+                    }
+                    for (weight, &disturbance) in self.weights.iter_mut().zip(&self.disturbance) {
+                        *weight = (disturbance + noise).max(signal * LEAST_NOISE_SHARE).recip();
+                    }
+                    return self.find_products::<true>();
+                }
+                self.find_products::<false>();
+                for u in 0..users {
+                    signal += self.gram[u * users + u].re;
+                }
+                let weight = (self.disturbance[0] + noise).max(signal * LEAST_NOISE_SHARE).recip();
+                self.weights.fill(weight);
+                for own in [&mut self.gram, &mut self.matched] {
+                    for product in own {
+                        *product = *product * weight;
+                    }
+                }
+            },
+        );
+    }
+
     #[inline(always)]
-    fn match_channels(&mut self, noise: f32) {
-        let Self { weights, gram, matched, .. } = self;
-        let (users, mut signal) = (self.senders.len(), Reals::default());
-        for sender in &self.senders {
-            for h in &sender.channel {
-                signal += h.norm_sqr();
-            }
-        }
-        weights.clear();
-        for &disturbance in &self.disturbance {
-            weights.push((disturbance + noise).max(signal * LEAST_NOISE_SHARE).recip());
-        }
+    fn find_products<const IS_WEIGHED: bool>(&mut self) {
+        let Self { senders, observed, weights, gram, matched, .. } = self;
+        let users = senders.len();
         gram.resize(users * users, Pairs::default());
-        matched.clear();
-        for (u, sender) in self.senders.iter().enumerate() {
-            matched.push(inner(&sender.channel, weights, &self.observed));
-            for v in 0..=u {
-                gram[u * users + v] = inner(&sender.channel, weights, &self.senders[v].channel);
+        matched.resize(users, Pairs::default());
+        for (u, Sender { channel, .. }) in senders.iter().enumerate() {
+            let [of_observed, own] = inner::<2, IS_WEIGHED>(channel, weights, [observed, channel]);
+            (matched[u], gram[u * users + u]) =
+                (of_observed, Pairs { re: own.re, im: Reals::default() });
+            for pair in 0..u / 2 {
+                let others = [&senders[2 * pair].channel[..], &senders[2 * pair + 1].channel];
+                [gram[u * users + 2 * pair], gram[u * users + 2 * pair + 1]] =
+                    inner::<2, IS_WEIGHED>(channel, weights, others);
+            }
+            if u % 2 == 1 {
+                [gram[u * users + u - 1]] =
+                    inner::<1, IS_WEIGHED>(channel, weights, [&senders[u - 1].channel]);
+            }
+            for v in 0..u {
                 gram[v * users + u] = gram[u * users + v].conj();
             }
         }
@@ -264,7 +408,7 @@ impl Tile {
         for u in 0..users {
             gaps[u] = matched[u];
             for (v, sender) in self.senders.iter().enumerate() {
-                gaps[u] -= gram[u * users + v] * sender.site.mean;
+                gaps[u] = gaps[u].plus(gram[u * users + v], sender.site.mean * Reals::splat(-1.0));
                 inverse[u * users + v] = gram[u * users + v] * sender.site.variance;
             }
             inverse[u * users + u].re += Reals::splat(1.0);
@@ -273,8 +417,10 @@ impl Tile {
         for (u, sender) in self.senders.iter_mut().enumerate() {
             let (mut step, mut own) = (Pairs::default(), Reals::default());
             for v in 0..users {
-                step += inverse[u * users + v] * gaps[v];
-                own += (inverse[u * users + v] * gram[v * users + u]).re;
+                step = step.plus(inverse[u * users + v], gaps[v]);
+                own = own
+                    .plus(inverse[u * users + v].re, gram[u * users + v].re)
+                    .plus(inverse[u * users + v].im, gram[u * users + v].im);
             }
             let scale =
                 inverse[u * users + u].re.at_least(LEAST_NOISE_SHARE * LEAST_NOISE_SHARE).recip();
@@ -312,47 +458,33 @@ impl Tile {
     }
 }
 
-/// Writes each bit's `priors` in the lanes that hold data, from rows of so many `given` ones. If none are given, there are none.
-pub fn load_priors(
-    constellation: &Constellation,
-    (given, bits): (&[f32], usize),
-    is_data: &Reals,
-    priors: &mut Vec<Reals>,
-) {
-    priors.clear();
-    priors.resize(if given.is_empty() { 0 } else { constellation.bits() }, Reals::default());
-    for (lane, row) in
-        given.chunks(bits.max(1)).take(LANES).enumerate().filter(|&(lane, _)| is_data.0[lane] > 0.0)
-    {
-        priors
-            .iter_mut()
-            .zip(row)
-            .for_each(|(prior, given)| prior.0[lane] = given.clamp(-MOST_PRIOR, MOST_PRIOR));
-    }
-}
-
-/// Writes each bit's LLR in the lanes that hold data, to rows of so many.
-pub fn write_llrs(found: &[Reals], is_data: &Reals, (llrs, bits): (&mut [f32], usize)) {
-    for (lane, row) in llrs
-        .chunks_exact_mut(bits)
-        .take(LANES)
-        .enumerate()
-        .filter(|&(lane, _)| is_data.0[lane] > 0.0)
-    {
-        row.iter_mut()
-            .zip(found)
-            .for_each(|(llr, all)| *llr = all.0[lane].clamp(-MOST_LLR, MOST_LLR));
-    }
-}
-
-/// Σ a*·weight·b.
+/// Makes the evidence of a pair allow for one sender's scatter, and for any distrust of it. Its `own` evidence comes first, and the
+/// `coupling` leads from its symbol to the other's.
 #[inline(always)]
-fn inner(a: &[Pairs], weights: &[Reals], b: &[Pairs]) -> Pairs {
-    let mut sum = Pairs::default();
+fn blur((sender, user): (&Sender, &User), [own, other]: [&mut Evidence; 2], coupling: &mut Pairs) {
+    let share = (own.precision * sender.scatter + user.trust.recip()).recip();
+    let lost = (share * -1.0 + 1.0) * own.precision.at_least(f32::EPSILON).recip();
+    other.pull -= *coupling * own.pull * lost;
+    other.precision = (other.precision - coupling.norm_sqr() * lost).at_least(0.0);
+    *own = Evidence { pull: own.pull * share, precision: own.precision * share };
+    *coupling = *coupling * share;
+}
+
+/// Σ a*·b for each of some `others` b, with the `weights` if it `IS_WEIGHED`.
+#[inline(always)]
+fn inner<const COUNT: usize, const IS_WEIGHED: bool>(
+    a: &[Pairs],
+    weights: &[Reals],
+    others: [&[Pairs]; COUNT],
+) -> [Pairs; COUNT] {
+    let mut sums = [Pairs::default(); COUNT];
     for n in 0..a.len() {
-        sum += a[n].conj() * b[n] * weights[n];
+        let own = if IS_WEIGHED { a[n] * weights[n] } else { a[n] };
+        for index in 0..COUNT {
+            sums[index] = sums[index].plus_inner(own, others[index][n]);
+        }
     }
-    sum
+    sums
 }
 
 /// Gauss–Jordan elimination in place. The pivots of I + G P are real and at least one, so no rows are swapped.
@@ -364,11 +496,14 @@ fn invert(matrix: &mut [Pairs], size: usize) {
         for entry in &mut matrix[i * size..][..size] {
             *entry = *entry * scale;
         }
-        for row in (0..size).filter(|&row| row != i) {
-            let factor = std::mem::take(&mut matrix[row * size + i]);
-            for column in 0..size {
-                let change = factor * matrix[i * size + column];
-                matrix[row * size + column] -= change;
+        let (above, rest) = matrix.split_at_mut(i * size);
+        let (own, below) = rest.split_at_mut(size);
+        for rows in [above, below] {
+            for row in rows.chunks_exact_mut(size) {
+                let factor = std::mem::take(&mut row[i]) * Reals::splat(-1.0);
+                for (entry, &own) in row.iter_mut().zip(&*own) {
+                    *entry = entry.plus(factor, own);
+                }
             }
         }
     }

@@ -32,7 +32,9 @@ pub use margin::Margin;
 pub use model::Model;
 pub use receiver::{Adc, AdcKind, ReceiverDesign};
 pub use scoring::{Batch, OwnEstimator};
-pub use slots::{Domain, Reception, SlotConfig, SlotReceiver, SlotSet, SlotWorker};
+pub use slots::{
+    Domain, Effort, Outputs, PerSlot, Reception, SlotConfig, SlotReceiver, SlotSet, SlotWorker,
+};
 pub use station::{Station, StationDesign, StationEstimates, StationEstimator};
 pub use train::{Trained, Trainer, Verdict};
 

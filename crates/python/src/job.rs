@@ -120,3 +120,13 @@ pub(crate) fn run<T: Send>(
     watched?;
     outcome.unwrap_or_else(|| Err(qchest::Error::Interrupted.into()))
 }
+
+/// The same, unless the job `is_serial`: short, and with no use for a pool. That runs on this thread.
+pub(crate) fn run_unless<T: Send>(
+    is_serial: bool,
+    py: Python,
+    report: &Report,
+    job: impl FnOnce(&dyn Progress) -> Result<T> + Send,
+) -> Result<T> {
+    if is_serial { py.detach(|| job(&())) } else { run(py, report, job) }
+}

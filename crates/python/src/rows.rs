@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use numpy::{
     Element, PyArray1, PyArray2, PyArrayMethods, PyReadonlyArray, PyReadonlyArray2,
-    PyUntypedArrayMethods, ndarray::Dimension,
+    PyReadwriteArray2, PyUntypedArrayMethods, ndarray::Dimension,
 };
 use pyo3::prelude::*;
 use qchest::{Advice, Complex32, Complex64, ComputeError, Matrix, Normalize};
@@ -62,6 +62,16 @@ pub(crate) fn matrix(array: &PyReadonlyArray2<Complex64>) -> Result<Matrix> {
 pub(crate) fn table<T: Element>(py: Python, values: Vec<T>, width: usize) -> Result<NewRows<T>> {
     let rows = values.len() / width.max(1);
     Ok(PyArray1::from_vec(py, values).reshape([rows, width])?)
+}
+
+/// So many rows that NumPy has not filled. Whoever takes them writes every value.
+pub(crate) fn empty<T: Element>(py: Python, rows: usize, width: usize) -> PyResult<NewRows<T>> {
+    Ok(py.import("numpy")?.call_method1("empty", ((rows, width), T::get_dtype(py)))?.cast_into()?)
+}
+
+/// Their memory.
+pub(crate) fn lend<'a, T: Element>(rows: &'a mut PyReadwriteArray2<T>) -> Result<&'a mut [T]> {
+    rows.as_slice_mut().map_err(invalid)
 }
 
 pub(crate) fn new_rows(py: Python, samples: Samples) -> Result<NewRows> {

@@ -1,6 +1,6 @@
 //! Receiving slots.
 
-use numpy::{PyArray1, PyReadonlyArray1, PyReadonlyArray2};
+use numpy::{PyArray1, PyArrayMethods, PyReadonlyArray1, PyReadonlyArray2};
 use pyo3::{prelude::*, types::PyDict};
 use qchest::{
     Bits, Complex32, Modulation, SlotConfig, SlotReceiver, Survey, UserSurvey,
@@ -85,6 +85,7 @@ impl Surveys {
 
 pub(crate) fn config(options: &Options) -> Result<SlotConfig> {
     let mut config = SlotConfig::default();
+    config.effort = options.parsed("effort")?.unwrap_or_default();
     config.array = options.array()?;
     config.polarizations = options.required("polarizations")?;
     config.domain = options.parsed("domain")?.unwrap_or_default();
@@ -112,15 +113,13 @@ fn modulations(names: Vec<String>) -> Result<Vec<Modulation>> {
 /// The most in a symbol of these modulations.
 #[pyfunction]
 pub(crate) fn bits_per_symbol(names: Vec<String>) -> Result<usize> {
-    let mut config = SlotConfig::default();
-    config.modulations = modulations(names)?;
-    Ok(config.bits_per_symbol())
+    Ok(Modulation::most_bits(&modulations(names)?))
 }
 
 /// The channels, their variances, the LLRs, the surveys and any warning.
-type Found<'py> = (NewRows<'py>, NewRows<'py, f32>, Bound<'py, PyArray1<f32>>, Surveys, Messages);
+type Found<'py> = (NewRows<'py>, NewRows<'py, f32>, NewRows<'py, f32>, Surveys, Messages);
 
-/// From (T, S·F·N) slots, and (1 or T, U·S·F) pilots and powers of data. The argument `shape` is (U, S, F), and `priors` is flat, as the LLRs that it gives are.
+/// From (T, S·F·N) slots, and (1 or T, U·S·F) pilots and powers of data. The argument `shape` is (U, S, F), and `priors` is flat.
 #[pyfunction]
 pub(crate) fn receive<'py>(
     py: Python<'py>,
@@ -131,24 +130,26 @@ pub(crate) fn receive<'py>(
     report: Report,
 ) -> Result<Found<'py>> {
     let (config, shape) = (config(&options)?, options.required("shape")?);
-    let (slots, (pilots, size)) = (rows::borrow(&slots)?, rows::borrow(&pilots)?);
+    let (slots, (pilots, _)) = (rows::borrow(&slots)?, rows::borrow(&pilots)?);
     let data = data.as_ref().map(rows::borrow).transpose()?.map(|(powers, _)| powers);
     let priors = options.get::<PyReadonlyArray1<f32>>("priors")?;
     let priors =
         priors.as_ref().map(rows::borrow).transpose()?.map_or(&[][..], |(priors, _)| priors);
-    let found = job::run(py, &report, |progress| {
-        Ok(SlotReceiver::new(config)?.receive_from(
-            0,
-            slots,
-            (&pilot_grids(0, shape, pilots, data)?, priors),
-            progress,
-        )?)
+    let (receiver, count) = (SlotReceiver::new(config)?, slots.0.len() / slots.1);
+    // A job that needs no pool stays on this thread, whose cache has the slot.
+    let is_serial = receiver.is_serial(count);
+    let (grids, sizes) = job::run_unless(is_serial, py, &None, |_| {
+        let grids = pilot_grids(0, shape, pilots, data)?;
+        let sizes = receiver.sizes(0, slots, (&grids, priors))?;
+        Ok((grids, sizes))
     })?;
-    Ok((
-        rows::new_rows(py, found.channels)?,
-        rows::table(py, found.variances, size)?,
-        PyArray1::from_vec(py, found.llrs),
-        Surveys(found.surveys),
-        messages(&found.advice),
-    ))
+    let channels: NewRows = rows::empty(py, count, sizes[0])?;
+    let (variances, llrs) = (rows::empty(py, count, sizes[1])?, rows::empty(py, count, sizes[2])?);
+    let (mut first, mut second, mut third) =
+        (channels.readwrite(), variances.readwrite(), llrs.readwrite());
+    let room = (rows::lend(&mut first)?, rows::lend(&mut second)?, rows::lend(&mut third)?);
+    let (surveys, advice) = job::run_unless(is_serial, py, &report, |progress| {
+        Ok(receiver.write(0, slots, (&grids, priors), room, progress)?)
+    })?;
+    Ok((channels, variances, llrs, Surveys(surveys), messages(&advice)))
 }

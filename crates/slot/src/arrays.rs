@@ -63,13 +63,14 @@ impl DenoiserKernel for &ArrayDenoiser {
         let (antennas, own) = (self.antennas(), self.user_antennas);
         let (mut channel, mut errors) =
             (vec![Complex32::ZERO; antennas * own], vec![0.0; antennas]);
+        let mut worker = self.receiver.worker();
         let inputs = noisy.chunks_exact(antennas * own).zip(noise.chunks_exact(own));
         let outputs = means.chunks_exact_mut(antennas * own).zip(variances.chunks_exact_mut(own));
         for ((noisy, noise), (means, variances)) in inputs.zip(outputs) {
             let slot =
                 Vec::from_iter((0..antennas * own).map(|at| noisy[at % own * antennas + at / own]));
-            let receiver = self.receiver.told_noise(simd::sum(noise) / own as f32);
-            receiver.worker().receive(&slot, &self.pilots, &mut channel, &mut errors)?;
+            worker.per_slot().noise_variances = vec![simd::sum(noise) / own as f32];
+            worker.receive(&slot, &self.pilots, &mut channel, &mut errors)?;
             channel
                 .iter()
                 .enumerate()

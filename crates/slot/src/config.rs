@@ -1,6 +1,10 @@
 //! What a receiver of slots is told.
 
-use qchest_core::{Error, Geometry, Result, internal::check, text_form};
+use qchest_core::{
+    Error, Geometry, Result,
+    internal::{check, restart},
+    text_form,
+};
 use qchest_neural::WidebandNetwork;
 use qchest_quant::{Bits, Method, Quantizer};
 use qchest_wideband::{Array, Hint, MOST_OFFSET, Told, USUAL_PREFIX};
@@ -20,6 +24,36 @@ pub enum Domain {
 
 text_form!(Domain, "domain", { Frequency => "frequency", Time => "time" });
 
+/// How far a slot is taken.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Effort {
+    /// Through all stages, for the most exact channels.
+    #[default]
+    Best,
+    /// From the first estimate straight to the soft bits, at a fixed cost and on one thread. It has no use for an array or a model,
+    /// and behind ADCs it takes Bussgang's linear model.
+    Fast,
+}
+
+text_form!(Effort, "effort", { Best => "best", Fast => "fast" });
+
+/// The settings that a [`SlotWorker`](crate::SlotWorker) can change from one slot to the next. Each is as in [`SlotConfig`].
+#[derive(Debug, Clone, Default)]
+#[non_exhaustive]
+pub struct PerSlot {
+    /// The variance of noise and interference: none, one, or one for each antenna.
+    pub noise_variances: Vec<f32>,
+    /// The largest Doppler shift: none, one for all users, or one for each.
+    pub dopplers: Vec<f64>,
+    /// The frequency offset, likewise.
+    pub frequency_offsets: Vec<f64>,
+    /// The first and the last delay in samples, likewise.
+    pub delay_ranges: Vec<[f64; 2]>,
+    /// The data's modulation, likewise.
+    pub modulations: Vec<Modulation>,
+}
+
 /// What a [`SlotReceiver`](super::SlotReceiver) is told. The default tells it nothing; set the fields that you know. What is
 /// told is used as told, and the rest comes from each slot.
 ///
@@ -38,6 +72,8 @@ text_form!(Domain, "domain", { Frequency => "frequency", Time => "time" });
 #[derive(Debug, Clone)]
 #[non_exhaustive]
 pub struct SlotConfig<M = WidebandNetwork> {
+    /// How far each slot is taken.
+    pub effort: Effort,
     /// A calibrated line or panel. Without one, nothing is assumed of the antennas.
     pub array: Option<Geometry>,
     /// One, or two if the array has all antennas of one polarisation and then those of the other.
@@ -72,6 +108,7 @@ pub struct SlotConfig<M = WidebandNetwork> {
 impl<M> Default for SlotConfig<M> {
     fn default() -> Self {
         Self {
+            effort: Effort::default(),
             array: None,
             polarizations: 1,
             domain: Domain::default(),
@@ -98,7 +135,7 @@ pub fn symbol_duration(prefix: Option<usize>, subcarriers: usize) -> f64 {
 impl<M> SlotConfig<M> {
     /// The most bits in any user's symbol, B; zero without a modulation.
     pub fn bits_per_symbol(&self) -> usize {
-        self.modulations.iter().map(|modulation| modulation.bits()).max().unwrap_or(0)
+        Modulation::most_bits(&self.modulations)
     }
 
     /// With a model of another type.
@@ -106,6 +143,7 @@ impl<M> SlotConfig<M> {
     pub fn with_model<Other>(self, model: Option<Other>) -> SlotConfig<Other> {
         SlotConfig {
             model,
+            effort: self.effort,
             array: self.array,
             polarizations: self.polarizations,
             domain: self.domain,
@@ -128,9 +166,7 @@ impl SlotConfig {
     pub(crate) fn checked(mut self) -> Result<Self> {
         check::count("number of polarizations", self.polarizations, 2)?;
         self.spacing.map_or(Ok(()), |hertz| check::positive("subcarrier spacing", hertz))?;
-        self.noise_variances.iter().try_for_each(|&noise| {
-            check::within("noise variance", noise.into(), 0.0, f32::MAX.into())
-        })?;
+        check_noise(&self.noise_variances)?;
         if let Some(model) = &self.model {
             let own = model.geometry();
             if self.array.is_some_and(|array| array != own) || self.polarizations > 1 {
@@ -188,85 +224,100 @@ impl SlotConfig {
         self.spacing.unwrap_or(1.0) / symbol_duration(self.prefix, subcarriers)
     }
 
-    /// The noise of each antenna in slot `t` of `count`, if it is told.
-    pub(crate) fn noise(
-        &self,
-        antennas: usize,
-        (t, count): (usize, usize),
-    ) -> Result<Option<Vec<f32>>> {
-        Ok(match self.noise_variances[..] {
-            [] => None,
-            [all] => Some(vec![all; antennas]),
-            ref each if each.len() == antennas => Some(each.into()),
-            ref all => {
-                check::length(
-                    "the number of noise variances (one, N, or slots × N)",
-                    count * antennas,
-                    all.len(),
-                )?;
-                Some(all[t * antennas..][..antennas].into())
-            }
-        })
+    /// Those that may change, as they are at first.
+    pub(crate) fn per_slot(&self) -> PerSlot {
+        PerSlot {
+            noise_variances: self.noise_variances.clone(),
+            dopplers: self.dopplers.clone(),
+            frequency_offsets: self.frequency_offsets.clone(),
+            delay_ranges: self.delay_ranges.clone(),
+            modulations: self.modulations.clone(),
+        }
     }
 
-    /// What is told of so many users on so many subcarriers.
-    pub(crate) fn of_users(&self, users: usize, subcarriers: usize) -> Result<Told> {
-        fn for_each<T: Copy>(what: &'static str, values: &[T], users: usize) -> Result<Vec<T>> {
-            if values.len() > 1 {
-                check::length(what, users, values.len())?;
-            }
-            Ok(values.iter().copied().cycle().take(users).collect())
-        }
+    /// Writes what is told of so many users on so many subcarriers, with nothing of the noise.
+    pub(crate) fn tell(
+        &self,
+        given: &PerSlot,
+        [users, subcarriers]: [usize; 2],
+        told: &mut Told,
+    ) -> Result<()> {
         let (rate, samples) = (self.symbol_rate(subcarriers), subcarriers as f64);
-        let in_turns = |name: &'static str, values: Vec<f64>, least: f64| -> Result<Vec<f64>> {
-            if let Some(value) =
-                values.iter().find(|value| !(least..=MOST_OFFSET).contains(&(**value / rate)))
-            {
-                let hint = if self.spacing.is_none() {
-                    "; for a value in Hz give the subcarriers' spacing=HZ"
-                } else {
-                    ""
-                };
-                return Err(Error::invalid(
-                    name,
-                    format!(
-                        "{value} is not between {:.4} and {:.4}{hint}",
-                        least * rate,
-                        MOST_OFFSET * rate
-                    ),
-                ));
+        let in_turns = |name: &'static str, value: f64, least: f64| {
+            if (least..=MOST_OFFSET).contains(&(value / rate)) {
+                return Ok(value / rate);
             }
-            Ok(values.iter().map(|value| value / rate).collect())
+            let hint = if self.spacing.is_none() {
+                "; for a value in Hz give the subcarriers' spacing=HZ"
+            } else {
+                ""
+            };
+            Err(Error::invalid(
+                name,
+                format!(
+                    "{value} is not between {:.4} and {:.4}{hint}",
+                    least * rate,
+                    MOST_OFFSET * rate
+                ),
+            ))
         };
-        let ranges = for_each(
-            "the number of delay ranges (one, or one for each user)",
-            &self.delay_ranges,
-            users,
-        )?;
-        for &[first, last] in &ranges {
+        let what = "the number of delay ranges (one, or one for each user)";
+        for_each((what, &given.delay_ranges), users, &mut told.delay_ranges, |[first, last]| {
             check::within("first delay in samples", first, -samples, samples)?;
             check::within("last delay in samples", last, first, first + samples)?;
-        }
-        let dopplers = for_each(
-            "the number of Doppler shifts (one, or one for each user)",
-            &self.dopplers,
-            users,
-        )?;
-        let offsets = for_each(
-            "the number of frequency offsets (one, or one for each user)",
-            &self.frequency_offsets,
-            users,
-        )?;
-        let offsets = in_turns("frequency offset", offsets, -MOST_OFFSET)?;
-        Ok(Told {
-            dopplers: in_turns("Doppler shift", dopplers, 0.0)?,
-            offsets: offsets
-                .into_iter()
-                .map(|offset| Some(Hint { offset, deviation: 0.0 }))
-                .collect(),
-            prefix: symbol_duration(self.prefix, subcarriers) - 1.0,
-            delay_ranges: ranges.iter().map(|range| range.map(|delay| delay / samples)).collect(),
-            ..Told::default()
-        })
+            Ok([first / samples, last / samples])
+        })?;
+        let what = "the number of Doppler shifts (one, or one for each user)";
+        for_each((what, &given.dopplers), users, &mut told.dopplers, |own| {
+            in_turns("Doppler shift", own, 0.0)
+        })?;
+        let what = "the number of frequency offsets (one, or one for each user)";
+        for_each((what, &given.frequency_offsets), users, &mut told.offsets, |own| {
+            Ok(Some(Hint {
+                offset: in_turns("frequency offset", own, -MOST_OFFSET)?,
+                deviation: 0.0,
+            }))
+        })?;
+        told.prefix = symbol_duration(self.prefix, subcarriers) - 1.0;
+        Ok(())
     }
+}
+
+impl PerSlot {
+    /// The noise in slot `t` of `count`: none, one for all antennas, or one for each.
+    pub(crate) fn noise(&self, antennas: usize, (t, count): (usize, usize)) -> Result<&[f32]> {
+        let mut own = &self.noise_variances[..];
+        if own.len() > 1 && own.len() != antennas {
+            check::length(
+                "the number of noise variances (one, N, or slots × N)",
+                count * antennas,
+                own.len(),
+            )?;
+            own = &own[t * antennas..][..antennas];
+        }
+        check_noise(own).map(|()| own)
+    }
+}
+
+fn check_noise(variances: &[f32]) -> Result<()> {
+    variances
+        .iter()
+        .try_for_each(|&noise| check::within("noise variance", noise.into(), 0.0, f32::MAX.into()))
+}
+
+/// Writes what each of so many users is told, from none, one or as many values.
+fn for_each<T: Copy, U>(
+    (what, values): (&'static str, &[T]),
+    users: usize,
+    out: &mut Vec<U>,
+    convert: impl Fn(T) -> Result<U>,
+) -> Result<()> {
+    if values.len() > 1 {
+        check::length(what, users, values.len())?;
+    }
+    restart(out, users);
+    for &value in values.iter().cycle().take(users) {
+        out.push(convert(value)?);
+    }
+    Ok(())
 }

@@ -23,6 +23,7 @@ mod detection;
 mod first;
 mod follow;
 mod judge;
+mod outputs;
 mod priors;
 mod read;
 mod receiver;
@@ -30,13 +31,16 @@ mod refine;
 mod samples;
 mod stages;
 mod station;
+mod worker;
 
-pub use config::{Domain, SlotConfig};
+pub use config::{Domain, Effort, PerSlot, SlotConfig};
+pub use outputs::Outputs;
 pub use qchest_core::{Complex32, Error, Geometry, Result};
 pub use qchest_detect::{Detector, Modulation};
 pub use qchest_quant::{Bits, Method, Quantizer};
 pub use qchest_uplink::{Cause, PilotGrid, Survey, UserSurvey};
-pub use receiver::{SlotReceiver, SlotWorker};
+pub use receiver::SlotReceiver;
+pub use worker::SlotWorker;
 
 /// What qchest's stations and trainers use. Not part of the public interface.
 #[doc(hidden)]

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use qchest_core::{Complex32, Error, Result};
 use qchest_neural::{SitePriors, WidebandNetwork};
-use qchest_wideband::{Covariances, Told, WidebandPrior};
+use qchest_wideband::{Covariances, Start, Told, WidebandPrior};
 
 /// What is known of the channels on a grid. Not part of the public interface.
 #[derive(Clone, Default)]
@@ -19,6 +19,8 @@ pub struct GridPriors {
     pub wants_views: bool,
     /// What is known of the users. Its noise gives only the antennas' shares of the station's; without it, none is known.
     pub told: Told,
+    /// What other pilots have shown of a lone user, with the variance of its noise. There is then no survey.
+    pub start: Option<(Start, f32)>,
 }
 
 impl GridPriors {

@@ -1,6 +1,9 @@
 //! Slots of a station that knows its units, its noise and the power that it expects of each user.
 
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::{
+    borrow::Cow,
+    sync::atomic::{AtomicUsize, Ordering::Relaxed},
+};
 
 use qchest_core::{
     Complex32, Progress, Result, SampleSource, SampleView, Samples, internal::check,
@@ -11,13 +14,8 @@ use qchest_wideband::Transform;
 use rayon::prelude::*;
 
 use crate::{
-    PilotGrid, Survey,
-    config::symbol_duration,
-    first::least_squares,
-    priors::GridPriors,
-    read::Slot,
-    refine,
-    stages::{self, Estimate},
+    Effort, Outputs, PilotGrid, Survey, config::symbol_duration, first::least_squares,
+    priors::GridPriors, read::Slot, refine, stages::Stages,
 };
 
 /// Priors that are prepared for an [`Uplink`] whose pilots are the mean powers of a grid.
@@ -102,7 +100,7 @@ impl GridEstimator {
         let of_row = |(t, (labels, (channels, variances)))| {
             progress.proceed()?;
             let conditions = conditions.of_rows(t..t + 1, self.grid.users());
-            let out = &mut Estimate { channels, variances, llrs: &mut [] };
+            let out = &mut Outputs { channels, variances, llrs: &mut [] };
             let survey = self.write(labels, conditions, out);
             progress.update(done.fetch_add(1, Relaxed) + 1, count, "");
             survey
@@ -119,9 +117,9 @@ impl GridEstimator {
         &self,
         labels: &[Complex32],
         conditions: Conditions,
-        out: &mut Estimate,
+        out: &mut Outputs,
     ) -> Result<Option<Survey>> {
-        let (link, load) = (self.setting.link.clone(), self.setting.load(conditions, 0));
+        let (link, load) = (&self.setting.link, self.setting.load(conditions, 0));
         let (grid, antennas) = (self.grid.clone(), self.antennas);
         let mut samples = Vec::from_iter(labels.iter().map(|r| r * link.input_scale));
         if link.receiver.quantizer().is_unquantized() {
@@ -131,16 +129,24 @@ impl GridEstimator {
                 transform.to_frequency(&mut samples[s * size..][..size]);
             }
         }
-        let powers = load.powers.iter().map(|&power| power as f32).collect();
-        let slot =
-            Slot { grid, antennas, samples: samples.into(), link, powers, noise: load.noise };
+        let powers = Vec::from_iter(load.powers.iter().map(|&power| power as f32));
+        let slot = Slot {
+            grid,
+            antennas,
+            samples: samples.into(),
+            link: Cow::Borrowed(link),
+            powers: &powers,
+            noise: load.noise,
+            effort: Effort::Best,
+            distortions: &[],
+        };
         let survey = match &self.priors {
             Some(priors) => {
                 Some(self.write_snapshots(&slot, priors, out)?).filter(|_| priors.general.is_some())
             }
             None => {
                 let elements = refine::elements(&slot)?;
-                least_squares(self.grid.pilot_symbols(), &elements, &slot.powers, out.channels);
+                least_squares(self.grid.pilot_symbols(), &elements, slot.powers, out.channels);
                 None
             }
         };
@@ -157,11 +163,15 @@ impl GridEstimator {
         &self,
         slot: &Slot,
         priors: &GridPriors,
-        out: &mut Estimate,
+        out: &mut Outputs,
     ) -> Result<Survey> {
         let (grid, size) = (&self.grid, slot.symbol_size());
+        let receive = |out: &mut Outputs| {
+            let mut stages = Stages::default();
+            stages.receive(slot, &mut priors.clone(), None, out).map(|()| stages.known.survey)
+        };
         if grid.snapshots() == grid.symbols() {
-            return stages::receive(slot, priors, None, out);
+            return receive(out);
         }
         check::memory("a slot", 12.0 * (grid.pilots().len() * self.antennas) as f64)?;
         let (mut channels, mut variances) = (
@@ -169,8 +179,8 @@ impl GridEstimator {
             vec![0.0; grid.pilots().len()],
         );
         let all =
-            &mut Estimate { channels: &mut channels, variances: &mut variances, llrs: &mut [] };
-        let survey = stages::receive(slot, priors, None, all)?;
+            &mut Outputs { channels: &mut channels, variances: &mut variances, llrs: &mut [] };
+        let survey = receive(all)?;
         for (user, (own, spread)) in out.users(grid.users()).enumerate() {
             let row = user * grid.symbols() + grid.pilot_symbols().symbols_of(user)[0];
             own.copy_from_slice(&channels[row * size..][..size]);

@@ -63,6 +63,11 @@ impl Stopping {
     /// Some symbols keep flipping, which does no harm: their LLRs are calibrated afterwards.
     pub const DATA: Self = Self { most_rounds: 12, unsettled_move: f32::MAX, ..Self::WIDEBAND };
 
+    /// With at most so many rounds.
+    pub fn within(self, most_rounds: usize) -> Self {
+        Self { most_rounds, ..self }
+    }
+
     /// With all its rounds, unless it `may_stop` early.
     pub(crate) fn early(self, may_stop: bool) -> Self {
         Self { settled_move: if may_stop { self.settled_move } else { 0.0 }, ..self }

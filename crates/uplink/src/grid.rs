@@ -117,19 +117,39 @@ impl PilotGrid {
         Ok(Self { pilots, pilot_symbols, data: data.map(Arc::new), ..*self })
     }
 
-    /// That of some `users`, who may repeat. `keeps` says whether each of those keeps its pilots and its data in a symbol.
+    /// Makes `other` the grid of some `users`, who may repeat. `keeps` says whether each of those keeps its pilots and its data in a
+    /// symbol. The other's memory serves again, unless a clone shares it.
     #[doc(hidden)]
-    pub fn with_rows(&self, users: &[usize], keeps: impl Fn(usize, usize) -> [bool; 2]) -> Self {
-        let (mut pilots, mut data) = (Vec::new(), Vec::new());
-        for ((at, &user), s) in
-            users.iter().enumerate().flat_map(|own| (0..self.symbols()).map(move |s| (own, s)))
-        {
-            let ([of_pilots, of_data], row) = (keeps(at, s).map(f32::from), self.row(user, s));
-            pilots.extend(row.0.iter().map(|pilot| pilot * of_pilots));
-            data.extend(row.1.iter().map(|power| power * of_data));
+    pub fn write_rows<'a>(
+        &self,
+        users: impl ExactSizeIterator<Item = usize> + Clone,
+        keeps: impl Fn(usize, usize) -> [bool; 2],
+        other: &'a mut Option<Self>,
+    ) -> &'a Self {
+        let other = other.get_or_insert_with(|| self.clone());
+        (other.shape, other.doppler) =
+            ([users.len(), self.symbols(), self.subcarriers()], self.doppler);
+        let rows = || {
+            let of_user = |(at, user)| (0..self.symbols()).map(move |s| (at, user, s));
+            users
+                .clone()
+                .enumerate()
+                .flat_map(of_user)
+                .map(|(at, user, s)| (keeps(at, s).map(f32::from), self.row(user, s)))
+        };
+        let pilots = Arc::make_mut(&mut other.pilots);
+        pilots.clear();
+        rows()
+            .for_each(|([kept, _], (row, _))| pilots.extend(row.iter().map(|pilot| pilot * kept)));
+        Arc::make_mut(&mut other.pilot_symbols).set(other.shape, pilots);
+        if self.data.is_none() {
+            other.data = None;
+            return other;
         }
-        let data = self.data.is_some().then_some(data);
-        self.with_values([users.len(), self.symbols(), self.subcarriers()], pilots, data)
+        let data = Arc::make_mut(other.data.get_or_insert_default());
+        data.clear();
+        rows().for_each(|([_, kept], (_, row))| data.extend(row.iter().map(|power| power * kept)));
+        other
     }
 
     /// With these gains on the subcarriers.
@@ -346,11 +366,15 @@ impl PilotGrid {
 
     /// The symbols in which any user has pilots or data.
     #[doc(hidden)]
-    pub fn used_symbols(&self) -> Vec<usize> {
-        let is_used = |&s: &usize| {
-            (0..self.users()).any(|user| (0..self.subcarriers()).any(|f| self.sends(user, s, f)))
-        };
-        (0..self.symbols()).filter(is_used).collect()
+    pub fn used_symbols(&self) -> impl Iterator<Item = usize> {
+        (0..self.symbols())
+            .filter(|&s| self.has_data(s) || self.pilot_symbols.symbols().contains(&s))
+    }
+
+    /// Whether any user has data in a symbol.
+    #[doc(hidden)]
+    pub fn has_data(&self, symbol: usize) -> bool {
+        (0..self.users()).any(|user| !simd::are_zero(self.row(user, symbol).1))
     }
 
     /// The symbols in which any user has pilots. Estimators look at no others.

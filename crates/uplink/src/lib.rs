@@ -67,7 +67,11 @@ pub use {
 pub mod internal {
     pub use crate::{
         exchange::{Exchange, Step, Stopping},
-        parts::{adc::Adc, message::Message, planes::Planes},
+        parts::{
+            adc::{Adc, distortion, undone},
+            message::Message,
+            planes::Planes,
+        },
         setting::{Load, Setting},
     };
 }

@@ -22,7 +22,7 @@ const MOST_HOLE_SHARE: f64 = 0.25;
 /// gaps, so that a few null carriers do not count.
 const MOST_REACH_IN_GAPS: usize = 3;
 /// Edges of allocations that are fewer subcarriers apart are one edge.
-const LEAST_PIECE: usize = 6;
+pub const LEAST_PIECE: usize = 6;
 /// Pilots cannot be told from others if this share of their energy is a mix of those.
 pub(crate) const MOST_LIKENESS: f64 = 0.5;
 /// So many users on one element are told apart by their delays, as with NR's cover codes over frequency.
@@ -31,7 +31,7 @@ const USERS_PER_SYMBOL: usize = 2;
 const LEAST_SUBCARRIERS: usize = 4;
 
 /// The time that it takes to weigh a motion grows with the cube of the bursts.
-const MOST_BURSTS: usize = 48;
+pub const MOST_BURSTS: usize = 48;
 
 /// Users who share elements, on a stretch of the band where that does not change.
 #[derive(Debug, Clone)]
@@ -217,12 +217,17 @@ fn distinct<'a>(pilots: &PilotSymbols, elements: impl Iterator<Item = &'a usize>
     (0..are_used.len()).filter(|&f| are_used[f]).collect()
 }
 
+/// The longest gap that is no hole, among pilots with this `usual` one.
+pub fn hole(usual: usize) -> usize {
+    RESOURCE_BLOCK.max(HOLE_IN_GAPS * usual)
+}
+
 /// For pilots on these subcarriers: the longest gap that is no hole, and how far they speak for their neighbours.
 fn hole_and_reach(subcarriers: &[usize]) -> (usize, usize) {
     let mut gaps: Vec<usize> = subcarriers.windows(2).map(|pair| pair[1] - pair[0]).collect();
     gaps.sort_unstable();
     let Some(median) = gaps.get(gaps.len() / 2) else { return (RESOURCE_BLOCK, 0) };
-    let hole = RESOURCE_BLOCK.max(HOLE_IN_GAPS * median);
+    let hole = hole(*median);
     gaps.retain(|&gap| gap <= hole);
     (hole, gaps[gaps.len() - 1].min(MOST_REACH_IN_GAPS * gaps[3 * gaps.len() / 4]) - 1)
 }

@@ -9,6 +9,7 @@ mod combiner;
 mod delays;
 mod dictionary;
 pub mod evidence;
+mod interference;
 mod layout;
 mod noise;
 mod pilots;
@@ -27,8 +28,9 @@ pub use atoms::Atoms;
 pub use combiner::Combiner;
 pub use delays::{Delays, MOST_TAPS};
 pub use dictionary::Dictionary;
-pub use layout::Region;
-pub use noise::{Noise, Shape};
+pub use interference::Interference;
+pub use layout::{LEAST_PIECE, MOST_BURSTS, Region, hole};
+pub use noise::{LEAST_CHANGE, LEAST_SHARE, Noise, Shape};
 pub use pilots::PilotSymbols;
 pub use posterior::Posterior;
 pub use prior::{Kronecker, WidebandPrior};
@@ -37,7 +39,9 @@ pub use site::{Carriers, Covariances, Modes, Moments, Trial, View, antenna_gains
 pub use solver::{Precision, Solver};
 pub use subspace::Subspace;
 pub use survey::{
-    BAD_MISFIT, Cause, Findings, Hint, MOST_OFFSET, Motion, Part, Path, Profile, Span,
-    TAPER_NOISE_GAIN, Told, USUAL_DOPPLER, USUAL_PREFIX, Verdict, log_prior,
+    BAD_ALIASED_SHARE, BAD_MISFIT, Cause, DOPPLER_SLACK, EARLY_SHARE, ERROR_OF_WRONG_PILOTS,
+    Findings, Hint, LEAST_NOISE_FOR_COLOUR, LEAST_TAPS_FOR_ALIASES, MOST_OFFSET, Motion, Part,
+    Path, Profile, Span, Start, TAPER_NOISE_GAIN, Told, USUAL_DOPPLER, USUAL_PREFIX, Verdict,
+    log_prior,
 };
 pub use transform::Transform;

@@ -12,12 +12,12 @@ use qchest_core::{
     },
 };
 
-use crate::evidence::CHANCE_ERRORS;
+use crate::evidence::believed;
 
 /// It is left out if the covariance would change by less than this mean square, which gains under 0.05 dB.
-const LEAST_CHANGE: f64 = 0.015;
+pub const LEAST_CHANGE: f64 = 0.015;
 /// No direction is taken to have less than this share of the mean noise, so that a dead antenna does not rule.
-const LEAST_SHARE: f64 = 1e-4;
+pub const LEAST_SHARE: f64 = 1e-4;
 /// The covariance over the antennas is found in up to so many steps.
 const COLOUR_STEPS: usize = 3;
 /// The covariance along the band changes every so many subcarriers.
@@ -325,12 +325,6 @@ fn mapped(Eigen { values, vectors }: &Eigen, function: impl Fn(f64) -> f64) -> M
     let factors: Vec<f64> = values.iter().map(|&value| function(value)).collect();
     let scaled = Matrix::from_fn(values.len(), values.len(), |i, j| vectors[(i, j)] * factors[j]);
     linalg::product(&scaled, &linalg::adjoint(vectors))
-}
-
-/// The share of a sum of squares that is no chance, if chance alone would give so many squares of about one.
-fn believed(statistic: f64, squares: f64) -> f64 {
-    let is_evident = statistic > squares + CHANCE_ERRORS * (2.0 * squares).sqrt() + CHANCE_ERRORS;
-    if is_evident { 1.0 - squares / statistic } else { 0.0 }
 }
 
 /// The covariance that a `scatter` matrix of so many `samples` bears out, but for a factor. None if it is white.

@@ -2,7 +2,10 @@
 
 use std::{borrow::Cow, sync::OnceLock};
 
-use qchest_core::{Complex32, internal::simd};
+use qchest_core::{
+    Complex32,
+    internal::{refill, restart, simd},
+};
 
 use crate::Region;
 
@@ -11,7 +14,7 @@ const PLACES: u32 = 48;
 
 /// The pilots of U users on the P symbols that have any. An *element* is one of those P·F places, counted with the
 /// subcarrier fastest.
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, Default)]
 pub struct PilotSymbols {
     symbols: Vec<usize>,
     slot_symbols: usize,
@@ -33,25 +36,26 @@ impl PartialEq for PilotSymbols {
 
 impl PilotSymbols {
     /// From a (U, S, F) grid that has some pilot.
-    pub fn new([users, slot_symbols, subcarriers]: [usize; 3], grid: &[Complex32]) -> Self {
+    pub fn new(shape: [usize; 3], grid: &[Complex32]) -> Self {
+        let mut pilots = Self::default();
+        pilots.set(shape, grid);
+        pilots
+    }
+
+    /// The same, in its own memory.
+    pub fn set(&mut self, [users, slot_symbols, subcarriers]: [usize; 3], grid: &[Complex32]) {
         let row =
             |user: usize, s: usize| &grid[(user * slot_symbols + s) * subcarriers..][..subcarriers];
         let has_pilots =
             |&s: &usize| (0..users).any(|user| !simd::are_zero(bytemuck::cast_slice(row(user, s))));
-        let symbols: Vec<usize> = (0..slot_symbols).filter(has_pilots).collect();
-        let mut values = Vec::with_capacity(users * symbols.len() * subcarriers);
+        refill(&mut self.symbols, (0..slot_symbols).filter(has_pilots));
+        restart(&mut self.values, users * self.symbols.len() * subcarriers);
         for user in 0..users {
-            symbols.iter().for_each(|&s| values.extend(row(user, s)));
+            self.symbols.iter().for_each(|&s| self.values.extend(row(user, s)));
         }
-        Self {
-            symbols,
-            slot_symbols,
-            subcarriers,
-            reciprocal: (1 << PLACES) / subcarriers as u64 + 1,
-            users,
-            values,
-            allocations: OnceLock::new(),
-        }
+        (self.users, self.slot_symbols, self.subcarriers) = (users, slot_symbols, subcarriers);
+        (self.reciprocal, self.allocations) =
+            ((1 << PLACES) / subcarriers as u64 + 1, OnceLock::new());
     }
 
     /// The sets of users who share elements, cut at the edges of their allocations. All slots with these pilots share them.
@@ -138,7 +142,13 @@ impl PilotSymbols {
 
     /// The symbols of the slot in which a user has pilots.
     pub fn symbols_of(&self, user: usize) -> Vec<usize> {
-        let rows = self.of_user(user).chunks_exact(self.subcarriers).zip(&self.symbols);
-        rows.filter(|(row, _)| row.iter().any(|x| *x != Complex32::ZERO)).map(|(_, &s)| s).collect()
+        self.rows_of(user).map(|(s, _)| s).collect()
+    }
+
+    /// Those symbols, each with the user's row of pilots.
+    pub fn rows_of(&self, user: usize) -> impl Iterator<Item = (usize, &[Complex32])> {
+        let rows =
+            self.symbols.iter().copied().zip(self.of_user(user).chunks_exact(self.subcarriers));
+        rows.filter(|(_, row)| !simd::are_zero(bytemuck::cast_slice(row)))
     }
 }

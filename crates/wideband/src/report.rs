@@ -1,10 +1,13 @@
 //! What the caller learns of a slot beside its channels.
 
-use std::{ops::Range, sync::Arc};
+use std::{iter::repeat_n, ops::Range, sync::Arc};
 
-use qchest_core::{Complex32, Matrix, internal::linalg};
+use qchest_core::{
+    Complex32, Matrix,
+    internal::{linalg, refill},
+};
 
-use crate::{Cause, Noise, Verdict, View};
+use crate::{Cause, Interference, Noise, Verdict, View};
 
 /// What a slot shows of the noise and the users. What was told comes back as it was told.
 #[derive(Debug, Clone, PartialEq)]
@@ -31,9 +34,12 @@ pub struct Survey {
     /// Each user's channel as it is learnt from, if that was asked for.
     #[doc(hidden)]
     pub views: Vec<Option<View>>,
-    /// The noise along the band.
+    /// The noise along the band, if Refine has looked at it.
     #[doc(hidden)]
     pub noises: Vec<Stretch>,
+    /// The noise as the first estimate has found it, or as the detector takes it.
+    #[doc(hidden)]
+    pub interference: Interference,
     /// For each user, the delays that its pilots tell apart, as shares of a symbol.
     #[doc(hidden)]
     pub zones: Vec<[f64; 2]>,
@@ -104,40 +110,57 @@ impl Survey {
     /// That of a slot that is all zero.
     #[doc(hidden)]
     pub fn of_silence(users: usize, antennas: usize) -> Self {
-        Self {
-            noise_variances: vec![0.0; antennas],
-            dc_offsets: vec![Complex32::ZERO; antennas],
+        let mut survey = Self {
+            noise_variances: Vec::new(),
+            dc_offsets: Vec::new(),
             adc_gain: 1.0,
             adc_load: 0.0,
-            users: vec![
-                UserSurvey { misfit: 1.0, cause: Some(Cause::Pilots), ..Default::default() };
-                users
-            ],
+            users: Vec::new(),
             misfit: 1.0,
-            cause: Some(Cause::Pilots),
+            cause: None,
             signal_power: 0.0,
             views: Vec::new(),
             noises: Vec::new(),
-            zones: vec![[0.0; 2]; users],
+            interference: Interference::default(),
+            zones: Vec::new(),
             shift: [0, 0],
-        }
+        };
+        survey.silence(users, antennas);
+        survey
+    }
+
+    /// Makes it that one, in its own memory.
+    #[doc(hidden)]
+    pub fn silence(&mut self, users: usize, antennas: usize) {
+        let silent = UserSurvey { misfit: 1.0, cause: Some(Cause::Pilots), ..Default::default() };
+        (self.misfit, self.cause) = (silent.misfit, silent.cause);
+        (self.adc_gain, self.adc_load, self.signal_power, self.shift) = (1.0, 0.0, 0.0, [0, 0]);
+        refill(&mut self.noise_variances, repeat_n(0.0, antennas));
+        refill(&mut self.dc_offsets, repeat_n(Complex32::ZERO, antennas));
+        refill(&mut self.users, repeat_n(silent, users));
+        refill(&mut self.zones, repeat_n([0.0; 2], users));
+        self.views.clear();
+        self.noises.clear();
+        self.interference.restart(antennas, 0);
     }
 
     /// The (N, N) covariance of noise and interference at a subcarrier, as the nearest pilots show it.
     pub fn noise_covariance(&self, subcarrier: usize) -> Matrix {
+        let of_first = self.noises.is_empty().then(|| self.interference.covariance(subcarrier));
         let subcarrier = self.ascending(subcarrier);
-        self.mean_noise(self.nearest(subcarrier), Some(subcarrier))
+        of_first
+            .flatten()
+            .unwrap_or_else(|| self.mean_noise(self.nearest(subcarrier), Some(subcarrier)))
     }
 
-    /// With the misfit and the cause of its users.
+    /// Takes the misfit and the cause from its users.
     #[doc(hidden)]
-    pub fn summed_up(mut self) -> Self {
+    pub fn sum_up(&mut self) {
         let mut verdict = Verdict::default();
         for user in &self.users {
             verdict.object(user.cause.unwrap_or(Cause::Pilots), user.misfit.into());
         }
         (self.misfit, self.cause) = (verdict.misfit, verdict.cause);
-        self
     }
 
     /// Its mean over the band.
@@ -185,18 +208,6 @@ impl Survey {
         pieces(self.ascending(first)).eq(pieces(self.ascending(second)))
     }
 
-    /// Replaces its covariances of the noise by one for the whole band.
-    #[doc(hidden)]
-    pub fn set_noise(&mut self, noise: Noise) {
-        self.noises = vec![Stretch { band: 0..1, noise: Arc::new(noise), factor: 1.0 }];
-    }
-
-    /// Replaces its covariances of the noise by those of `others`, which are averaged where their bands overlap.
-    #[doc(hidden)]
-    pub fn take_noise(&mut self, others: &[Self]) {
-        self.noises = others.iter().flat_map(|other| other.noises.clone()).collect();
-    }
-
     /// Whether the noise has a colour anywhere.
     #[doc(hidden)]
     pub fn is_coloured(&self) -> bool {
@@ -228,6 +239,7 @@ impl Survey {
             |value: f32, factor: f64| ((f64::from(value) * factor * factor) as f32).min(f32::MAX);
         self.noise_variances.iter_mut().for_each(|variance| *variance = power(*variance, slot));
         self.noises.iter_mut().for_each(|each| each.factor *= slot * slot);
+        self.interference.map(|variance| power(variance, slot));
         self.dc_offsets.iter_mut().for_each(|offset| *offset *= slot as f32);
         self.views.iter_mut().flatten().for_each(|view| view.power *= channels * channels);
         for user in &mut self.users {

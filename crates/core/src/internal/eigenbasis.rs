@@ -5,7 +5,7 @@
 
 use pulp::{Simd, WithSimd};
 
-use super::{Table, narrow, simd, widen};
+use super::{Table, narrow, refill, simd, widen};
 use crate::{Complex32, Complex64, Result};
 
 /// An eigenvalue takes one or two steps. So many for each mean that they do not converge.
@@ -19,29 +19,66 @@ const PRODUCT: usize = 2;
 ///
 /// What stays off the diagonal is about 10⁻⁷ of the largest eigenvalue, and less among small ones if A's diagonal falls.
 pub fn eigenbasis(matrix: Table) -> Result<Table> {
-    let mut reduced = Tridiagonal::new(matrix);
-    let is_finite = reduced.diagonal.iter().chain(&reduced.beside).all(|entry| entry.is_finite());
-    if is_finite && reduced.diagonalise() {
-        Ok(reduced.basis)
-    } else {
-        Err(super::linalg::diverged())
-    }
+    let mut found = Eigenbasis { matrix, ..Eigenbasis::default() };
+    found.find()?;
+    Ok(found.basis)
 }
 
-/// A real matrix U·A·Uᴴ, with that U.
-struct Tridiagonal {
+/// The same, in memory that serves one matrix after another.
+#[derive(Default)]
+pub struct Eigenbasis {
+    /// A, which is used up.
+    matrix: Table,
+    normals: Table,
+    vectors: Table,
+    couplings: Vec<Complex64>,
+    /// The real matrix U·A·Uᴴ. Entry k of the second couples k and k + 1.
     diagonal: Vec<f64>,
-    /// Entry k couples k and k + 1.
     beside: Vec<f64>,
+    /// U.
     basis: Table,
 }
 
-impl Tridiagonal {
-    fn new(mut matrix: Table) -> Self {
+impl Eigenbasis {
+    /// Makes room for matrices of up to this size.
+    pub fn reserve(&mut self, size: usize) {
+        if size > self.diagonal.capacity() {
+            [&mut self.matrix, &mut self.normals, &mut self.basis]
+                .into_iter()
+                .for_each(|own| own.reset(size, size));
+            self.vectors.reset(3, size);
+            self.couplings.reserve(size);
+            self.beside.reserve(size);
+            self.diagonal = Vec::with_capacity(size);
+        }
+    }
+
+    /// Gives the eigenvalues and U, for the (size, size) entries of A.
+    pub fn of(&mut self, entries: &[Complex32]) -> Result<(&[f64], &Table)> {
+        let size = entries.len().isqrt();
+        self.matrix.reset(size, size);
+        entries
+            .chunks_exact(size)
+            .enumerate()
+            .for_each(|(i, row)| self.matrix.row_mut(i).copy_from_slice(row));
+        self.find()?;
+        Ok((&self.diagonal, &self.basis))
+    }
+
+    fn find(&mut self) -> Result<()> {
+        self.reduce();
+        let is_finite = self.diagonal.iter().chain(&self.beside).all(|entry| entry.is_finite());
+        if is_finite && self.diagonalise() { Ok(()) } else { Err(super::linalg::diverged()) }
+    }
+
+    /// Makes the matrix tridiagonal.
+    fn reduce(&mut self) {
+        let Self { matrix, normals, vectors, couplings, diagonal, beside, basis } = self;
         let size = matrix.rows();
         // Each pass over a matrix ends one reflection and starts the next.
-        let (mut normals, mut vectors) = (Table::zeros(size, size), Table::zeros(3, size));
-        let mut couplings = Vec::with_capacity(size);
+        normals.reset(size, size);
+        vectors.reset(3, size);
+        couplings.clear();
         for first in 1..=size {
             // With p = u·A and w = p − ½(p·uᴴ)u, reflecting on both sides gives A − uᴴw − wᴴu.
             let (u, w, row) = (vectors.row(U), vectors.row(W), matrix.row_mut(first - 1));
@@ -50,27 +87,34 @@ impl Tridiagonal {
             if first < size {
                 couplings.push(reflect(&row[first..], &mut normals.row_mut(first)[first..]));
                 let u = normals.row(first);
-                pass(&mut matrix, first, [[U, W], [W, U]], u, &mut vectors);
+                pass(matrix, first, [[U, W], [W, U]], u, vectors);
                 let parts = [vectors.row(W), u].map(bytemuck::cast_slice);
                 let half = 0.5 * simd::dot(parts[0], parts[1]);
                 simd::add_turned(vectors.row_mut(W), (-half).into(), u);
             }
         }
 
+        refill(diagonal, (0..size).map(|k| matrix.row(k)[k].re.into()));
+        refill(beside, couplings.iter().map(|coupling| coupling.norm_sqr().sqrt()));
+
         // Turning each dimension makes the couplings real.
-        let (mut adjoint, mut turn) = (Table::zeros(size, size), Complex64::ONE);
+        let (adjoint, mut turn) = (matrix, Complex64::ONE);
+        adjoint.reset(size, size);
         for k in 0..size {
             adjoint.row_mut(k)[k] = narrow(turn);
             turn *= couplings.get(k).map_or(Complex64::ONE, |&coupling| phase(coupling).conj());
         }
-        vectors = Table::zeros(3, size);
+        vectors.reset(3, size);
         for first in (0..size).rev() {
-            pass(&mut adjoint, first, [[U, W]], normals.row(first), &mut vectors);
+            pass(adjoint, first, [[U, W]], normals.row(first), vectors);
         }
-        Self {
-            diagonal: (0..size).map(|k| matrix.row(k)[k].re.into()).collect(),
-            beside: couplings.iter().map(|coupling| coupling.norm_sqr().sqrt()).collect(),
-            basis: adjoint.adjoint(),
+        basis.reset(size, size);
+        for k in 0..size {
+            basis
+                .row_mut(k)
+                .iter_mut()
+                .zip(adjoint.column(k))
+                .for_each(|(to, from)| *to = from.conj());
         }
     }
 
@@ -96,7 +140,7 @@ impl Tridiagonal {
     /// One QR step with Wilkinson's shift, on the dimensions from the `first` to the `last`.
     #[inline(always)]
     fn step(&mut self, first: usize, last: usize) {
-        let Self { diagonal, beside, basis } = self;
+        let Self { diagonal, beside, basis, .. } = self;
         let (basis, stride) = basis.parts_mut();
         let (half_gap, square) =
             (0.5 * (diagonal[last - 1] - diagonal[last]), beside[last - 1].powi(2));

@@ -130,11 +130,14 @@ pub fn add_turned(y: &mut [Complex32], factor: Complex32, x: &[Complex32]) {
 }
 
 /// y ← Σ factor·x over some `terms`, in one pass over y.
-pub fn write_sum(y: &mut [Complex32], terms: &[(Complex32, &[Complex32])]) {
+pub fn write_sum<'a>(
+    y: &mut [Complex32],
+    terms: impl Iterator<Item = (Complex32, &'a [Complex32])> + Clone,
+) {
     /// So many vectors are summed side by side.
-    const AT_ONCE: usize = 8;
-    struct Job<'a>(&'a mut [Complex32], &'a [(Complex32, &'a [Complex32])]);
-    impl WithSimd for Job<'_> {
+    const AT_ONCE: usize = 4;
+    struct Job<'b, T>(&'b mut [Complex32], T);
+    impl<'a, T: Iterator<Item = (Complex32, &'a [Complex32])> + Clone> WithSimd for Job<'_, T> {
         type Output = ();
 
         #[inline(always)]
@@ -143,18 +146,38 @@ pub fn write_sum(y: &mut [Complex32], terms: &[(Complex32, &[Complex32])]) {
             let (whole, rest) = y.split_at_mut(y.len() / step * step);
             for (index, y) in whole.chunks_exact_mut(step).enumerate() {
                 let mut sums = [simd.splat_c32s(Complex32::ZERO); AT_ONCE];
-                for &(factor, x) in terms {
+                for (factor, x) in terms.clone() {
                     let x = S::as_simd_c32s(&x[index * step..][..step]).0;
                     add_turned_vectors(simd, &mut sums, factor, x);
                 }
                 y.copy_from_slice(bytemuck::cast_slice(&sums));
             }
             for (at, y) in (whole.len()..).zip(rest) {
-                *y = terms.iter().map(|(factor, x)| factor * x[at]).sum();
+                *y = terms.clone().map(|(factor, x)| factor * x[at]).sum();
             }
         }
     }
     instruction_set().dispatch(Job(y, terms));
+}
+
+/// Σ aᵢ·bᵢ*, for equally many of both.
+pub fn inner(a: &[Complex32], b: &[Complex32]) -> Complex32 {
+    struct Job<'a>(&'a [Complex32], &'a [Complex32]);
+    impl WithSimd for Job<'_> {
+        type Output = Complex32;
+
+        #[inline(always)]
+        fn with_simd<S: Simd>(self, simd: S) -> Complex32 {
+            let ((a, last_a), (b, last_b)) = (S::as_simd_c32s(self.0), S::as_simd_c32s(self.1));
+            let mut sum = simd.splat_c32s(Complex32::ZERO);
+            for (&a, &b) in a.iter().zip(b) {
+                sum = simd.add_c32s(sum, simd.conj_mul_e_c32s(b, a));
+            }
+            let rest: Complex32 = last_a.iter().zip(last_b).map(|(a, b)| a * b.conj()).sum();
+            simd.reduce_sum_c32s(sum) + rest
+        }
+    }
+    instruction_set().dispatch(Job(a, b))
 }
 
 /// [`add_turned`] on whole vectors. The factor is spread as an integer: joining two floats stalls for longer than a short row takes.
@@ -347,7 +370,9 @@ mod tests {
             let [a, b] = [1.0, -2.0]
                 .map(|im| Vec::from_iter((0..length).map(|re| Complex32::new(re as f32, im))));
             let mut sum = vec![Complex32::from(f32::NAN); length];
-            write_sum(&mut sum, &[(Complex32::I, &a), (3.0.into(), &b)]);
+            write_sum(&mut sum, [(Complex32::I, &a[..]), (3.0.into(), &b[..])].into_iter());
+            let plain: Complex32 = a.iter().zip(&b).map(|(a, b)| a * b.conj()).sum();
+            assert!((inner(&a, &b) - plain).norm() <= 1e-5 * plain.norm());
             assert!((0..length).all(|at| sum[at] == Complex32::I * a[at] + 3.0 * b[at]));
         }
     }

@@ -13,7 +13,7 @@ const NARROW: usize = LANES / 2;
 const SCATTERED_AT_ONCE: usize = 128;
 
 /// A row-major complex matrix. Each row is padded with zeros to whole vectors.
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub struct Table {
     values: Buffer,
     rows: usize,
@@ -28,8 +28,16 @@ pub struct Factor(Table);
 impl Table {
     /// The zero matrix.
     pub fn zeros(rows: usize, columns: usize) -> Self {
-        let stride = if 2 * columns <= NARROW { NARROW } else { padded(2 * columns) };
-        Self::with_stride(rows, columns, stride)
+        let mut table = Self::default();
+        table.reset(rows, columns);
+        table
+    }
+
+    /// Makes it the zero matrix, in its own memory if that is enough.
+    pub fn reset(&mut self, rows: usize, columns: usize) {
+        self.stride = if 2 * columns <= NARROW { NARROW } else { padded(2 * columns) };
+        (self.rows, self.columns) = (rows, columns);
+        self.values.reset(rows * self.stride);
     }
 
     fn with_stride(rows: usize, columns: usize, stride: usize) -> Self {

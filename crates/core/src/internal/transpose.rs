@@ -27,19 +27,47 @@ pub fn transpose<T: Copy>(
     }
 }
 
-/// The same for real numbers, in blocks of eight rows and columns where the processor has vectors for those.
+/// The same for real numbers, in blocks of eight or four rows and columns where the processor has vectors for those. It belongs within `simd::run`.
 #[inline(always)]
 pub fn transpose_reals(from: (&[f32], usize), to: (&mut [f32], usize), shape: [usize; 2]) {
     #[cfg(target_arch = "x86_64")]
-    if shape.iter().all(|count| count.is_multiple_of(8))
-        && let pulp::Arch::V3(set) = super::simd::instruction_set_for(8)
-    {
-        return set.vectorize(
-            #[inline(always)]
-            || in_eights(set, from, to, shape),
-        );
+    if let pulp::Arch::V3(set) = super::simd::instruction_set_for(8) {
+        if shape[0].is_multiple_of(8) && shape[1].is_multiple_of(8) {
+            return in_eights(set, from, to, shape);
+        }
+        if shape[0].min(shape[1]) >= 4 {
+            return in_fours(set, from, to, shape);
+        }
     }
     transpose(from, to, shape);
+}
+
+/// The last blocks overlap those before.
+#[cfg(target_arch = "x86_64")]
+#[inline(always)]
+fn in_fours(
+    pulp::x86::V3 { sse, .. }: pulp::x86::V3,
+    (from, from_stride): (&[f32], usize),
+    (to, to_stride): (&mut [f32], usize),
+    [rows, columns]: [usize; 2],
+) {
+    for i in 0..rows.div_ceil(4) {
+        for j in 0..columns.div_ceil(4) {
+            let (i, j, mut x) =
+                ((4 * i).min(rows - 4), (4 * j).min(columns - 4), [sse._mm_setzero_ps(); 4]);
+            for (row, x) in x.iter_mut().enumerate() {
+                *x = pulp::cast(from[(i + row) * from_stride + j..][..4].as_chunks::<4>().0[0]);
+            }
+            let low = [sse._mm_unpacklo_ps(x[0], x[1]), sse._mm_unpacklo_ps(x[2], x[3])];
+            let high = [sse._mm_unpackhi_ps(x[0], x[1]), sse._mm_unpackhi_ps(x[2], x[3])];
+            for (pair, [p, q]) in [low, high].into_iter().enumerate() {
+                let (even, odd): ([f32; 4], [f32; 4]) =
+                    (pulp::cast(sse._mm_movelh_ps(p, q)), pulp::cast(sse._mm_movehl_ps(q, p)));
+                to[(j + 2 * pair) * to_stride + i..][..4].copy_from_slice(&even);
+                to[(j + 2 * pair + 1) * to_stride + i..][..4].copy_from_slice(&odd);
+            }
+        }
+    }
 }
 
 /// Three rounds of shuffles swap single numbers, pairs and halves.
@@ -51,9 +79,9 @@ fn in_eights(
     (to, to_stride): (&mut [f32], usize),
     [rows, columns]: [usize; 2],
 ) {
-    for i in (0..rows).step_by(8) {
-        for j in (0..columns).step_by(8) {
-            let mut x = [avx._mm256_setzero_ps(); 8];
+    for i in 0..rows / 8 {
+        for j in 0..columns / 8 {
+            let (i, j, mut x) = (8 * i, 8 * j, [avx._mm256_setzero_ps(); 8]);
             for (row, x) in x.iter_mut().enumerate() {
                 *x = pulp::cast(from[(i + row) * from_stride + j..][..8].as_chunks::<8>().0[0]);
             }

@@ -12,7 +12,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 pub use files::PilotFile;
 use qchest_core::{Complex32, Progress, SampleSource, SampleView, Samples, internal::check};
-pub use qchest_slot::Domain;
+pub use qchest_slot::{Domain, Effort, Outputs, PerSlot};
 use qchest_uplink::{PilotGrid, Survey};
 use rayon::prelude::*;
 pub use set::SlotSet;
@@ -80,7 +80,7 @@ impl SlotReceiver {
     /// One with the built-in model, whose surveys have each user's view.
     #[cfg(feature = "train-networks")]
     pub(crate) fn for_learning(mut config: SlotConfig) -> Result<Self> {
-        (config.model, config.modulations) = (None, Vec::new());
+        (config.effort, config.model, config.modulations) = (Effort::Best, None, Vec::new());
         Ok(Self(Self::new(config)?.0.for_learning()))
     }
 
@@ -120,10 +120,41 @@ impl SlotReceiver {
         (pilots, priors): (&[PilotGrid], &[f32]),
         progress: &dyn Progress,
     ) -> Result<Reception> {
+        let [each, vectors, bits] = self.sizes(first, (slots, width), (pilots, priors))?;
+        let count = slots.len() / width;
+        let (mut channels, mut variances, mut llrs) = (
+            bytemuck::zeroed_vec(count * each),
+            vec![0.0; count * vectors],
+            vec![0.0; count * bits],
+        );
+        let (surveys, advice) = self.write(
+            first,
+            (slots, width),
+            (pilots, priors),
+            (&mut channels, &mut variances, &mut llrs),
+            progress,
+        )?;
+        Ok(Reception {
+            channels: Samples::of_checked(channels, each),
+            variances,
+            llrs,
+            surveys,
+            advice,
+        })
+    }
+
+    /// Checks those arguments and the memory for them, and gives the sizes of each slot's channels, variances and LLRs.
+    #[doc(hidden)]
+    pub fn sizes(
+        &self,
+        first: usize,
+        (slots, width): (&[Complex32], usize),
+        (pilots, priors): (&[PilotGrid], &[f32]),
+    ) -> Result<[usize; 3]> {
         let Some(grid) = pilots.first() else {
             return Err(Error::invalid("pilots", "there are none"));
         };
-        let bits = self.0.check(width, grid, !priors.is_empty())?;
+        let (bits, of_worker) = self.0.check(width, grid, !priors.is_empty())?;
         let count = slots.len() / width;
         if pilots.len() > 1 {
             check::length(
@@ -146,15 +177,31 @@ impl SlotReceiver {
             let what = "the number of priors (slots × users × symbols × subcarriers × bits)";
             check::length(what, count * bits, priors.len())?;
         }
-        check::memory(
-            "the channels",
-            count as f64 * (8.0 * each as f64 + 4.0 * (vectors + bits) as f64),
-        )?;
-        let (mut channels, mut variances, mut llrs) = (
-            bytemuck::zeroed_vec(count * each),
-            vec![0.0; count * vectors],
-            vec![0.0; count * bits],
-        );
+        let workers = if count > 1 { count.min(rayon::current_num_threads()) } else { 1 };
+        let results = count as f64 * (8.0 * each as f64 + 4.0 * (vectors + bits) as f64);
+        check::memory("receiving the slots", results + workers as f64 * of_worker)?;
+        Ok([each, vectors, bits])
+    }
+
+    /// Whether so many slots need no thread pool.
+    #[doc(hidden)]
+    pub fn is_serial(&self, count: usize) -> bool {
+        count == 1 && self.0.effort() == Effort::Fast
+    }
+
+    /// Receives slots that have passed [`sizes`](Self::sizes) into the caller's memory.
+    #[doc(hidden)]
+    pub fn write(
+        &self,
+        first: usize,
+        (slots, width): (&[Complex32], usize),
+        (pilots, priors): (&[PilotGrid], &[f32]),
+        (channels, variances, llrs): (&mut [Complex32], &mut [f32], &mut [f32]),
+        progress: &dyn Progress,
+    ) -> Result<(Vec<Survey>, Option<Advice>)> {
+        let (count, grid) = (slots.len() / width, &pilots[0]);
+        let (each, vectors, bits) =
+            (grid.users() * width, grid.pilots().len(), llrs.len() / count.max(1));
         let mut of_slots = llrs.chunks_mut(bits.max(1));
         let rooms: Vec<_> = channels
             .chunks_mut(each)
@@ -167,27 +214,28 @@ impl SlotReceiver {
             let priors = priors.get(t * bits..(t + 1) * bits).unwrap_or_default();
             let pilots = &pilots[t % pilots.len()];
             worker.0.at(t, count);
-            let survey = match bits {
-                0 => worker.receive(slot, pilots, channels, variances),
-                _ => worker.detect(slot, pilots, priors, channels, variances, llrs),
-            };
+            let outputs = Outputs::default().with_channels(channels, variances).with_llrs(llrs);
+            let survey = worker.receive_into(slot, pilots, priors, outputs).cloned();
             progress.update(done.fetch_add(1, Relaxed) + 1, count, "");
             survey.map_err(|error| error.in_slot(first + t))
         };
-        let results: Vec<Result<Survey>> = slots
-            .par_chunks(width)
-            .zip(rooms)
-            .enumerate()
-            .map_init(|| self.worker(), receive)
-            .collect();
+        let results: Vec<Result<Survey>> = match self.is_serial(count) {
+            true => slots
+                .chunks(width)
+                .zip(rooms)
+                .enumerate()
+                .map(|own| receive(&mut self.worker(), own))
+                .collect(),
+            false => slots
+                .par_chunks(width)
+                .zip(rooms)
+                .enumerate()
+                .map_init(|| self.worker(), receive)
+                .collect(),
+        };
         let surveys = results.into_iter().collect::<Result<Vec<_>>>()?;
-        Ok(Reception {
-            channels: Samples::of_checked(channels, each),
-            variances,
-            llrs,
-            advice: Advice::on_slots(&surveys, grid.subcarriers()),
-            surveys,
-        })
+        let advice = Advice::on_slots(&surveys, grid.subcarriers());
+        Ok((surveys, advice))
     }
 }
 

@@ -3,9 +3,12 @@
 use qchest_core::Complex32;
 use qchest_uplink::{PilotGrid, Survey};
 
-use crate::Result;
+use crate::{Outputs, PerSlot, Result};
 
-/// Receives one slot at a time into the caller's memory, and keeps its plans and its buffer between slots.
+/// Receives one slot at a time into the caller's memory, and keeps its own between slots.
+///
+/// At [`Effort::Fast`](crate::Effort) it uses no thread pool. Once it has seen one slot of a shape it then allocates nothing, as long as
+/// the pilots are combs and no coarse ADC is named.
 ///
 /// ```
 /// use qchest_core::Complex32;
@@ -26,6 +29,22 @@ use crate::Result;
 pub struct SlotWorker<'a>(pub(super) qchest_slot::SlotWorker<'a>);
 
 impl SlotWorker<'_> {
+    /// The settings for its next slots. At first they are the receiver's.
+    pub fn per_slot(&mut self) -> &mut PerSlot {
+        self.0.per_slot()
+    }
+
+    /// Writes as much as the `outputs` have room for, and lends the survey. `priors` is like the LLRs, or empty.
+    pub fn receive_into(
+        &mut self,
+        slot: &[Complex32],
+        pilots: &PilotGrid,
+        priors: &[f32],
+        outputs: Outputs,
+    ) -> Result<&Survey> {
+        Ok(self.0.receive_into(slot, pilots, priors, outputs)?)
+    }
+
     /// Writes the (U, S, F, N) channels of an (S, F, N) slot, and their (U, S, F) error variances.
     pub fn receive(
         &mut self,

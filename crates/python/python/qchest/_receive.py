@@ -107,6 +107,7 @@ def receive(
     spacing: float | None = None,
     prefix: int | None = None,
     method: str = "ep",
+    effort: str = "best",
     check: bool = True,
     progress: Progress = None,
 ) -> Reception:
@@ -136,6 +137,8 @@ def receive(
         spacing: That of the subcarriers in Hz. Without it, frequencies count in spacings.
         prefix: The cyclic prefix in samples; by default a fourteenth of a symbol.
         method: Behind ADCs, ``"ep"`` is the whole loop and ``"bussgang"`` its first pass.
+        effort: ``"best"``, or ``"fast"``, which goes from the first estimate straight to the soft bits. That has no
+            use for an array, a model or a method, and the data does not serve as pilots.
         check: Whether bad slots draw a warning.
         progress: As for ``fit``.
 
@@ -173,6 +176,7 @@ def receive(
         "spacing": spacing,
         "prefix": prefix,
         "method": method,
+        "effort": effort,
     }
     names = [modulation] if isinstance(modulation, str) else list(() if modulation is None else modulation)
     options["modulation"], each = names, _native.bits_per_symbol(names)

@@ -1,124 +1,182 @@
 //! The data through the ADCs' cells: z = ifft(Σᵤ hᵤ·xᵤ), where the channels are given and the symbols are sought.
 
-use std::borrow::Cow;
-
 use qchest_core::{
-    Result,
-    internal::{LEAST_SLOPE, odds, simd},
+    Complex32, Result,
+    internal::{LEAST_SLOPE, odds},
 };
-use qchest_quant::Method;
-use qchest_uplink::internal::{Adc, Exchange, Message, Step, Stopping};
+use qchest_quant::internal::Linearization;
+use qchest_uplink::internal::{Adc, Exchange, Message, Step, Stopping, distortion, undone};
 use qchest_wideband::Transform;
+use rayon::prelude::*;
 
-use super::{Detector, Observed, noiseless::Noiseless};
-use crate::{read::Slot, samples};
+use super::{
+    detector::{Detector, Observed},
+    noiseless::{Noiseless, samples},
+};
+use crate::samples::{self as signal, linearised};
+
+/// The loop runs at most so many rounds at first, and so many each time that it goes on. Twice as many gain about 0.1 dB.
+/// Behind signs it starts afresh and has all its rounds, since it would hold on to wrong symbols.
+const FIRST_ROUNDS: usize = 8;
+const LATER_ROUNDS: usize = 6;
 
 /// The symbols in which anything is sent, in Bussgang's white noise.
-pub(crate) fn linear<'a>(slot: &'a Slot, detector: &Detector) -> Observed<'a> {
-    start(slot, detector).0
+pub(crate) fn linear<'a>(detector: &Detector<'a>) -> Observed<'a> {
+    let (slot, noise) = (detector.slot, detector.white_noise());
+    if slot.quantizer().is_unquantized() && detector.known.leakage == 0.0 {
+        return Observed::Slot(slot, noise);
+    }
+    let (mut values, plain) =
+        (slot.samples_of(&detector.known.symbols), Transform::new(slot.grid.subcarriers()));
+    let (models, steadying) =
+        (models(detector, &values), plain.clone().steadying(detector.known.leakage));
+    let symbols = values.par_chunks_mut(slot.symbol_size()).zip(&models);
+    symbols.for_each_with((plain, steadying), |(plain, steadying), (symbol, model)| {
+        match slot.quantizer().is_unquantized() {
+            true => plain.to_time(symbol),
+            false => symbol.iter_mut().for_each(|label| *label = undone(*label, model)),
+        }
+        steadying.to_frequency(symbol);
+    });
+    let noises =
+        Vec::from_iter(models.iter().map(|model| noise + distortion(model).max(0.0) as f32));
+    Observed::Made { values, linear_noises: noises.clone(), noises }
 }
 
-/// The same symbols as they would be without ADCs. That is the ADCs' last message in the loop between the cells and the symbols.
-pub(crate) fn without_adcs<'a>(slot: &'a Slot, detector: &mut Detector) -> Result<Observed<'a>> {
-    let (observed, adc) = start(slot, detector);
-    let Some(adc) = adc.filter(|_| slot.link.config.method == Method::Ep) else {
-        return Ok(observed);
+/// The quantizer during each of those symbols, from their `labels`.
+fn models(detector: &Detector, labels: &[Complex32]) -> Vec<Linearization> {
+    let (slot, noise) = (detector.slot, detector.white_noise().into());
+    // Only signs hide the power of a symbol.
+    let signals = match slot.quantizer().keeps_only_signs() {
+        true => detector.signal_powers(),
+        false => vec![0.0; detector.known.symbols.len()],
     };
-    let transform = Transform::new(slot.grid.subcarriers()).steadying(detector.leakage);
-    let mut step = DataStep { transform, detector, observed, noiseless: Vec::new() };
-    let is_settled = Exchange::new(adc).run(&mut step, &slot.link, Stopping::DATA)?;
-    Ok(if is_settled { step.observed } else { linear(slot, step.detector) })
+    let model = |(labels, signal)| linearised(slot.quantizer(), labels, signal, noise);
+    labels.chunks_exact(slot.symbol_size()).zip(signals).map(model).collect()
 }
 
-/// Bussgang's message, and any ADCs that it is from.
-fn start<'a>(slot: &'a Slot, detector: &Detector) -> (Observed<'a>, Option<Adc>) {
-    let (symbols, size) = (detector.symbols.len(), slot.symbol_size());
-    let mut values = match symbols * size == slot.samples.len() {
-        true => Cow::Borrowed(&*slot.samples),
-        false => Cow::Owned(slot.samples_of(&detector.symbols)),
-    };
-    let (noise, mut adc) = (detector.white_noise(), None);
-    let mut noises = vec![noise.max(f32::MIN_POSITIVE); symbols];
-    let transforms = || {
-        let plain = Transform::new(slot.grid.subcarriers());
-        (plain.clone(), plain.steadying(detector.leakage))
-    };
-    if !slot.quantizer().is_unquantized() {
-        // Only signs hide the power of a symbol.
-        let signals = if slot.quantizer().keeps_only_signs() {
-            detector.signal_powers()
-        } else {
-            vec![0.0; symbols]
+/// The loop between the cells and the symbols of one slot. Under better channels it goes on from where it stood.
+#[derive(Default)]
+pub(crate) struct Loop(Option<Reached>);
+
+struct Reached {
+    exchange: Exchange,
+    linear_noises: Vec<f32>,
+    /// The tiles that calibrate, each by its symbol and its place there.
+    samples: Vec<(usize, usize)>,
+    /// The detector's last answer.
+    symbols: Vec<Noiseless>,
+    trusts: Vec<f32>,
+}
+
+impl Loop {
+    /// The symbols as they would be without ADCs. That is the ADCs' last message.
+    pub(crate) fn without_adcs<'a>(&mut self, detector: &mut Detector<'a>) -> Result<Observed<'a>> {
+        if !detector.has_loop() {
+            return Ok(linear(detector));
+        }
+        let stopping = match (detector.slot.quantizer().keeps_only_signs(), &self.0) {
+            (true, _) => {
+                self.0 = None;
+                Stopping::DATA
+            }
+            (false, None) => Stopping::DATA.within(FIRST_ROUNDS),
+            (false, Some(_)) => Stopping::DATA.within(LATER_ROUNDS),
         };
-        let model =
-            |(labels, signal)| samples::linearised(slot.quantizer(), labels, signal, noise.into());
-        let models = Vec::from_iter(values.chunks_exact(size).zip(signals).map(model));
-        let adc = adc.insert(Adc::new(&slot.link, [symbols, size], false));
-        adc.start_from(&values, &models, noise.into());
-        samples::to_elements(&transforms().1, &adc.message, values.to_mut());
-        noises.clone_from(&adc.message.variances);
-    } else if detector.leakage != 0.0 {
-        let (mut plain, mut steadying) = transforms();
-        for symbol in values.to_mut().chunks_exact_mut(size) {
-            plain.to_time(symbol);
-            steadying.to_frequency(symbol);
+        let (slot, known) = (detector.slot, detector.known);
+        let Reached { exchange, linear_noises, samples, symbols, trusts } =
+            self.0.get_or_insert_with(|| Reached::new(detector));
+        // Better channels earn back half of the distrust in dB.
+        detector
+            .users
+            .to_mut()
+            .iter_mut()
+            .zip(&*trusts)
+            .for_each(|(user, trust)| user.trust = user.trust.min(trust.sqrt()));
+        let values = bytemuck::zeroed_vec(symbols.len() * slot.symbol_size());
+        let observed =
+            Observed::Made { values, noises: Vec::new(), linear_noises: linear_noises.clone() };
+        let transform = Transform::new(slot.grid.subcarriers()).steadying(known.leakage);
+        let mut step = DataStep { detector, transform, observed, samples, symbols };
+        let is_settled = exchange.run(&mut step, &slot.link, stopping)?;
+        let DataStep { observed, .. } = step;
+        *trusts = detector.users.iter().map(|user| user.trust).collect();
+        if is_settled {
+            return Ok(observed);
+        }
+        self.0 = None;
+        Ok(linear(detector))
+    }
+}
+
+impl Reached {
+    /// With Bussgang's message.
+    fn new(detector: &Detector) -> Self {
+        let (slot, symbols) = (detector.slot, &detector.known.symbols);
+        let (labels, mut adc) = (
+            slot.samples_of(symbols),
+            Adc::new(&slot.link, [symbols.len(), slot.symbol_size()], false),
+        );
+        adc.start_from(&labels, &models(detector, &labels), detector.white_noise().into());
+        Self {
+            linear_noises: adc.message.variances.clone(),
+            exchange: Exchange::new(adc),
+            samples: samples(&detector.grid, symbols),
+            symbols: vec![Noiseless::default(); symbols.len()],
+            trusts: Vec::new(),
         }
     }
-    (Observed { values, linear_noises: noises.clone(), noises }, adc)
 }
 
-/// The step between the ADCs and the symbols of one slot.
-struct DataStep<'a, 'b, 'c> {
-    detector: &'b mut Detector<'c>,
+/// The step between the ADCs and the symbols.
+struct DataStep<'a, 'b> {
+    detector: &'b mut Detector<'a>,
     transform: Transform,
     observed: Observed<'a>,
-    /// The detector's last answer, for each symbol.
-    noiseless: Vec<Noiseless>,
+    samples: &'b [(usize, usize)],
+    symbols: &'b mut [Noiseless],
 }
 
-impl Step for DataStep<'_, '_, '_> {
+impl Step for DataStep<'_, '_> {
     fn towards_priors(&mut self, of_adc: &Message) -> Result<()> {
-        if !self.noiseless.is_empty() {
-            self.observed.noises.clone_from(&of_adc.variances);
-            samples::to_elements(&self.transform, of_adc, self.observed.values.to_mut());
+        if let Observed::Made { values, noises, .. } = &mut self.observed {
+            noises.clone_from(&of_adc.variances);
+            signal::to_elements(&self.transform, of_adc, values);
         }
         Ok(())
     }
 
     fn moved(&mut self) -> f32 {
-        let before =
-            std::mem::replace(&mut self.noiseless, self.detector.noiseless(&self.observed));
-        let distance = |(old, new): (&Noiseless, &Noiseless)| {
-            let [old, new] = [old, new].map(|symbol| bytemuck::cast_slice(&symbol.means));
-            simd::sum_pairs(old, new, |old, new| (old - new).powi(2))
-        };
+        self.detector.renew(&self.observed, self.samples, self.symbols);
         let errors = self
-            .noiseless
+            .symbols
             .iter()
-            .zip(&self.observed.noises)
-            .map(|(symbol, noise)| symbol.error * noise);
-        before.iter().zip(&self.noiseless).map(distance).sum::<f32>()
+            .enumerate()
+            .map(|(symbol, own)| own.error * self.observed.noise(symbol, 0));
+        self.symbols.iter().map(|own| own.moved).sum::<f32>()
             / errors.sum::<f32>().max(f32::MIN_POSITIVE)
     }
 
     fn towards_adc(&mut self, _: &Message, share: f32, to_adc: Option<&mut Message>) -> Result<()> {
-        let (Some(out), size) = (to_adc, self.observed.values.len() / self.noiseless.len()) else {
+        let (Some(out), Observed::Made { values, noises, .. }) = (to_adc, &mut self.observed)
+        else {
             return Ok(());
         };
-        let (mut added, mut variances) =
-            (Vec::with_capacity(self.observed.values.len()), Vec::new());
-        for (row, (symbol, values)) in
-            self.noiseless.iter().zip(self.observed.values.chunks_exact(size)).enumerate()
+        let (size, mut variances) = (values.len() / noises.len(), Vec::new());
+        // The values become what the symbols have added to them.
+        for ((symbol, values), noise) in
+            self.symbols.iter().zip(values.chunks_exact_mut(size)).zip(&*noises)
         {
             let [freedom, error] =
                 [symbol.freedom, symbol.error].map(|sum| (sum / size as f32).max(LEAST_SLOPE));
             let odds = odds(freedom);
-            added.extend(
-                symbol.means.iter().zip(values).map(|(mean, value)| mean + (mean - value) * odds),
-            );
-            variances.push(odds * self.observed.noises[row] * error / freedom);
+            values
+                .iter_mut()
+                .zip(&symbol.means)
+                .for_each(|(value, mean)| *value = mean + (mean - *value) * odds);
+            variances.push(odds * noise * error / freedom);
         }
-        samples::move_towards(&self.transform, (out, share), &mut added, &variances);
+        signal::move_towards(&self.transform, (out, share), values, &variances);
         Ok(())
     }
 }

@@ -1,8 +1,12 @@
 //! What the caller tells of a slot's data.
 
-use qchest_core::{Complex32, Error, Result, internal::check};
+use qchest_core::{
+    Complex32, Error, Result,
+    internal::{check, simd},
+};
+use qchest_detect::internal::check_priors;
 
-use crate::{Modulation, PilotGrid};
+use crate::{Modulation, PilotGrid, worker::no_modulation};
 
 /// What is known of a slot's data beside its place.
 #[derive(Debug, Clone, Copy)]
@@ -15,12 +19,27 @@ pub(crate) struct Data<'a> {
     pub(crate) bits: usize,
 }
 
-impl Data<'_> {
+impl<'a> Data<'a> {
     /// Those of a slot that has none.
     pub(crate) const NONE: Self = Self { modulations: &[Modulation::Qpsk], priors: &[], bits: 0 };
 
-    /// Checks that it suits a grid.
-    pub(crate) fn check(&self, grid: &PilotGrid) -> Result<()> {
+    /// That of a grid, if there are any modulations.
+    pub(crate) fn new(
+        grid: &PilotGrid,
+        modulations: &'a [Modulation],
+        priors: &'a [f32],
+    ) -> Result<Option<Self>> {
+        let priors = if simd::are_zero(priors) { &[] } else { priors };
+        match Modulation::most_bits(modulations) {
+            0 if priors.is_empty() => Ok(None),
+            0 => Err(no_modulation("priors")),
+            bits => Some(Self { modulations, priors, bits })
+                .map(|data| data.check(grid).map(|()| data))
+                .transpose(),
+        }
+    }
+
+    fn check(&self, grid: &PilotGrid) -> Result<()> {
         if self.modulations.len() != 1 {
             check::length(
                 "the number of modulations (one, or one for each user)",
@@ -46,28 +65,25 @@ impl Data<'_> {
                 row % grid.symbols()
             )
         };
-        if let Some(at) = powers
-            .iter()
-            .zip(grid.pilots())
-            .position(|(&power, &pilot)| power > 0.0 && pilot != Complex32::ZERO)
-        {
+        let collision = |(user, s): (usize, usize)| {
+            let (pilots, powers) =
+                Some(grid.row(user, s)).filter(|(_, powers)| !simd::are_zero(powers))?;
+            let f = powers
+                .iter()
+                .zip(pilots)
+                .position(|(&power, &pilot)| power > 0.0 && pilot != Complex32::ZERO)?;
+            Some((user * grid.symbols() + s) * grid.subcarriers() + f)
+        };
+        let mut rows = (0..grid.users())
+            .flat_map(|user| grid.pilot_symbols().symbols().iter().map(move |&s| (user, s)));
+        if let Some(at) = rows.find_map(collision) {
             let reason = format!(
                 "it lies on the user's own pilot at {}; clear the mask wherever that user has a pilot",
                 place(at)
             );
             return Err(Error::invalid("data", reason));
         }
-        let mut priors = powers.iter().zip(self.priors.chunks_exact(self.bits));
-        match priors.position(|(&power, own)| power > 0.0 && own.iter().any(|prior| prior.is_nan()))
-        {
-            Some(at) => Err(Error::invalid(
-                "priors",
-                format!(
-                    "there is a NaN at {}; give zero for a bit of which nothing is known",
-                    place(at)
-                ),
-            )),
-            None => Ok(()),
-        }
+        let of_data = self.priors.iter().enumerate().map(|(at, &prior)| (at / self.bits, prior));
+        check_priors(of_data.filter(|&(at, prior)| prior.is_nan() && powers[at] > 0.0), place)
     }
 }

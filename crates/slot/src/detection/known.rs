@@ -1,56 +1,108 @@
-//! What is known of a slot when its data is detected.
+//! What is known of a slot beside its channels.
 
-use qchest_core::Result;
-use qchest_wideband::{Noise, Told};
+use qchest_core::{
+    Result,
+    internal::{Reused, refill, restart},
+};
+use qchest_detect::internal::{Constellation, User};
+use qchest_wideband::{Interference, Start, Told};
 
-use super::{Data, interference::white_noise};
-use crate::{PilotGrid, Survey, read::Slot, refine::Refined};
+use super::Data;
+use crate::{Effort, PilotGrid, Survey, UserSurvey, read::Slot, refine::Refined};
 
-/// All but its channels.
-pub(crate) struct Known<'a> {
-    /// With all pilots and the data that is detected, and with the pilots that the channels were estimated from.
-    pub(crate) grid: PilotGrid,
-    pub(crate) anchors: PilotGrid,
-    pub(crate) data: Data<'a>,
-    pub(crate) has_data_on_pilots: bool,
+/// It is kept in memory that serves the next slot too.
+pub(crate) struct Known {
     pub(crate) survey: Survey,
+    /// The share of each channel's power that the ADCs' cells leave open. It is part of the variances.
+    pub(crate) hidden_share: f32,
     /// The frequency offset, in spacings, whose leakage between subcarriers is taken out of each symbol.
     pub(crate) leakage: f64,
+    /// What each user's second estimate can start from, at the best effort.
+    pub(crate) starts: Vec<Option<Start>>,
+    pub(crate) users: Vec<User>,
+    /// The symbols in which anything is sent, and those that the channels were estimated from.
+    pub(crate) symbols: Vec<usize>,
+    pub(super) anchor_symbols: Vec<usize>,
+    /// The same for each user.
+    pub(crate) anchors: Reused<Vec<usize>>,
+    pub(crate) has_data_on_pilots: bool,
 }
 
-impl<'a> Known<'a> {
-    /// Any `data` must have passed its check.
-    pub(crate) fn new(
-        slot: &Slot,
-        anchors: &PilotGrid,
-        data: Option<Data<'a>>,
-        refined: &Refined,
-        told: &Told,
-    ) -> Result<Self> {
-        let grid = if data.is_some() { slot.grid.clone() } else { slot.grid.without_data() };
-        let (mut survey, has_data_on_pilots) = (refined.survey.clone(), grid.has_data_on_pilots());
-        if has_data_on_pilots {
-            // The survey has taken that data for interference, but the detector knows whose it is.
-            let white = if told.noise.is_some() {
-                slot.noise as f32
-            } else {
-                white_noise(&survey, grid.subcarriers())?
-            };
-            survey.set_noise(Noise::white(white));
+impl Default for Known {
+    fn default() -> Self {
+        Self {
+            survey: Survey::of_silence(0, 0),
+            hidden_share: 0.0,
+            leakage: 0.0,
+
+            starts: Vec::new(),
+            users: Vec::new(),
+            symbols: Vec::new(),
+            anchor_symbols: Vec::new(),
+            anchors: Reused::default(),
+            has_data_on_pilots: false,
         }
+    }
+}
+
+impl Known {
+    /// Takes what Refine has found, if it has run.
+    pub(crate) fn take(&mut self, refined: Option<Refined>, told: &Told) {
+        (self.hidden_share, self.leakage) = (0.0, 0.0);
+        let Some(Refined { survey, leakages, hidden_share, starts }) = refined else { return };
+        self.starts = starts;
         // The users count by their power. The bursts give their offsets better than the leakage does.
-        let leaking =
-            survey.users.iter().zip(&refined.leakages).filter(|(_, leakage)| **leakage != 0.0);
+        let leaking = survey.users.iter().zip(leakages).filter(|(_, leakage)| *leakage != 0.0);
         let offset = leaking.map(|(user, _)| user.power * user.frequency_offset).sum::<f32>()
             / survey.users.iter().map(|user| user.power).sum::<f32>().max(f32::MIN_POSITIVE);
-        let leakage = f64::from(offset) / (1.0 + told.prefix);
-        Ok(Self {
-            grid,
-            anchors: anchors.clone(),
-            data: data.unwrap_or(Data::NONE),
-            has_data_on_pilots,
-            survey,
-            leakage,
-        })
+        (self.survey, self.hidden_share, self.leakage) =
+            (survey, hidden_share, f64::from(offset) / (1.0 + told.prefix));
+    }
+
+    /// Adds what the detector needs, for channels that were estimated from these `anchors`.
+    pub(crate) fn prepare(
+        &mut self,
+        slot: &Slot,
+        anchors: &PilotGrid,
+        data: Option<Data>,
+        told: &Told,
+    ) -> Result<()> {
+        let (grid, survey) = (&slot.grid, &mut self.survey);
+        if slot.effort == Effort::Best {
+            survey.interference = Interference::of(survey, grid.subcarriers())?;
+        }
+        self.has_data_on_pilots = data.is_some() && grid.has_data_on_pilots();
+        if self.has_data_on_pilots {
+            // The survey has taken that data for interference, but the detector knows whose it is.
+            let white =
+                if told.noise.is_some() { slot.noise as f32 } else { survey.interference.white() };
+            survey.interference.make_white(white);
+        }
+        let user = |(seen, &own): (&UserSurvey, _)| User {
+            constellation: Constellation::new(own),
+            trust: 1.0 - seen.chance_of_absence,
+        };
+        refill(
+            &mut self.users,
+            survey
+                .users
+                .iter()
+                .zip(data.unwrap_or(Data::NONE).modulations.iter().cycle())
+                .map(user),
+        );
+
+        [&mut self.symbols, &mut self.anchor_symbols]
+            .into_iter()
+            .for_each(|own| restart(own, grid.symbols()));
+        match data {
+            Some(_) => self.symbols.extend(grid.used_symbols()),
+            None => self.symbols.extend(grid.pilot_symbols().symbols()),
+        }
+        self.anchor_symbols.extend(anchors.pilot_symbols().symbols());
+        for (user, own) in self.anchors.resize(grid.users()).iter_mut().enumerate() {
+            restart(own, grid.symbols());
+            own.extend(anchors.pilot_symbols().rows_of(user).map(|(s, _)| s));
+        }
+        Ok(())
     }
 }

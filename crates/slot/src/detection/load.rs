@@ -1,110 +1,114 @@
-//! From a slot's arrays, whose antennas lie side by side, to a tile's lanes.
+//! From a slot's arrays, whose antennas lie side by side, to a tile's lanes. All of it runs within `simd::run`.
 
 use std::ops::Range;
 
-use qchest_core::{Complex32, internal::simd};
-use qchest_detect::internal::{Pairs, Reals, Sender, Tile, load_priors};
+use qchest_core::Complex32;
+use qchest_detect::internal::{Pairs, Reals, Tile, load_priors};
 
-use super::detector::Detector;
+use super::{
+    detector::Detector,
+    turning::{add_variances, turn},
+};
+use crate::follow::Gain;
 
 impl Detector<'_> {
     /// Gives a tile the senders and the disturbance on these subcarriers of the slot's symbol `s`.
+    #[inline(always)]
     pub(super) fn load(&self, s: usize, band: Range<usize>, tile: &mut Tile) {
-        let (grid, antennas) = (self.grid, self.antennas());
-        let (mut count, mut errors) = (0, Reals::default());
-        simd::run(
-            #[inline(always)]
-            || {
-                for user in 0..grid.users() {
-                    let (pilots, powers) = grid.row(user, s);
-                    let (pilot, power) = (
-                        Pairs::of(&pilots[band.clone()]),
-                        Reals::of(powers.get(band.clone()).unwrap_or_default()),
+        let (grid, mut errors) = (&self.grid, Reals::default());
+        let may_have_pilots = grid.pilot_symbols().symbols().contains(&s);
+        tile.senders.resize(0);
+        for user in 0..grid.users() {
+            let (pilots, powers) = grid.row(user, s);
+            let power = Reals::of(powers.get(band.clone()).unwrap_or_default());
+            let has_pilots =
+                may_have_pilots && Pairs::of(&pilots[band.clone()]).norm_sqr().is_any_positive();
+            let has_data = power.is_any_positive();
+            if !(has_pilots || has_data) {
+                continue;
+            }
+            let sender = &mut tile.senders.add(1)[0];
+            if has_pilots || sender.has_pilots {
+                sender.pilot = Pairs::of(&pilots[band.clone()]);
+            }
+            (sender.user, sender.has_pilots, sender.has_data) = (user, has_pilots, has_data);
+            let sent = sender.pilot.norm_sqr() + power;
+            sender.is_data = power.map(|power| if power > 0.0 { 1.0 } else { 0.0 });
+            self.channels.write_tile(
+                grid,
+                [user, s],
+                band.clone(),
+                (&mut sender.channel, &mut sender.channel_error),
+            );
+            turn::<false>(self.interference(), band.clone(), &mut sender.channel, &mut tile.spare);
+
+            let gain = self.course.map_or(Gain::ONE, |course| course.tracks[user].gains[s]);
+            sender.amplitude = Pairs::splat(Complex32::ONE);
+            if gain != Gain::ONE || power.map(|power| (power - 1.0).abs()).is_any_positive() {
+                let amplitude =
+                    power.zip(
+                        sent,
+                        |power, sent| if power > 0.0 || sent == 0.0 { power.sqrt() } else { 1.0 },
                     );
-                    let sent = pilot.norm_sqr() + power;
-                    if !sent.is_any_positive() {
-                        continue;
-                    }
-                    if count == tile.senders.len() {
-                        tile.senders.push(Sender {
-                            channel: vec![Pairs::default(); antennas],
-                            ..Sender::default()
-                        });
-                    }
-                    let (sender, first) = (
-                        &mut tile.senders[count],
-                        (user * grid.symbols() + s) * grid.subcarriers() + band.start,
-                    );
-                    (sender.user, sender.pilot, sender.has_data) =
-                        (user, pilot, power.is_any_positive());
-                    sender.is_data = power.map(|power| if power > 0.0 { 1.0 } else { 0.0 });
-                    let amplitude = power.zip(sent, |power, sent| {
-                        if power > 0.0 || sent == 0.0 { power.sqrt() } else { 1.0 }
-                    });
-                    let gain = self.course.tracks[user].gains[s];
-                    sender.amplitude = gain.on_tile(band.start) * amplitude;
-                    sender.scatter = self.course.scatter(user, s);
-                    sender.channel_error = Reals::of(&self.variances[first..][..band.len()])
-                        * sent
-                        * gain.size.powi(2);
-                    self.interference.turn(
-                        band.clone(),
-                        &self.channels[first * antennas..],
-                        &mut sender.channel,
-                    );
-                    for h in &mut sender.channel {
-                        *h = *h * sender.amplitude;
-                    }
-                    self.load_priors(user, first, &sender.is_data, &mut sender.priors);
-                    errors += sender.channel_error;
-                    count += 1;
+                sender.amplitude = gain.on_tile(band.start) * amplitude;
+                for h in &mut sender.channel {
+                    *h = *h * sender.amplitude;
                 }
-                tile.senders.truncate(count);
-                tile.disturbance.clear();
-                tile.disturbance.resize(antennas, errors);
-                self.interference.add_variances(band, &mut tile.disturbance);
-            },
-        );
+            }
+            sender.scatter = self.course.map_or(0.0, |course| course.scatter(user, s));
+            sender.channel_error = sender.channel_error * sent * gain.size.powi(2);
+            errors += sender.channel_error;
+            self.load_priors([user, s, band.start], &sender.is_data, &mut sender.priors);
+        }
+        tile.disturbance.fill(errors);
+        tile.is_uneven = self.interference().is_turned();
+        add_variances(self.interference(), band, &mut tile.disturbance);
     }
 
-    /// Writes a user's `priors` from the `first` place of the (U, S, F) grid on, in the lanes that hold data.
+    /// Writes a user's `priors` in symbol `s` from the `first` subcarrier on, in the lanes that hold data.
+    #[inline(always)]
     pub(super) fn load_priors(
         &self,
-        user: usize,
-        first: usize,
+        [user, s, first]: [usize; 3],
         is_data: &Reals,
         priors: &mut Vec<Reals>,
     ) {
+        let first = (user * self.grid.symbols() + s) * self.grid.subcarriers() + first;
         let given = self.data.priors.get(first * self.data.bits..).unwrap_or_default();
         load_priors(&self.users[user].constellation, (given, self.data.bits), is_data, priors);
     }
 
     /// Adds to a tile's disturbance the noise that the course has found in symbol `s` and on these subcarriers, beyond that
     /// disturbance and this white `noise`.
+    #[inline(always)]
     pub(super) fn add_excess(&self, s: usize, band: Range<usize>, noise: f32, tile: &mut Tile) {
-        let (of_symbol, of_carriers) =
-            (self.course.symbol_excess[s], self.course.carrier_excess.get(band));
-        let excess = (Reals::of(of_carriers.unwrap_or_default()) + 1.0) * (1.0 + of_symbol) + -1.0;
-        tile.disturbance.iter_mut().for_each(|own| *own += (*own + noise) * excess);
+        let Some(course) =
+            self.course.filter(|own| own.symbol_excess[s] > 0.0 || !own.carrier_excess.is_empty())
+        else {
+            return;
+        };
+        let of_carriers = Reals::of(course.carrier_excess.get(band).unwrap_or_default());
+        let excess = (of_carriers + 1.0) * (1.0 + course.symbol_excess[s]) + -1.0;
+        for own in &mut tile.disturbance {
+            *own += (*own + noise) * excess;
+        }
     }
 
     /// Gives a tile its share of a symbol's (F, N) values, without any DC offset.
+    #[inline(always)]
     pub(super) fn observe(&self, band: Range<usize>, values: &[Complex32], tile: &mut Tile) {
-        let (antennas, subcarriers) = (self.antennas(), self.grid.subcarriers());
-        let (own, dc) = (
-            &values[band.start * antennas..band.end * antennas],
-            self.survey.dc_subcarrier(subcarriers),
-        );
-        tile.observed.resize(antennas, Pairs::default());
-        if !band.contains(&dc) {
-            return self.interference.turn(band, own, &mut tile.observed);
-        }
-        let mut own = own.to_vec();
-        for (y, offset) in
-            own[(dc - band.start) * antennas..].iter_mut().zip(&self.survey.dc_offsets)
+        let (antennas, subcarriers, survey) =
+            (self.slot.antennas, self.grid.subcarriers(), &self.known.survey);
+        Pairs::spread(&values[band.start * antennas..band.end * antennas], &mut tile.observed);
+        if let Some(lane) = survey
+            .dc_subcarrier(subcarriers)
+            .checked_sub(band.start)
+            .filter(|&lane| lane < band.len())
         {
-            *y -= offset * (subcarriers as f32).sqrt();
+            for (y, offset) in tile.observed.iter_mut().zip(&survey.dc_offsets) {
+                y.set(lane, y.get(lane) - offset * (subcarriers as f32).sqrt());
+            }
         }
-        self.interference.turn(band, &own, &mut tile.observed);
+        turn::<false>(self.interference(), band, &mut tile.observed, &mut tile.spare);
     }
 }

@@ -4,9 +4,9 @@
 //! further pilots for the estimator.
 
 mod cells;
+mod channels;
 mod data;
 mod detector;
-mod interference;
 mod known;
 mod load;
 mod noiseless;
@@ -14,10 +14,12 @@ mod pilots;
 mod readings;
 #[cfg(test)]
 mod tests;
+mod turning;
 
-pub(crate) use cells::{linear, without_adcs};
+pub(crate) use cells::{Loop, linear};
+pub(crate) use channels::Channels;
 pub(crate) use data::Data;
-pub(crate) use detector::{Detector, Observed};
+pub(crate) use detector::{Desk, Detector};
 pub(crate) use known::Known;
 pub(crate) use pilots::{HARMLESS_SHARE, Pilots};
 pub(crate) use readings::Reading;

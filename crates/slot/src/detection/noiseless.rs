@@ -2,80 +2,184 @@
 
 use qchest_core::{
     Complex32,
-    internal::{row_power, simd},
+    internal::{LANES, simd},
 };
-use qchest_detect::internal::{Reals, Tile, User};
+use qchest_detect::internal::{Belief, Ladder, Pairs, RUNGS, Reals, Sample, Tile, User};
+use rayon::prelude::*;
 
-use super::detector::{Detector, Observed};
-use crate::refine::shrinkage;
+use super::{
+    detector::{Detector, Observed},
+    turning::turn,
+};
+use crate::{PilotGrid, refine::shrinkage};
+
+/// Behind ADCs the symbols draw their own estimates towards them, which then look better than they are. So a user's distrust in
+/// dB keeps this share from one calibration to the next. Chosen for the most information at one bit on simulated flat channels.
+const KEPT_DISTRUST: f32 = 0.95;
+/// So many estimates give that distrust to a few per cent.
+const MOST_ESTIMATES: usize = 2048;
 
 /// The posterior of one symbol's elements without their white noise.
-pub(crate) struct Noiseless {
+#[derive(Clone, Default)]
+pub(super) struct Noiseless {
     /// (F, N).
-    pub(crate) means: Vec<Complex32>,
-    /// How far those follow the observation: the sum of each one's slope in its own.
-    pub(crate) freedom: f32,
+    pub(super) means: Vec<Complex32>,
+    /// The square of their last move.
+    pub(super) moved: f32,
+    /// How far they follow the observation: the sum of each one's slope in its own.
+    pub(super) freedom: f32,
     /// The sum of their squared errors, over the noise's variance. It is the freedom if all users are trusted.
-    pub(crate) error: f32,
+    pub(super) error: f32,
+    /// Each tile's senders as the last round left them.
+    beliefs: Vec<Belief>,
 }
 
 impl Detector<'_> {
-    /// Takes EP two rounds further, and gives each symbol's posterior. What nobody is known to send on is taken to be Gaussian,
-    /// with the power that it shows.
-    pub(crate) fn noiseless(&mut self, observed: &Observed) -> Vec<Noiseless> {
-        let antennas = self.antennas();
-        let symbols = observed.values.chunks(self.grid.subcarriers() * antennas);
-        let start = |(values, &noise): (&[Complex32], &f32)| {
-            (Noiseless { means: values.into(), freedom: 0.0, error: 0.0 }, noise)
-        };
-        let mut states: Vec<_> = symbols.zip(&observed.noises).map(start).collect();
-        self.go_on(observed, &mut states, |this, (found, noise), band, tile| {
-            let [freedoms, errors] = simd::run(
+    /// Sets the users' trust anew from some `samples` of the tiles, and takes EP further on all. That renews each symbol's posterior.
+    pub(super) fn renew(
+        &mut self,
+        observed: &Observed,
+        samples: &[(usize, usize)],
+        symbols: &mut [Noiseless],
+    ) {
+        let calibrated = self.calibrated(observed, samples, symbols);
+        let before = std::mem::replace(&mut self.users, calibrated.into());
+        symbols
+            .par_iter_mut()
+            .enumerate()
+            .with_max_len(1)
+            .for_each(|(symbol, found)| self.renew_symbol(observed, symbol, &before, found));
+    }
+
+    /// Starts a tile from the `beliefs` of its symbol, if there are any. Says whether anybody sends there.
+    fn resume(
+        &self,
+        observed: &Observed,
+        (symbol, place): (usize, usize),
+        beliefs: &[Belief],
+        tile: &mut Tile,
+    ) -> bool {
+        let is_used = self.begin(observed, symbol, self.band(place), tile);
+        tile.reset(&self.users);
+        if let Some(beliefs) = beliefs.get(place * self.users.len()..(place + 1) * self.users.len())
+        {
+            simd::run(
+                #[inline(always)]
+                || tile.senders.iter_mut().for_each(|sender| sender.resume(&beliefs[sender.user])),
+            );
+        }
+        is_used
+    }
+
+    /// What nobody is known to send on is taken to be Gaussian, with the power that it shows.
+    fn renew_symbol(
+        &self,
+        observed: &Observed,
+        symbol: usize,
+        before: &[User],
+        found: &mut Noiseless,
+    ) {
+        let (s, antennas, users) =
+            (self.known.symbols[symbol], self.slot.antennas, self.users.len());
+        let (values, noise) =
+            (observed.values([symbol, s], self.slot.symbol_size()), observed.noise(symbol, s));
+        let (mut tile, mut changes) = (self.tile(), vec![Complex32::ZERO; LANES * antennas]);
+        found.means.resize(values.len(), Complex32::ZERO);
+        found.beliefs.reserve_exact(self.bands().count() * users - found.beliefs.len());
+        let [mut freedom, mut error, mut moved] = [Reals::default(); 3];
+        for (place, band) in self.bands().enumerate() {
+            let is_used = self.resume(observed, (symbol, place), &found.beliefs, &mut tile);
+            if is_used {
+                tile.iterate(before, 1, false);
+                tile.iterate(&self.users, 1, false);
+            }
+            found.beliefs.resize(found.beliefs.len().max((place + 1) * users), Belief::default());
+            let own = band.start * antennas..band.end * antennas;
+            simd::run(
                 #[inline(always)]
                 || {
-                    tile.explain();
-                    // The white noise's share of the residual is to be taken away.
-                    for (left, &weight) in tile.residual.iter_mut().zip(&tile.weights) {
-                        *left = *left * (weight * -*noise);
+                    if !is_used {
+                        self.observe(band.clone(), values, &mut tile);
+                        tile.weights.clear();
                     }
-                    sizes(tile, &this.users, *noise)
+                    tile.senders.iter().for_each(|sender| {
+                        found.beliefs[place * users + sender.user] = sender.belief()
+                    });
+                    let [freedoms, errors] =
+                        find_changes(&mut tile, &self.users, noise, band.len());
+                    (freedom, error) = (freedom + freedoms, error + errors);
+                    turn::<true>(
+                        self.interference(),
+                        band.clone(),
+                        &mut tile.residual,
+                        &mut tile.spare,
+                    );
+                    let changes = &mut changes[..own.len()];
+                    Pairs::join(&tile.residual, changes);
+                    let means = bytemuck::cast_slice_mut::<_, f32>(&mut found.means[own.clone()])
+                        .chunks_mut(LANES);
+                    let [values, changes] = [&values[own], &*changes]
+                        .map(|own| bytemuck::cast_slice::<_, f32>(own).chunks(LANES));
+                    for (means, (values, changes)) in means.zip(values.zip(changes)) {
+                        let new = Reals::of(values) + Reals::of(changes);
+                        moved = moved.plus(new - Reals::of(means), new - Reals::of(means));
+                        new.write_to(means);
+                    }
                 },
             );
-            let (own, means) = (band.start * antennas..band.end * antennas, &mut found.means);
-            let used = tile.used().0;
-            let rows = means[own.clone()].chunks_exact(antennas).enumerate();
-            let free = Vec::from_iter(
-                rows.filter(|(lane, _)| used[*lane] == 0.0)
-                    .map(|(_, values)| row_power(values) as f32),
-            );
-            let count = (free.len() * antennas) as f32;
-            let (factor, error) =
-                shrinkage(free.iter().sum::<f32>() * antennas as f32, *noise, count, 0.0);
-            (found.freedom, found.error) = (found.freedom + error, found.error + error);
-            for (lane, values) in means[own.clone()].chunks_exact_mut(antennas).enumerate() {
-                if used[lane] > 0.0 {
-                    (found.freedom, found.error) =
-                        (found.freedom + freedoms.0[lane], found.error + errors.0[lane]);
-                } else {
-                    tile.residual.iter_mut().for_each(|left| left.set(lane, Complex32::ZERO));
-                    values.iter_mut().for_each(|y| *y *= factor);
+        }
+        [found.freedom, found.error, found.moved] = [freedom, error, moved].map(Reals::sum);
+    }
+
+    /// The users, with the trust that some of the tiles bear out.
+    fn calibrated(
+        &self,
+        observed: &Observed,
+        samples: &[(usize, usize)],
+        symbols: &[Noiseless],
+    ) -> Vec<User> {
+        let of_symbol = |samples: &[(usize, usize)]| {
+            let (mut tile, mut estimates) = (self.tile(), vec![Vec::new(); self.users.len()]);
+            for &(symbol, place) in samples {
+                self.resume(observed, (symbol, place), &symbols[symbol].beliefs, &mut tile);
+                tile.iterate(&self.users, 1, false);
+                for sender in tile.senders.iter() {
+                    Sample::gather(
+                        &sender.evidence.blurred(sender.scatter),
+                        sender.is_data,
+                        &mut estimates[sender.user],
+                    );
                 }
             }
-            this.interference.add_back(band, &tile.residual, &mut means[own]);
-        });
-        states.into_iter().map(|(found, _)| found).collect()
+            estimates
+        };
+        let estimates: Vec<_> = samples.par_chunk_by(|a, b| a.0 == b.0).map(of_symbol).collect();
+        let calibrated = |(index, user): (usize, &User)| {
+            let own = estimates.iter().flat_map(|each| &each[index]).copied();
+            // An odd stride meets all places in a resource block.
+            let own = Vec::from_iter(own.clone().step_by((own.count() / MOST_ESTIMATES) | 1));
+            let trust = Ladder::new(&user.constellation, &own, false)
+                .likely_factor((RUNGS as f32).recip())
+                .recip();
+            User { trust: trust.min(user.trust.powf(KEPT_DISTRUST)), ..*user }
+        };
+        self.users.par_iter().enumerate().map(calibrated).collect()
     }
 }
 
-/// Each element's freedom and error, under white noise of this variance.
+/// Leaves in a tile's residual what takes its `count` elements to their means under white noise of this variance. Gives each one's
+/// freedom and error.
 #[inline(always)]
-fn sizes(tile: &Tile, users: &[User], noise: f32) -> [Reals; 2] {
+fn find_changes(tile: &mut Tile, users: &[User], noise: f32, count: usize) -> [Reals; 2] {
+    let used = tile.used().map(|own| f32::from(own > 0.0));
     let mut of_disturbance = Reals::splat(tile.weights.len() as f32);
-    for &weight in &tile.weights {
+    tile.explain();
+    for (left, &weight) in tile.residual.iter_mut().zip(&tile.weights) {
         of_disturbance -= weight * noise;
+        *left = *left * (weight * -noise);
     }
     let [mut freedom, mut error] = [of_disturbance; 2];
-    for sender in &tile.senders {
+    for sender in tile.senders.iter() {
         // A symbol's error lies along its channel, and counts by the white noise's share of all noise there.
         let [mut all, mut white] = [Reals::default(); 2];
         for (h, &weight) in sender.channel.iter().zip(&tile.weights) {
@@ -86,5 +190,37 @@ fn sizes(tile: &Tile, users: &[User], noise: f32) -> [Reals; 2] {
         freedom += own * users[sender.user].trust;
         error += own;
     }
-    [freedom, error]
+    let (free, mut sums) = (used * -1.0 + 1.0, [freedom * used, error * used]);
+    if free.is_any_positive() {
+        let energy =
+            tile.observed.iter().fold(Reals::default(), |sum, y| sum + y.norm_sqr() * free).sum();
+        let (factor, error) =
+            shrinkage(energy, noise, (count as f32 - used.sum()) * tile.observed.len() as f32, 0.0);
+        for (left, &y) in tile.residual.iter_mut().zip(&tile.observed) {
+            *left = *left * used + y * (free * (factor - 1.0));
+        }
+        sums.iter_mut().for_each(|sum| sum.0[0] += error);
+    }
+    sums
+}
+
+/// Tiles that are spread evenly over each user's data in these symbols.
+pub(super) fn samples(grid: &PilotGrid, symbols: &[usize]) -> Vec<(usize, usize)> {
+    let mut samples = Vec::new();
+    for user in 0..grid.users() {
+        let mut own = Vec::new();
+        for (symbol, &s) in symbols.iter().enumerate() {
+            let tiles = grid.row(user, s).1.chunks(LANES).enumerate();
+            own.extend(
+                tiles
+                    .filter(|(_, powers)| powers.iter().any(|&power| power > 0.0))
+                    .map(|(place, _)| (symbol, place)),
+            );
+        }
+        let count = own.len().min(MOST_ESTIMATES / LANES);
+        samples.extend((0..count).map(|index| own[index * own.len() / count]));
+    }
+    samples.sort_unstable();
+    samples.dedup();
+    samples
 }

@@ -7,12 +7,19 @@
 
 use std::{f32::consts::TAU, ops::Range};
 
-use qchest_core::{Complex32, internal::simd};
+use qchest_core::{
+    Complex32,
+    internal::{Buffer, simd},
+};
 use qchest_detect::internal::{Pairs, ROUNDS, Reals, Tile};
 use qchest_wideband::USUAL_DOPPLER;
 use rayon::prelude::*;
 
-use super::detector::{Detector, Observed};
+use super::{
+    detector::{Detector, Observed},
+    turning::turn,
+};
+use crate::Outputs;
 
 /// So many symbols in a row count as one, at their middle. That blurs only the first estimate's error, and halves the time.
 const MERGED_SYMBOLS: usize = 3;
@@ -28,18 +35,20 @@ pub(crate) struct Pilots {
     /// (S, F). They are real, and the larger the more their symbol is worth.
     pub(crate) pilots: Vec<Complex32>,
     /// (S, F, N): the pilots times the channel, in noise of one level.
-    pub(crate) values: Vec<Complex32>,
+    pub(crate) values: Buffer,
     /// The share of what its data would be worth if it were known that it lacks.
     pub(crate) unsure: f32,
     /// The delays that may hold paths, as shares of a symbol. A filled comb leaves aliases of the first error beyond its own.
     pub(crate) zone: [f64; 2],
+    /// The variance of its noise, if the first estimate was good enough to show that.
+    pub(crate) noise: Option<f32>,
 }
 
 /// What one symbol says of one user's channel.
 #[derive(Clone, Default)]
 struct Slope {
     /// g, as (F, N).
-    scores: Vec<Complex32>,
+    scores: Buffer,
     /// The sum of its elements' worth, and of that times their noise.
     worth: f32,
     noise: f32,
@@ -48,21 +57,36 @@ struct Slope {
 }
 
 impl Detector<'_> {
-    /// Each user's. Only if it `may_merge` do symbols count as one; they then leave fewer residuals.
-    pub(crate) fn as_pilots(&self, observed: &Observed, may_merge: bool) -> Vec<Pilots> {
-        let grid = self.grid;
+    /// Each user's, under the channels in `out`. Only if it `may_merge` do symbols count as one; they then leave fewer residuals.
+    pub(crate) fn as_pilots(
+        &self,
+        observed: &Observed,
+        out: &Outputs,
+        may_merge: bool,
+    ) -> Vec<Pilots> {
+        let grid = &self.grid;
         let (slopes, allocations) = rayon::join(|| self.slopes(observed), || grid.allocations());
         let users = allocations.par_chunks(self.grid.subcarriers()).enumerate();
-        users.map(|(user, allocation)| self.pilots(user, &slopes, allocation, may_merge)).collect()
+        users
+            .map(|(user, allocation)| self.pilots((user, allocation), &slopes, out, may_merge))
+            .collect()
+    }
+
+    /// The noise that each subcarrier has more, over the usual one, unless that is empty.
+    fn carrier_excess(&self) -> &[f32] {
+        self.course.map_or(&[], |course| &course.carrier_excess)
     }
 
     /// For each symbol, each user's.
     fn slopes(&self, observed: &Observed) -> Vec<Vec<Slope>> {
         let of_symbol = |symbol: usize| {
-            let (mut tile, mut scores) = (Tile::default(), Vec::new());
+            let (mut tile, mut scores) = (self.tile(), Vec::new());
             let mut slopes = vec![Slope::default(); self.users.len()];
-            for (place, band) in self.bands().enumerate() {
-                self.begin(observed, (symbol, place), None, &mut tile);
+            for band in self.bands() {
+                if !self.begin(observed, symbol, band.clone(), &mut tile) {
+                    continue;
+                }
+                tile.reset(&self.users);
                 tile.iterate(&self.users, ROUNDS + 1, true);
                 simd::run(
                     #[inline(always)]
@@ -71,7 +95,7 @@ impl Detector<'_> {
             }
             slopes
         };
-        (0..self.symbols.len()).into_par_iter().with_max_len(1).map(of_symbol).collect()
+        (0..self.known.symbols.len()).into_par_iter().with_max_len(1).map(of_symbol).collect()
     }
 
     /// Adds what a tile on these subcarriers says of each user.
@@ -83,10 +107,10 @@ impl Detector<'_> {
         scores: &mut Vec<Pairs>,
         slopes: &mut [Slope],
     ) {
-        let (antennas, per_antenna) = (self.antennas(), (self.antennas() as f32).recip());
+        let (antennas, per_antenna) = (self.slot.antennas, (self.slot.antennas as f32).recip());
         tile.explain();
         let (mut spare, mut noise) = (Reals::splat(1.0), Reals::default());
-        for sender in &tile.senders {
+        for sender in tile.senders.iter() {
             let blur = (sender.evidence.precision * sender.scatter + 1.0).recip();
             spare -= sender.symbol_error() * blur * (self.users[sender.user].trust * per_antenna);
         }
@@ -94,10 +118,10 @@ impl Detector<'_> {
             noise += weight.recip() * per_antenna;
         }
         // A loud subcarrier counts for less.
-        let quiet = (Reals::of(self.course.carrier_excess.get(band.clone()).unwrap_or_default())
-            + 1.0)
-            .recip();
-        for (u, sender) in tile.senders.iter().enumerate() {
+        let quiet =
+            (Reals::of(self.carrier_excess().get(band.clone()).unwrap_or_default()) + 1.0).recip();
+        for u in 0..tile.senders.len() {
+            let sender = &tile.senders[u];
             let slope = &mut slopes[sender.user];
             let worth = (sender.posterior.mean * sender.amplitude).norm_sqr() * spare;
             // So does a symbol whose gain is in doubt.
@@ -112,41 +136,46 @@ impl Detector<'_> {
             for score in scores.iter_mut() {
                 *score = *score * sender.amplitude.conj() * quiet;
             }
-            slope.scores.resize(self.grid.subcarriers() * antennas, Complex32::ZERO);
-            self.interference.add_back(
-                band.clone(),
+            if slope.scores.is_empty() {
+                slope.scores = Buffer::zeros(2 * self.slot.symbol_size());
+            }
+            turn::<true>(self.interference(), band.clone(), scores, &mut tile.spare);
+            Pairs::join(
                 scores,
-                &mut slope.scores[band.start * antennas..],
+                &mut bytemuck::cast_slice_mut(&mut slope.scores)
+                    [band.start * antennas..band.end * antennas],
             );
         }
     }
 
     fn pilots(
         &self,
-        user: usize,
+        (user, allocation): (usize, &[bool]),
         slopes: &[Vec<Slope>],
-        allocation: &[bool],
+        out: &Outputs,
         may_merge: bool,
     ) -> Pilots {
-        let (grid, antennas, seen) = (self.grid, self.antennas(), &self.survey.users[user]);
+        let (grid, antennas, seen) =
+            (&self.grid, self.slot.antennas, &self.known.survey.users[user]);
         let (subcarriers, size) = (grid.subcarriers(), grid.subcarriers() * antennas);
-        let own = self.symbols.iter().copied().zip(slopes.iter().map(|all| &all[user]));
+        let own = self.known.symbols.iter().copied().zip(slopes.iter().map(|all| &all[user]));
         let own: Vec<(usize, &Slope)> =
             own.filter(|(_, slope)| slope.worth > 0.0 && slope.noise > 0.0).collect();
         let mean_noise = own.iter().map(|(_, slope)| slope.noise).sum::<f32>()
             / own.iter().map(|(_, slope)| slope.worth).sum::<f32>();
         let mut found = Pilots {
             pilots: bytemuck::zeroed_vec(grid.symbols() * subcarriers),
-            values: bytemuck::zeroed_vec(grid.symbols() * size),
+            values: Buffer::zeros(2 * grid.symbols() * size),
             unsure: 1.0,
-            zone: [self.survey.zones[user][0], self.survey.zones[user][0] + 1.0],
+            noise: None,
+            zone: [self.known.survey.zones[user][0], self.known.survey.zones[user][0] + 1.0],
         };
         // Merging symbols and filling combs then cost under 0.05 dB on simulated slots.
         let may_blur = seen.doppler <= USUAL_DOPPLER as f32
-            && self.course.tracks[user].is_quiet()
-            && self.error(user, allocation) <= HARMLESS_SHARE * mean_noise;
+            && self.course.is_none_or(|course| course.tracks[user].is_quiet())
+            && self.error(user, allocation, out.variances) <= HARMLESS_SHARE * mean_noise;
         if may_blur {
-            found.zone = self.survey.zones[user];
+            found.zone = self.known.survey.zones[user];
         }
         let has_data = |&&s: &&usize| grid.row(user, s).1.iter().any(|power| *power > 0.0);
         let known = own.iter().filter(|(s, _)| has_data(&s)).map(|(_, slope)| {
@@ -155,56 +184,65 @@ impl Detector<'_> {
                 .min(1.0)
         });
         found.unsure -=
-            known.sum::<f32>() / self.symbols.iter().filter(has_data).count().max(1) as f32;
+            known.sum::<f32>() / self.known.symbols.iter().filter(has_data).count().max(1) as f32;
         let least = if may_merge && may_blur { MERGED_SYMBOLS } else { 1 };
         let (length, is_long) =
             (least.max((own.len() / MOST_SYMBOLS) | 1), own.len() > MOST_SYMBOLS);
+        let (mut energy, mut count) = (0.0, 0.0);
         for symbols in
             own.chunk_by(|a, b| a.0 + 1 == b.0 || is_long).flat_map(|run| merged(run, length))
         {
             let (middle, mut worths) = (symbols[symbols.len() / 2].0, vec![0.0; subcarriers]);
-            let values = &mut found.values[middle * size..][..size];
+            let values = &mut bytemuck::cast_slice_mut::<_, Complex32>(&mut found.values)
+                [middle * size..][..size];
             for &(s, slope) in symbols {
                 let (weight, turns) = (
                     mean_noise * slope.worth / slope.noise,
                     seen.frequency_offset * (middle as f32 - s as f32),
                 );
-                simd::add_turned(values, weight * Complex32::cis(TAU * turns), &slope.scores);
+                simd::add_turned(
+                    values,
+                    weight * Complex32::cis(TAU * turns),
+                    bytemuck::cast_slice(&slope.scores),
+                );
                 let places = self.spoken_for((user, s), allocation, may_blur);
                 let each = weight * slope.worth / places.iter().sum::<f32>().max(1.0);
                 simd::add_scaled(&mut worths, each, &places);
             }
             worths
                 .iter_mut()
-                .zip(&self.course.carrier_excess)
+                .zip(self.carrier_excess())
                 .for_each(|(worth, excess)| *worth /= 1.0 + excess);
             let channel =
-                self.channels[(user * grid.symbols() + middle) * size..].chunks_exact(antennas);
+                out.channels[(user * grid.symbols() + middle) * size..].chunks_exact(antennas);
             let rooms = found.pilots[middle * subcarriers..]
                 .iter_mut()
                 .zip(values.chunks_exact_mut(antennas));
             for (((pilot, values), channel), worth) in rooms.zip(channel).zip(worths) {
                 let inverse = if worth > 0.0 { worth.sqrt().recip() } else { 0.0 };
                 pilot.re = worth * inverse;
+                energy += values.iter().map(Complex32::norm_sqr).sum::<f32>() * inverse * inverse;
+                count += f32::from(worth > 0.0);
                 values
                     .iter_mut()
                     .zip(channel)
                     .for_each(|(value, h)| *value = h * pilot.re + *value * inverse);
             }
         }
+        found.noise = (may_blur && count > 0.0).then(|| energy / (count * antennas as f32));
         found
     }
 
     /// What the error of a user's channel adds to the noise, at worst over the symbols.
-    fn error(&self, user: usize, allocation: &[bool]) -> f32 {
+    fn error(&self, user: usize, allocation: &[bool], variances: &[f32]) -> f32 {
         let (grid, own) =
-            (self.grid, Vec::from_iter(allocation.iter().map(|&is_own| f32::from(is_own))));
+            (&self.grid, Vec::from_iter(allocation.iter().map(|&is_own| f32::from(is_own))));
         let of_symbol = |&s: &usize| {
-            let variances = &self.variances[(user * grid.symbols() + s) * own.len()..][..own.len()];
+            let variances = &variances[(user * grid.symbols() + s) * own.len()..][..own.len()];
             simd::dot(variances, &own) * grid.power(user, s) as f32
         };
         // Both the variances and the power count over the allocation alone.
-        self.symbols.iter().map(of_symbol).fold(0.0, f32::max) * own.len() as f32
+        self.known.symbols.iter().map(of_symbol).fold(0.0, f32::max) * own.len() as f32
             / simd::sum(&own).powi(2)
     }
 

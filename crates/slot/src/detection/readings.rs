@@ -1,15 +1,30 @@
 //! A slot's symbol estimates, kept so that they can be held against their constellation before they are used.
 
-use qchest_core::internal::LANES;
-use qchest_detect::internal::{Evidence, Pairs, ROUNDS, Reals, Sample, Tile, write_llrs};
+use std::ops::Range;
+
+use qchest_core::{
+    Result,
+    internal::{LANES, check, simd},
+};
+use qchest_detect::internal::{Evidence, Pairs, ROUNDS, Reals, Sample, Sender, Tile, write_llrs};
 use rayon::prelude::*;
 
-use super::detector::{Detector, Observed};
-use crate::follow::{Course, Sent, levels, take_spurs};
+use super::detector::{Desk, Detector, Observed};
+use crate::{
+    Effort,
+    follow::{Gauge, Level, find_levels, take_spurs},
+};
 
-/// To follow a slot, about so many tiles of each symbol are read, but at least every so many.
+/// To follow a slot, about so many tiles of each symbol are read.
 const TILES_TO_FOLLOW: usize = 8;
-const MOST_STRIDE: usize = 3;
+
+/// But at least every so many are, so that a spur shows in several symbols.
+fn most_stride(effort: Effort) -> usize {
+    match effort {
+        Effort::Best => 3,
+        Effort::Fast => 8,
+    }
+}
 
 /// What one tile says of one user's symbols.
 #[derive(Clone, Copy)]
@@ -23,125 +38,233 @@ pub(crate) struct Reading {
 }
 
 impl Reading {
-    /// Writes about so many `samples` of the data, from tiles all over a symbol.
+    /// Those of tiles all over a symbol that hold about so many elements.
+    #[inline(always)]
+    pub(crate) fn some(readings: &[Self], most: usize) -> impl Iterator<Item = &Self> {
+        let count = readings.len().min(most.div_ceil(LANES));
+        (0..count).map(move |index| &readings[(2 * index + 1) * readings.len() / (2 * count)])
+    }
+
+    /// Writes the `samples` of their data.
     pub(crate) fn sample(readings: &[Self], most: usize, samples: &mut Vec<Sample>) {
         samples.clear();
-        let count = readings.len().min(most.div_ceil(LANES));
-        for own in (0..count).map(|index| &readings[(2 * index + 1) * readings.len() / (2 * count)])
-        {
-            Sample::gather(&own.evidence, own.is_data, samples);
+        Self::some(readings, most)
+            .for_each(|own| Sample::gather(&own.evidence, own.is_data, samples));
+    }
+}
+
+/// One symbol's readings and LLRs, for each user.
+enum Rows<'a> {
+    /// Within those of the (U, S) slot: its place, S, and the number of LLRs in a row.
+    Whole(&'a mut [Vec<Reading>], &'a mut [f32], [usize; 3]),
+    /// Apart from all others, for a thread of their own.
+    Apart(Vec<(&'a mut Vec<Reading>, &'a mut [f32])>),
+}
+
+impl Rows<'_> {
+    #[inline(always)]
+    fn of(&mut self, user: usize) -> (&mut Vec<Reading>, &mut [f32]) {
+        match self {
+            Self::Whole(readings, llrs, [s, symbols, size]) => {
+                let (row, size) = (user * *symbols + *s, *size);
+                (&mut readings[row], &mut llrs[row * size..][..size])
+            }
+            Self::Apart(own) => {
+                let (readings, llrs) = &mut own[user];
+                (readings, llrs)
+            }
         }
     }
 }
 
 impl Detector<'_> {
-    /// For each user and each symbol of the slot, the readings of every so many tiles after they are `settled`.
-    fn readings(
+    /// Runs `work` on each of the slot's symbols, with no readings yet. Says whether all were sound.
+    fn for_each_symbol(
         &self,
-        observed: &Observed,
-        stride: usize,
-        settled: impl Fn(&mut Tile) + Sync,
-    ) -> Vec<Vec<Vec<Reading>>> {
-        let of_symbol = |symbol: usize| {
-            let (mut tile, mut readings) = (Tile::default(), vec![Vec::new(); self.users.len()]);
+        desk: &mut Desk,
+        llrs: &mut [f32],
+        work: impl Fn(usize, &mut Tile, &mut Rows) -> bool + Sync,
+    ) -> bool {
+        let (symbols, size) = (self.grid.symbols(), llrs.len() / desk.readings.len());
+        desk.readings.iter_mut().for_each(Vec::clear);
+        if !self.slot.is_parallel() {
+            return (0..symbols).all(|s| {
+                work(
+                    s,
+                    &mut desk.tile,
+                    &mut Rows::Whole(&mut desk.readings, llrs, [s, symbols, size]),
+                )
+            });
+        }
+        let (mut all, mut llrs) =
+            (Vec::from_iter((0..symbols).map(|_| Vec::new())), llrs.chunks_mut(size.max(1)));
+        for (row, readings) in desk.readings.iter_mut().enumerate() {
+            all[row % symbols].push((readings, llrs.next().unwrap_or_default()));
+        }
+        all.into_par_iter()
+            .enumerate()
+            .with_max_len(1)
+            .all(|(s, own)| work(s, &mut self.tile(), &mut Rows::Apart(own)))
+    }
+
+    #[inline(always)]
+    fn reading(&self, sender: &Sender, place: usize) -> Reading {
+        let evidence = sender.evidence.times(self.users[sender.user].trust).blurred(sender.scatter);
+        Reading { tile: place, evidence, is_data: sender.is_data, pilot: sender.pilot }
+    }
+
+    /// Leaves on the desk the linear estimates of some tiles, and of all that have tracking pilots.
+    pub(crate) fn read_some(&self, observed: &Observed, desk: &mut Desk) {
+        let share = self.grid.subcarriers().div_ceil(LANES) / TILES_TO_FOLLOW;
+        // Where more are read than that, they lie in runs, which memory gives faster.
+        let stride = share.clamp(1, most_stride(self.slot.effort));
+        let run = (share / stride).max(1);
+        self.for_each_symbol(desk, &mut [], |s, tile, rows| {
+            let is_anchor = self.known.anchor_symbols.contains(&s);
+            let Some(symbol) = self
+                .known
+                .symbols
+                .binary_search(&s)
+                .ok()
+                .filter(|_| !is_anchor || self.grid.has_data(s))
+            else {
+                return true;
+            };
+            let is_tracked = !is_anchor && self.grid.pilot_symbols().symbols().contains(&s);
+            let has_pilots = |band: &Range<usize>| {
+                (0..self.users.len()).any(|user| {
+                    self.grid.row(user, s).0[band.clone()].iter().any(|x| x.norm_sqr() > 0.0)
+                })
+            };
             for (place, band) in self.bands().enumerate() {
-                // Tracking pilots are too few to leave any out.
-                if !(place + symbol).is_multiple_of(stride)
-                    && !self.has_tracking_pilots(self.symbols[symbol], band)
+                let is_due = (place / run + symbol).is_multiple_of(stride);
+                if (is_due || (is_tracked && has_pilots(&band)))
+                    && self.begin(observed, symbol, band, tile)
                 {
-                    continue;
-                }
-                self.begin(observed, (symbol, place), None, &mut tile);
-                settled(&mut tile);
-                for sender in tile.senders.iter() {
-                    let evidence = sender
-                        .evidence
-                        .times(self.users[sender.user].trust)
-                        .blurred(sender.scatter);
-                    readings[sender.user].push(Reading {
-                        tile: place,
-                        evidence,
-                        is_data: sender.is_data,
-                        pilot: sender.pilot,
-                    });
+                    tile.reset(&self.users);
+                    tile.equalise();
+                    simd::run(
+                        #[inline(always)]
+                        || {
+                            for sender in tile.senders.iter() {
+                                rows.of(sender.user).0.push(self.reading(sender, place));
+                            }
+                        },
+                    );
                 }
             }
-            readings
-        };
-        let found: Vec<_> =
-            (0..self.symbols.len()).into_par_iter().with_max_len(1).map(of_symbol).collect();
-        let mut all = vec![vec![Vec::new(); self.grid.symbols()]; self.users.len()];
-        for (&s, of_users) in self.symbols.iter().zip(found) {
-            all.iter_mut().zip(of_users).for_each(|(all, own)| all[s] = own);
-        }
-        all
-    }
-
-    fn has_tracking_pilots(&self, s: usize, band: std::ops::Range<usize>) -> bool {
-        let has_any =
-            |user: usize| self.grid.row(user, s).0[band.clone()].iter().any(|x| x.norm_sqr() > 0.0);
-        self.anchors.pilot_symbols().symbols().binary_search(&s).is_err()
-            && (0..self.users.len()).any(has_any)
-    }
-
-    /// What the linear estimates show between the pilots. The detector's own course must be steady.
-    pub(crate) fn follow(&self, observed: &Observed) -> Course {
-        let stride = (self.bands().count() / TILES_TO_FOLLOW).clamp(1, MOST_STRIDE);
-        let users = self
-            .readings(observed, stride, Tile::equalise)
-            .into_iter()
-            .zip(&self.users)
-            .enumerate();
-        let distortion = 1.0 - self.white_noise().max(f32::MIN_POSITIVE) / observed.noises[0];
-        let sent = users.map(|(index, (readings, user))| Sent {
-            constellation: &user.constellation,
-            // A user who is not found has no channel to hold its data against.
-            readings: if self.survey.users[index].active {
-                readings
-            } else {
-                vec![Vec::new(); readings.len()]
-            },
-            anchors: self.anchors.pilot_symbols().symbols_of(index),
-            antennas: self.antennas(),
-            distortion: distortion.max(0.0),
+            true
         });
-        Course::new(sent.collect(), self.grid.subcarriers())
     }
 
-    /// Writes the (U, S, F, B) LLRs, each without its own prior. It starts
-    /// afresh: sites that have settled behind ADCs would be too sure.
-    pub(crate) fn write_llrs(&self, observed: &Observed, llrs: &mut [f32]) {
-        let all = self.readings(observed, 1, |tile| tile.iterate(&self.users, ROUNDS, false));
-        let (bits, subcarriers) = (self.data.bits, self.grid.subcarriers());
-        let of_user = |(user, (mut symbols, llrs)): (usize, (Vec<Vec<Reading>>, &mut [f32]))| {
-            let constellation = &self.users[user].constellation;
-            take_spurs(constellation, &mut symbols);
-            let levels = levels(constellation, &symbols);
-            let rows =
-                llrs.par_chunks_mut(subcarriers * bits).zip(&symbols).zip(&levels).enumerate();
-            rows.for_each_with(Vec::new(), |priors, (s, ((llrs, readings), level))| {
-                llrs.fill(0.0);
-                for Reading { tile, evidence, is_data, .. } in
-                    readings.iter().filter(|own| own.is_data.is_any_positive())
-                {
-                    let first = tile * LANES;
-                    self.load_priors(
-                        user,
-                        (user * self.grid.symbols() + s) * subcarriers + first,
-                        is_data,
-                        priors,
-                    );
-                    let evidence =
-                        evidence.times(level.factor.recip()).blurred(level.size_variance);
-                    let found = constellation
-                        .llrs(&evidence.behind(Pairs::splat(level.size.into())), priors);
-                    write_llrs(&found, is_data, (&mut llrs[first * bits..], bits));
+    /// Writes the (U, S, F, B) LLRs, each without its own prior. Those that are exact are written at once, and the others once they are
+    /// calibrated. It starts afresh: sites that have settled behind ADCs would be too sure.
+    pub(crate) fn write_llrs(
+        &self,
+        observed: &Observed,
+        desk: &mut Desk,
+        llrs: &mut [f32],
+    ) -> Result<()> {
+        let (bits, is_calibrated) = (self.data.bits, self.is_calibrated);
+        // Among more users, two may still be alone on a tile.
+        let may_be_exact = !is_calibrated || (self.users.len() > 2 && !self.has_loop());
+        let are_numbers = self.for_each_symbol(desk, llrs, |s, tile, rows| {
+            let Some(symbol) =
+                self.known.symbols.binary_search(&s).ok().filter(|_| self.grid.has_data(s))
+            else {
+                (0..self.users.len()).for_each(|user| rows.of(user).1.fill(0.0));
+                return true;
+            };
+            let mut are_numbers = true;
+            for (place, band) in self.bands().enumerate() {
+                let (own, is_used) =
+                    (band.start * bits..band.end * bits, self.begin(observed, symbol, band, tile));
+                let is_exact = is_used
+                    && may_be_exact
+                    && (tile.detect_pair(&self.users)
+                        || !is_calibrated && tile.detect_alone(&self.users));
+                if is_used && !is_exact {
+                    tile.reset(&self.users);
+                    tile.iterate(&self.users, ROUNDS, false);
                 }
+                let mut senders = tile.senders.iter().filter(|sender| sender.has_data).peekable();
+                for user in 0..self.users.len() {
+                    let (readings, llrs) = rows.of(user);
+                    match senders.next_if(|sender| sender.user == user) {
+                        Some(sender) if is_exact => {
+                            are_numbers &= write_llrs(
+                                &sender.llrs,
+                                &sender.is_data,
+                                (&mut llrs[own.clone()], bits),
+                            )
+                        }
+                        Some(sender) => simd::run(
+                            #[inline(always)]
+                            || readings.push(self.reading(sender, place)),
+                        ),
+                        None => llrs[own.clone()].fill(0.0),
+                    }
+                }
+            }
+            are_numbers
+        });
+        if are_numbers && (!is_calibrated || self.write_calibrated(desk, llrs)) {
+            Ok(())
+        } else {
+            Err(check::overflow())
+        }
+    }
+
+    /// Writes the LLRs of the readings on the desk, as far as their scatter bears them out. Says whether all are numbers.
+    fn write_calibrated(
+        &self,
+        Desk { tile, readings, follower, levels }: &mut Desk,
+        llrs: &mut [f32],
+    ) -> bool {
+        let (bits, symbols, subcarriers) =
+            (self.data.bits, self.grid.symbols(), self.grid.subcarriers());
+        let of_user =
+            |(gauge, levels, sender): (&mut Gauge, &mut Vec<Level>, &mut Sender),
+             (user, (readings, llrs)): (usize, (&mut [Vec<Reading>], &mut [f32]))| {
+                let (constellation, mut are_numbers) = (&self.users[user].constellation, true);
+
+                take_spurs(constellation, readings, gauge, |_, _| {});
+                find_levels(constellation, readings, gauge, levels);
+                for (s, ((llrs, readings), level)) in
+                    llrs.chunks_mut(subcarriers * bits).zip(readings).zip(levels).enumerate()
+                {
+                    for Reading { tile, evidence, is_data, .. } in readings.iter() {
+                        self.load_priors([user, s, tile * LANES], is_data, &mut sender.priors);
+                        let evidence = simd::run(
+                            #[inline(always)]
+                            || {
+                                evidence
+                                    .times(level.factor.recip())
+                                    .blurred(level.size_variance)
+                                    .behind(Pairs::splat(level.size.into()))
+                            },
+                        );
+                        constellation.llrs(&evidence, &sender.priors, &mut sender.llrs);
+                        are_numbers &= write_llrs(
+                            &sender.llrs,
+                            is_data,
+                            (&mut llrs[tile * LANES * bits..], bits),
+                        );
+                    }
+                }
+                are_numbers
+            };
+        let each = symbols * subcarriers * bits;
+        if self.slot.is_parallel() {
+            let users = readings.par_chunks_mut(symbols).zip(llrs.par_chunks_mut(each)).enumerate();
+            return users.all(|own| {
+                of_user((&mut Gauge::default(), &mut Vec::new(), &mut Sender::default()), own)
             });
-        };
-        all.into_par_iter()
-            .zip(llrs.par_chunks_mut(self.grid.symbols() * subcarriers * bits))
-            .enumerate()
-            .for_each(of_user);
+        }
+        let (sender, mut users) = (
+            &mut tile.senders.resize(1)[0],
+            readings.chunks_mut(symbols).zip(llrs.chunks_mut(each)).enumerate(),
+        );
+        users.all(|own| of_user((&mut follower.gauge, levels, sender), own))
     }
 }

@@ -5,10 +5,10 @@ use qchest_core::{
     internal::{linalg, narrow, random, widen},
 };
 use qchest_quant::{Bits, EstimatorConfig, Method, Quantizer};
-use qchest_wideband::{Noise, Shape, Transform};
+use qchest_wideband::{Interference, Noise, Shape, Stretch, Told, Transform};
 
-use super::{Data, Detector, Known, Observed, without_adcs};
-use crate::{Modulation, PilotGrid, Survey, follow::Course, read::Slot};
+use super::{Channels, Data, Desk, Detector, Known, Loop};
+use crate::{Modulation, PilotGrid, Survey, read::Slot};
 
 const ANTENNAS: usize = 4;
 
@@ -73,41 +73,34 @@ impl Case {
         slot
     }
 
-    /// Ours, from the slot as `observe` gives it.
-    fn llrs<'a>(
-        &self,
-        noise: Noise,
-        priors: &[f32],
-        observe: impl Fn(&mut Detector) -> Observed<'a>,
-    ) -> Vec<f32> {
-        let (users, bits) = (self.grid.users(), self.modulation.bits());
-        let (mut survey, data) = (
-            Survey::of_silence(users, ANTENNAS),
-            Data { modulations: &[self.modulation], priors, bits },
-        );
-        survey.set_noise(noise);
-        let known = Known {
-            grid: self.grid.clone(),
-            anchors: self.grid.clone(),
-            data,
-            has_data_on_pilots: false,
-            survey,
-            leakage: 0.0,
-        };
-        let (variances, course) =
-            (vec![0.0; self.labels.len()], Course::steady(users, self.grid.symbols()));
-        let mut detector = Detector::new(&known, &course, &self.channels, &variances).unwrap();
-        let (observed, mut llrs) = (observe(&mut detector), vec![0.0; self.labels.len() * bits]);
-        detector.write_llrs(&observed, &mut llrs);
+    /// Ours.
+    fn llrs(&self, slot: &Slot, noise: Noise, priors: &[f32]) -> Vec<f32> {
+        let (bits, mut known, mut desk) =
+            (self.modulation.bits(), Known::default(), Desk::default());
+        let data = Some(Data { modulations: std::slice::from_ref(&self.modulation), priors, bits });
+        known.survey = Survey::of_silence(self.grid.users(), ANTENNAS);
+        known.survey.noises.push(Stretch { band: 0..1, noise: noise.into(), factor: 1.0 });
+        known.prepare(slot, &self.grid, data, &Told::default()).unwrap();
+        known.survey.interference =
+            Interference::of(&known.survey, self.grid.subcarriers()).unwrap();
+        desk.reserve(slot);
+        let (variances, mut llrs) =
+            (vec![0.0; self.labels.len()], vec![f32::NAN; self.labels.len() * bits]);
+        let mut detector =
+            Detector::new(slot, &known, Channels::Whole(&self.channels, &variances), data);
+        let observed = Loop::default().without_adcs(&mut detector).unwrap();
+        detector.write_llrs(&observed, &mut desk, &mut llrs).unwrap();
         llrs
     }
 
     fn llrs_without_adcs(&self, slot: &[Complex32], noise: Noise, priors: &[f32]) -> Vec<f32> {
-        self.llrs(noise, priors, |detector| Observed {
-            values: slot.into(),
-            linear_noises: vec![0.0; self.grid.symbols()],
-            noises: vec![detector.white_noise(); self.grid.symbols()],
-        })
+        let slot = Slot::new(
+            self.grid.clone(),
+            slot,
+            (&Quantizer::unquantized(), 1.0),
+            EstimatorConfig::default(),
+        );
+        self.llrs(&slot.unwrap(), noise, priors)
     }
 
     /// Writes the exact extrinsic LLRs of the symbols at these `places`, from the log-likelihood of each choice of their labels.
@@ -223,7 +216,7 @@ fn a_lone_users_llrs_are_exact_under_any_priors_and_beside_an_interferer() {
 #[test]
 fn several_users_lose_little_to_enumeration() {
     for (users, modulation, noise, most) in [
-        (2, Modulation::Qam16, 0.4, 0.01),
+        (2, Modulation::Qam16, 0.4, 0.001),
         (4, Modulation::Qpsk, 1.0, 0.03),
         (5, Modulation::Qpsk, 0.7, 0.07),
     ] {
@@ -276,9 +269,7 @@ fn through_the_cells_little_is_lost_to_enumeration() {
         let [first_pass, ours] = [Method::Bussgang, Method::Ep].map(|method| {
             let config = EstimatorConfig::default().with_method(method);
             let slot = Slot::new(case.grid.clone(), &slot, (&quantizer, noise), config).unwrap();
-            case.information(&case.llrs(Noise::white(noise as f32), &[], |detector| {
-                without_adcs(&slot, detector).unwrap()
-            }))
+            case.information(&case.llrs(&slot, Noise::white(noise as f32), &[]))
         });
         let exact = case.information(&exact);
         assert!(

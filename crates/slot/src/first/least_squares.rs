@@ -3,7 +3,7 @@
 use qchest_core::{Complex32, internal::simd};
 use qchest_wideband::{PilotSymbols, Region};
 
-use super::looks::lines;
+use super::{Heard, looks::lines};
 use crate::refine::Elements;
 
 /// Writes the (U, snapshots, F, N) estimates, for users who send at these `powers`. Users who stand still have their pilot
@@ -16,12 +16,12 @@ pub(crate) fn least_squares(
 ) {
     let (size, each) =
         (pilots.subcarriers() * elements.values.columns(), means.len() / powers.len());
+    let values = elements.values.flattened();
+    let heard = Heard::new(&values, elements.values.columns());
     for region in Region::of_whole_band(pilots) {
         let bursts =
             if each > size { region.bursts(pilots) } else { vec![0..region.elements.len(); 1] };
-        for (&user, lines) in
-            region.users.iter().zip(lines(pilots, &elements.values, &region, &bursts))
-        {
+        for (&user, lines) in region.users.iter().zip(lines(pilots, heard, &region, &bursts)) {
             let mut in_bursts = vec![Complex32::ZERO; lines.len() * size];
             for (line, channel) in lines.iter().zip(in_bursts.chunks_exact_mut(size)) {
                 interpolate(&line.places, &line.values, channel);

@@ -2,8 +2,10 @@
 
 use std::ops::Range;
 
-use qchest_core::{Complex32, internal::Table};
+use qchest_core::Complex32;
 use qchest_wideband::{PilotSymbols, Region};
+
+use super::Heard;
 
 /// Users are told apart on as few neighbouring subcarriers as raise the noise of none by more than this factor.
 const MOST_NOISE_GAIN: f32 = 100.0;
@@ -19,8 +21,6 @@ pub(super) struct Line {
     pub(super) values: Vec<Complex32>,
     /// The noise at each, over that of an element.
     pub(super) noise_gains: Vec<f32>,
-    /// From the first to the last subcarrier that make up one place, at most.
-    pub(super) code_width: f32,
 }
 
 impl Line {
@@ -30,10 +30,10 @@ impl Line {
     }
 }
 
-/// The lines of each of a region's users, in these `bursts` of the (P·F, N) `values`.
+/// The lines of each of a region's users, in these `bursts` of the `values`.
 pub(super) fn lines(
     pilots: &PilotSymbols,
-    values: &Table,
+    values: Heard,
     region: &Region,
     bursts: &[Range<usize>],
 ) -> Vec<Vec<Line>> {
@@ -47,7 +47,7 @@ pub(super) fn lines(
     all
 }
 
-fn in_burst(pilots: &PilotSymbols, values: &Table, users: &[usize], burst: &[usize]) -> Vec<Line> {
+fn in_burst(pilots: &PilotSymbols, values: Heard, users: &[usize], burst: &[usize]) -> Vec<Line> {
     let symbols = [burst[0], burst[burst.len() - 1]].map(|element| pilots.symbol(element));
     let mut lines = Vec::from_iter(users.iter().map(|_| Line { symbols, ..Line::default() }));
     let mut sorted = burst.to_vec();
@@ -79,17 +79,15 @@ fn in_burst(pilots: &PilotSymbols, values: &Table, users: &[usize], burst: &[usi
         for u in 0..count {
             let line = &mut lines[own[u]];
             let first = line.values.len();
-            line.values.resize(first + values.columns(), Complex32::ZERO);
+            line.values.resize(first + values.antennas, Complex32::ZERO);
             for &at in block {
                 let weight: Complex32 =
                     (0..count).map(|v| inverse[u * count + v] * sent(v, at).conj()).sum();
                 line.values[first..]
                     .iter_mut()
-                    .zip(values.row(at))
+                    .zip(values.element(pilots, at))
                     .for_each(|(h, y)| *h += weight * y);
             }
-            let [lowest, highest] = [0, block.len() - 1].map(|at| pilots.subcarrier(block[at]));
-            line.code_width = line.code_width.max((highest - lowest) as f32);
             line.places.push(place);
             line.noise_gains.push(gain(u));
         }

@@ -1,6 +1,6 @@
 //! A hidden Markov chain over the symbols, whose states lie on a circle.
 
-use qchest_core::internal::{LANES, simd};
+use qchest_core::internal::{LANES, refill, restart, simd};
 
 /// A state with a smaller probability leads nowhere.
 const LEAST_CHANCE: f32 = 1e-7;
@@ -35,7 +35,7 @@ impl<const K: usize> Chain<K> {
 
     /// Runs through the symbols' `likelihoods` from the chances at the `start`, and gives the log of the evidence. `visit` gets each
     /// symbol's chances given those up to it.
-    pub(super) fn filter(
+    fn filter(
         &self,
         start: [f32; K],
         likelihoods: &[[f32; K]],
@@ -56,21 +56,21 @@ impl<const K: usize> Chain<K> {
     }
 
     /// Adds to `sums` each symbol's chances given all symbols, times a `weight`.
-    pub(super) fn add_posteriors(
+    fn add_posteriors(
         &self,
         start: [f32; K],
         likelihoods: &[[f32; K]],
         weight: f32,
-        sums: &mut [[f32; K]],
+        (sums, filtered): (&mut [[f32; K]], &mut Vec<[f32; K]>),
     ) {
-        let mut filtered = Vec::with_capacity(likelihoods.len());
+        filtered.clear();
         self.filter(start, likelihoods, |chances| filtered.push(*chances));
         simd::run(
             #[inline(always)]
             || {
                 let mut later = [1.0; K];
                 for ((sums, mut chances), own) in
-                    sums.iter_mut().zip(filtered).zip(likelihoods).rev()
+                    sums.iter_mut().zip(filtered.iter().copied()).zip(likelihoods).rev()
                 {
                     weigh(&mut chances, &later);
                     simd::add_scaled(sums, weight, &chances);
@@ -91,29 +91,52 @@ fn weigh<const K: usize>(chances: &mut [f32; K], likelihoods: &[f32; K]) -> f32 
     total
 }
 
-/// Each symbol's chances under several chains, each with the log of its prior. One more account, which is no chain, has the log
-/// `other` for its prior and its evidence; its chance is given too, and the chances lack that much.
-pub(super) fn posteriors<const K: usize>(
-    chains: &[(Chain<K>, f32)],
-    start: [f32; K],
-    likelihoods: &[[f32; K]],
-    other: f32,
-) -> (Vec<[f32; K]>, f32) {
-    let mut weights = Vec::from_iter(
-        chains.iter().map(|(chain, prior)| prior + chain.filter(start, likelihoods, |_| {})),
-    );
-    weights.push(other);
-    weights.resize(weights.len().next_multiple_of(LANES), f32::MIN);
-    simd::softmax(&mut weights);
-    let mut sums = vec![[0.0; K]; likelihoods.len()];
-    for ((chain, _), &weight) in
-        chains.iter().zip(&weights).filter(|(_, own)| **own > LEAST_CHANCE.sqrt())
-    {
-        chain.add_posteriors(start, likelihoods, weight, &mut sums);
+/// The symbols' likelihoods of K states, and the memory for their chances.
+#[derive(Default)]
+pub(super) struct States<const K: usize> {
+    pub(super) likelihoods: Vec<[f32; K]>,
+    weights: Vec<f32>,
+    filtered: Vec<[f32; K]>,
+    sums: Vec<[f32; K]>,
+}
+
+impl<const K: usize> States<K> {
+    /// Makes room for so many symbols and chains.
+    pub(super) fn reserve(&mut self, symbols: usize, chains: usize) {
+        [&mut self.likelihoods, &mut self.filtered, &mut self.sums]
+            .into_iter()
+            .for_each(|own| restart(own, symbols));
+        restart(&mut self.weights, chains + LANES);
     }
-    let (rest, steady) = (simd::sum(&sums[0]), weights[chains.len()]);
-    sums.iter_mut().for_each(|own| _ = simd::scale(own, (rest + steady).recip()));
-    (sums, steady / (rest + steady))
+
+    /// Each symbol's chances under several chains, each with the log of its prior. One more account, which is no chain, has the log
+    /// `other` for its prior and its evidence; its chance is given too, and the chances lack that much.
+    pub(super) fn posteriors(
+        &mut self,
+        chains: &[(Chain<K>, f32)],
+        start: [f32; K],
+        other: f32,
+    ) -> (&[[f32; K]], f32) {
+        let Self { likelihoods, weights, filtered, sums } = self;
+        refill(
+            weights,
+            chains
+                .iter()
+                .map(|(chain, prior)| prior + chain.filter(start, likelihoods, |_| {}))
+                .chain([other]),
+        );
+        weights.resize(weights.len().next_multiple_of(LANES), f32::MIN);
+        simd::softmax(weights);
+        refill(sums, std::iter::repeat_n([0.0; K], likelihoods.len()));
+        for ((chain, _), &weight) in
+            chains.iter().zip(weights.iter()).filter(|(_, own)| **own > LEAST_CHANCE.sqrt())
+        {
+            chain.add_posteriors(start, likelihoods, weight, (sums, filtered));
+        }
+        let (rest, steady) = (simd::sum(&sums[0]), weights[chains.len()]);
+        sums.iter_mut().for_each(|own| _ = simd::scale(own, (rest + steady).recip()));
+        (sums, steady / (rest + steady))
+    }
 }
 
 #[cfg(test)]
@@ -126,8 +149,8 @@ mod tests {
         let odds = |step: f32| (-0.3 * (step - 1.0).powi(2)).exp() + 0.01;
         let likelihoods = [0.7, 1.9, 2.3]
             .map(|rate| std::array::from_fn(|state| 1.1 + f32::sin(rate * state as f32)));
-        let (found, _) =
-            posteriors(&[(Chain::<K>::new(odds), 0.0)], [1.0; K], &likelihoods, f32::MIN);
+        let mut states = States { likelihoods: likelihoods.into(), ..States::default() };
+        let (found, _) = states.posteriors(&[(Chain::<K>::new(odds), 0.0)], [1.0; K], f32::MIN);
 
         let step =
             |from: usize, to: usize| odds(((to + K + K / 2 - from) % K) as f32 - (K / 2) as f32);

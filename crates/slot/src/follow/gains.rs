@@ -8,14 +8,14 @@ use std::{f32::consts::TAU, sync::LazyLock};
 
 use qchest_core::{
     Complex32,
-    internal::{LANES, simd},
+    internal::{LANES, refill, restart, simd},
 };
 use qchest_detect::internal::{Constellation, Evidence, Pairs, Reals, Sample};
 use qchest_wideband::{MOST_OFFSET, evidence::CHANCE_ERRORS, log_prior};
 
 use super::{
     CHANCE_OF_A_FAULT, RESTLESS_SHARE,
-    chain::{Chain, posteriors},
+    chain::{Chain, States},
     noise::MOST_SAMPLES,
 };
 use crate::detection::Reading;
@@ -29,6 +29,8 @@ const SCATTERS: [[f32; 2]; 3] = [[0.04, 0.7], [0.12, 0.2], [0.35, 0.1]];
 const CLOCK_ERROR: f32 = 4e-5;
 /// Rounds of EM that lead from a phase that was tried to a symbol's own.
 const ROUNDS: usize = 3;
+/// At most so many factors on the noise are tried, each three times the one before.
+const MOST_FACTORS: usize = 32;
 
 static CHAINS: LazyLock<Vec<(Chain<PHASES>, f32)>> = LazyLock::new(|| {
     let mut chains = Vec::new();
@@ -110,19 +112,45 @@ struct Shown {
     variance: f32,
 }
 
-/// Those of a user's symbols, each with some readings. The `anchors` are those that its channel was estimated in.
-pub(super) fn gains(
+/// One way to read a symbol: its size, the factor on its noise, and the log of each phase's likelihood.
+type Account = (f32, f32, [[f32; LANES]; PHASES / LANES]);
+
+/// The memory for finding gains.
+#[derive(Default)]
+pub(super) struct Search {
+    shown: Vec<Shown>,
+    states: States<PHASES>,
+    /// For the symbol at hand.
+    level: Vec<Reading>,
+    samples: Vec<Sample>,
+    accounts: Vec<Account>,
+}
+
+impl Search {
+    /// Makes room for so many symbols of so many tiles.
+    pub(super) fn reserve(&mut self, symbols: usize, tiles: usize) {
+        restart(&mut self.shown, symbols);
+        self.states.reserve(symbols, CHAINS.len());
+        restart(&mut self.level, tiles);
+        restart(&mut self.samples, tiles * LANES);
+        restart(&mut self.accounts, 2 * MOST_FACTORS + 1);
+    }
+}
+
+/// Writes the `gains` of a user's symbols, each with some readings. The `anchors` are those that its channel was estimated in.
+pub(super) fn find(
     constellation: &Constellation,
     symbols: &[Vec<Reading>],
-    anchors: &[usize],
-    reaches_far: bool,
-) -> Vec<Gain> {
+    (anchors, reaches_far): (&[usize], bool),
+    Search { shown, states, level: levelled, samples, accounts }: &mut Search,
+    gains: &mut Vec<Gain>,
+) {
     let places = || symbols.iter().flatten().map(|own| (own.tile * LANES + LANES / 2) as f32);
     let centre = places().sum::<f32>() / places().count().max(1) as f32;
     // A clock's error tilts a symbol by its distance from the pilots. Each symbol adds to what the ones before have shown of it.
     let away = |s: usize| s as f32 - s.clamp(anchors[0], anchors[anchors.len() - 1]) as f32;
     let (mut drift, mut precision) = (0.0, (TAU * CLOCK_ERROR).powi(-2));
-    let mut shown = Vec::with_capacity(symbols.len());
+    shown.clear();
     for (s, readings) in symbols.iter().enumerate() {
         if anchors.binary_search(&s).is_ok() {
             shown.push(Shown::of_anchor());
@@ -137,8 +165,12 @@ pub(super) fn gains(
             evidence: own.evidence.behind(tilt.on_tile(own.tile * LANES)),
             ..*own
         };
-        let (own, [score, information]) =
-            Shown::new(constellation, &Vec::from_iter(readings.iter().map(level)), centre);
+        let (own, [score, information]) = Shown::new(
+            constellation,
+            refill(levelled, readings.iter().map(level)),
+            centre,
+            (samples, accounts),
+        );
         precision += information * away(s).powi(2);
         drift += score * away(s) / precision;
         shown.push(own);
@@ -155,14 +187,11 @@ pub(super) fn gains(
             own.likelihoods[phase] * simd::exp(pull * (turns[phase].re - 1.0))
         })
     };
-    let (likelihoods, rest) = (
-        Vec::from_iter(shown.iter().enumerate().map(pulled)),
-        1.0 - if reaches_far { RESTLESS_SHARE } else { CHANCE_OF_A_FAULT },
-    );
+    refill(&mut states.likelihoods, shown.iter().enumerate().map(pulled));
+    let rest = 1.0 - if reaches_far { RESTLESS_SHARE } else { CHANCE_OF_A_FAULT };
     let of_rest = (rest / (1.0 - rest) / PHASES as f32).ln()
         + shown.iter().map(|own| own.likelihoods[0].ln()).sum::<f32>();
-    let (chances, rest) =
-        posteriors(&CHAINS, [(PHASES as f32).recip(); PHASES], &likelihoods, of_rest);
+    let (chances, rest) = states.posteriors(&CHAINS, [(PHASES as f32).recip(); PHASES], of_rest);
     let gain = |(s, (own, chances)): (usize, (&Shown, &[f32; PHASES]))| {
         let size = if own.best.is_multiple_of(LANES) { own.fitted.norm() } else { own.sizes[0] };
         let (mut mean, mut power) = (Complex32::from(rest * size), rest * size * size);
@@ -184,7 +213,7 @@ pub(super) fn gains(
             size: power.sqrt(),
         }
     };
-    shown.iter().zip(&chances).enumerate().map(gain).collect()
+    refill(gains, shown.iter().zip(chances).enumerate().map(gain));
 }
 
 impl Shown {
@@ -194,19 +223,26 @@ impl Shown {
     }
 
     /// With the score and the information of a slope around a `centre`.
-    fn new(constellation: &Constellation, readings: &[Reading], centre: f32) -> (Self, [f32; 2]) {
-        let (mut data, mut pilots) = (Vec::new(), Vec::new());
-        Reading::sample(readings, usize::MAX, &mut data);
-        for Reading { evidence, pilot, .. } in readings {
-            Sample::gather(&evidence.behind(*pilot), pilot.norm_sqr(), &mut pilots);
+    fn new(
+        constellation: &Constellation,
+        readings: &[Reading],
+        centre: f32,
+        (samples, accounts): (&mut Vec<Sample>, &mut Vec<Account>),
+    ) -> (Self, [f32; 2]) {
+        Reading::sample(readings, usize::MAX, samples);
+        let count = samples.len();
+        for Reading { evidence, pilot, .. } in
+            readings.iter().filter(|own| own.pilot.norm_sqr().is_any_positive())
+        {
+            Sample::gather(&evidence.behind(*pilot), pilot.norm_sqr(), samples);
         }
-        let [power, noise] = Sample::power_and_noise(&[&data[..], &pilots].concat());
+        let ([power, noise], (data, pilots)) =
+            (Sample::power_and_noise(samples), samples.split_at(count));
         let flat = Self { likelihoods: [1.0; PHASES], variance: f32::MAX, ..Self::of_anchor() };
         if noise == 0.0 {
             return (flat, [0.0; 2]);
         }
-        let data =
-            Vec::from_iter(data.iter().step_by(data.len().div_ceil(MOST_SAMPLES / 2).max(1) | 1));
+        let data = data.iter().step_by(data.len().div_ceil(MOST_SAMPLES / 2).max(1) | 1);
         let mut backs = Pairs::default();
         (0..LANES).for_each(|lane| backs.set(lane, Complex32::cis(-(lane as f32) * STEP)));
         let pull: Complex32 = pilots.iter().map(|own| own.estimate * own.precision).sum();
@@ -221,22 +257,23 @@ impl Shown {
         let factors = std::iter::successors(Some((STEP * STEP / 12.0 / noise).max(1.0)), |own| {
             Some(3.0 * own)
         });
-        let mut tried = vec![(1.0, ((power - 1.0) / noise).max(1.0), 0.1)];
-        for (index, factor) in
-            factors.take_while(|own| (*own - 1.0) * noise < power.max(STEP)).enumerate()
-        {
+        let of_factor = |(index, factor): (usize, f32)| {
             let (size, odds) =
                 ((power - factor * noise).max(0.0).sqrt(), ((1 + 4 * index) as f32).recip());
-            tried.extend((factor * noise < 1.0 || index == 0).then_some((1.0, factor, odds)));
-            tried.extend((factor * noise < 1.0).then_some((
-                size,
-                factor,
-                odds * CHANCE_OF_A_FAULT / size.max(1.0).powi(4),
-            )));
-        }
-        let mut accounts = Vec::new();
-        for (size, factor, odds) in tried {
-            let each = data.iter().map(
+            let other_size = (size, factor, odds * CHANCE_OF_A_FAULT / size.max(1.0).powi(4));
+            [
+                (factor * noise < 1.0 || index == 0).then_some((1.0, factor, odds)),
+                (factor * noise < 1.0).then_some(other_size),
+            ]
+        };
+        let factors =
+            factors.take(MOST_FACTORS).take_while(|own| (*own - 1.0) * noise < power.max(STEP));
+        accounts.clear();
+        for (size, factor, odds) in [(1.0, ((power - 1.0) / noise).max(1.0), 0.1)]
+            .into_iter()
+            .chain(factors.enumerate().flat_map(of_factor).flatten())
+        {
+            let each = data.clone().map(
                 #[inline(always)]
                 |own| (Pairs::splat(own.estimate) * backs, Reals::splat(own.precision / factor)),
             );
@@ -248,17 +285,15 @@ impl Shown {
             let quarters = [turned.re, turned.im, turned.re * -1.0, turned.im * -1.0];
             accounts.push((size, factor, quarters.map(|own| (own + of_data + common).0)));
         }
-        let tops =
-            Vec::from_iter(accounts.iter().map(|(.., logs)| simd::largest(logs.as_flattened())));
-        let top = tops.iter().copied().fold(f32::MIN, f32::max);
-        let Some(&(size, factor, logs)) =
-            tops.iter().position(|own| *own == top).map(|at| &accounts[at])
+        let tops = || accounts.iter().map(|(.., logs)| simd::largest(logs.as_flattened()));
+        let top = tops().fold(f32::MIN, f32::max);
+        let Some(&(size, factor, logs)) = tops().position(|own| own == top).map(|at| &accounts[at])
         else {
             return (flat, [0.0; 2]);
         };
         let (mut likelihoods, mut sizes) =
             ([f32::MIN_POSITIVE.sqrt(); PHASES], [f32::MIN_POSITIVE.sqrt(); PHASES]);
-        for (size, _, logs) in &accounts {
+        for (size, _, logs) in accounts.iter() {
             for ((sum, sizes), log) in
                 likelihoods.iter_mut().zip(&mut sizes).zip(logs.as_flattened())
             {

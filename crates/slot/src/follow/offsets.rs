@@ -6,78 +6,71 @@ use qchest_core::{Complex32, internal::row_power};
 use qchest_wideband::{Hint, MOST_OFFSET, Told};
 
 use super::{Course, Track};
-use crate::{Survey, detection::Known, read::Slot, stages::Estimate};
+use crate::{
+    Outputs, Survey,
+    detection::{Channels, Known},
+    read::Slot,
+};
 
 /// A channel turns steadily if one offset explains this share of it.
 const LEAST_STEADY_SHARE: f32 = 0.9;
 
 impl Track {
-    /// The offset in turns a symbol by which a `channel` with these gains turns, if that is steady.
-    fn offset(&self, channel: &[Complex32], anchor: usize) -> Option<f32> {
-        let size = channel.len() / self.gains.len();
-        let (symbols, stride) = (Vec::from_iter(channel.chunks_exact(size)), (size / 256) | 1);
-        let turn = |(own, gain): (&&[Complex32], &super::Gain)| {
-            let pairs = own.iter().zip(symbols[anchor]).step_by(stride);
-            pairs.map(|(a, b)| a * b.conj()).sum::<Complex32>() * gain.at(0.0)
-        };
-        let turns = Vec::from_iter(symbols.iter().zip(&self.gains).map(turn));
-        let step: Complex32 = turns.windows(2).map(|pair| pair[1] * pair[0].conj()).sum();
-        let offset = step.arg() / TAU;
-        let steady: Complex32 = turns
-            .iter()
+    /// The offset in turns a symbol by which a channel with these gains turns, if that is steady. Without them it has this `turn` in each symbol.
+    fn offset(&self, turn: impl Fn(usize) -> Complex32) -> Option<f32> {
+        let turns = || self.gains.iter().enumerate().map(|(s, gain)| turn(s) * gain.at(0.0));
+        let offset = turns()
+            .zip(turns().skip(1))
+            .map(|(own, next)| next * own.conj())
+            .sum::<Complex32>()
+            .arg()
+            / TAU;
+        let steady: Complex32 = turns()
             .enumerate()
             .map(|(s, own)| own * Complex32::cis(-TAU * offset * s as f32))
             .sum();
         let is_steady =
-            steady.norm() > LEAST_STEADY_SHARE * turns.iter().map(|own| own.norm()).sum::<f32>();
+            steady.norm() > LEAST_STEADY_SHARE * turns().map(|own| own.norm()).sum::<f32>();
         (is_steady && offset.abs() <= MOST_OFFSET as f32).then_some(offset)
     }
 }
 
 impl Course {
-    /// All users' offsets as far as they are known, if that of any is far from its survey's.
-    pub(crate) fn other_offsets(
-        &self,
-        known: &Known,
-        told: &Told,
-        out: &mut Estimate,
-    ) -> Option<Vec<Option<Hint>>> {
-        let (mut hints, mut is_new) = (told.offsets.clone(), false);
-        hints.resize(self.tracks.len(), None);
-        for (user, (channel, _)) in
-            out.users(self.tracks.len()).enumerate().filter(|(user, _)| self.tracks[*user].moves())
-        {
-            let anchors = known.anchors.pilot_symbols().symbols_of(user);
+    /// Tells the offset of each user for whom it is far from its survey's, and says whether there is any.
+    pub(crate) fn other_offsets(&self, known: &Known, channels: Channels, told: &mut Told) -> bool {
+        let mut is_new = false;
+        for (user, track) in self.tracks.iter().enumerate().filter(|(_, track)| track.moves()) {
+            let (anchors, shape) = (&known.anchors[user], [self.tracks.len(), track.gains.len()]);
             let span = (anchors[anchors.len() - 1] - anchors[0]) as f32;
             // An alias is a whole turn between two bursts away, and a mean of two aliases a part of that.
             let is_far = |offset: &f32| {
                 (offset - known.survey.users[user].frequency_offset).abs() * span
                     > MOST_OFFSET as f32 / 2.0
             };
-            if let Some(offset) = self.tracks[user]
-                .offset(channel, anchors[0])
-                .filter(is_far)
-                .filter(|_| hints[user].is_none())
+            let offset =
+                track.offset(|s| channels.turn(shape, user, [s, anchors[0]])).filter(is_far);
+            if let Some(offset) =
+                offset.filter(|_| told.offsets.get(user).is_none_or(Option::is_none))
             {
-                (hints[user], is_new) = (
-                    Some(Hint {
-                        offset: offset.into(),
-                        deviation: MOST_OFFSET / f64::from(4.0 * span),
-                    }),
-                    true,
-                );
+                told.offsets.resize(self.tracks.len(), None);
+                told.offsets[user] = Some(Hint {
+                    offset: offset.into(),
+                    deviation: MOST_OFFSET / f64::from(4.0 * span),
+                });
+                is_new = true;
             }
         }
-        is_new.then_some(hints)
+        is_new
     }
 
     /// Makes the gains a part of the channels and their variances, and of the offsets in the `survey`.
-    pub(crate) fn apply(&self, slot: &Slot, told: &Told, survey: &mut Survey, out: &mut Estimate) {
-        let users =
-            out.users(self.tracks.len()).zip(&self.tracks).zip(survey.users.iter_mut().enumerate());
-        for (((channel, variances), track), (user, seen)) in
-            users.filter(|((_, track), _)| track.moves())
-        {
+    pub(crate) fn apply(&self, slot: &Slot, told: &Told, survey: &mut Survey, out: &mut Outputs) {
+        let mut rooms = out.users(self.tracks.len());
+        for (track, (user, seen)) in self.tracks.iter().zip(survey.users.iter_mut().enumerate()) {
+            let (channel, variances) = rooms.next().unwrap_or_default();
+            if !track.moves() {
+                continue;
+            }
             let turned =
                 track.gains.windows(2).map(|pair| pair[1].at(0.0) * pair[0].at(0.0).conj());
             if told.offsets.get(user).copied().flatten().is_none_or(|hint| hint.deviation > 0.0) {

@@ -1,12 +1,11 @@
 //! The channels against the data, which they were not fitted to.
 
-use qchest_core::internal::simd;
+use qchest_core::internal::{Reused, refill, simd};
 
 use crate::{
-    Cause, Survey, UserSurvey,
+    Cause, Outputs, Survey,
     follow::{Course, Gain, Level, Track},
     read::Slot,
-    stages::Estimate,
 };
 
 /// Data as pilots leaves at least this share of a channel's error. Chosen for true variances on simulated slots.
@@ -22,7 +21,8 @@ const BAD_SIZE_ERROR: f32 = 0.15;
 /// Sets each user's misfit by its data: what fits no constellation on the courses under the `first` and the `last` channels, or how
 /// far all of it is from the size that the pilots imply.
 pub(crate) fn hold_against_data(first: &Course, last: &Course, survey: &mut Survey) {
-    for ((first, last), user) in first.tracks.iter().zip(&last.tracks).zip(&mut survey.users) {
+    for ((first, last), user) in first.tracks.iter().zip(last.tracks.iter()).zip(&mut survey.users)
+    {
         let size_error =
             |(gain, level): (&Gain, &Level)| ((gain.size - 1.0).abs() - level.claimed).max(0.0);
         let least = first.with_data().map(size_error).reduce(f32::min).unwrap_or(0.0);
@@ -44,7 +44,7 @@ fn stray_share(track: &Track) -> f32 {
 }
 
 /// What the data shows of a user's error beyond its variances. The detector has that as noise already, so it is added last.
-#[derive(Clone)]
+#[derive(Default)]
 pub(crate) struct Doubts(Vec<Doubt>);
 
 /// One symbol's.
@@ -67,16 +67,19 @@ impl Doubt {
 }
 
 impl Doubts {
-    /// Each user's under a course. More noise than was claimed may be the channels' error, and the more so the larger it is. The users
-    /// share it as they do the power.
-    pub(crate) fn all(
-        slot: &Slot,
-        survey: &Survey,
-        course: &Course,
-        earlier: &[Self],
-    ) -> Vec<Self> {
+    /// Makes `all` users' those under a slot's first course.
+    pub(crate) fn restart(all: &mut Reused<Self>, slot: &Slot, survey: &Survey, course: &Course) {
+        for own in all.resize(slot.grid.users()) {
+            refill(&mut own.0, std::iter::repeat_n(Doubt::NONE, slot.grid.symbols()));
+        }
+        Self::renew(all, slot, survey, course);
+    }
+
+    /// Takes in what a course shows. More noise than was claimed may be the channels' error, and the more so the larger it is. The
+    /// users share it as they do the power.
+    pub(crate) fn renew(all: &mut [Self], slot: &Slot, survey: &Survey, course: &Course) {
         let total = survey.users.iter().map(|user| user.power).sum::<f32>().max(f32::MIN_POSITIVE);
-        let of_user = |(index, (track, user)): (usize, (&Track, &UserSurvey))| {
+        for ((own, track), user) in all.iter_mut().zip(course.tracks.iter()).zip(&survey.users) {
             // An estimate's noise is that of one antenna over the power on all.
             let noise = |claimed: f32| {
                 user.power
@@ -86,28 +89,27 @@ impl Doubts {
                 (noise(level.claimed) * (level.factor - 1.0).powi(3) / level.factor.powi(2))
                     .min(user.power)
             };
-            let doubt = |(s, level)| Doubt {
-                shown: error(level),
-                ..earlier.get(index).map_or(Doubt::NONE, |own| own.0[s])
-            };
-            Self(track.levels.iter().enumerate().map(doubt).collect())
-        };
-        course.tracks.iter().zip(&survey.users).enumerate().map(of_user).collect()
+            own.0
+                .iter_mut()
+                .zip(&track.levels)
+                .for_each(|(doubt, level)| doubt.shown = error(level));
+        }
     }
 
     /// Raises the user's (S, F) `variances`, and by so much `more`.
     pub(crate) fn add_to(&self, variances: &mut [f32], more: f32) {
         let symbols = variances.chunks_exact_mut(variances.len() / self.0.len());
         for (variances, doubt) in symbols.zip(&self.0) {
-            variances
-                .iter_mut()
-                .for_each(|variance| *variance += doubt.variance() + doubt.least + more);
+            let added = doubt.variance() + doubt.least + more;
+            if added > 0.0 {
+                variances.iter_mut().for_each(|variance| *variance += added);
+            }
         }
     }
 
     /// Moves the user's `old` estimate towards the `new` one from its data, which is `unsure` by this share. Gives the mean
     /// square of that move.
-    pub(crate) fn weigh_again(&mut self, unsure: f32, new: &Estimate, old: &mut Estimate) -> f32 {
+    pub(crate) fn weigh_again(&mut self, unsure: f32, new: &Outputs, old: &mut Outputs) -> f32 {
         let mut moved = 0.0;
         let (size, subcarriers) =
             (old.channels.len() / self.0.len(), old.variances.len() / self.0.len());

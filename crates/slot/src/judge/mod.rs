@@ -4,18 +4,22 @@
 //! Two estimates are then mixed by their claims.
 
 mod data;
+mod first;
 mod pilots;
 
 pub(crate) use data::{Doubts, hold_against_data};
+pub(crate) use first::hold_first;
 pub(crate) use pilots::weigh_first;
 
-use crate::{Survey, stages::Estimate};
+use crate::{Outputs, Survey};
 
-/// The slot's survey. The variances get the power of users who may lie unseen in the noise. That comes last, since the detector has
+/// Ends a slot's survey. The variances get the power of users who may lie unseen in the noise. That comes last, since the detector has
 /// it as noise already.
-pub(crate) fn concluded(survey: Survey, out: &mut Estimate) -> Survey {
-    for ((_, variances), user) in out.users(survey.users.len()).zip(&survey.users) {
+pub(crate) fn conclude(survey: &mut Survey, out: &mut Outputs) {
+    for ((_, variances), user) in
+        out.users(survey.users.len()).zip(&survey.users).filter(|(_, user)| user.unseen_power > 0.0)
+    {
         variances.iter_mut().for_each(|variance| *variance += user.unseen_power);
     }
-    survey.summed_up()
+    survey.sum_up();
 }

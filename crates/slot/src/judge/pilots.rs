@@ -4,27 +4,31 @@ use std::ops::Range;
 
 use qchest_core::{
     Complex32,
-    internal::{row_power, simd},
+    internal::{LANES, row_power, simd},
 };
-use qchest_wideband::evidence::NOISE_UNCERTAINTY;
+use qchest_detect::internal::{Pairs, Reals};
+use qchest_wideband::{PilotSymbols, Region, evidence::NOISE_UNCERTAINTY};
 
 use crate::{
-    Cause, Survey,
-    first::{Burst, First, Part, neighbours},
+    Cause, Outputs, Survey,
+    first::{First, Heard, neighbours},
     priors::GridPriors,
     read::Slot,
-    stages::Estimate,
 };
 
 /// A smaller share is not worth the mixing. A site's model has a linear estimate of its own, and gives way only to a better one.
 const LEAST_SHARE: f32 = 0.03;
 const LEAST_SHARE_AT_A_SITE: f32 = 0.5;
+
 /// This share of the ADCs' distortion follows the pilots, and passes for channel in a linear estimate. The loop leaves it in
 /// its residual.
 const STEADY_DISTORTION: f32 = 0.5;
 
 /// The first estimate knows nothing of the error in its own model. That makes its error so many times its claim.
-const FIRST_UNDERSTATEMENT: f32 = 2.0;
+const FIRST_UNDERSTATEMENT: f32 = 3.0;
+
+/// They are tried on a *stretch* in the middle of the band, with about so many pilots in a symbol.
+const STRETCH_PILOTS: usize = 48;
 
 /// The two estimates may lie so many times their errors apart.
 const LEEWAY: f32 = 10.0;
@@ -60,6 +64,8 @@ struct Noises {
     mean: f32,
     /// Those of the quietest and of the loudest region.
     range: [f32; 2],
+    /// What a stretch may have more than the first estimate allows for, where the noise changes along the band.
+    uneven: f32,
 }
 
 impl Noises {
@@ -68,7 +74,13 @@ impl Noises {
             || survey.noises.iter().map(|own| distortion + own.noise.level * own.factor as f32);
         let mean = simd::sum(&survey.noise_variances) / survey.noise_variances.len() as f32;
         let range = [levels().fold(f32::MAX, f32::min), levels().fold(0.0, f32::max)];
-        Self { distortion, mean: distortion + mean, range }
+        let is_uneven = survey.noises.iter().any(|own| own.noise.changes_along_band());
+        Self {
+            distortion,
+            mean: distortion + mean,
+            range,
+            uneven: f32::from(is_uneven) * NOISE_UNCERTAINTY as f32 * 2.0 * mean,
+        }
     }
 }
 
@@ -84,7 +96,7 @@ impl Trials {
         let steady = STEADY_DISTORTION * noises.distortion;
         let mut of_plain =
             FIRST_UNDERSTATEMENT * error(plain, refined.left_out().min(noises.mean)) + steady;
-        let mut of_refined = error(refined, plain.left_out() + steady);
+        let mut of_refined = error(refined, plain.left_out() + steady + noises.uneven);
         if plain.residual < simd::sum(&plain.claims) {
             // The first passes through the pilots, and bounds no noise. Other regions do. Dense pilots leave it all of theirs.
             let [least, most] = noises.range;
@@ -103,23 +115,21 @@ impl Trials {
     }
 }
 
-/// Mixes the `first` estimate into the refined one in `out`, as far as it is the better. The pilots have this much `distortion`.
+/// Mixes the `first` estimate into the refined one in `out`, as far as it is the better. The pilots are `heard` with this much
+/// `distortion`, and have any gains that make them `quiet`.
 pub(crate) fn weigh_first(
-    slot: &Slot,
-    priors: &GridPriors,
-    first: &First,
+    (slot, priors): (&Slot, &GridPriors),
+    (first, heard, quiet): (&First, Heard, &[f32]),
     distortion: f32,
     survey: &mut Survey,
-    out: &mut Estimate,
+    out: &mut Outputs,
 ) {
     let is_site = priors.site.is_some() || priors.covariances.is_some();
     let least_share = if is_site { LEAST_SHARE_AT_A_SITE } else { LEAST_SHARE };
-    let noises = Noises::of(survey, distortion);
-    for part in &first.parts {
-        let on_stretch = part.on_stretch();
-        let trials = trials(slot, first, (part, &on_stretch), out);
-        let mut bursts = (part.stretch.band == part.region.band).then_some(on_stretch);
-        for (index, &user) in part.region.users.iter().enumerate() {
+    let (noises, pilots) = (Noises::of(survey, distortion), slot.grid.pilot_symbols());
+    for region in pilots.allocations().iter().filter(|_| !first.is_misled()) {
+        let trials = trials(slot, (first, heard, quiet), &stretch(pilots, region), out);
+        for (index, &user) in region.users.iter().enumerate() {
             let [of_plain, of_refined] = trials.errors(index, &noises);
             let claims = [&trials.plain, &trials.refined].map(|own| own.claims[index]);
             let most =
@@ -133,46 +143,99 @@ pub(crate) fn weigh_first(
             }
             let mix = Mix {
                 share,
-                band: part.region.band.clone(),
+                user,
+                band: region.band.clone(),
                 amplitude: slot.powers[user].sqrt().recip(),
                 offset: own.frequency_offset,
                 raised: [of_plain - claims[0], of_refined - claims[1]]
                     .map(|added| added / trials.strengths[index]),
             };
-            own.power = own.power.max(share * part.power(index));
-            let bursts = &bursts.get_or_insert_with(|| first.on_band(part))[index];
+            own.power = own.power.max(share * first.users[user].power);
+            let middle = |run: &Range<usize>| {
+                let [start, end] =
+                    [run.start, run.end - 1].map(|at| pilots.symbol(region.elements[at]));
+                Some(start.midpoint(end)).filter(|_| {
+                    region.elements[run.clone()].iter().any(|&at| pilots.sends(user, at))
+                })
+            };
+            let symbols = Vec::from_iter(region.runs(pilots, 1).iter().filter_map(middle));
             out.users(slot.grid.users())
                 .nth(user)
                 .into_iter()
-                .for_each(|room| mix.apply(slot, bursts, room));
+                .for_each(|room| mix.apply(slot, (first, &symbols), room));
         }
     }
 }
 
-/// Those of the first estimate, with each user's `bursts` on a part's stretch, and of the refined one in `out`.
+fn stretch(pilots: &PilotSymbols, region: &Region) -> Region {
+    let width =
+        STRETCH_PILOTS * region.symbols(pilots).count() * region.band.len() / region.elements.len();
+    let start = region.band.start + region.band.len().saturating_sub(width) / 2;
+    region
+        .within(pilots, start..start + width)
+        .filter(|own| own.users == region.users)
+        .unwrap_or_else(|| region.clone())
+}
+
+/// A user's first estimate on some subcarriers of one symbol.
+struct Plain {
+    /// (subcarriers, N).
+    values: Vec<Complex32>,
+    variances: Vec<f32>,
+}
+
+impl Plain {
+    fn of(first: &First, [user, s]: [usize; 2], band: &Range<usize>, antennas: usize) -> Self {
+        let (mut lanes, mut own) =
+            (vec![Pairs::default(); antennas], Self { values: Vec::new(), variances: Vec::new() });
+        for tile in band.start / LANES..band.end.div_ceil(LANES) {
+            let mut variances = Reals::default();
+            simd::run(
+                #[inline(always)]
+                || first.write_tile([user, s, tile], &mut lanes, &mut variances),
+            );
+            for lane in band.start.saturating_sub(tile * LANES)..LANES.min(band.end - tile * LANES)
+            {
+                own.values.extend(lanes.iter().map(|h| h.get(lane)));
+                own.variances.push(variances.0[lane]);
+            }
+        }
+        own
+    }
+}
+
+/// Those of the first estimate, and of the refined one in `out`.
 fn trials(
     slot: &Slot,
-    first: &First,
-    (part, bursts): (&Part, &[Vec<Burst>]),
-    out: &Estimate,
+    (first, heard, quiet): (&First, Heard, &[f32]),
+    stretch: &Region,
+    out: &Outputs,
 ) -> Trials {
-    let (pilots, antennas, stretch) = (slot.grid.pilot_symbols(), slot.antennas, &part.stretch);
+    let (pilots, antennas) = (slot.grid.pilot_symbols(), slot.antennas);
     let each = (stretch.elements.len() as f32).recip();
     let mut strengths = vec![0.0; stretch.users.len()];
     let mut distances = strengths.clone();
     let mut trials = [(); 2].map(|()| Trial { residual: 0.0, claims: strengths.clone() });
     let gap =
         (stretch.symbols(pilots).count() * stretch.band.len()).div_ceil(stretch.elements.len());
-    let mut left = vec![Complex32::ZERO; 2 * antennas];
+    let (mut left, mut plains, mut known) =
+        (vec![Complex32::ZERO; 2 * antennas], Vec::new(), usize::MAX);
     for &element in &stretch.elements {
         let (s, f) = (pilots.symbol(element), pilots.subcarrier(element));
-        left.chunks_exact_mut(antennas)
-            .for_each(|own| own.copy_from_slice(first.values.row(element)));
-        for (index, &user) in stretch.users.iter().enumerate() {
-            let (pilot, own) = (pilots.of_user(user)[element], &bursts[index]);
-            let Some(burst) = own.get(own.partition_point(|burst| burst.symbols[1] < s)) else {
-                continue;
-            };
+        if std::mem::replace(&mut known, s) != s {
+            plains = Vec::from_iter(
+                stretch
+                    .users
+                    .iter()
+                    .map(|&user| Plain::of(first, [user, s], &stretch.band, antennas)),
+            );
+        }
+        let gain = quiet.get(f).copied().unwrap_or(1.0);
+        left.iter_mut()
+            .zip(heard.element(pilots, element).iter().cycle())
+            .for_each(|(to, y)| *to = y * gain);
+        for (index, (&user, own)) in stretch.users.iter().zip(&plains).enumerate() {
+            let pilot = pilots.of_user(user)[element] * gain;
             let (near, at) = (
                 f - stretch.band.start,
                 (user * slot.grid.symbols() + s) * slot.grid.subcarriers() + f,
@@ -180,11 +243,7 @@ fn trials(
             // The variances count up to the next pilot.
             let reach = (stretch.band.end - f).min(gap);
             let both = [
-                (
-                    pilot,
-                    &burst.channel.values[near * antennas..],
-                    &burst.channel.variances[near..][..reach],
-                ),
+                (pilot, &own.values[near * antennas..], &own.variances[near..][..reach]),
                 (
                     pilot * slot.powers[user].sqrt(),
                     &out.channels[at * antennas..],
@@ -215,6 +274,7 @@ fn trials(
 
 /// How a user's first estimate goes into the refined one.
 struct Mix {
+    user: usize,
     share: f32,
     band: Range<usize>,
     /// The factor that takes it to the units of the refined one.
@@ -226,25 +286,26 @@ struct Mix {
 }
 
 impl Mix {
-    /// The two differ by so much in each burst, and by straight lines between the bursts. So the refined one's course in time stays.
+    /// The two differ by so much in each burst's middle symbol, and by straight lines between the bursts. So the refined one's course in time stays.
     fn apply(
         &self,
         slot: &Slot,
-        bursts: &[Burst],
+        (first, symbols): (&First, &[usize]),
         (channel, variances): (&mut [Complex32], &mut [f32]),
     ) {
         let (subcarriers, antennas, band) = (slot.grid.subcarriers(), slot.antennas, &self.band);
         let places = |s: usize| s * subcarriers + band.start..s * subcarriers + band.end;
         let values = |s: usize| places(s).start * antennas..places(s).end * antennas;
         let turn = |s: usize| Complex32::cis(std::f32::consts::TAU * self.offset * s as f32);
-        let symbols =
-            Vec::from_iter(bursts.iter().map(|burst| (burst.symbols[0] + burst.symbols[1]) / 2));
         let (mut changes, mut errors, unit) = (Vec::new(), Vec::new(), self.amplitude.powi(2));
-        for (Burst { channel: own, .. }, &s) in bursts.iter().zip(&symbols) {
+        for &s in symbols {
+            // In a hole among its pilots, the first has no estimate.
+            let own = Plain::of(first, [self.user, s], band, antennas);
             let pairs = own.values.iter().zip(&channel[values(s)]);
-            changes.push(Vec::from_iter(
-                pairs.map(|(new, old)| (new * self.amplitude - old) * turn(s).conj()),
-            ));
+            let change = |(new, old): (&Complex32, &Complex32)| {
+                (new * self.amplitude - old) * turn(s).conj() * f32::from(*new != Complex32::ZERO)
+            };
+            changes.push(Vec::from_iter(pairs.map(change)));
             let pairs = own.variances.iter().zip(&variances[places(s)]);
             errors.push(Vec::from_iter(
                 pairs.map(|(new, old)| ((new + self.raised[0]) * unit, *old)),

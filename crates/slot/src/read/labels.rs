@@ -22,6 +22,23 @@ const SEARCHED_PARTS: usize = 4096;
 pub(crate) struct Samples {
     /// (S, F, N).
     pub(crate) values: Vec<Complex32>,
+    /// Each symbol's, if it has been made linear.
+    pub(super) distortions: Vec<f32>,
+    pub(super) transform: Option<Transform>,
+}
+
+/// The FFT of so many subcarriers, which is kept.
+pub(super) fn transform(kept: &mut Option<Transform>, subcarriers: usize) -> &mut Transform {
+    kept.take_if(|known| known.subcarriers() != subcarriers);
+    kept.get_or_insert_with(|| Transform::new(subcarriers))
+}
+
+/// Whether the ADCs are coarse enough to count.
+pub(super) fn is_coarse(config: &SlotConfig) -> bool {
+    match &config.quantizer {
+        Some(quantizer) => !quantizer.is_unquantized(),
+        None => config.bits.finite().is_some_and(|bits| bits <= MOST_COARSE_BITS),
+    }
 }
 
 impl Samples {
@@ -33,10 +50,7 @@ impl Samples {
         [subcarriers, antennas]: [usize; 2],
         config: &SlotConfig,
     ) -> Result<Quantizer> {
-        let is_coarse = match &config.quantizer {
-            Some(quantizer) => !quantizer.is_unquantized(),
-            None => config.bits.finite().is_some_and(|bits| bits <= MOST_COARSE_BITS),
-        };
+        let is_coarse = is_coarse(config);
         let (size, is_in_time) = (subcarriers * antennas, config.domain == Domain::Time);
         let has_levels = is_coarse || (is_in_time && config.bits.finite().is_some());
         self.values.resize(slot.len(), Complex32::ZERO);
@@ -44,7 +58,7 @@ impl Samples {
         all.filter(|(s, _)| has_levels || symbols.binary_search(s).is_ok())
             .for_each(|(_, (to, from))| to.copy_from_slice(from));
         if is_coarse && !is_in_time {
-            let mut transform = Transform::new(subcarriers);
+            let transform = transform(&mut self.transform, subcarriers);
             self.values.chunks_exact_mut(size).for_each(|symbol| transform.to_time(symbol));
         }
         let quantizer = match &config.quantizer {

@@ -2,9 +2,13 @@
 
 use std::ops::Range;
 
-use qchest_core::{Complex32, Result, internal::check, limits::MAX_USERS};
+use qchest_core::{
+    Complex32, Result,
+    internal::{check, refill, restart},
+    limits::MAX_USERS,
+};
 
-use crate::{PilotGrid, Survey, UserSurvey, stages::Estimate};
+use crate::{Outputs, PilotGrid, Survey, UserSurvey};
 
 /// Tracking pilots are at least so many subcarriers apart, and so many times as far as the user's densest pilots.
 const LEAST_TRACKING_GAP: usize = 12;
@@ -20,40 +24,65 @@ struct Places {
     count: usize,
 }
 
-/// A user's symbols that show its channel, each with the places of its pilots. The others have only *tracking pilots*: a few tones
-/// that stay where they are, and show no more than each symbol's gain.
-fn anchors_of(grid: &PilotGrid, user: usize) -> Vec<(usize, Places)> {
-    let places = |&s: &usize| {
-        let (row, is_pilot) = (grid.row(user, s).0, |x: &Complex32| *x != Complex32::ZERO);
+/// Writes a user's symbols that show its channel, each with the places of its pilots. The others have only *tracking pilots*: a few
+/// tones that stay where they are, and show no more than each symbol's gain. Says whether there are any of those.
+fn find_anchors(grid: &PilotGrid, user: usize, all: &mut Vec<(usize, Places)>) -> bool {
+    let places = |(s, row): (usize, &[Complex32])| {
+        let is_pilot = |x: &Complex32| (x.re != 0.0) | (x.im != 0.0);
         let band = row.iter().position(is_pilot)?..row.iter().rposition(is_pilot)? + 1;
-        Some((s, Places { band, count: row.iter().filter(|x| is_pilot(x)).count() }))
+        Some((
+            s,
+            Places {
+                count: row[band.clone()].iter().map(|x| u32::from(is_pilot(x))).sum::<u32>()
+                    as usize,
+                band,
+            },
+        ))
     };
-    let mut all = Vec::from_iter(grid.pilot_symbols().symbols().iter().filter_map(places));
+    restart(all, grid.symbols());
+    all.extend(grid.pilot_symbols().rows_of(user).filter_map(places));
     let gap =
         |own: &Places| (own.band.len() - 1).checked_div(own.count - 1).unwrap_or(usize::MAX / 2);
     let densest = all.iter().map(|(_, own)| gap(own)).min().unwrap_or(0);
     let is_sparse = |own: &Places| {
         gap(own) >= LEAST_TRACKING_GAP.max(densest.saturating_mul(LEAST_TRACKING_RATIO))
     };
-    let tones = Vec::from_iter(all.iter().map(|(_, own)| own.clone()).filter(is_sparse));
-    if tones.windows(2).filter(|pair| pair[0] == pair[1]).count() * 2 >= tones.len() {
+    let (tones, before) =
+        (|| all.iter().map(|(_, own)| own).filter(|own| is_sparse(own)), all.len());
+    if tones().zip(tones().skip(1)).filter(|(own, next)| own == next).count() * 2 >= tones().count()
+    {
         all.retain(|(_, own)| !is_sparse(own));
     }
-    all
+    all.len() < before
 }
 
-/// The grid without its tracking pilots, if it has any.
-pub(crate) fn anchors(grid: &PilotGrid) -> Option<PilotGrid> {
-    let kept = Vec::from_iter(
-        (0..grid.users())
-            .map(|user| Vec::from_iter(anchors_of(grid, user).into_iter().map(|(s, _)| s))),
-    );
-    if kept.iter().enumerate().all(|(user, own)| *own == grid.pilot_symbols().symbols_of(user)) {
-        return None;
+/// The memory for a grid without its tracking pilots.
+#[derive(Default)]
+pub(crate) struct Anchors {
+    own: Vec<(usize, Places)>,
+    /// (U, S).
+    are_kept: Vec<bool>,
+    grid: Option<PilotGrid>,
+}
+
+impl Anchors {
+    /// That of a grid, if it has any tracking pilots.
+    pub(crate) fn of(&mut self, grid: &PilotGrid) -> Option<&PilotGrid> {
+        let (symbols, mut has_any) = (grid.symbols(), false);
+        let are_kept =
+            refill(&mut self.are_kept, std::iter::repeat_n(false, grid.users() * symbols));
+        for user in 0..grid.users() {
+            has_any |= find_anchors(grid, user, &mut self.own);
+            self.own.iter().for_each(|(s, _)| are_kept[user * symbols + s] = true);
+        }
+        has_any.then(|| {
+            grid.write_rows(
+                0..grid.users(),
+                |user, s| [are_kept[user * symbols + s], true],
+                &mut self.grid,
+            )
+        })
     }
-    Some(grid.with_rows(&Vec::from_iter(0..grid.users()), |user, s| {
-        [kept[user].binary_search(&s).is_ok(), true]
-    }))
 }
 
 struct Sender {
@@ -62,123 +91,142 @@ struct Sender {
     band: Range<usize>,
 }
 
-/// Those of a slot.
+/// Those of a slot, in memory that serves the next one too.
+#[derive(Default)]
 pub(crate) struct Senders {
     all: Vec<Sender>,
+    users: usize,
     /// For each user and symbol, the one who sends.
-    turns: Vec<Vec<usize>>,
-    pub(crate) grid: PilotGrid,
+    turns: Vec<usize>,
+    grid: Option<PilotGrid>,
+    /// For the user at hand: its anchors, and the sender of each.
+    anchors: Vec<(usize, Places)>,
+    known: Vec<(usize, usize)>,
+    /// The senders' results.
+    channels: Vec<Complex32>,
+    variances: Vec<f32>,
+    llrs: Vec<f32>,
+    surveys: Vec<UserSurvey>,
 }
 
 impl Senders {
-    /// None if they are the users.
-    pub(crate) fn of(grid: &PilotGrid) -> Option<Self> {
-        let overlap = |a: &Range<usize>, b: &Range<usize>| {
-            a.end.min(b.end).saturating_sub(a.start.max(b.start))
-        };
-        let (mut all, mut turns) = (Vec::<Sender>::new(), Vec::new());
-        for user in 0..grid.users() {
-            let (first, anchors, mut known) = (all.len(), anchors_of(grid, user), Vec::new());
-            for (s, own) in &anchors {
-                let band = own.band.clone();
-                let may_hop = anchors.iter().all(|(_, own)| own.count >= LEAST_PILOTS_OF_A_HOP)
-                    && all.len() + grid.users() < MAX_USERS;
-                let is_same = |other: &Sender| {
-                    !may_hop
-                        || 3 * overlap(&band, &other.band) > 2 * band.len().min(other.band.len())
-                };
-                let at = all[first..].iter().position(is_same).unwrap_or(all.len() - first) + first;
-                all.extend((at == all.len()).then(|| Sender { user, band: band.clone() }));
-                all[at].band = all[at].band.start.min(band.start)..all[at].band.end.max(band.end);
-                known.push((*s, at));
-            }
-            // A symbol belongs to the hop whose band has most of its data, and else to the nearest.
-            let turn = |s: usize| {
-                let covered =
-                    |at: usize| all[at].band.clone().filter(|&f| grid.sends(user, s, f)).count();
-                let nearest = |&&(other, at): &&(usize, usize)| {
-                    (other == s, covered(at), std::cmp::Reverse(other.abs_diff(s)))
-                };
-                if all.len() == first + 1 {
-                    first
-                } else {
-                    known.iter().max_by_key(nearest).map_or(usize::MAX, |(_, at)| *at)
-                }
-            };
-            turns.push(Vec::from_iter((0..grid.symbols()).map(turn)));
-        }
+    /// Finds them, and gives their grid unless they are the users.
+    pub(crate) fn find(&mut self, grid: &PilotGrid) -> Option<PilotGrid> {
+        restart(&mut self.all, 2 * grid.users());
+        restart(&mut self.turns, grid.users() * grid.symbols());
+        (0..grid.users()).for_each(|user| self.add(grid, user));
+        let (all, symbols) = (&self.all, grid.symbols());
         if all.iter().map(|own| own.user).eq(0..grid.users()) || all.is_empty() {
             return None;
         }
-        let users = Vec::from_iter(all.iter().map(|own| own.user));
-        Some(Self {
-            grid: grid.with_rows(&users, |at, s| [turns[users[at]][s] == at; 2]),
-            all,
-            turns,
+        self.users = grid.users();
+        let keeps = |at: usize, s: usize| [self.turns[self.all[at].user * symbols + s] == at; 2];
+        Some(grid.write_rows(self.all.iter().map(|own| own.user), keeps, &mut self.grid).clone())
+    }
+
+    /// Adds those of one user.
+    fn add(&mut self, grid: &PilotGrid, user: usize) {
+        let overlap = |a: &Range<usize>, b: &Range<usize>| {
+            a.end.min(b.end).saturating_sub(a.start.max(b.start))
+        };
+        let (first, Self { all, turns, anchors, known, .. }) = (self.all.len(), self);
+        find_anchors(grid, user, anchors);
+        restart(known, grid.symbols());
+        for (s, own) in anchors.iter() {
+            let band = own.band.clone();
+            let may_hop = anchors.iter().all(|(_, own)| own.count >= LEAST_PILOTS_OF_A_HOP)
+                && all.len() + grid.users() < MAX_USERS;
+            let is_same = |other: &Sender| {
+                !may_hop || 3 * overlap(&band, &other.band) > 2 * band.len().min(other.band.len())
+            };
+            let at = all[first..].iter().position(is_same).unwrap_or(all.len() - first) + first;
+            all.extend((at == all.len()).then(|| Sender { user, band: band.clone() }));
+            all[at].band = all[at].band.start.min(band.start)..all[at].band.end.max(band.end);
+            known.push((*s, at));
+        }
+        // A symbol belongs to the hop whose band has most of its data, and else to the nearest.
+        let turn = |s: usize| {
+            let covered =
+                |at: usize| all[at].band.clone().filter(|&f| grid.sends(user, s, f)).count();
+            let nearest = |&&(other, at): &&(usize, usize)| {
+                (other == s, covered(at), std::cmp::Reverse(other.abs_diff(s)))
+            };
+            if all.len() == first + 1 {
+                first
+            } else {
+                known.iter().max_by_key(nearest).map_or(usize::MAX, |(_, at)| *at)
+            }
+        };
+        turns.extend((0..grid.symbols()).map(turn));
+    }
+
+    /// Replaces the users' values, which are none, one for all or equally many for each, by the senders'.
+    pub(crate) fn share<T: Clone>(&self, values: &mut Vec<T>) {
+        let (size, before) = (values.len() / self.users, values.len());
+        if size > 0 {
+            self.all
+                .iter()
+                .for_each(|own| values.extend_from_within(own.user * size..(own.user + 1) * size));
+            values.drain(..before);
+        }
+    }
+
+    /// Room for as much of the senders' results as `out` has of the users'.
+    pub(crate) fn room(&mut self, out: &Outputs) -> Result<Outputs<'_>> {
+        let sizes = [out.channels.len(), out.variances.len(), out.llrs.len()]
+            .map(|size| size / self.users * self.all.len());
+        if sizes[0] > self.channels.capacity() || sizes[2] > self.llrs.capacity() {
+            check::memory("the hops", (8 * sizes[0] + 4 * (sizes[1] + sizes[2])) as f64)?;
+        }
+        self.channels.resize(sizes[0], Complex32::ZERO);
+        self.variances.resize(sizes[1], 0.0);
+        self.llrs.resize(sizes[2], 0.0);
+        Ok(Outputs {
+            channels: &mut self.channels,
+            variances: &mut self.variances,
+            llrs: &mut self.llrs,
         })
     }
 
-    /// Each sender's share of some values, which are none, one for all users or equally many for each.
-    pub(crate) fn each<T: Clone>(&self, values: &[T]) -> Vec<T> {
-        let size = values.len() / self.turns.len();
-        if size == 0 {
-            return values.into();
-        }
-        self.all.iter().flat_map(|own| &values[own.user * size..][..size]).cloned().collect()
-    }
-
-    /// Has `receive` write the senders' estimate, and writes the users' into `out`.
-    pub(crate) fn receive(
-        &self,
-        out: &mut Estimate,
-        receive: impl FnOnce(&mut Estimate) -> Result<Survey>,
-    ) -> Result<Survey> {
-        let (subcarriers, symbols) = (self.grid.subcarriers(), self.grid.symbols());
-        let [antennas, bits] =
-            [out.channels.len(), out.llrs.len()].map(|size| size / out.variances.len());
-        let count = self.all.len() * symbols * subcarriers;
-        check::memory("the hops", (count * (8 * antennas + 4 + 4 * bits)) as f64)?;
-        let (mut channels, mut variances, mut llrs) =
-            (vec![Complex32::ZERO; count * antennas], vec![0.0; count], vec![0.0; count * bits]);
-        let mut survey = receive(&mut Estimate {
-            channels: &mut channels,
-            variances: &mut variances,
-            llrs: &mut llrs,
-        })?;
+    /// Writes the users' results from those in that room.
+    pub(crate) fn write(&self, out: &mut Outputs) {
+        let rows = self.turns.len();
+        let [size, subcarriers, bits] =
+            [out.channels.len(), out.variances.len(), out.llrs.len()].map(|size| size / rows);
+        let (symbols, antennas) = (rows / self.users, size / subcarriers.max(1));
         out.channels.fill(Complex32::ZERO);
         out.variances.fill(0.0);
         out.llrs.fill(0.0);
-        for (user, turns) in self.turns.iter().enumerate() {
-            let own = Vec::from_iter((0..self.all.len()).filter(|&at| self.all[at].user == user));
-            for (s, f) in (0..symbols)
-                .flat_map(|s| (0..subcarriers).map(move |f| (s, f)))
-                .filter(|_| !own.is_empty())
-            {
+        for (row, &turn) in
+            self.turns.iter().enumerate().filter(|(_, turn)| **turn < self.all.len())
+        {
+            let (user, s) = (row / symbols, row % symbols);
+            out.llrs[row * bits..][..bits]
+                .copy_from_slice(&self.llrs[(turn * symbols + s) * bits..][..bits]);
+            let own = self.all.partition_point(|own| own.user < user)
+                ..self.all.partition_point(|own| own.user <= user);
+            for f in 0..subcarriers {
                 // Where the symbol's own hop knows nothing, another may.
                 let place = |at: usize| (at * symbols + s) * subcarriers + f;
-                let knows = |at: &&usize| {
-                    channels[place(**at) * antennas..][..antennas]
-                        .iter()
-                        .any(|h| *h != Complex32::ZERO)
-                };
-                let (from, to) = (
-                    place(*[turns[s]].iter().chain(&own).find(knows).unwrap_or(&turns[s])),
-                    place(user),
-                );
-                out.channels[to * antennas..][..antennas]
-                    .copy_from_slice(&channels[from * antennas..][..antennas]);
-                out.variances[to] = variances[from];
-                out.llrs[to * bits..][..bits]
-                    .copy_from_slice(&llrs[place(turns[s]) * bits..][..bits]);
+                let channel = |at: usize| &self.channels[place(at) * antennas..][..antennas];
+                let knows = |at: &usize| channel(*at).iter().any(|h| *h != Complex32::ZERO);
+                let from = [turn].into_iter().chain(own.clone()).find(knows).unwrap_or(turn);
+                out.channels[place(user) * antennas..][..antennas].copy_from_slice(channel(from));
+                out.variances[place(user)] = self.variances[place(from)];
             }
         }
-        let (of_senders, mut views) =
-            (std::mem::take(&mut survey.users), std::mem::take(&mut survey.views));
-        for user in 0..self.turns.len() {
+    }
+
+    /// Replaces the senders in a survey by the users.
+    pub(crate) fn sum_up(&mut self, survey: &mut Survey) {
+        restart(&mut self.surveys, 2 * self.users);
+        self.surveys.append(&mut survey.users);
+        let mut views = std::mem::take(&mut survey.views);
+        for user in 0..self.users {
             let own = || {
                 self.all
                     .iter()
-                    .zip(&of_senders)
+                    .zip(&self.surveys)
                     .enumerate()
                     .filter(|(_, (own, _))| own.user == user)
             };
@@ -193,6 +241,5 @@ impl Senders {
                 survey.views.push(strongest.and_then(|(at, _)| views[at].take()));
             }
         }
-        Ok(survey)
     }
 }

@@ -34,15 +34,15 @@ const MOST_USUAL_RESIDUAL: f32 = 5.0;
 
 /// The estimates of one slot.
 pub(crate) struct Blend {
-    first: Estimate,
+    first: Outputs,
     /// The LMMSE's, if the first is a network's.
-    second: Option<Estimate>,
+    second: Option<Outputs>,
     site: Option<Arc<Covariances>>,
     /// The second one's.
     share: f32,
 }
 
-struct Estimate {
+struct Outputs {
     inference: Inference,
     solutions: Vec<Solution>,
 }
@@ -68,7 +68,7 @@ impl Blend {
             .map_or(1.0, |site| site.variance_scale);
         let inference =
             |plan| Inference::new(plan, powers.into(), [base_noise, variance_scale], slot);
-        let estimate = |inference| Estimate { inference, solutions: Vec::new() };
+        let estimate = |inference| Outputs { inference, solutions: Vec::new() };
         let mut linear = None;
         if let Some(site) =
             priors.covariances.as_ref().filter(|site| !has_paths || !site.linear_shares.is_empty())
@@ -119,14 +119,14 @@ impl Blend {
         Ok(())
     }
 
-    fn second(&self) -> Option<&Estimate> {
+    fn second(&self) -> Option<&Outputs> {
         self.second.as_ref().filter(|_| self.share > 0.0)
     }
 
     /// As [`Inference::explain`].
     pub(crate) fn explain(&self, elements: &Elements) -> (Table, f32) {
         let (mut mean, mut freedom) = self.first.inference.explain(elements, &self.first.solutions);
-        if let Some(Estimate { inference, solutions }) = self.second() {
+        if let Some(Outputs { inference, solutions }) = self.second() {
             let (other, other_freedom) = inference.explain(elements, solutions);
             mean.combine(1.0 - self.share, self.share, &other);
             freedom += self.share * (other_freedom - freedom);
@@ -142,7 +142,7 @@ impl Blend {
         variances: &mut [f32],
     ) {
         self.first.inference.write(pilots, &self.first.solutions, means, variances);
-        if let Some(Estimate { inference, solutions }) = self.second() {
+        if let Some(Outputs { inference, solutions }) = self.second() {
             let (mut other_means, mut other_variances) = (means.to_vec(), variances.to_vec());
             inference.write(pilots, solutions, &mut other_means, &mut other_variances);
             // On a null carrier without pilots, the LMMSE would give what the training set had there.
@@ -177,7 +177,7 @@ impl Blend {
         thermal: f32,
         priors: &GridPriors,
     ) -> Survey {
-        let Estimate { inference, solutions } = &self.first;
+        let Outputs { inference, solutions } = &self.first;
         let mut survey = inference.survey(pilots, solutions, thermal, priors.told.noise.is_some());
         if priors.wants_views {
             survey.views =
@@ -187,7 +187,7 @@ impl Blend {
     }
 }
 
-impl Estimate {
+impl Outputs {
     /// What it leaves of the (P·F, N) elements, in units in which their noise is white and of variance one, and its degrees
     /// of freedom: all, and those of its paths.
     fn residual(&self, elements: &Elements) -> (Table, [f32; 2]) {

@@ -259,6 +259,5 @@ fn add_floor(
 
 /// Writes the (subcarriers, N) sum of the pieces in symbol `s`.
 fn write_symbol(pieces: &[Piece], s: usize, channel: &mut [Complex32]) {
-    let terms = Vec::from_iter(pieces.iter().map(|piece| (piece.course[s], &piece.mean[..])));
-    simd::write_sum(channel, &terms);
+    simd::write_sum(channel, pieces.iter().map(|piece| (piece.course[s], &piece.mean[..])));
 }

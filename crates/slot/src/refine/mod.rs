@@ -20,9 +20,9 @@ use blend::Blend;
 use cells::Cells;
 pub(crate) use elements::{Elements, shrinkage};
 use qchest_core::{Result, internal::row_power};
-use qchest_wideband::Survey;
+use qchest_wideband::{Start, Survey};
 
-use crate::{priors::GridPriors, read::Slot, stages::Estimate};
+use crate::{Outputs, priors::GridPriors, read::Slot};
 
 /// What comes of refining, beside the channels.
 pub(crate) struct Refined {
@@ -31,6 +31,8 @@ pub(crate) struct Refined {
     pub(crate) leakages: Vec<f64>,
     /// The share of each channel's power that the ADCs' cells leave open. It is part of the variances.
     pub(crate) hidden_share: f32,
+    /// What each user's next estimate can start from.
+    pub(crate) starts: Vec<Option<Start>>,
 }
 
 /// The pilot symbols of a slot, as resource elements in Bussgang's white noise.
@@ -41,10 +43,14 @@ pub(crate) fn elements(slot: &Slot) -> Result<Elements> {
 }
 
 /// Surveys a slot, and writes the channels that its pilots show under these priors.
-pub(crate) fn refine(slot: &Slot, priors: &GridPriors, out: &mut Estimate) -> Result<Refined> {
+pub(crate) fn refine(slot: &Slot, priors: &GridPriors, out: &mut Outputs) -> Result<Refined> {
     let mut cells = Cells::of(slot);
     let (mut seen, findings) = surveying::survey(slot, priors, cells.as_ref().map(Cells::message))?;
     let leakages = findings.leakages.clone();
+    let gain = slot.grid.symbols() as f64 / slot.grid.pilot_symbols().symbols().len() as f64;
+    let starts = (0..slot.grid.users())
+        .map(|user| findings.start(user, gain).filter(|_| priors.covariances.is_none()))
+        .collect();
     let mut thermal = slot.noise as f32;
     if priors.told.noise.is_none() {
         let least = findings.parts.iter().map(|part| part.noise.level).fold(f32::MAX, f32::min);
@@ -59,8 +65,7 @@ pub(crate) fn refine(slot: &Slot, priors: &GridPriors, out: &mut Estimate) -> Re
         };
     }
     let pilots = seen.grid.pilot_symbols();
-    let mut blend =
-        Blend::new(pilots, findings, priors, (&slot.powers, seen.elements.noise), slot)?;
+    let mut blend = Blend::new(pilots, findings, priors, (slot.powers, seen.elements.noise), slot)?;
     let through = match &mut cells {
         Some(cells) => Some(cells.run(&mut seen, &mut blend, priors)?),
         None => blend.run(pilots, &seen.elements).map(|()| None)?,
@@ -85,5 +90,5 @@ pub(crate) fn refine(slot: &Slot, priors: &GridPriors, out: &mut Estimate) -> Re
         (survey.adc_gain, survey.adc_load) = (through.gain, through.load);
         survey.signal_power = through.signal_power;
     }
-    Ok(Refined { survey, leakages, hidden_share })
+    Ok(Refined { survey, leakages, hidden_share, starts })
 }

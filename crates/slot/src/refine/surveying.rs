@@ -31,6 +31,10 @@ pub(super) fn survey(
         let grid = if shift == 0 { slot.grid.clone() } else { slot.grid.rotated(shift) };
         let mut seen = Seen { elements: Elements::new(&grid, slot.antennas)?, grid, shift };
         seen.elements.read(slot, shift, of_adc);
+        if let Some((start, level)) = &priors.start {
+            let findings = Findings::known(seen.pilots(), start, *level);
+            return Ok((seen, findings));
+        }
         let needs_look = priors.general.is_some() || shifts.len() > 1;
         let findings = if needs_look { seen.surveyed(priors, slot)? } else { seen.assumed(slot) };
         if best.as_ref().is_none_or(|(_, other)| findings.evidence() > other.evidence()) {
@@ -81,7 +85,7 @@ impl Seen {
         let Some(site) = priors.covariances.as_deref().filter(|_| may_change) else {
             return Ok(findings);
         };
-        let Some(left) = remainder(self.pilots(), &findings, (site, &slot.powers), &self.elements)?
+        let Some(left) = remainder(self.pilots(), &findings, (site, slot.powers), &self.elements)?
         else {
             return Ok(findings);
         };

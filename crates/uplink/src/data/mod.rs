@@ -12,6 +12,7 @@ use qchest_core::{
     Complex32, Error, Progress, Result, SampleSource, SampleView, Samples, Seed,
     internal::{Quiet, check},
 };
+use qchest_detect::internal::check_priors;
 use qchest_quant::internal::Outcome;
 use rayon::prelude::*;
 use symbols::Symbols;
@@ -39,7 +40,7 @@ pub struct Data<'a> {
 impl Data<'_> {
     /// The most bits in any user's symbol, B.
     pub fn bits_per_symbol(self) -> usize {
-        self.modulations.iter().map(|modulation| modulation.bits()).max().unwrap_or(0)
+        Modulation::most_bits(self.modulations)
     }
 
     /// That of this user.
@@ -148,12 +149,8 @@ impl UplinkEstimator {
                 data.priors.len(),
             )?;
         }
-        if data.priors.iter().any(|prior| prior.is_nan()) {
-            return Err(Error::invalid(
-                "priors",
-                "there is a NaN; give zero for a bit of which nothing is known",
-            ));
-        }
+        let each = data.priors.len() / observations.count().max(1);
+        check_priors(data.priors.iter().copied().enumerate(), |at| format!("row {}", at / each))?;
         let labels = self.setting.uplink.labels(observations, conditions)?;
         let rehearsed = self.data_guards(data, count, from_pilots, &Quiet(progress))?;
         let rows = Rows { labels: labels.as_slice(), width: labels.width(), conditions, data };
@@ -275,9 +272,8 @@ impl UplinkEstimator {
             let (mut symbols, own) =
                 (self.symbols(rows.row(t, users))?, self.in_own_units(channels, t));
             symbols.detect(&own.means, &own.variances)?;
-            symbols.write_llrs(llrs);
             excesses.iter_mut().zip(symbols.excesses()).for_each(|(to, from)| *to = from);
-            if llrs.iter().any(|llr| llr.is_nan()) { Err(check::overflow()) } else { Ok(()) }
+            symbols.write_llrs(llrs)
         })?;
         Ok((llrs, excesses))
     }

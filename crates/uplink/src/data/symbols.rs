@@ -9,7 +9,7 @@ use qchest_core::{
     },
 };
 use qchest_detect::internal::{
-    Constellation, Ladder, Pairs, ROUNDS, Reals, Sample, Sender, Tile, User, load_priors,
+    Constellation, Ladder, Llrs, Pairs, ROUNDS, Reals, Sample, Sender, Tile, User, load_priors,
     write_llrs,
 };
 
@@ -67,7 +67,7 @@ impl<'a> Symbols<'a> {
                 let mut sender = Sender { user, is_data, has_data: true, ..Sender::default() };
                 let given = data.priors.get((user * count + first) * bits..).unwrap_or_default();
                 load_priors(&own.constellation, (given, bits), &is_data, &mut sender.priors);
-                tile.senders.push(sender);
+                tile.senders.add(1)[0] = sender;
             }
             tile.observed = vec![Pairs::default(); antennas];
             tile
@@ -146,7 +146,7 @@ impl<'a> Symbols<'a> {
     }
 
     /// Writes the (U, D, B) LLRs.
-    pub(super) fn write_llrs(&self, llrs: &mut [f32]) {
+    pub(super) fn write_llrs(&self, llrs: &mut [f32]) -> Result<()> {
         let bits = llrs.len() / (self.users.len() * self.count());
         for (u, (user, own)) in
             self.users.iter().zip(llrs.chunks_exact_mut(self.count() * bits)).enumerate()
@@ -154,13 +154,14 @@ impl<'a> Symbols<'a> {
             for (tile, rows) in self.tiles.iter().zip(own.chunks_mut(LANES * bits)) {
                 let sender = &tile.senders[u];
                 let evidence = sender.evidence.times(user.trust).blurred(sender.scatter);
-                write_llrs(
-                    &user.constellation.llrs(&evidence, &sender.priors),
-                    &sender.is_data,
-                    (rows, bits),
-                );
+                let mut found = Llrs::default();
+                user.constellation.llrs(&evidence, &sender.priors, &mut found);
+                if !write_llrs(&found, &sender.is_data, (rows, bits)) {
+                    return Err(check::overflow());
+                }
             }
         }
+        Ok(())
     }
 
     /// The pilots, followed by the symbols' means.
@@ -218,7 +219,8 @@ impl Step for Symbols<'_> {
             let noises = Reals(std::array::from_fn(|lane| noises[lane.min(noises.len() - 1)]));
             tile.disturbance = vec![noises; tile.observed.len()];
             let before = Vec::from_iter(tile.senders.iter().map(|sender| sender.posterior.mean));
-            tile.start(&self.users, None, 0.0);
+            tile.match_channels(0.0);
+            tile.reset(&self.users);
             if self.extent == Extent::Linear {
                 tile.equalise();
                 tile.senders.iter_mut().for_each(Sender::keep_gaussian);

@@ -286,21 +286,24 @@ fn linearised(
     noise: f64,
     (p, out): (usize, &mut Message),
 ) {
-    let undo = |r: &Complex32, model: &Linearization| {
-        (r - Complex32::new(1.0, 1.0) * model.mean as f32) / model.gain.max(LEAST_GAIN) as f32
-    };
     match models {
-        [model] => out.means.set(p, block.iter().map(|r| undo(r, model))),
+        [model] => out.means.set(p, block.iter().map(|r| undone(*r, model))),
         _ => out
             .means
-            .set(p, block.iter().zip(models.iter().cycle()).map(|(r, model)| undo(r, model))),
+            .set(p, block.iter().zip(models.iter().cycle()).map(|(r, model)| undone(*r, model))),
     }
     out.variances[p] =
         (noise + models.iter().map(distortion).sum::<f64>() / models.len() as f64) as f32;
 }
 
-/// At the quantizer's input.
-pub(super) fn distortion(model: &Linearization) -> f64 {
+/// A label as Bussgang's model has it at the quantizer's input.
+#[inline(always)]
+pub fn undone(label: Complex32, model: &Linearization) -> Complex32 {
+    (label - Complex32::new(1.0, 1.0) * model.mean as f32) / model.gain.max(LEAST_GAIN) as f32
+}
+
+/// The variance of the distortion there.
+pub fn distortion(model: &Linearization) -> f64 {
     match model.gain < LEAST_GAIN {
         true => 1e12,
         false => model.distortion_at_input(),

@@ -23,7 +23,7 @@ const ALIAS_LIKENESS: f64 = 0.64;
 /// A comb that slips by a subcarrier, as Sionna's does at DC, has aliases that are spread over so many taps to either side.
 const ALIAS_SPREAD_TAPS: f64 = 2.0;
 /// This share of the unambiguous delays lies before zero, or before the strongest path: echoes come late.
-pub(super) const EARLY_SHARE: f64 = 0.3;
+pub const EARLY_SHARE: f64 = 0.3;
 /// The DC subcarrier is set aside if a symbol has at least so many pilots on average.
 const LEAST_PILOTS_WITHOUT_DC: usize = 5;
 

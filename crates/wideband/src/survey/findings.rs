@@ -14,6 +14,13 @@ use crate::{Noise, PilotSymbols, Region};
 /// A misfit above this is bad.
 pub const BAD_MISFIT: f32 = 0.5;
 
+/// Bursts show nothing of the motion beyond so many times their own span.
+const MOST_REACH_IN_SPANS: usize = 2;
+/// A later estimate starts from a user's paths unless more than this share of their power is in doubt.
+const MOST_DOUBTED_SHARE: f64 = 1e-4;
+/// It shows weaker paths, so its delays go on by this share of their extent.
+const LATER_SHARE: f64 = 0.3;
+
 /// The likely cause of a bad misfit.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 #[non_exhaustive]
@@ -89,6 +96,11 @@ pub struct Told {
 }
 
 impl Told {
+    /// Whether the slot goes on so far beyond a user's first and last pilot symbol that its motion is left to a later stage.
+    pub fn outreaches(&self, [first, last]: [usize; 2], pilots: &PilotSymbols) -> bool {
+        self.is_followed && pilots.slot_symbols() - last > MOST_REACH_IN_SPANS * (last - first)
+    }
+
     /// What is told of one user, and nothing of the noise.
     pub fn of_user(&self, user: usize) -> Self {
         Self {
@@ -115,6 +127,13 @@ pub struct Findings {
     pub dc_offset: Option<Vec<Complex32>>,
     /// Each user's.
     pub verdicts: Vec<Verdict>,
+}
+
+/// A user's paths and motion.
+#[derive(Clone)]
+pub struct Start {
+    profile: Profile,
+    motion: Motion,
 }
 
 /// What a region shows.
@@ -174,6 +193,39 @@ impl Findings {
             dc_offset: None,
             verdicts: vec![Verdict::default(); pilots.users()],
         }
+    }
+
+    /// With no look at the slot: a lone user who is known from other pilots, in white noise of this `level`.
+    pub fn known(pilots: &PilotSymbols, Start { profile, motion }: &Start, level: f32) -> Self {
+        let noise = Arc::new(Noise::white(level));
+        let part = |region: &Region| Part {
+            region: region.clone(),
+            noise: noise.clone(),
+            weighing: noise.clone(),
+            excess: 1.0,
+            profiles: vec![profile.clone()],
+        };
+        Self {
+            parts: pilots.allocations().iter().map(part).collect(),
+            motions: vec![motion.clone()],
+            leaks: None,
+            leakages: vec![0.0],
+            dc_offset: None,
+            verdicts: vec![Verdict::default()],
+        }
+    }
+
+    /// What a later estimate of a user can start from, if its paths are all that there is to its channel. It has so many times more pilots.
+    pub fn start(&self, user: usize, gain: f64) -> Option<Start> {
+        let mut all = self.of_user(user);
+        let (Some((part, profile)), None) = (all.next(), all.next()) else { return None };
+        let is_sound = profile.floor == 0.0
+            && f64::from(profile.doubt) < MOST_DOUBTED_SHARE * profile.power()
+            && part.excess == 1.0
+            && !profile.paths.is_empty();
+        let (mut profile, [first, last]) = (profile.clone(), profile.span.range);
+        profile.span.range = [first, last + LATER_SHARE * (last - first)];
+        is_sound.then(|| Start { profile, motion: self.motions[user].seen_better(gain) })
     }
 
     /// A user's profile in each part that has one.

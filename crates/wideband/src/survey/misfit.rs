@@ -8,23 +8,23 @@ use super::{
 };
 use crate::{
     PilotSymbols,
-    evidence::{CLEAR_EVIDENCE, FAINT_EVIDENCE, SURE_EVIDENCE},
+    evidence::{CLEAR_EVIDENCE, FAINT_EVIDENCE, SURE_EVIDENCE, chance_of_absence},
 };
 
 /// This share of a floor that may as well be noise counts as an error. Either way the variance is then near the truth.
 pub(super) const DOUBTED_FLOOR_SHARE: f64 = 0.5;
 /// Least squares on wrong pilots errs by so many times the channel's power, and so does a path taken for its alias.
-const ERROR_OF_WRONG_PILOTS: f64 = 2.0;
+pub const ERROR_OF_WRONG_PILOTS: f64 = 2.0;
 /// Paths within this share of the unambiguous delays raise no fear of aliases. As much power as lies outside is doubted.
 const SAFE_SHARE_OF_REACH: f64 = 0.75;
 /// Pilots that tell more than this share of a symbol apart have no aliases.
 pub(super) const MOST_ALIASED_REACH: f64 = 0.75;
 /// Fewer taps than this place no path well enough to tell.
-const LEAST_TAPS_FOR_ALIASES: f64 = 16.0;
+pub const LEAST_TAPS_FOR_ALIASES: f64 = 16.0;
 /// A slot is bad if more than this share of a user's power is doubted for that reason.
-const BAD_ALIASED_SHARE: f64 = 0.02;
+pub const BAD_ALIASED_SHARE: f64 = 0.02;
 /// Rays may spread the channel as a Doppler shift of up to √2 times theirs does under Clarke's spectrum.
-const DOPPLER_SLACK: f64 = 1.5;
+pub const DOPPLER_SLACK: f64 = 1.5;
 
 /// Judges the users of all parts, each of which has one of the `rests`.
 pub(super) fn judge_parts(findings: &mut Findings, survey: &Survey, rests: &[Rest]) {
@@ -91,9 +91,7 @@ pub(super) fn judge_parts(findings: &mut Findings, survey: &Survey, rests: &[Res
                 let unseen =
                     f64::from(evidence[user] < CLEAR_EVIDENCE) * hidden * elements / own.strength;
                 verdict.unseen_power = verdict.unseen_power.max(unseen as f32);
-                // A scheduled user is twice as likely there as not, and a search overstates the evidence.
-                verdict.chance_of_absence =
-                    (1.0 + 2.0 * (evidence[user] / 2.0).exp()).recip() as f32;
+                verdict.chance_of_absence = chance_of_absence(evidence[user]);
             }
             let aliased =
                 aliased(own, trace.region.band.len()) + ERROR_OF_WRONG_PILOTS * own.aliased;

@@ -23,11 +23,13 @@ mod trace;
 
 use std::{f64::consts::PI, sync::Arc};
 
+pub use atoms::EARLY_SHARE;
 pub use candidates::TAPER_NOISE_GAIN;
-pub use findings::{BAD_MISFIT, Cause, Findings, Part, Profile, Told, Verdict};
+pub use findings::{BAD_MISFIT, Cause, Findings, Part, Profile, Start, Told, Verdict};
 use floor::Rest;
 use leaks::Leakage;
 use looks::Changes;
+pub use misfit::{BAD_ALIASED_SHARE, DOPPLER_SLACK, ERROR_OF_WRONG_PILOTS, LEAST_TAPS_FOR_ALIASES};
 pub use motion::{Motion, USUAL_DOPPLER};
 use offsets::Offsets;
 pub use offsets::{Hint, MOST_OFFSET, log_prior};
@@ -47,13 +49,11 @@ use crate::{
 /// The noise is taken to be at least this share of the slot's power, which is an SNR of 60 dB.
 const LEAST_NOISE_SHARE: f64 = 1e-6;
 /// Noise gets a colour only if it is so many times its uncertain part, whose own colour would mislead.
-const LEAST_NOISE_FOR_COLOUR: f64 = 3.0;
+pub const LEAST_NOISE_FOR_COLOUR: f64 = 3.0;
 /// Leakage below this share of the noise, which is 0.01 dB, is not sought.
 const LEAST_LEAKED_SHARE: f64 = 2e-3;
 /// To find a floor's offset, this share of it is taken for noise. With more, small offsets would pass for none.
 const NOISE_SHARE_OF_A_FLOOR: f64 = 0.06;
-/// Bursts show nothing of the motion beyond so many times their own span.
-const MOST_REACH_IN_SPANS: usize = 2;
 
 impl Findings {
     /// Surveys (P·F, N) observations of these pilots.
@@ -347,10 +347,7 @@ impl Survey<'_> {
         let hint = self.hint(user).or(of_floor).or(of_leakage);
         let offsets = Offsets::new(&changes, hint);
         let own = self.pilots.symbols_of(user);
-        let span = own[own.len() - 1] - own[0];
-        if self.told.is_followed
-            && self.pilots.slot_symbols() - own[own.len() - 1] > MOST_REACH_IN_SPANS * span
-        {
+        if self.told.outreaches([own[0], own[own.len() - 1]], self.pilots) {
             return Ok(Motion::clarke(offsets.plain, 0.0));
         }
         Motion::new(&changes, &offsets, hint)

@@ -153,6 +153,11 @@ impl Motion {
         Self { accounts: Self::clarke(self.offset, doppler).accounts, ..self }
     }
 
+    /// The same for pilots that are so many times stronger, and so show weaker courses.
+    pub(super) fn seen_better(&self, gain: f64) -> Self {
+        Self { least_power: self.least_power / gain, ..self.clone() }
+    }
+
     /// The largest shift of the Clarke's spectrum that spreads as much, with what is open of the offset.
     pub fn doppler(&self) -> f64 {
         self.mean(|shift, offset| shift * shift + 2.0 * (offset - self.offset).powi(2)).sqrt()

@@ -12,12 +12,13 @@ use qchest_quant::{Bits, Method};
 use qchest_study::report::write_survey;
 
 use crate::{
-    Advice, Domain, Model, Modulation, Reception, SlotConfig, SlotReceiver, Survey, UserSurvey,
+    Advice, Domain, Effort, Model, Modulation, Reception, SlotConfig, SlotReceiver, Survey,
+    UserSurvey,
     cli::{
         blocks::in_blocks,
         console,
         options::{
-            InputOptions, RecordingOptions, check_distinct, check_output, domain, method,
+            InputOptions, RecordingOptions, check_distinct, check_output, domain, effort, method,
             modulation, usage,
         },
     },
@@ -112,6 +113,9 @@ struct ToldOptions {
     /// Behind ADCs, the whole loop or its first pass
     #[arg(long, default_value = "ep", value_parser = method())]
     method: Method,
+    /// How far each slot is taken
+    #[arg(long, default_value = "best", value_parser = effort())]
+    effort: Effort,
 }
 
 impl ToldOptions {
@@ -133,7 +137,7 @@ impl ToldOptions {
             (self.noise_variance.clone(), ranges.into());
         (config.dopplers, config.frequency_offsets) =
             (self.doppler.clone(), self.frequency_offset.clone());
-        config.modulations = self.modulation.clone();
+        (config.modulations, config.effort) = (self.modulation.clone(), self.effort);
         Ok(config)
     }
 }

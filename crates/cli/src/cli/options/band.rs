@@ -6,7 +6,14 @@ use anyhow::Result;
 use clap::{Args, builder::TypedValueParser};
 
 use super::{one_of, usage};
-use crate::{Band, Domain, Model, Modulation};
+use crate::{Band, Domain, Effort, Model, Modulation};
+
+pub(crate) fn effort() -> impl TypedValueParser<Value = Effort> {
+    one_of([
+        (Effort::Best, "All stages, for the most exact channels"),
+        (Effort::Fast, "From the first estimate straight to the soft bits"),
+    ])
+}
 
 pub(crate) fn domain() -> impl TypedValueParser<Value = Domain> {
     one_of([

@@ -24,7 +24,7 @@ pub(crate) struct DataOptions {
 impl DataOptions {
     /// The most bits in any user's symbol, B.
     pub(crate) fn bits(&self) -> usize {
-        self.modulation.iter().map(|modulation| modulation.bits()).max().unwrap_or(0)
+        Modulation::most_bits(&self.modulation)
     }
 }
 

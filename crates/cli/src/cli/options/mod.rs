@@ -11,7 +11,7 @@ mod station;
 
 use std::{fmt, path::Path, str::FromStr};
 
-pub(crate) use band::{BandOptions, SlotOptions, domain, modulation};
+pub(crate) use band::{BandOptions, SlotOptions, domain, effort, modulation};
 use clap::builder::{PossibleValue, PossibleValuesParser, TypedValueParser};
 pub(crate) use data::{DataOptions, Priors};
 pub(crate) use estimation::{EstimationOptions, method};
