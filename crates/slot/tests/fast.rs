@@ -185,10 +185,10 @@ fn a_warm_worker_allocates_nothing_and_its_past_changes_no_result() {
                 .with_llrs(&mut llrs);
             let survey = worker.receive_into(&slot, &grid, &[], outputs).unwrap();
             assert!(index == 0 || ALLOCATIONS.get() == before, "{case:?}");
-            assert!(
-                survey.users.iter().all(|user| user.active) && information(&llrs, &signs) > 0.97,
-                "{case:?}"
-            );
+            // Three users and an interferer leave no antenna spare.
+            let least = if users == 3 && case.fault == Fault::Interferer { 0.9 } else { 0.97 };
+            assert!(survey.users.iter().all(|user| user.active), "{case:?}");
+            assert!(information(&llrs, &signs) > least, "{case:?}");
 
             let (mut fresh, mut alone) = (receiver.worker(), vec![f32::NAN; llrs.len()]);
             *fresh.per_slot() = told;

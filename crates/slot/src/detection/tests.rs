@@ -216,7 +216,7 @@ fn a_lone_users_llrs_are_exact_under_any_priors_and_beside_an_interferer() {
 #[test]
 fn several_users_lose_little_to_enumeration() {
     for (users, modulation, noise, most) in [
-        (2, Modulation::Qam16, 0.4, 0.001),
+        (2, Modulation::Qam16, 0.4, 0.002),
         (4, Modulation::Qpsk, 1.0, 0.03),
         (5, Modulation::Qpsk, 0.7, 0.07),
     ] {

@@ -243,7 +243,7 @@ impl Noise {
         found: &mut Interference,
     ) -> Result<()> {
         let antennas = given.heard.antennas;
-        found.restart(antennas, pieces.len().max(given.pilots.users()));
+        found.restart(antennas, pieces.len().max(2 * given.pilots.users()));
         (self.has_colour, self.is_told_wrong) = (false, false);
         let mut told = None;
         if let Some(shares) = given.noise {
