@@ -64,8 +64,8 @@ class Link:
         return mapping.BinarySource()([slots.USERS, BITS * self.grid.num_data_symbols])
 
     def ours(self, effort: str, **more: Any) -> Receiver:
-        told = {"data": self.data, "modulation": "qam16", "effort": effort, "check": False} | more
-        return lambda slot: qchest.receive(slot.grid, self.pilots, **told)
+        told: dict[str, Any] = {"data": self.data, "modulation": "qam16", "effort": effort, "check": False}
+        return lambda slot: qchest.receive(slot.grid, self.pilots, **told, **more)
 
     def receivers(self) -> dict[str, Receiver]:
         streams = mimo.StreamManagement(np.ones((1, slots.USERS), int), 1)
@@ -115,7 +115,7 @@ def timed(count: int) -> dict[str, float]:
 
 
 def sensed(count: int) -> dict[str, Any]:
-    """The dB that each receiver is behind the reference at each information. It also prints that at 10 % lost blocks."""
+    """The dB that each receiver is behind the reference at each information. It also prints that at lost blocks."""
     link = Link(SENSED_BLOCKS)
     size = BITS * link.grid.num_data_symbols // CODE_BLOCKS
     encoder = ldpc.LDPC5GEncoder(round(RATE * size), size, num_bits_per_symbol=BITS)

@@ -62,6 +62,8 @@ enum Link {
     OneBox,
     /// One user beside another cell's, and one behind one bit
     Hard,
+    /// A DFT-spread uplink, with no ADC and behind one bit
+    Spread,
 }
 
 impl Link {
@@ -71,6 +73,7 @@ impl Link {
             Self::SionnaBench => "benches/sionna/bench_link.py",
             Self::OneBox => "benches/sionna/one_box.py",
             Self::Hard => "benches/sionna/hard_links.py",
+            Self::Spread => "benches/sionna/spread.py",
         }
     }
 }

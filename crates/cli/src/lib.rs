@@ -50,11 +50,11 @@ pub use qchest_mixture as mixture;
 #[doc(hidden)]
 pub use qchest_model::internal;
 pub use qchest_model::{
-    Adc, AdcKind, Advice, ArrayFiles, Band, Baseline, Batch, ChannelFiles, Choice, Domain, Effort,
-    Entry, Error, Evaluation, Generator, Kind, Margin, Model, Normalize, ObservationFiles, Outputs,
-    OwnEstimator, PerSlot, Point, ReceiverDesign, Reception, Result, Results, Scenario, SlotConfig,
-    SlotReceiver, SlotSet, SlotWorker, Station, StationDesign, StationEstimates, StationEstimator,
-    Trained, Trainer, Verdict, infer_power,
+    Adc, AdcKind, Advice, ArrayFiles, Band, Baseline, Batch, ChannelFiles, Choice, Constellation,
+    Domain, Effort, Entry, Error, Evaluation, Generator, Kind, Margin, Model, Normalize,
+    ObservationFiles, OnBadSlot, Outputs, OwnEstimator, PerSlot, Point, ReceiverDesign, Reception,
+    Result, Results, Scenario, SlotConfig, SlotReceiver, SlotSet, SlotWorker, Station,
+    StationDesign, StationEstimates, StationEstimator, Trained, Trainer, Verdict, infer_power,
 };
 pub use qchest_neural as neural;
 pub use qchest_quant as quant;
@@ -76,10 +76,11 @@ struct Manual;
 /// What most programs need: `use qchest::prelude::*`.
 pub mod prelude {
     pub use crate::{
-        Bits, ChannelFiles, Complex32, Complex64, Conditions, Denoiser, Domain, Effort, Estimator,
-        EstimatorConfig, Evaluation, Generator, Geometry, Kind, Method, Model, Modulation, Moments,
-        Normalize, Outputs, PilotGrid, PilotMatrix, Pilots, Quantizer, Receiver, ReceiverDesign,
-        SampleSource, SampleView, Samples, Seed, SlotConfig, SlotReceiver, SlotSet, Station,
-        StationDesign, Trainer, eval::Nmse, io::Selection,
+        Bits, ChannelFiles, Complex32, Complex64, Conditions, Constellation, Denoiser, Domain,
+        Effort, Estimator, EstimatorConfig, Evaluation, Generator, Geometry, Kind, Method, Model,
+        Modulation, Moments, Normalize, OnBadSlot, Outputs, PerSlot, PilotGrid, PilotMatrix,
+        Pilots, Quantizer, Receiver, ReceiverDesign, SampleSource, SampleView, Samples, Seed,
+        SlotConfig, SlotReceiver, SlotSet, Station, StationDesign, Trainer, eval::Nmse,
+        io::Selection,
     };
 }

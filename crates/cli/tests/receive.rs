@@ -220,3 +220,71 @@ fn from_slots_to_soft_bits() {
             .contains("modulations")
     );
 }
+
+#[test]
+fn a_slot_with_a_nan_keeps_its_place_and_is_not_spliced() {
+    let folder = Folder::new();
+    let [_, pilots, slots] = slots(&folder);
+    write(&folder, "x.npy", &SHAPE[..4], pilots);
+    write(&folder, "y.npy", &[SLOTS, 14, 72, 4], slots);
+    let (mut bytes, size) = (std::fs::read(folder.path("y.npy")).unwrap(), 14 * 72 * 4);
+    // Fourteen symbols that were left out would make one whole slot.
+    for t in 20..34 {
+        let at = bytes.len() - 8 * size * (SLOTS - t) + 8 * 5 * 72 * 4;
+        bytes[at..at + 4].copy_from_slice(&f32::NAN.to_le_bytes());
+    }
+    std::fs::write(folder.path("nan.npy"), bytes).unwrap();
+    folder.run("receive --slots y.npy --pilots x.npy --effort fast --out whole.npy");
+    for flag in ["--skip-nan", "--on-bad-slot skip"] {
+        let said = folder.run(&format!("receive --slots nan.npy --pilots x.npy --effort fast --out e.npy --variance-out v.npy {flag}"));
+        assert!(said.contains("14 of 40 slot(s)") && said.contains("skipped"), "{said}");
+        let [(_, whole), (_, found)] = ["whole.npy", "e.npy"].map(|name| read(&folder, name));
+        for (t, (whole, found)) in whole.chunks(size).zip(found.chunks(size)).enumerate() {
+            assert!(if (20..34).contains(&t) {
+                found.iter().all(|h| *h == Complex32::ZERO)
+            } else {
+                found == whole
+            });
+        }
+    }
+}
+
+#[test]
+fn the_example_uplink_gives_symbols_and_takes_settings_for_each_slot() {
+    let (folder, example) =
+        (Folder::new(), concat!(env!("CARGO_MANIFEST_DIR"), "/../../data/example"));
+    for name in ["uplink.sigmf-meta", "uplink.sigmf-data", "uplink-pilots.npy", "uplink-data.npy"] {
+        std::fs::copy(format!("{example}/{name}"), folder.path(name)).unwrap();
+    }
+    let receive = "receive --slots uplink.sigmf-meta --pilots uplink-pilots.npy --data uplink-data.npy --fft-size 128 --prefix 11,9 \
+                   --first-sample 100 --carrier 3.51264e9";
+    let said = folder.run(&format!("{receive} --modulation qam16 --spread --symbols-out x.npy --sinr-out s.npy --quality-out q.npy --llr-out l.npy --plot"));
+    assert!(!said.contains("warning") && said.contains("antenna 0 has an image at -"), "{said}");
+    assert!(std::fs::read_to_string(folder.path("survey.svg")).unwrap().contains("EVM"));
+    let ((shape, symbols), (_, sinr)) = (read(&folder, "x.npy"), read(&folder, "s.npy"));
+    let error = |x: &Complex32| {
+        (0..16).map(|label| (x - Modulation::Qam16.symbol(label)).norm_sqr()).fold(9.0, f32::min)
+    };
+    let measured = symbols.iter().zip(&sinr).map(|(x, sinr)| error(x) * sinr.re).sum::<f32>()
+        / (2.0 * 12.0 * 72.0);
+    assert!(
+        shape == [2, 1, 14, 72]
+            && (measured - 1.0).abs() < 0.1
+            && read(&folder, "q.npy").1[1].re < 0.1,
+        "{measured}"
+    );
+
+    write(
+        &folder,
+        "points.npy",
+        &[1, 16],
+        (0..16).map(|label| Modulation::Qam16.symbol(label)).collect(),
+    );
+    std::fs::write(folder.path("each.txt"), "--modulation points.npy\n--spread 0\n").unwrap();
+    let said = folder.run(&format!(
+        "{receive} --modulation qam16 --spread --per-slot each.txt --llr-out each.npy"
+    ));
+    assert!(said.contains("1 of 2 slot(s) do not fit, from slot 1"), "{said}");
+    let [(_, named), (_, own)] = ["l.npy", "each.npy"].map(|name| read(&folder, name));
+    assert!(named.iter().zip(own).take(14 * 72 * 4).all(|(a, b)| (a - b).norm() < 0.5));
+}

@@ -11,7 +11,8 @@ use qchest_core::{
 };
 
 use crate::{
-    constellation::{Constellation, Evidence},
+    Constellation,
+    evidence::Evidence,
     lanes::{Pairs, Reals},
 };
 

@@ -16,7 +16,7 @@ use crate::{
 
 /// Detects U users who send on the same E elements: y = Σᵤ hᵤ·xᵤ + noise, at N antennas.
 ///
-/// The LLRs of one or two users are exact, and more are told apart by expectation propagation, as are two who both send 256-QAM.
+/// The LLRs of one or two users are exact, and more are told apart by expectation propagation, as are two whose constellations are both large.
 /// The channels and the noise are taken as given.
 ///
 /// ```
@@ -41,13 +41,18 @@ pub struct Detector {
 impl Detector {
     /// For users with these modulations, and so many antennas.
     pub fn new(modulations: &[Modulation], antennas: usize) -> Result<Self> {
-        check::count("number of users", modulations.len(), MAX_USERS)?;
+        Self::with_constellations(
+            &Vec::from_iter(modulations.iter().map(|&own| own.into())),
+            antennas,
+        )
+    }
+
+    /// The same for any points.
+    pub fn with_constellations(constellations: &[Constellation], antennas: usize) -> Result<Self> {
+        check::count("number of users", constellations.len(), MAX_USERS)?;
         check::count("number of antennas", antennas, MAX_ANTENNAS)?;
-        let users = modulations
-            .iter()
-            .map(|&own| User { constellation: Constellation::new(own), trust: 1.0 });
-        let mut tile = Tile::default();
-        tile.reserve(modulations.len(), antennas);
+        let (users, mut tile) = (constellations.iter().cloned().map(User::new), Tile::default());
+        tile.reserve(constellations.len(), antennas);
         for (user, sender) in tile.senders.iter_mut().enumerate() {
             (sender.user, sender.has_data) = (user, true);
         }
@@ -56,7 +61,7 @@ impl Detector {
 
     /// The most bits in any user's symbol, B.
     pub fn bits_per_symbol(&self) -> usize {
-        self.users.iter().map(|user| user.constellation.bits()).max().unwrap_or(0)
+        Constellation::most_bits(self.users.iter().map(|user| &user.constellation))
     }
 
     /// Writes the (U, E, B) log P(1)/P(0), each without its own prior and within ±20. Entries that hold no bit are zero.
@@ -125,6 +130,8 @@ impl Detector {
             load(observed, &mut tile.observed);
             for (sender, user) in tile.senders.iter_mut().zip(&self.users) {
                 load(&channels[sender.user * observed.len()..], &mut sender.channel);
+                let factors = user.constellation.factors();
+                sender.channel.iter_mut().for_each(|h| *h = *h * factors);
                 sender.is_data = Reals::of(&[1.0; LANES][..count]);
                 let own = priors.get((sender.user * elements + first) * bits..).unwrap_or_default();
                 load_priors(&user.constellation, (own, bits), &sender.is_data, &mut sender.priors);
@@ -133,7 +140,8 @@ impl Detector {
             tile.detect(&self.users);
             for sender in tile.senders.iter() {
                 let rows = &mut llrs[(sender.user * elements + first) * bits..][..count * bits];
-                if !write_llrs(&sender.llrs, &sender.is_data, (rows, bits)) {
+                let own = &sender.llrs[..self.users[sender.user].constellation.bits()];
+                if !write_llrs(own, &sender.is_data, (rows, bits)) {
                     return Err(check::overflow());
                 }
             }
@@ -168,30 +176,67 @@ mod tests {
         let observed =
             Vec::from_iter((0..2 * ELEMENTS).map(|at| 1e-3 * Complex32::cis((at * at) as f32)));
         let noises = Vec::from_iter((0..ELEMENTS).map(|at| 1e-6 * (1 + at % 3) as f32));
-        let mut llrs = [0.0; 4 * ELEMENTS];
-        Detector::new(&[Modulation::Qam16], 2)
-            .unwrap()
-            .detect(&observed, &channels, &noises, &[], &mut llrs)
-            .unwrap();
-        for (at, llr) in llrs.iter().enumerate() {
-            let (element, mut sums) = (at / 4, [0.0; 2]);
-            for label in 0..16 {
-                let gap = |n: usize| {
-                    (observed[n] - channels[n] * Modulation::Qam16.symbol(label)).norm_sqr()
-                };
-                sums[usize::from(label >> (3 - at % 4) & 1 == 1)] +=
-                    (-(gap(2 * element) + gap(2 * element + 1)) / noises[element]).exp();
+        let own_point = |k: usize| Complex32::from_polar(0.1 * k as f32, (k * k) as f32);
+        let own = Vec::from_iter((0..32).map(own_point));
+        for named in Modulation::ALL.iter().copied().map(Some).chain([None]) {
+            let constellation =
+                named.map_or_else(|| Constellation::new(&own).unwrap(), Constellation::from);
+            let bits = constellation.bits();
+            let priors =
+                Vec::from_iter((0..bits * ELEMENTS).map(|at| 3.0 * f32::sin((at * at) as f32)));
+            let mut llrs = vec![0.0; priors.len()];
+            let mut detector = Detector::with_constellations(&[constellation], 2).unwrap();
+            detector.detect(&observed, &channels, &noises, &priors, &mut llrs).unwrap();
+            for (at, llr) in llrs.iter().enumerate() {
+                let (element, mut sums) = (at / bits, [0.0; 2]);
+                for label in 0..1 << bits {
+                    let x = named
+                        .map_or_else(|| own_point(label), |named| named.symbol_at(label, element));
+                    let gap = |n: usize| (observed[n] - channels[n] * x).norm_sqr();
+                    let bit = |j: usize| label >> (bits - 1 - j) & 1;
+                    let prior: f32 =
+                        (0..bits).map(|j| bit(j) as f32 * priors[element * bits + j]).sum();
+                    sums[bit(at % bits)] +=
+                        (prior - (gap(2 * element) + gap(2 * element + 1)) / noises[element]).exp();
+                }
+                assert!(
+                    (llr + priors[at] - f32::ln(sums[1] / sums[0])).abs() < 1e-2,
+                    "{named:?}, bit {at}"
+                );
             }
-            assert!((llr - f32::ln(sums[1] / sums[0])).abs() < 1e-2, "bit {at}");
+        }
+    }
+
+    #[test]
+    fn points_that_cannot_carry_bits_are_refused() {
+        let nan = Complex32::from(f32::NAN);
+        for points in [
+            &[][..],
+            &[Complex32::ONE],
+            &[Complex32::I; 3],
+            &[Complex32::ZERO; 2],
+            &[nan; 2],
+            &[Complex32::ONE; 8192],
+        ] {
+            assert!(Constellation::new(points).is_err());
         }
     }
 
     #[test]
     fn two_users_llrs_are_those_of_all_pairs_counted_out() {
-        use Modulation::{Qam16, Qam64, Qam256, Qpsk};
+        use Modulation::{Bpsk, HalfPiBpsk, Psk8, Qam16, Qam64, Qam256, Qam1024, Qpsk};
         const ELEMENTS: usize = 19;
         let mut rng = random::rng(Seed::new(0));
-        let pairs = [[Qpsk, Qpsk], [Qam16, Qam16], [Qam64, Qpsk], [Qam16, Qam256], [Qam64, Qam64]];
+        let pairs = [
+            [Qpsk, Qpsk],
+            [Qam16, Qam16],
+            [Qam64, Qpsk],
+            [Qam16, Qam256],
+            [Qam64, Qam64],
+            [Bpsk, HalfPiBpsk],
+            [Qam16, Psk8],
+            [Qpsk, Qam1024],
+        ];
         for (pair, noise, spread) in pairs
             .into_iter()
             .flat_map(|pair| [(pair, 3.0, 0.0), (pair, 0.2, 2.0), (pair, 0.003, 30.0)])
@@ -204,12 +249,12 @@ mod tests {
             // The channels are alike, which is where EP loses.
             (0..2 * ELEMENTS)
                 .for_each(|at| channels[at] = 0.3 * channels[at] + channels[2 * ELEMENTS + at]);
-            let mixed = |at: usize, labels: [u8; 2]| {
-                channels[at] * pair[0].symbol(labels[0])
-                    + channels[2 * ELEMENTS + at] * pair[1].symbol(labels[1])
+            let mixed = |at: usize, labels: [usize; 2]| {
+                channels[at] * pair[0].symbol_at(labels[0], at / 2)
+                    + channels[2 * ELEMENTS + at] * pair[1].symbol_at(labels[1], at / 2)
             };
             for (at, y) in observed.iter_mut().enumerate() {
-                *y = *y * f32::sqrt(noise) + mixed(at, [(at / 2 * 7) as u8, (at / 2 * 11) as u8]);
+                *y = *y * f32::sqrt(noise) + mixed(at, [at / 2 * 7, at / 2 * 11]);
             }
             let priors = Vec::from_iter(
                 draw(2 * ELEMENTS * bits).iter().map(|x| (spread * x.re).clamp(-16.0, 16.0)),
@@ -230,12 +275,12 @@ mod tests {
                 let own =
                     || (0..2).flat_map(|user| (0..pair[user].bits()).map(move |bit| (user, bit)));
                 let at = |(user, bit): (usize, usize)| (user * ELEMENTS + element) * bits + bit;
-                let is_one = |labels: [u8; 2], (user, bit): (usize, usize)| {
+                let is_one = |labels: [usize; 2], (user, bit): (usize, usize)| {
                     labels[user] >> (pair[user].bits() - 1 - bit) & 1 == 1
                 };
                 let all = || {
                     (0..1 << pair[0].bits())
-                        .flat_map(|a| (0..1 << pair[1].bits()).map(move |b| [a as u8, b as u8]))
+                        .flat_map(|a| (0..1 << pair[1].bits()).map(move |b| [a, b]))
                 };
                 let logs = Vec::from_iter(all().map(|labels| {
                     let gap = |n: usize| {

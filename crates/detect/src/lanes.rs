@@ -134,6 +134,15 @@ impl Pairs {
         pairs
     }
 
+    /// Writes as many lanes as there are `values`.
+    #[inline(always)]
+    pub fn write_to(&self, values: &mut [Complex32]) {
+        match values.as_mut_array::<LANES>() {
+            Some(whole) => (0..LANES).for_each(|lane| whole[lane] = self.get(lane)),
+            None => values.iter_mut().enumerate().for_each(|(lane, value)| *value = self.get(lane)),
+        }
+    }
+
     /// Gives each antenna its lanes, from up to so many rows of (elements, N) `values`. Any other lanes are zero.
     #[inline(always)]
     pub fn spread(values: &[Complex32], antennas: &mut [Self]) {

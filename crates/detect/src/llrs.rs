@@ -15,7 +15,7 @@ const MOST_PRIOR: f32 = 64.0;
 /// No model is right with odds beyond e to this power. Sionna's decoders have the same limit.
 const MOST_LLR: f32 = 20.0;
 
-/// Each bit's LLR in each lane, and then zeros.
+/// Each bit's LLR in each lane.
 pub type Llrs = [Reals; MOST_BITS];
 
 /// Refuses a NaN among the priors that count. They come with their places, which `place` puts into words.
@@ -52,21 +52,21 @@ pub fn load_priors(
     }
 }
 
-/// Writes up to a tile's rows of so many LLRs, with zeros in the lanes that hold no data. Says whether all are numbers.
-pub fn write_llrs(found: &Llrs, is_data: &Reals, (llrs, bits): (&mut [f32], usize)) -> bool {
-    simd::run(
-        #[inline(always)]
-        || match bits {
-            2 => write_rows::<2>(found, is_data, llrs),
-            4 => write_rows::<4>(found, is_data, llrs),
-            6 => write_rows::<6>(found, is_data, llrs),
-            _ => write_rows::<MOST_BITS>(found, is_data, llrs),
-        },
-    )
+/// Writes up to a tile's rows of so many LLRs, with zeros where there is no data or no bit. Says whether all are numbers.
+pub fn write_llrs(found: &[Reals], is_data: &Reals, (llrs, bits): (&mut [f32], usize)) -> bool {
+    macro_rules! with_bits {
+        ($($bits:literal)+) => {
+            match bits {
+                $($bits => simd::run(#[inline(always)] || write_rows::<$bits>(found, is_data, llrs)),)+
+                _ => simd::run(#[inline(always)] || write_rows::<MOST_BITS>(found, is_data, llrs)),
+            }
+        };
+    }
+    with_bits!(1 2 3 4 5 6 7 8 9 10 11)
 }
 
 #[inline(always)]
-fn write_rows<const BITS: usize>(found: &Llrs, is_data: &Reals, llrs: &mut [f32]) -> bool {
+fn write_rows<const BITS: usize>(found: &[Reals], is_data: &Reals, llrs: &mut [f32]) -> bool {
     let (mut kept, mut all) = ([Reals::default(); BITS], Reals::default());
     for (kept, llr) in kept.iter_mut().zip(found) {
         // A NaN passes these comparisons, and is found below.

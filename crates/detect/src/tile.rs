@@ -5,13 +5,14 @@
 //! constellation answers with a new site. A pilot is a site of variance zero.
 #![allow(missing_docs, reason = "only qchest's own crates see these")]
 
-use qchest_core::internal::{MOST_SLOPE, Reused, restart, simd};
+use qchest_core::internal::{Reused, restart, simd};
 
 use crate::{
-    constellation::{Constellation, Evidence, MOST_BITS},
+    constellation::{Constellation, MOST_BITS},
+    evidence::{Evidence, Gaussian},
     lanes::{Pairs, Reals},
     llrs::Llrs,
-    pair::{self, MOST_ENUMERATED_BITS, Side},
+    pair::{self, Side},
 };
 
 /// The noise counts as at least this share of the signal on all antennas, which single precision can still resolve.
@@ -19,8 +20,6 @@ const LEAST_NOISE_SHARE: f32 = 2e-6;
 
 /// Each round's sites and evidence replace this share of the old ones. Undamped, EP settles on wrong symbols and is sure of them.
 const NEW_SHARE: f32 = 0.5;
-/// A site keeps this share of its evidence's variance, so that a later round can still move it.
-const LEAST_SITE_SHARE: f32 = 0.01;
 
 /// Symbols are sure once their errors are this share of the noise and of their power.
 const MOST_SURE_ERROR: f32 = 0.01;
@@ -29,19 +28,34 @@ const MOST_SURE_ERROR: f32 = 0.01;
 pub const ROUNDS: usize = 4;
 
 /// What holds for a user on all elements.
-#[derive(Clone, Copy)]
+#[derive(Clone)]
 pub struct User {
     pub constellation: Constellation,
     /// The share of its evidence that the scatter of its symbols bears out.
     pub trust: f32,
+    /// Whether its elements are mixes of many symbols. They are then Gaussian, and their sites are the caller's to set.
+    pub is_spread: bool,
 }
 
 impl User {
+    /// One who is trusted, and not spread.
+    pub fn new(constellation: Constellation) -> Self {
+        Self { constellation, trust: 1.0, is_spread: false }
+    }
+
     /// Whether the LLRs of these are exact wherever they meet.
     pub fn are_exact(users: &[Self]) -> bool {
-        users.len() < 2
-            || (users.len() == 2
-                && users.iter().any(|own| own.constellation.bits() <= MOST_ENUMERATED_BITS))
+        match users {
+            [only] => !only.is_spread,
+            [first, second] => first.is_exact_beside(second),
+            _ => false,
+        }
+    }
+
+    #[inline(always)]
+    fn is_exact_beside(&self, other: &Self) -> bool {
+        !(self.is_spread || other.is_spread)
+            && pair::serves(&self.constellation, &other.constellation)
     }
 }
 
@@ -72,12 +86,6 @@ pub struct Sender {
     pub llrs: Llrs,
 }
 
-#[derive(Clone, Copy, Default)]
-pub struct Gaussian {
-    pub mean: Pairs,
-    pub variance: Reals,
-}
-
 /// What EP has found of a sender.
 #[derive(Clone, Copy, Default)]
 pub struct Belief {
@@ -97,42 +105,44 @@ impl Sender {
         (self.site, self.evidence) = (belief.site, belief.evidence);
     }
 
+    /// Its evidence as far as that counts.
+    #[inline(always)]
+    pub fn trusted(&self, user: &User) -> Evidence {
+        self.evidence.times(user.trust).blurred(self.scatter)
+    }
+
     /// Takes its posterior from its evidence, and gives the site that would lead there.
     #[inline(always)]
     fn decide(&mut self, user: &User) -> Gaussian {
-        let evidence = self.evidence.times(user.trust).blurred(self.scatter);
-        let Evidence { pull, precision } = evidence;
-        let (mean, variance) = if self.has_data {
+        let evidence = self.trusted(user);
+        if user.is_spread {
+            self.posterior = self.site.given(&evidence);
+            return self.site;
+        }
+        let own = if self.has_data {
             user.constellation.moments(&evidence, &self.priors)
         } else {
-            Default::default()
+            Gaussian::default()
         };
-        self.posterior =
-            Gaussian { mean: mean * self.is_data + self.pilot, variance: variance * self.is_data };
-        let Gaussian { mean, variance } = self.posterior;
-        let site = variance.zip(precision, |variance, precision| {
-            let variance = variance.min(MOST_SLOPE / precision);
-            (variance / (1.0 - variance * precision)).max(LEAST_SITE_SHARE / (1.0 + precision))
-        }) * self.is_data;
-        Gaussian {
-            mean: mean + (mean * precision - pull) * site,
-            variance: site + self.is_data * self.scatter,
-        }
+        self.posterior = self.on_data(&own);
+        let site = own.without(&evidence);
+        self.on_data(&Gaussian { variance: site.variance + self.scatter, ..site })
+    }
+
+    /// A Gaussian on its data, with its pilots beside that.
+    #[inline(always)]
+    pub fn on_data(&self, Gaussian { mean, variance }: &Gaussian) -> Gaussian {
+        Gaussian { mean: *mean * self.is_data + self.pilot, variance: *variance * self.is_data }
     }
 
     /// Takes its posterior from its site and its evidence, as the linear equaliser does.
     pub fn keep_gaussian(&mut self) {
-        let (Gaussian { mean, variance }, Evidence { pull, precision }) =
-            (self.site, self.evidence);
-        let share = (variance * precision + 1.0).recip();
-        self.posterior =
-            Gaussian { mean: (mean + pull * variance) * share, variance: variance * share };
+        self.posterior = self.site.given(&self.evidence);
     }
 
     #[inline(always)]
     fn find_llrs(&mut self, user: &User) {
-        let evidence = self.evidence.times(user.trust).blurred(self.scatter);
-        user.constellation.llrs(&evidence, &self.priors, &mut self.llrs);
+        user.constellation.llrs(&self.trusted(user), &self.priors, &mut self.llrs);
     }
 
     /// The error of its symbol on all antennas, over the noise.
@@ -145,7 +155,7 @@ impl Sender {
     #[inline(always)]
     fn reset(&mut self, user: &User) {
         self.evidence = Evidence::default();
-        self.site = if self.priors.is_empty() {
+        self.site = if self.priors.is_empty() || user.is_spread {
             Gaussian { mean: self.pilot, variance: self.is_data }
         } else {
             self.decide(user)
@@ -194,7 +204,7 @@ impl Tile {
         [&mut self.gram, &mut self.inverse].into_iter().for_each(|own| restart(own, users * users));
         [&mut self.matched, &mut self.gaps].into_iter().for_each(|own| restart(own, users));
         restart(&mut self.weights, antennas);
-        self.of_pair.reserve(pair::MOST_ROOM - self.of_pair.len());
+        restart(&mut self.of_pair, pair::MOST_ROOM);
     }
 
     /// Positive in the lanes in which anybody sends.
@@ -225,6 +235,29 @@ impl Tile {
         );
     }
 
+    /// The same from each user's priors, and for the evidence alone. One or two senders need no inverse.
+    pub fn estimate_linearly(&mut self, users: &[User]) {
+        self.reset(users);
+        let Self { senders, gram, matched, .. } = self;
+        match &mut senders[..] {
+            [] => {}
+            [only] => {
+                only.evidence =
+                    Evidence { pull: matched[0], precision: gram[0].re.at_least(f32::MIN_POSITIVE) }
+            }
+            [first, second] => simd::run(
+                #[inline(always)]
+                || {
+                    let alone =
+                        [0, 1].map(|u| Evidence { pull: matched[u], precision: gram[3 * u].re });
+                    first.evidence = beside(&alone[0], gram[1], &second.site.given(&alone[1]));
+                    second.evidence = beside(&alone[1], gram[2], &first.site.given(&alone[0]));
+                },
+            ),
+            _ => self.equalise(),
+        }
+    }
+
     /// Runs so many rounds from the sites that it has, or fewer if it `stops_when_sure`.
     pub fn iterate(&mut self, users: &[User], rounds: usize, stops_when_sure: bool) {
         // The evidence of a lone sender of data depends on no site.
@@ -236,16 +269,8 @@ impl Tile {
                     self.weigh_evidence(if is_shared { NEW_SHARE } else { 1.0 });
                     let mut errors = Reals::default();
                     for sender in self.senders.iter_mut() {
-                        let (new, old) = (sender.decide(&users[sender.user]), sender.site);
-                        // The precisions are mixed, and not the variances.
-                        let total = (old.variance * NEW_SHARE + new.variance * (1.0 - NEW_SHARE))
-                            .at_least(f32::MIN_POSITIVE)
-                            .recip();
-                        sender.site = Gaussian {
-                            mean: old.mean
-                                + (new.mean - old.mean) * (old.variance * total * NEW_SHARE),
-                            variance: old.variance * new.variance * total,
-                        };
+                        let new = sender.decide(&users[sender.user]);
+                        sender.site = sender.site.towards(&new, NEW_SHARE);
                         errors += sender.symbol_error() + sender.posterior.variance;
                     }
                     if stops_when_sure && !(errors + -MOST_SURE_ERROR).is_any_positive() {
@@ -289,7 +314,7 @@ impl Tile {
             return false;
         };
         let [first, second] = [a, b].map(|u| &users[self.senders[u].user]);
-        if !User::are_exact(&[*first, *second]) {
+        if !first.is_exact_beside(second) {
             return false;
         }
         simd::run(
@@ -458,6 +483,17 @@ impl Tile {
     }
 }
 
+/// What is left of a sender's evidence `alone` beside an `other`, who has this posterior as long as the first sends nothing.
+#[inline(always)]
+fn beside(alone: &Evidence, coupling: Pairs, other: &Gaussian) -> Evidence {
+    let precision = (alone.precision - coupling.norm_sqr() * other.variance)
+        .max(alone.precision * f32::EPSILON);
+    Evidence {
+        pull: alone.pull - coupling * other.mean,
+        precision: precision.at_least(f32::MIN_POSITIVE),
+    }
+}
+
 /// Makes the evidence of a pair allow for one sender's scatter, and for any distrust of it. Its `own` evidence comes first, and the
 /// `coupling` leads from its symbol to the other's.
 #[inline(always)]
@@ -504,6 +540,48 @@ fn invert(matrix: &mut [Pairs], size: usize) {
                 for (entry, &own) in row.iter_mut().zip(&*own) {
                     *entry = entry.plus(factor, own);
                 }
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use qchest_core::{Complex32, internal::LANES};
+
+    use super::*;
+    use crate::Modulation;
+
+    #[test]
+    fn the_linear_estimates_of_one_or_two_are_those_of_the_inverse() {
+        let values = |seed: usize| {
+            Pairs::of(&Vec::from_iter(
+                (0..LANES).map(|lane| Complex32::cis(((lane + 1) * (seed + 3) * seed) as f32)),
+            ))
+        };
+        for count in 1..3 {
+            let (users, mut tile) =
+                (vec![User::new(Modulation::Qam16.into()); count], Tile::default());
+            tile.reserve(count, 2);
+            tile.observed = vec![values(1), values(2)];
+            for (user, sender) in tile.senders.iter_mut().enumerate() {
+                sender.is_data = Reals(std::array::from_fn(|lane| f32::from(lane % 3 != user)));
+                (sender.user, sender.has_data, sender.channel) =
+                    (user, true, vec![values(3 + user), values(5 + user)]);
+                (sender.pilot, sender.priors) =
+                    (values(7) * (sender.is_data * -1.0 + 1.0), vec![values(8).re; 4 * user]);
+            }
+            tile.match_channels(0.1);
+            let mut plain = tile.clone();
+            tile.estimate_linearly(&users);
+            plain.reset(&users);
+            plain.equalise();
+            for (ours, plain) in tile.senders.iter().zip(plain.senders.iter()) {
+                let gap = ours.evidence.precision - plain.evidence.precision;
+                assert!(
+                    ((ours.evidence.pull - plain.evidence.pull).norm_sqr() + gap * gap).sum()
+                        < 1e-6
+                );
             }
         }
     }

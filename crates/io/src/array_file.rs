@@ -64,6 +64,12 @@ impl ArrayFile {
         self.contents.format
     }
 
+    /// That which a recording states, in Hz.
+    #[doc(hidden)]
+    pub fn sample_rate(&self) -> Option<f64> {
+        self.contents.recordings.first()?.1.sample_rate
+    }
+
     /// Everything in the file.
     pub fn variables(&self) -> &[Variable] {
         &self.contents.variables
@@ -99,7 +105,7 @@ impl ArrayFile {
                 refuse_polar(&reader, layout.parts.unwrap_or(0))?;
             }
             if selection.skip_nan {
-                reader.skip_nan()?;
+                reader.skip_nan(selection.skipped_together.max(1))?;
             }
             Ok(reader)
         })

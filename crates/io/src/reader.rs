@@ -50,8 +50,8 @@ impl SampleReader {
         }
     }
 
-    /// Finds the rows with NaN or infinity, and leaves them out from now on.
-    pub(crate) fn skip_nan(&mut self) -> Outcome<()> {
+    /// Finds the rows with NaN or infinity, and leaves them out from now on, each with its `group` of so many.
+    pub(crate) fn skip_nan(&mut self, group: usize) -> Outcome<()> {
         let (count, block) = (self.count(), stream::block_rows(self.width));
         let mut bad = Vec::new();
         for first in (0..count).step_by(block) {
@@ -61,12 +61,15 @@ impl SampleReader {
                 rows.filter(|(_, row)| !row.iter().all(|x| x.is_finite())).map(|(row, _)| row),
             );
         }
+        bad.dedup_by_key(|row| *row / group);
+        let first = bad.first().copied();
+        let bad = Vec::from_iter(bad.iter().flat_map(|row| (row - row % group..count).take(group)));
         if bad.len() == count {
             return Err(ErrorKind::Mismatch(
                 "every row holds NaN or infinity; leave out the antenna that does".into(),
             ));
         }
-        if let Some(first) = bad.first() {
+        if let Some(first) = first {
             let note = format!(
                 "skipped {} of {count} rows that hold NaN or infinity, the first at row {first}",
                 bad.len()

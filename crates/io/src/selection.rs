@@ -74,6 +74,8 @@ pub struct Selection {
     pub(crate) q_first: bool,
     pub(crate) column_major: bool,
     pub(crate) skip_nan: bool,
+    /// So many rows are left out together, if more than one.
+    pub(crate) skipped_together: usize,
     pub(crate) raw: Option<String>,
 }
 
@@ -162,6 +164,12 @@ impl Selection {
     /// Whether rows with NaN or infinity are counted and left out, rather than refused.
     pub fn skip_nan(self, skip_nan: bool) -> Self {
         Self { skip_nan, ..self }
+    }
+
+    /// Rows with a NaN then take their whole group of so many with them.
+    #[doc(hidden)]
+    pub fn skipping_groups_of(self, rows: usize) -> Self {
+        Self { skipped_together: rows, ..self }
     }
 
     /// The file has no header, and holds I and Q in turn, antenna after antenna. `datatype` is

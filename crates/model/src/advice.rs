@@ -342,9 +342,10 @@ impl fmt::Display for Advice {
                     Cause::Motion => "their channels change far faster than the Doppler shift that was told",
                     Cause::Delays => "they have paths outside the delay range that was told",
                     Cause::Aliases => "their paths fill all the delays that the pilots tell apart; these channels need denser pilots",
+                    Cause::Skipped => "they hold a NaN, have no pilots or lie off the ADCs' levels, and were skipped",
                     Cause::Levels => "they use only two of the ADCs' levels; check the number of bits, and the gain",
                     Cause::Data => "their data does not fit its constellation under the channel that the pilots show; check the \
-                                    modulation, the mask, the pilots' power, and whether symbols are lost or the channel changes too fast",
+                                    modulation, the mask, the pilots' power, any spreading or phase on the symbols, and whether symbols are lost or the channel changes too fast",
                     _ => "a user's pilots show no paths in any delay range; check that the pilot grid is this slot's, and whether \
                           the slot is in time or in frequency. A slot in which all are silent looks the same, and so do two users with one pilot",
                 })

@@ -49,6 +49,12 @@ impl From<qchest_core::Error> for Error {
 }
 
 impl Error {
+    /// Whether it is that a file holds a NaN or an infinity.
+    #[doc(hidden)]
+    pub fn is_of_nan(&self) -> bool {
+        matches!(self, Self::File(error) if matches!(error.kind(), qchest_io::ErrorKind::Data(qchest_core::Error::NotFinite { .. })))
+    }
+
     pub(crate) fn invalid(name: &'static str, reason: impl Into<String>) -> Self {
         qchest_core::Error::invalid(name, reason).into()
     }

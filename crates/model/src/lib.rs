@@ -33,7 +33,8 @@ pub use model::Model;
 pub use receiver::{Adc, AdcKind, ReceiverDesign};
 pub use scoring::{Batch, OwnEstimator};
 pub use slots::{
-    Domain, Effort, Outputs, PerSlot, Reception, SlotConfig, SlotReceiver, SlotSet, SlotWorker,
+    Constellation, Domain, Effort, OnBadSlot, Outputs, PerSlot, Reception, SlotConfig,
+    SlotReceiver, SlotSet, SlotWorker,
 };
 pub use station::{Station, StationDesign, StationEstimates, StationEstimator};
 pub use train::{Trained, Trainer, Verdict};
@@ -46,7 +47,7 @@ pub mod internal {
     pub use crate::{
         data::names,
         scoring::{Contender, Knowledge, Scores, Test},
-        slots::{PilotFile, pilot_grids},
+        slots::{PilotFile, Room, pilot_grids},
         station::StationSettings,
     };
 }

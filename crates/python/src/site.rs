@@ -35,8 +35,12 @@ impl Origin<'_> {
         Ok(match self {
             Self::Station(station) => Known::Station(&station.get().inner),
             Self::Pilots(pilots, told) => {
-                let grids =
-                    pilot_grids(first, told.required("shape")?, rows::borrow(pilots)?.0, None)?;
+                let grids = pilot_grids(
+                    (first, qchest::OnBadSlot::Raise),
+                    told.required("shape")?,
+                    rows::borrow(pilots)?.0,
+                    None,
+                )?;
                 Known::Pilots(grids, Box::new(slots::config(told)?))
             }
         })

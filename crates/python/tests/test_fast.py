@@ -96,3 +96,15 @@ def test_small_and_odd_slots_give_finite_answers():
 def test_an_unknown_effort_is_refused():
     with pytest.raises(ValueError, match="best.*fast"):
         qchest.receive(np.ones((1, 12, 1), complex), np.ones((1, 1, 12)), effort="quick")
+
+
+def test_the_two_sides_of_a_null_carrier_turn_alike_through_a_long_frame():
+    s, f = np.ogrid[:60, :53]
+    h = user(53, 1, 20)[:, :, :1] * (f != 26)[..., None]
+    pilots = ((s < 2) | np.isin(f, [5, 19, 33, 47])) * (f != 26) * qpsk(1, 1, 60, 53)
+    sent, data = qpsk(2, 1, 60, 53) * np.exp(0.25j * np.pi), (pilots == 0) & (f != 26)
+    # Each side's second symbol is a little off, as a transmitter's own distortion leaves it.
+    twist = np.exp(0.03j * (s == 1) * np.sign(f - 26))[..., None]
+    y = np.where(pilots, pilots, sent)[0, ..., None] * h[:, 0] * twist + 0.02 * white(3, 20, 60, 53, 1)
+    llrs = fast(y, pilots, data=data, modulation="qpsk", check=False).llrs[..., 0]
+    assert np.mean(((llrs > 0) != (sent.real < 0))[:, data]) < 1e-3

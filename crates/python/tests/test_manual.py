@@ -3,6 +3,9 @@
 import doctest
 import pathlib
 import re
+import shlex
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -23,6 +26,9 @@ def test_page(page, tmp_path, monkeypatch, capsys):
     (tmp_path / "data").symlink_to(ROOT / "data")
     monkeypatch.chdir(tmp_path)
     names = {"__name__": "__main__"}
+    if page.name == "uplink.md":
+        command = re.findall(r"^```sh\n(.*?)^```", page.read_text(), re.M | re.S)[0]
+        subprocess.run([sys.executable, "-m", *shlex.split(command.replace("\\\n", ""))], check=True)
     for example in examples(page):
         exec(compile(example, str(page), "exec"), names)
     printed = capsys.readouterr().out

@@ -20,7 +20,7 @@ const MOST_ROUNDS: usize = 3;
 const MOST_ROUNDS_ON_PILOTS: usize = 12;
 
 /// The pilots show the motion of a slot that is up to so many times as long as from their first symbol to their last.
-const MOST_SLOT_IN_SPANS: usize = 4;
+const MOST_SLOT_IN_SPANS: f32 = 4.0;
 
 /// Improves the channels in `out` and their `course` in turn, for as long as that moves the channels.
 pub(crate) fn in_rounds(
@@ -71,8 +71,9 @@ fn again(
     let estimates = Vec::from_iter(out.users(slot.grid.users()));
     let of_user = |user: usize, own: Pilots, old: &mut Outputs, doubts: &mut Doubts| {
         let seen = &known.survey.users[user];
-        let grid =
-            PilotGrid::new([1, slot.grid.symbols(), slot.grid.subcarriers()], own.pilots).ok();
+        let grid = PilotGrid::new([1, slot.grid.symbols(), slot.grid.subcarriers()], own.pilots)
+            .ok()
+            .map(|own| own.framed_as(&slot.grid));
         // A user who does not fit its pilots, or is lost in the noise, has nothing to learn from its data.
         let has_pilots = |grid: &PilotGrid| !grid.pilot_symbols().symbols().is_empty();
         let Some(grid) = grid
@@ -86,7 +87,7 @@ fn again(
         // Its offset lies within about a quarter of a turn a slot of the pilots'.
         let near = Hint {
             offset: seen.frequency_offset.into(),
-            deviation: MOST_OFFSET / grid.symbols() as f64,
+            deviation: MOST_OFFSET / grid.pilot_symbols().duration(),
         };
         told.offsets = vec![Some(
             told.offsets
@@ -104,15 +105,13 @@ fn again(
         )?;
         let (mut new_channel, mut new_variances) =
             (Buffer::zeros(2 * old.channels.len()), Buffer::zeros(old.variances.len()));
-        let new = &mut Outputs {
-            channels: bytemuck::cast_slice_mut(&mut new_channel),
-            variances: &mut new_variances,
-            llrs: &mut [],
-        };
+        let new = &mut Outputs::default()
+            .with_channels(bytemuck::cast_slice_mut(&mut new_channel), &mut new_variances);
         // Where the pilots have shown the paths and the motion, the data is not surveyed for them.
         let anchors = &known.anchors[user];
-        let shows_motion =
-            MOST_SLOT_IN_SPANS * (anchors[anchors.len() - 1] - anchors[0]) >= slot.grid.symbols();
+        let shows_motion = MOST_SLOT_IN_SPANS
+            * slot.grid.frame().lag(anchors[0], anchors[anchors.len() - 1])
+            >= alone.grid.pilot_symbols().duration() as f32;
         let start = known.starts[user].clone().zip(own.noise).filter(|_| {
             shows_motion
                 && !is_disturbed
@@ -129,7 +128,7 @@ fn again(
         .into_par_iter()
         .enumerate()
         .map(|(user, (own, (channels, variances), doubts))| {
-            of_user(user, own, &mut Outputs { channels, variances, llrs: &mut [] }, doubts)
+            of_user(user, own, &mut Outputs::default().with_channels(channels, variances), doubts)
         })
         .collect::<Result<_>>()?;
     let moved = found.iter().flatten().map(|(moved, _)| *moved).sum::<f32>() / noise;

@@ -1,5 +1,7 @@
 //! What a receiver of slots is told.
 
+use std::cmp::Ordering;
+
 use qchest_core::{
     Error, Geometry, Result,
     internal::{check, restart},
@@ -9,7 +11,7 @@ use qchest_neural::WidebandNetwork;
 use qchest_quant::{Bits, Method, Quantizer};
 use qchest_wideband::{Array, Hint, MOST_OFFSET, Told, USUAL_PREFIX};
 
-use crate::Modulation;
+use crate::{Constellation, Modulation, PerSlot, per_slot::check_noise, read::is_coarse};
 
 /// What the values of a slot are.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash)]
@@ -38,21 +40,18 @@ pub enum Effort {
 
 text_form!(Effort, "effort", { Best => "best", Fast => "fast" });
 
-/// The settings that a [`SlotWorker`](crate::SlotWorker) can change from one slot to the next. Each is as in [`SlotConfig`].
-#[derive(Debug, Clone, Default)]
+/// What becomes of a slot that cannot be read: one that holds a NaN, lies off the ADCs' levels, overflows, or has no pilot at all.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash)]
 #[non_exhaustive]
-pub struct PerSlot {
-    /// The variance of noise and interference: none, one, or one for each antenna.
-    pub noise_variances: Vec<f32>,
-    /// The largest Doppler shift: none, one for all users, or one for each.
-    pub dopplers: Vec<f64>,
-    /// The frequency offset, likewise.
-    pub frequency_offsets: Vec<f64>,
-    /// The first and the last delay in samples, likewise.
-    pub delay_ranges: Vec<[f64; 2]>,
-    /// The data's modulation, likewise.
-    pub modulations: Vec<Modulation>,
+pub enum OnBadSlot {
+    /// It is an error. A slot without pilots is none, and is silent.
+    #[default]
+    Raise,
+    /// It keeps its place, with zero channels and LLRs, infinite variances and a misfit of one.
+    Skip,
 }
+
+text_form!(OnBadSlot, "way with a bad slot", { Raise => "raise", Skip => "skip" });
 
 /// What a [`SlotReceiver`](super::SlotReceiver) is told. The default tells it nothing; set the fields that you know. What is
 /// told is used as told, and the rest comes from each slot.
@@ -92,6 +91,10 @@ pub struct SlotConfig<M = WidebandNetwork> {
     pub spacing: Option<f64>,
     /// The cyclic prefix in samples, which counts in the time between symbols; by default a fourteenth of a symbol.
     pub prefix: Option<usize>,
+    /// The size of the radio's FFT, if the grid has fewer subcarriers. Delays and the prefix then count in its samples.
+    pub fft_size: Option<usize>,
+    /// What becomes of a slot that cannot be read.
+    pub on_bad_slot: OnBadSlot,
     /// The variance of noise and interference, in the square of the slots' unit: one, N, or (T, N).
     pub noise_variances: Vec<f32>,
     /// The largest Doppler shift: one for all users, or one for each.
@@ -103,6 +106,18 @@ pub struct SlotConfig<M = WidebandNetwork> {
     /// The data's modulation, likewise. With one, the data that the grids [have](qchest_uplink::PilotGrid::with_data) is
     /// detected, and serves as further pilots.
     pub modulations: Vec<Modulation>,
+    /// Any points, in place of the modulations.
+    pub constellations: Vec<Constellation>,
+    /// Whether each symbol's data has passed a unitary DFT over its subcarriers, from the lowest up: for all users, or for each.
+    pub spread: Vec<bool>,
+    /// The radians by which all that is sent in each symbol is turned. They are no part of the channels.
+    pub symbol_phases: Vec<f64>,
+    /// The seconds at which the symbols start, if they do not simply follow each other. They need the `spacing`.
+    pub times: Vec<f64>,
+    /// So many subcarriers share a precoder, counted from the grid's first. The channels may jump between those groups.
+    pub precoding_group: Option<usize>,
+    /// For a batch whose slots differ: each one's settings, in place of those above.
+    pub each_slot: Vec<PerSlot>,
 }
 
 impl<M> Default for SlotConfig<M> {
@@ -123,6 +138,14 @@ impl<M> Default for SlotConfig<M> {
             frequency_offsets: Vec::new(),
             delay_ranges: Vec::new(),
             modulations: Vec::new(),
+            constellations: Vec::new(),
+            spread: Vec::new(),
+            symbol_phases: Vec::new(),
+            times: Vec::new(),
+            each_slot: Vec::new(),
+            precoding_group: None,
+            fft_size: None,
+            on_bad_slot: OnBadSlot::default(),
         }
     }
 }
@@ -135,7 +158,47 @@ pub fn symbol_duration(prefix: Option<usize>, subcarriers: usize) -> f64 {
 impl<M> SlotConfig<M> {
     /// The most bits in any user's symbol, B; zero without a modulation.
     pub fn bits_per_symbol(&self) -> usize {
-        Modulation::most_bits(&self.modulations)
+        let own = Modulation::most_bits(&self.modulations)
+            .max(Constellation::most_bits(&self.constellations));
+        self.each_slot.iter().map(PerSlot::bits_per_symbol).max().unwrap_or(own)
+    }
+
+    /// Those of its settings that may change from slot to slot.
+    pub fn per_slot(&self) -> PerSlot {
+        PerSlot {
+            noise_variances: self.noise_variances.clone(),
+            dopplers: self.dopplers.clone(),
+            frequency_offsets: self.frequency_offsets.clone(),
+            delay_ranges: self.delay_ranges.clone(),
+            modulations: self.modulations.clone(),
+            constellations: self.constellations.clone(),
+            spread: self.spread.clone(),
+            symbol_phases: self.symbol_phases.clone(),
+            times: self.times.clone(),
+            precoding_group: self.precoding_group,
+        }
+    }
+
+    /// Takes those for all slots.
+    pub fn set_per_slot(&mut self, told: PerSlot) {
+        PerSlot {
+            noise_variances: self.noise_variances,
+            dopplers: self.dopplers,
+            frequency_offsets: self.frequency_offsets,
+            delay_ranges: self.delay_ranges,
+            modulations: self.modulations,
+            constellations: self.constellations,
+            spread: self.spread,
+            symbol_phases: self.symbol_phases,
+            times: self.times,
+            precoding_group: self.precoding_group,
+        } = told;
+    }
+
+    /// The number of samples in the FFT of a grid with so many subcarriers.
+    #[doc(hidden)]
+    pub fn samples(&self, subcarriers: usize) -> usize {
+        self.fft_size.unwrap_or(subcarriers)
     }
 
     /// With a model of another type.
@@ -157,6 +220,14 @@ impl<M> SlotConfig<M> {
             frequency_offsets: self.frequency_offsets,
             delay_ranges: self.delay_ranges,
             modulations: self.modulations,
+            constellations: self.constellations,
+            spread: self.spread,
+            symbol_phases: self.symbol_phases,
+            times: self.times,
+            each_slot: self.each_slot,
+            precoding_group: self.precoding_group,
+            fft_size: self.fft_size,
+            on_bad_slot: self.on_bad_slot,
         }
     }
 }
@@ -221,18 +292,21 @@ impl SlotConfig {
 
     /// The frequency of one turn a symbol.
     pub(crate) fn symbol_rate(&self, subcarriers: usize) -> f64 {
-        self.spacing.unwrap_or(1.0) / symbol_duration(self.prefix, subcarriers)
+        self.spacing.unwrap_or(1.0) / symbol_duration(self.prefix, self.samples(subcarriers))
     }
 
-    /// Those that may change, as they are at first.
-    pub(crate) fn per_slot(&self) -> PerSlot {
-        PerSlot {
-            noise_variances: self.noise_variances.clone(),
-            dopplers: self.dopplers.clone(),
-            frequency_offsets: self.frequency_offsets.clone(),
-            delay_ranges: self.delay_ranges.clone(),
-            modulations: self.modulations.clone(),
-        }
+    /// Whether the FFT's size suits a grid of so many subcarriers.
+    fn check_fft_size(&self, subcarriers: usize) -> Result<()> {
+        let (size, is_in_time) =
+            (self.samples(subcarriers), self.domain == Domain::Time || is_coarse(self));
+        let reason = match size.cmp(&subcarriers) {
+            Ordering::Less => format!("it is {size}, but the grid has {subcarriers} subcarriers"),
+            Ordering::Greater if is_in_time => format!(
+                "it is {size}, but the slots have {subcarriers} values in a symbol; in time or behind ADCs they need all, with pilots that are zero on the guard carriers"
+            ),
+            _ => return Ok(()),
+        };
+        Err(Error::invalid("FFT size", reason))
     }
 
     /// Writes what is told of so many users on so many subcarriers, with nothing of the noise.
@@ -242,7 +316,8 @@ impl SlotConfig {
         [users, subcarriers]: [usize; 2],
         told: &mut Told,
     ) -> Result<()> {
-        let (rate, samples) = (self.symbol_rate(subcarriers), subcarriers as f64);
+        self.check_fft_size(subcarriers)?;
+        let (rate, samples) = (self.symbol_rate(subcarriers), self.samples(subcarriers) as f64);
         let in_turns = |name: &'static str, value: f64, least: f64| {
             if (least..=MOST_OFFSET).contains(&(value / rate)) {
                 return Ok(value / rate);
@@ -278,31 +353,9 @@ impl SlotConfig {
                 deviation: 0.0,
             }))
         })?;
-        told.prefix = symbol_duration(self.prefix, subcarriers) - 1.0;
+        told.prefix = symbol_duration(self.prefix, self.samples(subcarriers)) - 1.0;
         Ok(())
     }
-}
-
-impl PerSlot {
-    /// The noise in slot `t` of `count`: none, one for all antennas, or one for each.
-    pub(crate) fn noise(&self, antennas: usize, (t, count): (usize, usize)) -> Result<&[f32]> {
-        let mut own = &self.noise_variances[..];
-        if own.len() > 1 && own.len() != antennas {
-            check::length(
-                "the number of noise variances (one, N, or slots × N)",
-                count * antennas,
-                own.len(),
-            )?;
-            own = &own[t * antennas..][..antennas];
-        }
-        check_noise(own).map(|()| own)
-    }
-}
-
-fn check_noise(variances: &[f32]) -> Result<()> {
-    variances
-        .iter()
-        .try_for_each(|&noise| check::within("noise variance", noise.into(), 0.0, f32::MAX.into()))
 }
 
 /// Writes what each of so many users is told, from none, one or as many values.

@@ -18,25 +18,30 @@
 
 mod again;
 mod arrays;
+mod balance;
 mod config;
 mod detection;
 mod first;
 mod follow;
 mod judge;
 mod outputs;
+mod per_slot;
+mod plans;
 mod priors;
 mod read;
 mod receiver;
 mod refine;
 mod samples;
+mod shape;
 mod stages;
 mod station;
 mod worker;
 
-pub use config::{Domain, Effort, PerSlot, SlotConfig};
+pub use config::{Domain, Effort, OnBadSlot, SlotConfig};
 pub use outputs::Outputs;
+pub use per_slot::PerSlot;
 pub use qchest_core::{Complex32, Error, Geometry, Result};
-pub use qchest_detect::{Detector, Modulation};
+pub use qchest_detect::{Constellation, Detector, Modulation};
 pub use qchest_quant::{Bits, Method, Quantizer};
 pub use qchest_uplink::{Cause, PilotGrid, Survey, UserSurvey};
 pub use receiver::SlotReceiver;

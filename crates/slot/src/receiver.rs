@@ -8,7 +8,7 @@ use qchest_neural::BuiltIn;
 use crate::{
     PilotGrid, SlotConfig, SlotWorker,
     priors::GridPriors,
-    worker::{Shape, no_modulation},
+    shape::{Shape, no_modulation},
 };
 
 /// Estimates all users' channels from OFDM slots and their pilots, detects their data, and needs nothing else. Threads can share
@@ -18,6 +18,8 @@ pub struct SlotReceiver {
     pub(crate) config: SlotConfig,
     /// Those of any site's model.
     pub(crate) priors: GridPriors,
+    /// The most bits in a symbol of any slot.
+    pub(crate) bits: usize,
 }
 
 impl SlotReceiver {
@@ -25,14 +27,14 @@ impl SlotReceiver {
     pub fn new(config: SlotConfig) -> Result<Self> {
         let config = config.checked()?;
         let priors = config.model.as_ref().map(GridPriors::of_site).transpose()?;
-        Ok(Self { priors: priors.unwrap_or_default(), config })
+        Ok(Self { priors: priors.unwrap_or_default(), bits: config.bits_per_symbol(), config })
     }
 
     /// With the built-in model for this array, which all its workers share.
     pub(crate) fn for_array(array: Geometry) -> Result<Self> {
         let config = SlotConfig { array: Some(array), ..SlotConfig::default() };
         let general = Some(Arc::new(BuiltIn::new(config.array(array.antennas())?)?) as _);
-        Ok(Self { config, priors: GridPriors { general, ..GridPriors::default() } })
+        Ok(Self { config, bits: 0, priors: GridPriors { general, ..GridPriors::default() } })
     }
 
     /// With each user's view in its surveys.
@@ -51,7 +53,7 @@ impl SlotReceiver {
         pilots: &PilotGrid,
         has_priors: bool,
     ) -> Result<(usize, f64)> {
-        let (shape, bits) = (Shape::of(values, pilots)?, self.config.bits_per_symbol());
+        let (shape, bits) = (Shape::of(values, pilots)?, self.bits);
         self.config.array(shape.antennas)?;
         self.config.tell(
             &self.config.per_slot(),
@@ -66,8 +68,8 @@ impl SlotReceiver {
 
     /// As it was told.
     #[doc(hidden)]
-    pub fn effort(&self) -> crate::Effort {
-        self.config.effort
+    pub fn config(&self) -> &SlotConfig {
+        &self.config
     }
 
     /// For one thread.

@@ -100,7 +100,7 @@ impl GridEstimator {
         let of_row = |(t, (labels, (channels, variances)))| {
             progress.proceed()?;
             let conditions = conditions.of_rows(t..t + 1, self.grid.users());
-            let out = &mut Outputs { channels, variances, llrs: &mut [] };
+            let out = &mut Outputs::default().with_channels(channels, variances);
             let survey = self.write(labels, conditions, out);
             progress.update(done.fetch_add(1, Relaxed) + 1, count, "");
             survey
@@ -139,6 +139,7 @@ impl GridEstimator {
             noise: load.noise,
             effort: Effort::Best,
             distortions: &[],
+            images: &[],
         };
         let survey = match &self.priors {
             Some(priors) => {
@@ -178,8 +179,7 @@ impl GridEstimator {
             bytemuck::zeroed_vec(grid.pilots().len() * self.antennas),
             vec![0.0; grid.pilots().len()],
         );
-        let all =
-            &mut Outputs { channels: &mut channels, variances: &mut variances, llrs: &mut [] };
+        let all = &mut Outputs::default().with_channels(&mut channels, &mut variances);
         let survey = receive(all)?;
         for (user, (own, spread)) in out.users(grid.users()).enumerate() {
             let row = user * grid.symbols() + grid.pilot_symbols().symbols_of(user)[0];

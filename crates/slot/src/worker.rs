@@ -4,16 +4,17 @@ use std::{cell::Cell, sync::Arc};
 
 use qchest_core::{
     Complex32, Error, Result,
-    internal::{check, refill, restart, simd},
+    internal::{check, restart, simd},
 };
 use qchest_neural::BuiltIn;
 use qchest_wideband::WidebandPrior;
 
 use crate::{
-    Effort, Modulation, Outputs, PerSlot, PilotGrid, SlotReceiver, Survey,
+    Cause, Constellation, Effort, OnBadSlot, Outputs, PerSlot, PilotGrid, SlotReceiver, Survey,
     detection::Data,
     priors::GridPriors,
-    read::{Samples, Senders, Units},
+    read::{Samples, Senders, Units, Waveform},
+    shape::{Shape, check_channels, check_finite, check_llrs, check_room, no_modulation},
     stages::Stages,
 };
 
@@ -52,6 +53,8 @@ pub struct SlotWorker<'a> {
     built_in: Option<Arc<BuiltIn>>,
     /// The next slot is this one of so many, each of which may have been told a noise of its own.
     place: (usize, usize),
+    /// The LLRs of an element take at least so many values, as they must in a batch.
+    least_bits: usize,
     memory: Lent,
 }
 
@@ -62,15 +65,24 @@ struct Lent(Option<Box<Memory>>);
 struct Memory {
     /// What the largest slot so far needs.
     bytes: f64,
+    waveform: Waveform,
+    /// That of the antennas' shares of the noise, while none is told.
+    shares: Vec<f32>,
+    path: Path,
+}
+
+/// What takes a slot from the caller's values to the caller's results.
+#[derive(Default)]
+struct Path {
     samples: Samples,
     senders: Senders,
     stages: Stages,
     /// The symbols that are read.
     used: Vec<usize>,
-    /// That of the antennas' shares of the noise, while none is told.
-    shares: Vec<f32>,
     /// The senders', if they are not the users.
-    modulations: Vec<Modulation>,
+    constellations: Vec<Constellation>,
+    spread: Vec<bool>,
+    turns: Vec<f32>,
     bit_priors: Vec<f32>,
     /// For the best effort, if the caller has no room for them.
     channels: Vec<Complex32>,
@@ -84,54 +96,6 @@ impl Drop for Lent {
     }
 }
 
-/// That of a slot.
-#[derive(Clone, Copy)]
-pub(crate) struct Shape {
-    pub(crate) users: usize,
-    symbols: usize,
-    pilot_symbols: usize,
-    pub(crate) subcarriers: usize,
-    pub(crate) antennas: usize,
-}
-
-impl Shape {
-    /// For so many values.
-    pub(crate) fn of(values: usize, pilots: &PilotGrid) -> Result<Self> {
-        let (symbols, subcarriers) = (pilots.symbols(), pilots.subcarriers());
-        if values == 0 || !values.is_multiple_of(symbols * subcarriers) {
-            let reason = format!(
-                "a slot has {values} values, which is not {symbols} symbols × {subcarriers} subcarriers × antennas"
-            );
-            return Err(Error::invalid("slots", reason));
-        }
-        let (users, pilot_symbols) = (pilots.users(), pilots.pilot_symbols().symbols().len());
-        Ok(Self {
-            users,
-            symbols,
-            pilot_symbols,
-            subcarriers,
-            antennas: values / (symbols * subcarriers),
-        })
-    }
-
-    /// About the memory that the stages take, beside the slot and its results.
-    pub(crate) fn bytes(self, effort: Effort, has_data: bool) -> f64 {
-        let [users, symbols, pilot_symbols, subcarriers, antennas] =
-            [self.users, self.symbols, self.pilot_symbols, self.subcarriers, self.antennas]
-                .map(|own| own as f64);
-        let (symbol, readings) =
-            (8.0 * subcarriers * antennas, 24.0 * users * symbols * subcarriers);
-        let of_first = pilot_symbols * (users + 4.0) * (3.0 * symbol + 16e3 * antennas)
-            + (48.0 + 128.0 * users) * antennas * antennas;
-        let of_best = match (effort, has_data) {
-            (Effort::Fast, _) => 0.0,
-            (_, false) => 20.0 * pilot_symbols * symbol,
-            (_, true) => (3.0 * users + 30.0) * symbols * symbol,
-        };
-        of_first + readings + of_best + symbols * symbol
-    }
-}
-
 impl<'a> SlotWorker<'a> {
     pub(crate) fn new(receiver: &'a SlotReceiver) -> Self {
         let (per_slot, priors) = (receiver.config.per_slot(), receiver.priors.clone());
@@ -141,14 +105,18 @@ impl<'a> SlotWorker<'a> {
             priors,
             built_in: None,
             place: (0, 1),
+            least_bits: 0,
             memory: Lent(SPARE.try_with(Cell::take).ok().flatten()),
         }
     }
 
-    /// For slot `t` of `count`.
+    /// For slot `t` of `count`, which come after the `first` ones of a batch.
     #[doc(hidden)]
-    pub fn at(&mut self, t: usize, count: usize) -> &mut Self {
-        self.place = (t, count);
+    pub fn at(&mut self, first: usize, t: usize, count: usize) -> &mut Self {
+        (self.place, self.least_bits) = ((t, count), self.receiver.bits);
+        if let Some(own) = self.receiver.config.each_slot.get(first + t) {
+            self.per_slot.clone_from(own);
+        }
         self
     }
 
@@ -180,9 +148,15 @@ impl<'a> SlotWorker<'a> {
         variances: &mut [f32],
         llrs: &mut [f32],
     ) -> Result<Survey> {
-        self.check_llrs(pilots, llrs)?;
+        check_llrs(pilots, self.per_slot.bits_per_symbol(), llrs)?;
         check_channels(slot, pilots, channels, variances)?;
-        self.receive_into(slot, pilots, priors, Outputs { channels, variances, llrs }).cloned()
+        self.receive_into(
+            slot,
+            pilots,
+            priors,
+            Outputs::default().with_channels(channels, variances).with_llrs(llrs),
+        )
+        .cloned()
     }
 
     /// Writes as much as the `outputs` have room for, and lends the survey. `priors` is like the LLRs, or empty.
@@ -194,27 +168,23 @@ impl<'a> SlotWorker<'a> {
         mut outputs: Outputs,
     ) -> Result<&Survey> {
         let (config, shape) = (&self.receiver.config, Shape::of(slot.len(), pilots)?);
-        if !(outputs.channels.is_empty() && outputs.variances.is_empty()) {
-            check_channels(slot, pilots, outputs.channels, outputs.variances)?;
-        }
-        if !outputs.llrs.is_empty() {
-            self.check_llrs(pilots, outputs.llrs)?;
-        }
-        let modulations = &self.per_slot.modulations;
-        let data = Data::new(pilots, modulations, priors)?;
+        let bits = match self.per_slot.bits_per_symbol() {
+            0 => 0,
+            own => own.max(self.least_bits),
+        };
+        check_room(slot, pilots, bits, &outputs)?;
         config.array(shape.antennas)?;
         config.tell(&self.per_slot, [shape.users, shape.subcarriers], &mut self.priors.told)?;
         let noises = self.per_slot.noise(shape.antennas, self.place)?;
-        check_finite(slot, pilots, shape.antennas)?;
 
         let (memory, bytes) =
-            (self.memory.0.get_or_insert_default(), shape.bytes(config.effort, data.is_some()));
+            (&mut **self.memory.0.get_or_insert_default(), shape.bytes(config.effort, bits > 0));
         if bytes > memory.bytes {
             check::memory("a slot", bytes)?;
             memory.bytes = bytes;
         }
         match config.effort {
-            Effort::Fast => memory.stages.first.plan(shape.subcarriers),
+            Effort::Fast => memory.path.stages.first.plan(shape.subcarriers),
             Effort::Best => {
                 if self.receiver.priors.general.is_none()
                     && self.built_in.as_ref().is_none_or(|known| known.antennas() != shape.antennas)
@@ -228,38 +198,60 @@ impl<'a> SlotWorker<'a> {
             }
         }
 
-        let size = shape.subcarriers * shape.antennas;
-        if pilots
-            .pilot_symbols()
-            .symbols()
-            .iter()
-            .all(|s| simd::are_zero(bytemuck::cast_slice(&slot[s * size..][..size])))
-        {
-            outputs.channels.fill(Complex32::ZERO);
-            outputs.llrs.fill(0.0);
-            outputs.variances.fill(noises.first().copied().unwrap_or(0.0));
-            memory.stages.known.survey.silence(shape.users, shape.antennas);
-        } else {
-            let noise = memory.tell_noise(noises, shape.antennas, &mut self.priors);
-            memory.receive(
-                (slot, pilots, data),
-                (self.receiver, noise),
-                &mut self.priors,
-                &mut outputs,
-            )?;
-        }
-        Ok(&memory.stages.known.survey)
-    }
+        let noise = memory.tell_noise(noises, shape.antennas, &mut self.priors);
+        let Memory { waveform, path, .. } = memory;
+        let grid = waveform.take((config, &self.per_slot), pilots)?;
+        let Waveform { constellations, phases, turns, .. } = &*waveform;
+        let priors = if simd::are_zero(priors) { &[] } else { priors };
+        let data = match bits {
+            0 if priors.is_empty() => None,
+            0 => return Err(no_modulation("priors")),
+            _ => Some(Data {
+                constellations,
+                spread: &self.per_slot.spread,
+                turns,
+                phases,
+                priors,
+                bits,
+            }),
+        };
+        data.iter().try_for_each(|own| own.check(&grid))?;
 
-    fn check_llrs(&self, pilots: &PilotGrid, llrs: &[f32]) -> Result<()> {
-        match Modulation::most_bits(&self.per_slot.modulations) {
-            0 => Err(no_modulation("LLRs")),
-            bits => check::length(
-                "the length of the LLRs (users × symbols × subcarriers × bits)",
-                pilots.pilots().len() * bits,
-                llrs.len(),
-            ),
+        let is_read = check_finite(slot, &grid, shape.antennas)
+            .and_then(|()| data.iter().try_for_each(|own| own.check_priors(&grid)));
+        let (size, symbols) = (shape.subcarriers * shape.antennas, grid.pilot_symbols().symbols());
+        let may_skip = config.on_bad_slot == OnBadSlot::Skip;
+        let is_skipped = match is_read {
+            Err(error) if !may_skip => return Err(error),
+            Ok(())
+                if !symbols
+                    .iter()
+                    .all(|s| simd::are_zero(bytemuck::cast_slice(&slot[s * size..][..size]))) =>
+            {
+                match path.receive(
+                    (slot, &grid, data),
+                    (self.receiver, noise),
+                    &mut self.priors,
+                    &mut outputs,
+                ) {
+                    Err(Error::OffLevels(_) | Error::Numerical(_)) if may_skip => true,
+                    done => return done.map(|()| &path.stages.known.survey),
+                }
+            }
+            _ => may_skip && (is_read.is_err() || symbols.is_empty()),
+        };
+        let survey = &mut path.stages.known.survey;
+        survey.silence(shape.users, shape.antennas);
+        outputs.clear(if is_skipped {
+            f32::INFINITY
+        } else {
+            noises.first().copied().unwrap_or(0.0)
+        });
+        if is_skipped {
+            survey.users.iter_mut().for_each(|user| user.cause = Some(Cause::Skipped));
+            survey.sum_up();
         }
+        Ok(survey)
     }
 }
 
@@ -285,7 +277,9 @@ impl Memory {
         priors.told.noise = Some(std::mem::take(&mut self.shares));
         Some(mean)
     }
+}
 
+impl Path {
     /// Reads a slot that has passed its checks, takes it through the stages, and restores the caller's users and units.
     fn receive(
         &mut self,
@@ -299,11 +293,12 @@ impl Memory {
             senders,
             stages,
             used,
-            modulations,
+            constellations,
+            spread,
+            turns,
             bit_priors,
             channels,
             variances,
-            ..
         } = self;
         restart(used, pilots.symbols());
         match data {
@@ -317,12 +312,8 @@ impl Memory {
                 if slot.effort == Effort::Best && out.channels.is_empty() {
                     channels.resize(pilots.users() * values.len(), Complex32::ZERO);
                     variances.resize(pilots.pilots().len(), 0.0);
-                    stages.receive(
-                        &slot,
-                        priors,
-                        data,
-                        &mut Outputs { channels, variances, llrs: out.llrs },
-                    )?;
+                    let mut whole = Outputs { channels, variances, data: out.data.part(0, 1) };
+                    stages.receive(&slot, priors, data, &mut whole)?;
                 } else {
                     stages.receive(&slot, priors, data, out)?;
                 }
@@ -330,49 +321,22 @@ impl Memory {
             };
         let Some(grid) = senders.find(pilots) else { return receive(pilots, priors, data, out) };
 
-        refill(modulations, data.iter().flat_map(|data| data.modulations).copied());
-        refill(bit_priors, data.iter().flat_map(|data| data.priors).copied());
-        senders.share(modulations);
-        senders.share(bit_priors);
+        let data = data.map(|data| Data {
+            constellations: senders.shared(data.constellations, constellations),
+            spread: senders.shared(data.spread, spread),
+            turns: senders.shared(data.turns, turns),
+            priors: senders.shared(data.priors, bit_priors),
+            ..data
+        });
         senders.share(&mut priors.told.offsets);
         senders.share(&mut priors.told.dopplers);
         senders.share(&mut priors.told.delay_ranges);
-        let data = data.map(|data| Data { modulations, priors: bit_priors, ..data });
+
         receive(&grid, priors, data, &mut senders.room(out)?)?;
         senders.write(out);
         senders.sum_up(&mut stages.known.survey);
         Ok(())
     }
-}
-
-pub(crate) fn no_modulation(what: &'static str) -> Error {
-    Error::invalid(what, "they need the data's modulation=NAME")
-}
-
-fn check_channels(
-    slot: &[Complex32],
-    pilots: &PilotGrid,
-    channels: &[Complex32],
-    variances: &[f32],
-) -> Result<()> {
-    Shape::of(slot.len(), pilots)?;
-    check::length(
-        "the length of the channels (users × the slot's)",
-        pilots.users() * slot.len(),
-        channels.len(),
-    )?;
-    check::length("the length of the variances", pilots.pilots().len(), variances.len())
-}
-
-fn check_finite(slot: &[Complex32], pilots: &PilotGrid, antennas: usize) -> Result<()> {
-    let Err(Error::NotFinite { sample, entry }) = check::rows(slot, antennas) else {
-        return Ok(());
-    };
-    let (symbol, place) = (sample / pilots.subcarriers(), sample % pilots.subcarriers());
-    let reason = format!(
-        "there is NaN or infinity in symbol {symbol}, place {place}, antenna {entry}; repair it, or leave the slot out"
-    );
-    Err(Error::invalid("values", reason))
 }
 
 impl std::fmt::Debug for SlotWorker<'_> {

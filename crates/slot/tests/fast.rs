@@ -78,7 +78,7 @@ impl Case {
             for (s, f) in (0..SYMBOLS).flat_map(|s| (0..SUBCARRIERS).map(move |f| (s, f))) {
                 let (is_data, label) = (
                     band.contains(&f) && !self.pilot_symbols.contains(&s),
-                    draw().re.to_bits() as u8,
+                    draw().re.to_bits() as usize,
                 );
                 let is_pilot = band.contains(&f) && !is_data && f % 2 == comb;
                 let pilot = Complex32::cis((f * f + s) as f32)
@@ -89,7 +89,8 @@ impl Case {
                     Fault::Offset => Complex32::cis(TAU * 0.07 * s as f32),
                     _ => Complex32::ONE,
                 };
-                let sent = gain * (pilot + self.modulation.symbol(label) * f32::from(is_data));
+                let sent =
+                    gain * (pilot + self.modulation.symbol_at(label, f) * f32::from(is_data));
                 for (delay, gains) in paths {
                     let row = &mut slot[(s * SUBCARRIERS + f) * ANTENNAS..];
                     row.iter_mut().zip(gains).for_each(|(y, h)| {
@@ -101,7 +102,7 @@ impl Case {
                 signs.extend(
                     (0..bits)
                         .rev()
-                        .map(|bit| (2.0 * f32::from(label >> bit & 1) - 1.0) * f32::from(is_data)),
+                        .map(|bit| (2.0 * (label >> bit & 1) as f32 - 1.0) * f32::from(is_data)),
                 );
             }
         }
@@ -231,5 +232,33 @@ fn samples_in_time_and_users_who_are_not_scheduled_allocate_nothing_the_second_t
             survey.users.iter().map(|user| user.active).eq([true, false, true])
                 && information(&llrs, &signs) > 0.99
         );
+    }
+}
+
+#[test]
+fn waveforms_allocate_nothing_once_each_has_been_seen() {
+    let receiver = receiver(Domain::Frequency);
+    let (mut worker, size) = (receiver.worker(), 2 * SYMBOLS * SUBCARRIERS);
+    let (mut symbols, mut sinr) = (vec![Complex32::ZERO; size], vec![0.0; size]);
+    for (index, (width, modulation)) in
+        [(48, Modulation::HalfPiBpsk), (120, Modulation::Psk8), (300, Modulation::Qam1024)]
+            .into_iter()
+            .enumerate()
+    {
+        let case = Case {
+            bands: vec![0..width; 2],
+            pilot_symbols: &[2, 11],
+            has_cover_code: false,
+            modulation,
+            fault: Fault::None,
+        };
+        let ((grid, slot, signs), told) = (case.send(0), worker.per_slot());
+        (told.modulations, told.spread, told.symbol_phases) =
+            (vec![modulation], vec![true, false], vec![0.1; SYMBOLS]);
+        let mut llrs = vec![0.0; signs.len()];
+        let before = ALLOCATIONS.get();
+        let outputs = Outputs::default().with_llrs(&mut llrs).with_symbols(&mut symbols, &mut sinr);
+        assert!(worker.receive_into(&slot, &grid, &[], outputs).unwrap().users[1].mean_sinr > 0.0);
+        assert!(index == 0 || ALLOCATIONS.get() == before, "{case:?}");
     }
 }

@@ -8,7 +8,7 @@ use qchest_core::{
     limits::{MAX_SUBCARRIERS, MAX_SYMBOLS, MAX_USERS},
 };
 
-use qchest_wideband::PilotSymbols;
+use qchest_wideband::{Frame, PilotSymbols};
 
 use crate::PilotMatrix;
 
@@ -97,7 +97,10 @@ impl PilotGrid {
         let (shape, place) = ([self.users(), self.symbols(), subcarriers], [start, subcarriers]);
         Self::check_shape(shape)?;
         let data = self.data.as_ref().map(|data| placed(data, self.subcarriers(), place));
-        Ok(self.with_values(shape, placed(&self.pilots, self.subcarriers(), place), data))
+        let mut grid =
+            self.with_values(shape, placed(&self.pilots, self.subcarriers(), place), data);
+        grid.frame_mut().origin += start;
+        Ok(grid)
     }
 
     /// With its settings, but other values.
@@ -109,23 +112,44 @@ impl PilotGrid {
     ) -> Self {
         let pilot_symbols = PilotSymbols::new(shape, &pilots).into();
         Self { shape, pilots: pilots.into(), pilot_symbols, data: data.map(Arc::new), ..*self }
+            .framed_as(self)
     }
 
     /// The same, for pilots that are checked.
     fn with_new(&self, pilots: Vec<Complex32>, data: Option<Vec<f32>>) -> Result<Self> {
         let Self { pilots, pilot_symbols, .. } = Self::new(self.shape, pilots)?;
-        Ok(Self { pilots, pilot_symbols, data: data.map(Arc::new), ..*self })
+        Ok(Self { pilots, pilot_symbols, data: data.map(Arc::new), ..*self }.framed_as(self))
     }
 
-    /// Makes `other` the grid of some `users`, who may repeat. `keeps` says whether each of those keeps its pilots and its data in a
-    /// symbol. The other's memory serves again, unless a clone shares it.
+    /// Where its symbols and subcarriers lie.
+    #[inline]
+    #[doc(hidden)]
+    pub fn frame(&self) -> &Frame {
+        self.pilot_symbols.frame()
+    }
+
+    /// The same, to be changed.
+    #[doc(hidden)]
+    pub fn frame_mut(&mut self) -> &mut Frame {
+        Arc::make_mut(&mut self.pilot_symbols).frame_mut()
+    }
+
+    /// With the frame of an `other`.
+    #[doc(hidden)]
+    pub fn framed_as(mut self, other: &Self) -> Self {
+        self.frame_mut().clone_from(other.frame());
+        self
+    }
+
+    /// Makes `other` the grid of some `users`, who may repeat. `factors` gives those on the pilots and on the data's power of each of
+    /// them in a symbol. The other's memory serves again, unless a clone shares it.
     #[doc(hidden)]
     pub fn write_rows<'a>(
         &self,
         users: impl ExactSizeIterator<Item = usize> + Clone,
-        keeps: impl Fn(usize, usize) -> [bool; 2],
+        factors: impl Fn(usize, usize) -> (Complex32, f32),
         other: &'a mut Option<Self>,
-    ) -> &'a Self {
+    ) -> &'a mut Self {
         let other = other.get_or_insert_with(|| self.clone());
         (other.shape, other.doppler) =
             ([users.len(), self.symbols(), self.subcarriers()], self.doppler);
@@ -135,20 +159,24 @@ impl PilotGrid {
                 .clone()
                 .enumerate()
                 .flat_map(of_user)
-                .map(|(at, user, s)| (keeps(at, s).map(f32::from), self.row(user, s)))
+                .map(|(at, user, s)| (factors(at, s), self.row(user, s)))
         };
         let pilots = Arc::make_mut(&mut other.pilots);
         pilots.clear();
-        rows()
-            .for_each(|([kept, _], (row, _))| pilots.extend(row.iter().map(|pilot| pilot * kept)));
+        rows().for_each(|((factor, _), (row, _))| {
+            pilots.extend(row.iter().map(|pilot| pilot * factor))
+        });
         Arc::make_mut(&mut other.pilot_symbols).set(other.shape, pilots);
+        other.frame_mut().clone_from(self.frame());
         if self.data.is_none() {
             other.data = None;
             return other;
         }
         let data = Arc::make_mut(other.data.get_or_insert_default());
         data.clear();
-        rows().for_each(|([_, kept], (_, row))| data.extend(row.iter().map(|power| power * kept)));
+        rows().for_each(|((_, factor), (_, row))| {
+            data.extend(row.iter().map(|power| power * factor))
+        });
         other
     }
 

@@ -66,9 +66,22 @@ impl Region {
         (0..sets.len()).filter(|set| sets.contains(set)).filter_map(of_set).collect()
     }
 
-    /// Those sets, cut at the edges of their users' allocations. Neighbours may overlap by a gap between pilots.
+    /// Those sets, cut at the edges of their users' allocations and of any precoding groups. Within a group, neighbours may overlap by a
+    /// gap between pilots.
     pub(crate) fn of_allocations(pilots: &PilotSymbols) -> Vec<Self> {
-        Self::of_whole_band(pilots).iter().flat_map(|set| set.cut_at_edges(pilots)).collect()
+        let pieces =
+            Self::of_whole_band(pilots).into_iter().flat_map(|set| set.cut_at_edges(pilots));
+        pieces.flat_map(|piece| piece.cut_at_groups(pilots)).collect()
+    }
+
+    fn cut_at_groups(self, pilots: &PilotSymbols) -> Vec<Self> {
+        let group = |f: usize| (f < self.band.end).then(|| pilots.frame().group_of(f));
+        match pilots.frame().group {
+            Some(_) => std::iter::successors(group(self.band.start), |own| group(own.end))
+                .filter_map(|band| self.within(pilots, band))
+                .collect(),
+            None => vec![self],
+        }
     }
 
     fn cut_at_edges(&self, pilots: &PilotSymbols) -> Vec<Self> {

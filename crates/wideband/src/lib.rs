@@ -9,6 +9,7 @@ mod combiner;
 mod delays;
 mod dictionary;
 pub mod evidence;
+mod frame;
 mod interference;
 mod layout;
 mod noise;
@@ -28,6 +29,7 @@ pub use atoms::Atoms;
 pub use combiner::Combiner;
 pub use delays::{Delays, MOST_TAPS};
 pub use dictionary::Dictionary;
+pub use frame::Frame;
 pub use interference::Interference;
 pub use layout::{LEAST_PIECE, MOST_BURSTS, Region, hole};
 pub use noise::{LEAST_CHANGE, LEAST_SHARE, Noise, Shape};
@@ -44,4 +46,4 @@ pub use survey::{
     Path, Profile, Span, Start, TAPER_NOISE_GAIN, Told, USUAL_DOPPLER, USUAL_PREFIX, Verdict,
     log_prior,
 };
-pub use transform::Transform;
+pub use transform::{Transform, without_image};

@@ -7,7 +7,7 @@ use qchest_core::{
     internal::{refill, restart, simd},
 };
 
-use crate::Region;
+use crate::{Frame, Region};
 
 /// The binary places of the reciprocal, which is exact while P·F² has fewer bits.
 const PLACES: u32 = 48;
@@ -24,13 +24,14 @@ pub struct PilotSymbols {
     users: usize,
     /// (U, P, F).
     values: Vec<Complex32>,
+    frame: Frame,
     allocations: OnceLock<Vec<Region>>,
 }
 
 impl PartialEq for PilotSymbols {
     fn eq(&self, other: &Self) -> bool {
-        (&self.symbols, self.slot_symbols, self.users, &self.values)
-            == (&other.symbols, other.slot_symbols, other.users, &other.values)
+        (&self.symbols, self.slot_symbols, self.users, &self.values, &self.frame)
+            == (&other.symbols, other.slot_symbols, other.users, &other.values, &other.frame)
     }
 }
 
@@ -56,6 +57,30 @@ impl PilotSymbols {
         (self.users, self.slot_symbols, self.subcarriers) = (users, slot_symbols, subcarriers);
         (self.reciprocal, self.allocations) =
             ((1 << PLACES) / subcarriers as u64 + 1, OnceLock::new());
+    }
+
+    /// Where its symbols and subcarriers lie.
+    #[inline]
+    pub fn frame(&self) -> &Frame {
+        &self.frame
+    }
+
+    /// The same, to be changed.
+    pub fn frame_mut(&mut self) -> &mut Frame {
+        self.allocations = OnceLock::new();
+        &mut self.frame
+    }
+
+    /// The time from the start of the slot to its end.
+    pub fn duration(&self) -> f64 {
+        self.frame.time(self.slot_symbols - 1) + 1.0
+    }
+
+    /// The middle of a burst with these elements.
+    pub fn time(&self, burst: &[usize]) -> f64 {
+        let [first, last] =
+            [burst[0], burst[burst.len() - 1]].map(|own| self.frame.time(self.symbol(own)));
+        first.midpoint(last)
     }
 
     /// The sets of users who share elements, cut at the edges of their allocations. All slots with these pilots share them.

@@ -18,6 +18,8 @@ pub struct Survey {
     pub noise_variances: Vec<f32>,
     /// Each antenna's DC offset on a sample in time. It is zero unless pilots on the DC subcarrier show one.
     pub dc_offsets: Vec<Complex32>,
+    /// Each antenna's IQ imbalance β: it gave z + β·z* for the samples z. It is zero unless it stands out of the noise, and is then taken out.
+    pub iq_imbalances: Vec<Complex32>,
     /// Bussgang's gain from the ADCs' input to their output; one without ADCs.
     pub adc_gain: f32,
     /// The deviation of the ADCs' input, for each of its two parts, in their steps; zero without ADCs or with one bit.
@@ -48,7 +50,7 @@ pub struct Survey {
     pub shift: [usize; 2],
 }
 
-/// What a slot shows of one user. Delays are in samples, of which F make a symbol. Frequencies are in Hz if the spacing of
+/// What a slot shows of one user. Delays are in samples, of which F make a symbol unless the FFT's size is told. Frequencies are in Hz if the spacing of
 /// the subcarriers is known, and otherwise in spacings.
 #[derive(Debug, Clone, Default, PartialEq)]
 #[non_exhaustive]
@@ -69,6 +71,10 @@ pub struct UserSurvey {
     pub error_shares: Vec<f32>,
     /// Whether the slot shows that it has sent anything.
     pub active: bool,
+    /// The mean SINR of its equalised symbols, as a ratio. It is zero unless it has data, and those symbols are asked for.
+    pub mean_sinr: f32,
+    /// Likewise, the root mean square of their error, over that of the constellation.
+    pub evm: f32,
     /// From 0 to 1: how far it is from what its pilots, its data and all that was told imply. Above one half it is bad.
     pub misfit: f32,
     /// The likely cause, if that is bad.
@@ -113,6 +119,7 @@ impl Survey {
         let mut survey = Self {
             noise_variances: Vec::new(),
             dc_offsets: Vec::new(),
+            iq_imbalances: Vec::new(),
             adc_gain: 1.0,
             adc_load: 0.0,
             users: Vec::new(),
@@ -137,6 +144,7 @@ impl Survey {
         (self.adc_gain, self.adc_load, self.signal_power, self.shift) = (1.0, 0.0, 0.0, [0, 0]);
         refill(&mut self.noise_variances, repeat_n(0.0, antennas));
         refill(&mut self.dc_offsets, repeat_n(Complex32::ZERO, antennas));
+        refill(&mut self.iq_imbalances, repeat_n(Complex32::ZERO, antennas));
         refill(&mut self.users, repeat_n(silent, users));
         refill(&mut self.zones, repeat_n([0.0; 2], users));
         self.views.clear();
@@ -232,9 +240,9 @@ impl Survey {
         mean
     }
 
-    /// In other units: the factors on the slot's amplitude, on the channels', and on frequencies in turns a symbol.
+    /// In other units: the factors on the slot's amplitude, on the channels', on frequencies in turns a symbol, and on delays.
     #[doc(hidden)]
-    pub fn rescale(&mut self, slot: f64, channels: f64, frequencies: f64) {
+    pub fn rescale(&mut self, slot: f64, channels: f64, [frequencies, delays]: [f64; 2]) {
         let power =
             |value: f32, factor: f64| ((f64::from(value) * factor * factor) as f32).min(f32::MAX);
         self.noise_variances.iter_mut().for_each(|variance| *variance = power(*variance, slot));
@@ -246,6 +254,8 @@ impl Survey {
             user.power = power(user.power, channels);
             user.frequency_offset *= frequencies as f32;
             user.doppler *= frequencies as f32;
+            user.delay *= delays as f32;
+            user.delay_range = user.delay_range.map(|own| own * delays as f32);
         }
     }
 }

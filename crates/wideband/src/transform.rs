@@ -14,6 +14,8 @@ pub struct Transform {
     lines: Vec<Complex32>,
     /// What a frequency offset does to each sample, if one is taken out.
     turns: Vec<Complex32>,
+    /// Each antenna's factor on the conjugate of its samples, if an IQ imbalance is taken out.
+    images: Vec<Complex32>,
 }
 
 impl Transform {
@@ -24,6 +26,7 @@ impl Transform {
             dft: Dft::new(Geometry::signal(subcarriers)),
             lines: Vec::new(),
             turns: Vec::new(),
+            images: Vec::new(),
         }
     }
 
@@ -39,6 +42,11 @@ impl Transform {
         self
     }
 
+    /// One whose subcarriers are free of these `images`, of which there is one for each antenna or none.
+    pub fn balancing(self, images: &[Complex32]) -> Self {
+        Self { images: images.into(), ..self }
+    }
+
     /// F.
     pub fn subcarriers(&self) -> usize {
         self.subcarriers
@@ -46,6 +54,10 @@ impl Transform {
 
     /// From samples to subcarriers.
     pub fn to_frequency(&mut self, symbol: &mut [Complex32]) {
+        symbol
+            .iter_mut()
+            .zip(self.images.iter().cycle())
+            .for_each(|(y, &image)| *y = without_image(*y, *y, image));
         self.turn(symbol, |turn| turn.conj());
         self.run(symbol, Dft::forward, [0, self.subcarriers / 2]);
     }
@@ -54,6 +66,10 @@ impl Transform {
     pub fn to_time(&mut self, symbol: &mut [Complex32]) {
         self.run(symbol, Dft::inverse, [self.subcarriers / 2, 0]);
         self.turn(symbol, |turn| *turn);
+        symbol
+            .iter_mut()
+            .zip(self.images.iter().cycle())
+            .for_each(|(z, image)| *z += image * z.conj());
     }
 
     fn turn(&self, samples: &mut [Complex32], by: fn(&Complex32) -> Complex32) {
@@ -89,6 +105,12 @@ impl Transform {
             );
         }
     }
+}
+
+/// The z in y = z + image·z̃*, where z̃ is behind the `mirrored` y in the same way. A sample in time is its own mirror.
+#[inline(always)]
+pub fn without_image(y: Complex32, mirrored: Complex32, image: Complex32) -> Complex32 {
+    (y - image * mirrored.conj()) / (1.0 - image.norm_sqr())
 }
 
 #[cfg(test)]

@@ -13,7 +13,7 @@ use super::interrupt;
 use crate::Advice;
 
 /// The library names a setting as `sample_axis=1`. These are the settings that have a flag.
-const SETTINGS: [&str; 35] = [
+const SETTINGS: [&str; 36] = [
     "observations",
     "snapshots",
     "data_symbols",
@@ -32,6 +32,7 @@ const SETTINGS: [&str; 35] = [
     "modulation",
     "moments",
     "normalize",
+    "on_bad_slot",
     "parts",
     "parts_axis",
     "pilots",

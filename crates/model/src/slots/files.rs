@@ -5,7 +5,7 @@ use std::{ops::Range, path::Path};
 use qchest_io::{ArrayFile, SampleReader, Selection, read_array};
 use qchest_uplink::PilotGrid;
 
-use super::pilot_grids;
+use super::{OnBadSlot, pilot_grids};
 use crate::{Error, Result};
 
 /// (S, F), (U, S, F) or (T, U, S, F) pilots.
@@ -58,7 +58,8 @@ impl PilotFile {
             Ok(values.iter().map(|x| f32::from(x.norm() > 0.0)).collect::<Vec<f32>>())
         };
         let data = data.map(mask).transpose()?;
-        let first = pilot_grids(0, in_full(&shape), &values, data.as_deref())?.pop();
+        let first =
+            pilot_grids((0, OnBadSlot::Raise), in_full(&shape), &values, data.as_deref())?.pop();
         let first = first.ok_or(qchest_core::Error::NoSignal)?;
         Ok(Self { band: 0..first.subcarriers(), first, reader, data })
     }
@@ -122,7 +123,12 @@ impl PilotFile {
         let values =
             reader.read(slots.start * self.rows_per_slot()..slots.end * self.rows_per_slot())?;
         let shape = [self.first.users(), self.first.symbols(), self.band.len()];
-        let grids = pilot_grids(slots.start, shape, values.as_slice(), self.data.as_deref())?;
+        let grids = pilot_grids(
+            (slots.start, OnBadSlot::Raise),
+            shape,
+            values.as_slice(),
+            self.data.as_deref(),
+        )?;
         grids
             .iter()
             .map(|grid| Ok(grid.placed(self.band.start, self.first.subcarriers())?))

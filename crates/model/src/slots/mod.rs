@@ -12,7 +12,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 pub use files::PilotFile;
 use qchest_core::{Complex32, Progress, SampleSource, SampleView, Samples, internal::check};
-pub use qchest_slot::{Domain, Effort, Outputs, PerSlot};
+pub use qchest_slot::{Constellation, Domain, Effort, OnBadSlot, Outputs, PerSlot};
 use qchest_uplink::{PilotGrid, Survey};
 use rayon::prelude::*;
 pub use set::SlotSet;
@@ -34,10 +34,45 @@ pub struct Reception {
     /// (T, U, S, F, B) log P(1)/P(0) of the data's bits, each without its own prior. B is the most bits in any user's symbol,
     /// and all other entries are zero. Without a modulation there are none.
     pub llrs: Vec<f32>,
+    /// (T, U, S, F) symbols of the data from the linear equaliser, without bias, and zeros elsewhere. Without a modulation there are none.
+    pub symbols: Vec<Complex32>,
+    /// One over the variance of each one's error, likewise.
+    pub sinr: Vec<f32>,
     /// What each slot shows of the noise and the users.
     pub surveys: Vec<Survey>,
     /// One warning, if any slot is bad or suspect.
     pub advice: Option<Advice>,
+}
+
+/// The caller's memory for a batch, as in a [`Reception`].
+#[doc(hidden)]
+#[allow(missing_docs)]
+pub struct Room<'a> {
+    pub channels: &'a mut [Complex32],
+    pub variances: &'a mut [f32],
+    pub llrs: &'a mut [f32],
+    pub symbols: &'a mut [Complex32],
+    pub sinr: &'a mut [f32],
+}
+
+impl<'a> Room<'a> {
+    /// That of each of so many slots.
+    fn of_slots(self, count: usize) -> Vec<Outputs<'a>> {
+        fn parts<T>(values: &mut [T], count: usize) -> impl Iterator<Item = &mut [T]> {
+            values
+                .chunks_mut((values.len() / count.max(1)).max(1))
+                .chain(std::iter::repeat_with(Default::default))
+        }
+        let channels = parts(self.channels, count).zip(parts(self.variances, count));
+        let symbols = parts(self.symbols, count).zip(parts(self.sinr, count));
+        let outputs = |(((channels, variances), llrs), (symbols, sinr))| {
+            Outputs::default()
+                .with_channels(channels, variances)
+                .with_llrs(llrs)
+                .with_symbols(symbols, sinr)
+        };
+        channels.zip(parts(self.llrs, count)).zip(symbols).take(count).map(outputs).collect()
+    }
 }
 
 /// Estimates all users' channels from OFDM slots and their pilots, and needs nothing else. Threads can share it.
@@ -80,7 +115,13 @@ impl SlotReceiver {
     /// One with the built-in model, whose surveys have each user's view.
     #[cfg(feature = "train-networks")]
     pub(crate) fn for_learning(mut config: SlotConfig) -> Result<Self> {
-        (config.effort, config.model, config.modulations) = (Effort::Best, None, Vec::new());
+        (config.effort, config.model) = (Effort::Best, None);
+        (config.modulations, config.constellations) = (Vec::new(), Vec::new());
+        if !config.each_slot.is_empty() || config.precoding_group.is_some() {
+            return Err(Error::unsupported(
+                "a site is learnt from slots that share their settings and have no precoding groups",
+            ));
+        }
         Ok(Self(Self::new(config)?.0.for_learning()))
     }
 
@@ -108,7 +149,17 @@ impl SlotReceiver {
         priors: &[f32],
         progress: &dyn Progress,
     ) -> Result<Reception> {
+        self.check_count(slots.as_slice().len() / slots.width())?;
         self.receive_from(0, (slots.as_slice(), slots.width()), (pilots, priors), progress)
+    }
+
+    /// Checks that a batch of so many slots suits any settings for each.
+    #[doc(hidden)]
+    pub fn check_count(&self, count: usize) -> Result<()> {
+        match self.0.config().each_slot.len() {
+            0 => Ok(()),
+            own => Ok(check::length("the number of slots that have settings", count, own)?),
+        }
     }
 
     /// The same for values that may not be finite, and that errors count from the `first` slot on.
@@ -120,37 +171,34 @@ impl SlotReceiver {
         (pilots, priors): (&[PilotGrid], &[f32]),
         progress: &dyn Progress,
     ) -> Result<Reception> {
-        let [each, vectors, bits] = self.sizes(first, (slots, width), (pilots, priors))?;
         let count = slots.len() / width;
-        let (mut channels, mut variances, mut llrs) = (
-            bytemuck::zeroed_vec(count * each),
-            vec![0.0; count * vectors],
-            vec![0.0; count * bits],
-        );
-        let (surveys, advice) = self.write(
-            first,
-            (slots, width),
-            (pilots, priors),
-            (&mut channels, &mut variances, &mut llrs),
-            progress,
-        )?;
-        Ok(Reception {
-            channels: Samples::of_checked(channels, each),
-            variances,
-            llrs,
-            surveys,
-            advice,
-        })
+        let [each, vectors, bits, elements] =
+            self.sizes(first, (slots, width), (pilots, priors))?;
+        let [mut channels, mut symbols] =
+            [each, elements].map(|size| bytemuck::zeroed_vec(count * size));
+        let [mut variances, mut llrs, mut sinr] =
+            [vectors, bits, elements].map(|size| vec![0.0; count * size]);
+        let room = Room {
+            channels: &mut channels,
+            variances: &mut variances,
+            llrs: &mut llrs,
+            symbols: &mut symbols,
+            sinr: &mut sinr,
+        };
+        let (surveys, advice) =
+            self.write(first, (slots, width), (pilots, priors), room, progress)?;
+        let channels = Samples::of_checked(channels, each);
+        Ok(Reception { channels, variances, llrs, symbols, sinr, surveys, advice })
     }
 
-    /// Checks those arguments and the memory for them, and gives the sizes of each slot's channels, variances and LLRs.
+    /// Checks those arguments and the memory for them, and gives the sizes of each slot's channels, variances, LLRs and symbols.
     #[doc(hidden)]
     pub fn sizes(
         &self,
         first: usize,
         (slots, width): (&[Complex32], usize),
         (pilots, priors): (&[PilotGrid], &[f32]),
-    ) -> Result<[usize; 3]> {
+    ) -> Result<[usize; 4]> {
         let Some(grid) = pilots.first() else {
             return Err(Error::invalid("pilots", "there are none"));
         };
@@ -178,15 +226,17 @@ impl SlotReceiver {
             check::length(what, count * bits, priors.len())?;
         }
         let workers = if count > 1 { count.min(rayon::current_num_threads()) } else { 1 };
-        let results = count as f64 * (8.0 * each as f64 + 4.0 * (vectors + bits) as f64);
+        let elements = if bits > 0 { vectors } else { 0 };
+        let results =
+            count as f64 * (8 * (each + elements) + 4 * (vectors + bits + elements)) as f64;
         check::memory("receiving the slots", results + workers as f64 * of_worker)?;
-        Ok([each, vectors, bits])
+        Ok([each, vectors, bits, elements])
     }
 
     /// Whether so many slots need no thread pool.
     #[doc(hidden)]
     pub fn is_serial(&self, count: usize) -> bool {
-        count == 1 && self.0.effort() == Effort::Fast
+        count == 1 && self.0.config().effort == Effort::Fast
     }
 
     /// Receives slots that have passed [`sizes`](Self::sizes) into the caller's memory.
@@ -196,25 +246,17 @@ impl SlotReceiver {
         first: usize,
         (slots, width): (&[Complex32], usize),
         (pilots, priors): (&[PilotGrid], &[f32]),
-        (channels, variances, llrs): (&mut [Complex32], &mut [f32], &mut [f32]),
+        room: Room,
         progress: &dyn Progress,
     ) -> Result<(Vec<Survey>, Option<Advice>)> {
         let (count, grid) = (slots.len() / width, &pilots[0]);
-        let (each, vectors, bits) =
-            (grid.users() * width, grid.pilots().len(), llrs.len() / count.max(1));
-        let mut of_slots = llrs.chunks_mut(bits.max(1));
-        let rooms: Vec<_> = channels
-            .chunks_mut(each)
-            .zip(variances.chunks_mut(vectors))
-            .map(|(channels, variances)| (channels, variances, of_slots.next().unwrap_or_default()))
-            .collect();
+        let (bits, rooms) = (room.llrs.len() / count.max(1), room.of_slots(count));
         let done = AtomicUsize::new(0);
-        let receive = |worker: &mut SlotWorker, (t, (slot, (channels, variances, llrs)))| {
+        let receive = |worker: &mut SlotWorker, (t, (slot, outputs))| {
             progress.proceed()?;
             let priors = priors.get(t * bits..(t + 1) * bits).unwrap_or_default();
             let pilots = &pilots[t % pilots.len()];
-            worker.0.at(t, count);
-            let outputs = Outputs::default().with_channels(channels, variances).with_llrs(llrs);
+            worker.0.at(first, t, count);
             let survey = worker.receive_into(slot, pilots, priors, outputs).cloned();
             progress.update(done.fetch_add(1, Relaxed) + 1, count, "");
             survey.map_err(|error| error.in_slot(first + t))
@@ -234,15 +276,16 @@ impl SlotReceiver {
                 .collect(),
         };
         let surveys = results.into_iter().collect::<Result<Vec<_>>>()?;
-        let advice = Advice::on_slots(&surveys, grid.subcarriers());
+        let advice = Advice::on_slots(&surveys, self.0.config().samples(grid.subcarriers()));
         Ok((surveys, advice))
     }
 }
 
-/// The grids of (slots, U, S, F) `pilots`, each with the (U, S, F) powers of any `data`. Errors count from the `first` slot on.
+/// The grids of (slots, U, S, F) `pilots`, each with the (U, S, F) powers of any `data`. Errors count from the `first` slot on. A
+/// slot that is to be skipped for its pilots gets none.
 #[doc(hidden)]
 pub fn pilot_grids(
-    first: usize,
+    (first, on_bad_slot): (usize, OnBadSlot),
     shape: [usize; 3],
     pilots: &[Complex32],
     data: Option<&[f32]>,
@@ -255,7 +298,10 @@ pub fn pilot_grids(
             }
             None => Ok(grid),
         };
-        PilotGrid::new(shape, values.into())
+        let is_skipped = on_bad_slot == OnBadSlot::Skip
+            && pilots.len() > size
+            && !values.iter().all(|x| x.is_finite());
+        PilotGrid::new(shape, if is_skipped { vec![Complex32::ZERO; size] } else { values.into() })
             .and_then(with_data)
             .map_err(|error| Error::from(error).in_slot(first + t))
     };

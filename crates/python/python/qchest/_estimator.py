@@ -145,7 +145,7 @@ class Estimator:
 
         Args:
             observations: (..., P + D, N) labels, as from ``observe(channels, data=symbols)``. A Dask array stays lazy.
-            modulation: ``"qpsk"``, ``"qam16"``, ``"qam64"`` or ``"qam256"`` as in NR, for all users or for each.
+            modulation: A name as for ``receive``, such as ``"qpsk"`` or ``"qam16"``, for all users or for each.
             priors: A decoder's LLRs, in the shape of ``llrs``.
 
         The other arguments are those of ``estimate``.
@@ -168,7 +168,7 @@ class Estimator:
             )
         rows, leading, _ = _arrays.any_rows(observations, Layout("observations", sample=sample))
         axes = tuple(station.channel_axes)
-        shapes = [(*axes, antennas), axes, (*axes, symbols, _native.bits_per_symbol(names))]
+        shapes = [(*axes, antennas), axes, (*axes, symbols, _native.bits_per_symbol({"modulation": names}))]
         if priors is not None:
             if np.shape(priors) != leading + shapes[2] or np.iscomplexobj(priors):
                 raise ValueError(

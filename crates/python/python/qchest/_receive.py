@@ -2,7 +2,6 @@
 
 import functools
 import math
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -13,6 +12,7 @@ from ._arrays import Array, Rows, Shape
 from ._model import Model, native_model
 from ._receiver import Quantizer, design_options
 from ._runtime import Bar, Progress, advise
+from ._told import Modulations, Told, broadcast, numbers
 
 Reals = NDArray[np.float32]
 
@@ -23,14 +23,19 @@ _BLOCK = 12
 class Reception:
     """What ``receive`` finds. Every array starts with the slots' leading axes.
 
-    Delays are in samples, of which F make a symbol. Frequencies are in Hz if ``spacing`` is given, and otherwise in
-    subcarrier spacings. What was told comes back as it was told.
+    Delays are in samples, of which ``fft_size`` or else F make a symbol. Frequencies are in Hz if ``spacing`` is given,
+    and otherwise in subcarrier spacings. What was told comes back as it was told.
 
     Attributes:
         channels: (..., U, S, F, N), in the unit of ``y`` over that of the pilots. They are zero outside an allocation.
         variances: (..., U, S, F) expected squared errors per antenna.
         llrs: (..., U, S, F, B) log P(1)/P(0) of the data's bits, each without its own prior, within ±20. B is the most
             bits in any user's symbol, and all other entries are zero. Without a ``modulation``, B is zero.
+        symbols: (..., U, S, F), the data from the linear equaliser, without bias, and zeros elsewhere. Spread symbols
+            lie in order on their allocation. Without a ``modulation``, F is zero.
+        sinr: One over the variance of each one's error, likewise.
+        mean_sinr: (..., U), over a user's data, as a ratio.
+        evm: (..., U), the root mean square error of its symbols over that of the constellation.
         noise_variance: (..., N), with interference and without the ADCs' distortion.
         power: (..., U) mean channel powers per antenna.
         delay: (..., U), that of each user's strongest path.
@@ -38,6 +43,7 @@ class Reception:
         frequency_offset: (..., U), with the mean Doppler shift.
         doppler: (..., U) Doppler spreads, as the largest shift of Clarke's spectrum.
         dc_offset: (..., N) on a sample in time, where pilots on the DC subcarrier show one.
+        iq_imbalance: (..., N), the β with which an antenna gave z + β·z*, where that stands out. It is taken out.
         adc_gain: (...), Bussgang's gain from the ADCs' input to their output.
         adc_load: (...), the deviation of the input's real part in steps of the ADCs; zero with one bit or no ADC.
         error_shares: (..., U, N), each antenna's error variance over their mean.
@@ -49,6 +55,10 @@ class Reception:
     channels: Rows
     variances: Reals
     llrs: Reals
+    symbols: Rows
+    sinr: Reals
+    mean_sinr: Reals
+    evm: Reals
     noise_variance: Reals
     power: Reals
     delay: Reals
@@ -56,6 +66,7 @@ class Reception:
     frequency_offset: Reals
     doppler: Reals
     dc_offset: Rows
+    iq_imbalance: Rows
     adc_gain: Reals
     adc_load: Reals
     error_shares: Reals
@@ -63,11 +74,13 @@ class Reception:
     user_misfit: Reals
     misfit: Reals
 
-    def __init__(self, channels: Rows, variances: Reals, llrs: Reals, surveys: _native.Surveys) -> None:
-        self.channels, self.variances, self.llrs, self._surveys = channels, variances, llrs, surveys
-        *leading, users, _, _, antennas = channels.shape
+    def __init__(self, arrays: dict[str, NDArray[Any]], surveys: _native.Surveys) -> None:
+        vars(self).update(arrays)
+        self._surveys = surveys
+        *leading, users, _, _, antennas = self.channels.shape
         shapes = dict.fromkeys(("power", "delay", "frequency_offset", "doppler", "active", "user_misfit"), [users])
-        shapes |= dict.fromkeys(("noise_variance", "dc_offset"), [antennas])
+        shapes |= dict.fromkeys(("mean_sinr", "evm"), [users])
+        shapes |= dict.fromkeys(("noise_variance", "dc_offset", "iq_imbalance"), [antennas])
         shapes |= {"delay_range": [users, 2], "error_shares": [users, antennas]}
         for name, values in surveys.arrays().items():
             setattr(self, name, values.reshape(leading + shapes.get(name, [])))
@@ -97,7 +110,8 @@ def receive(
     bits: float | None = None,
     quantizer: Quantizer | None = None,
     data: ArrayLike | None = None,
-    modulation: str | Sequence[str] | None = None,
+    modulation: Modulations | None = None,
+    spread: ArrayLike = False,
     priors: ArrayLike | None = None,
     model: Model | None = None,
     noise_variance: ArrayLike | None = None,
@@ -106,14 +120,20 @@ def receive(
     delay_range: ArrayLike | None = None,
     spacing: float | None = None,
     prefix: int | None = None,
+    fft_size: int | None = None,
+    symbol_phases: ArrayLike | None = None,
+    times: ArrayLike | None = None,
+    precoding_group: ArrayLike | None = None,
     method: str = "ep",
     effort: str = "best",
+    on_bad_slot: str = "raise",
     check: bool = True,
     progress: Progress = None,
 ) -> Reception:
     """Estimates all users' channels from OFDM slots and their pilots, and detects their data if you say what it is.
 
-    Whatever else you tell it is used as told.
+    Whatever else you tell it is used as told. What is given for the users or the symbols may have the slots' leading
+    axes before that one, and then differs from slot to slot: a ``doppler`` of (T, 1) is one for each slot.
 
     Args:
         y: (..., S, F, N) slots of S symbols, F subcarriers and N antennas, in any unit.
@@ -127,8 +147,10 @@ def receive(
         bits: The resolution of uniform ADCs, 1 to 16. The samples are their labels or codes, at any scale.
         quantizer: ADCs with levels of their own, in the unit of ``y``.
         data: A mask like ``pilots`` of where users send data. Only a ``modulation`` needs it.
-        modulation: NR's ``"qpsk"``, ``"qam16"``, ``"qam64"`` or ``"qam256"`` at a power of one, for all users or each.
-            The data then gives ``llrs``, and serves as further pilots.
+        modulation: ``"bpsk"``, ``"pi/2-bpsk"``, ``"qpsk"``, ``"8psk"``, or ``"qam16"`` to ``"qam4096"``, at a power of
+            one; or an array of 2ᴮ points, whose index is the bits with the first one highest. For all users or each.
+            The data then gives ``llrs`` and ``symbols``, and serves as further pilots.
+        spread: Whether each symbol's data went through a unitary DFT over its subcarriers, for all users or each.
         priors: A decoder's LLRs of the data's bits, in the shape of ``llrs``. They may be infinite.
         model: A site's wideband model, beside the built-in one.
         noise_variance: That of noise and interference: one, (N,), or (..., N) for each slot.
@@ -136,9 +158,15 @@ def receive(
         delay_range: The first and the last delay in samples: (2,) or (U, 2).
         spacing: That of the subcarriers in Hz. Without it, frequencies count in spacings.
         prefix: The cyclic prefix in samples; by default a fourteenth of a symbol.
+        fft_size: That of the radio, if the grid is narrower. Delays and the prefix then count in its samples.
+        symbol_phases: (S,) radians by which everything in a symbol was turned. They are no part of the channels.
+        times: (S,) seconds at which the symbols start, which need the ``spacing``. An empty symbol is predicted.
+        precoding_group: So many subcarriers share a precoder, counted from the grid's first.
         method: Behind ADCs, ``"ep"`` is the whole loop and ``"bussgang"`` its first pass.
         effort: ``"best"``, or ``"fast"``, which goes from the first estimate straight to the soft bits. That has no
             use for an array, a model or a method, and the data does not serve as pilots.
+        on_bad_slot: ``"raise"``, or ``"skip"`` for a slot with a NaN or off the ADCs' levels. It then keeps its place,
+            with zero channels and LLRs, infinite variances and a misfit of one.
         check: Whether bad slots draw a warning.
         progress: As for ``fit``.
 
@@ -163,40 +191,51 @@ def receive(
         lead = (1,) * max(values.ndim - 3, 0) if is_shared else leading
         return np.ascontiguousarray(broadcast(values, lead + grid, what).reshape(-1, math.prod(grid)))
 
-    options = design_options(None, quantizer, None) | {
+    told = Told(leading)
+    told.add_modulation(modulation)
+    told.add_list("delay_range", delay_range, (2,))
+    told.add_count("precoding_group", precoding_group)
+    lists = {"doppler": doppler, "frequency_offset": frequency_offset, "symbol_phases": symbol_phases, "times": times}
+    for name, values in (lists | {"spread": None if spread is False else spread}).items():
+        told.add_list(name, values)
+    options = design_options(None, quantizer, None) | told.options(noise_variance, slots.shape[-1])
+    options |= {
         "shape": grid,
         "array": array,
         "polarizations": polarizations,
         "domain": domain,
         "bits": bits,
         "model": None if model is None else native_model(model),
-        "doppler": _listed(doppler, "doppler", ()),
-        "frequency_offset": _listed(frequency_offset, "frequency_offset", ()),
-        "delay_range": _listed(delay_range, "delay_range", (2,)),
         "spacing": spacing,
         "prefix": prefix,
+        "fft_size": fft_size,
         "method": method,
         "effort": effort,
+        "on_bad_slot": on_bad_slot,
     }
-    names = [modulation] if isinstance(modulation, str) else list(() if modulation is None else modulation)
-    options["modulation"], each = names, _native.bits_per_symbol(names)
     if priors is not None:
-        if not names:
+        if not (each := _native.bits_per_symbol(options)):
             raise ValueError("priors need the data's modulation")
         with np.errstate(over="ignore"):
             known = numbers(priors, "priors", np.float32)
         options["priors"] = broadcast(known, (*leading, *grid, each), "priors").flatten()
-    if noise_variance is not None:
-        noise = numbers(noise_variance, "noise_variance", np.float32)
-        options["noise_variance"] = broadcast(noise, leading + slots.shape[-1:], "noise_variance").flatten()
     if math.prod(leading) == 0:
         sent, mask = np.ones(grid, np.complex64), None
     rows, powers = slots.reshape(-1, math.prod(slots.shape[-3:])), None if mask is None else of_slots(mask, "data")
     with Bar("receiving", progress) as bar:
-        h, variances, llrs, surveys, advice = _native.receive(rows, of_slots(sent, "pilots"), powers, options, bar)
+        found = _native.receive(rows, of_slots(sent, "pilots"), powers, options, bar)
+    (channels, symbols), (variances, llrs, sinr), surveys, advice = found
     advise(advice if check else ())
-    shape = leading + grid
-    return Reception(h.reshape(shape + slots.shape[-1:]), variances.reshape(shape), llrs.reshape(*shape, each), surveys)
+    shape, each = leading + grid, llrs.shape[1] // math.prod(grid)
+    of_data = shape if each else (*shape[:-1], 0)
+    arrays: dict[str, NDArray[Any]] = {
+        "channels": channels.reshape(shape + slots.shape[-1:]),
+        "variances": variances.reshape(shape),
+        "llrs": llrs.reshape(*shape, each),
+        "symbols": symbols.reshape(of_data),
+        "sinr": sinr.reshape(of_data),
+    }
+    return Reception(arrays, surveys)
 
 
 def pilots_of(shape: Shape, pilots: ArrayLike) -> Rows:
@@ -211,31 +250,7 @@ def pilots_of(shape: Shape, pilots: ArrayLike) -> Rows:
     return sent
 
 
-def numbers(values: ArrayLike, what: str, dtype: type[np.generic]) -> NDArray[Any]:
-    array = _arrays.as_numpy(values)
-    if array.dtype.kind not in ("biufc" if np.dtype(dtype).kind == "c" else "biuf"):
-        raise TypeError(f"{what} cannot be of the type {array.dtype}")
-    return array.astype(dtype, copy=False)
-
-
-def broadcast(values: NDArray[Any], shape: Shape, what: str) -> NDArray[Any]:
-    try:
-        return np.broadcast_to(values, shape)
-    except ValueError:
-        raise ValueError(f"the shape of {what} is {values.shape}, which does not fit {shape}") from None
-
-
 def _mask(data: ArrayLike) -> Reals:
     """One on the data and zero off it. What is negative or not a number stays so, to be refused."""
     values = _arrays.as_numpy(data)
     return values.astype(np.float32) if values.dtype == bool else np.sign(numbers(values, "data", np.float32))
-
-
-def _listed(values: ArrayLike | None, what: str, each: Shape) -> object:
-    """One entry of this shape for all users, or one for each."""
-    if values is None:
-        return None
-    array = numbers(values, what, np.float64)
-    if array.shape not in (each, array.shape[:1] + each):
-        raise ValueError(f"the shape of {what} is {array.shape}, but it must be {each} or that for each user")
-    return array.reshape(-1, *each).tolist()

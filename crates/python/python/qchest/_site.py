@@ -8,10 +8,11 @@ from numpy.typing import ArrayLike
 
 from . import _arrays, _native
 from ._arrays import Layout, Rows
-from ._receive import broadcast, numbers, pilots_of
+from ._receive import pilots_of
 from ._receiver import design_options
 from ._runtime import Bar, Progress
 from ._station import Station
+from ._told import broadcast, numbers
 
 if TYPE_CHECKING:
     from ._native import _Origin, _Outcome

@@ -26,8 +26,7 @@ pub(crate) fn linear<'a>(detector: &Detector<'a>) -> Observed<'a> {
     if slot.quantizer().is_unquantized() && detector.known.leakage == 0.0 {
         return Observed::Slot(slot, noise);
     }
-    let (mut values, plain) =
-        (slot.samples_of(&detector.known.symbols), Transform::new(slot.grid.subcarriers()));
+    let (mut values, plain) = (slot.samples_of(&detector.known.symbols), slot.transform());
     let (models, steadying) =
         (models(detector, &values), plain.clone().steadying(detector.known.leakage));
     let symbols = values.par_chunks_mut(slot.symbol_size()).zip(&models);
@@ -96,7 +95,7 @@ impl Loop {
         let values = bytemuck::zeroed_vec(symbols.len() * slot.symbol_size());
         let observed =
             Observed::Made { values, noises: Vec::new(), linear_noises: linear_noises.clone() };
-        let transform = Transform::new(slot.grid.subcarriers()).steadying(known.leakage);
+        let transform = slot.transform().steadying(known.leakage);
         let mut step = DataStep { detector, transform, observed, samples, symbols };
         let is_settled = exchange.run(&mut step, &slot.link, stopping)?;
         let DataStep { observed, .. } = step;

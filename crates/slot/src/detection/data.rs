@@ -6,45 +6,48 @@ use qchest_core::{
 };
 use qchest_detect::internal::check_priors;
 
-use crate::{Modulation, PilotGrid, worker::no_modulation};
+use crate::{Constellation, PilotGrid};
 
-/// What is known of a slot's data beside its place.
-#[derive(Debug, Clone, Copy)]
+/// What is known of a slot's data beside its place. A list for the users has one entry for all, or one for each.
+#[derive(Debug, Clone, Copy, Default)]
 pub(crate) struct Data<'a> {
-    /// One for all users, or one for each.
-    pub(crate) modulations: &'a [Modulation],
+    pub(crate) constellations: &'a [Constellation],
+    /// Whether it has passed a DFT. Without an entry, none has.
+    pub(crate) spread: &'a [bool],
+    /// (U, S, F) ones on the symbols that are sent turned by a quarter, or none.
+    pub(crate) turns: &'a [f32],
+    /// The known factor on all that is sent in each symbol, or none.
+    pub(crate) phases: &'a [Complex32],
     /// (U, S, F, B) LLRs, or none.
     pub(crate) priors: &'a [f32],
     /// B, which is at least the most bits in any user's symbol.
     pub(crate) bits: usize,
 }
 
-impl<'a> Data<'a> {
-    /// Those of a slot that has none.
-    pub(crate) const NONE: Self = Self { modulations: &[Modulation::Qpsk], priors: &[], bits: 0 };
-
-    /// That of a grid, if there are any modulations.
-    pub(crate) fn new(
-        grid: &PilotGrid,
-        modulations: &'a [Modulation],
-        priors: &'a [f32],
-    ) -> Result<Option<Self>> {
-        let priors = if simd::are_zero(priors) { &[] } else { priors };
-        match Modulation::most_bits(modulations) {
-            0 if priors.is_empty() => Ok(None),
-            0 => Err(no_modulation("priors")),
-            bits => Some(Self { modulations, priors, bits })
-                .map(|data| data.check(grid).map(|()| data))
-                .transpose(),
-        }
+impl Data<'_> {
+    pub(crate) fn is_spread(&self, user: usize) -> bool {
+        !self.spread.is_empty() && self.spread[user % self.spread.len()]
     }
 
-    fn check(&self, grid: &PilotGrid) -> Result<()> {
-        if self.modulations.len() != 1 {
+    /// Those of a user's so many elements, or none.
+    pub(crate) fn turns_of(&self, user: usize, elements: usize) -> &[f32] {
+        self.turns.get(user * elements..(user + 1) * elements).unwrap_or_default()
+    }
+
+    /// Whether it suits a grid.
+    pub(crate) fn check(&self, grid: &PilotGrid) -> Result<()> {
+        if self.constellations.len() > 1 {
             check::length(
                 "the number of modulations (one, or one for each user)",
                 grid.users(),
-                self.modulations.len(),
+                self.constellations.len(),
+            )?;
+        }
+        if self.spread.len() > 1 {
+            check::length(
+                "the number of entries in spread (one, or one for each user)",
+                grid.users(),
+                self.spread.len(),
             )?;
         }
         if !self.priors.is_empty() {
@@ -54,36 +57,61 @@ impl<'a> Data<'a> {
                 self.priors.len(),
             )?;
         }
-        let powers = grid.data_powers().ok_or_else(|| {
-            Error::invalid("modulation", "give the data=MASK of the elements that it is for too")
-        })?;
-        let place = |at: usize| {
-            let (row, f) = (at / grid.subcarriers(), at % grid.subcarriers());
-            format!(
-                "user {}, symbol {}, subcarrier {f}",
-                row / grid.symbols(),
-                row % grid.symbols()
-            )
-        };
-        let collision = |(user, s): (usize, usize)| {
-            let (pilots, powers) =
-                Some(grid.row(user, s)).filter(|(_, powers)| !simd::are_zero(powers))?;
-            let f = powers
-                .iter()
-                .zip(pilots)
-                .position(|(&power, &pilot)| power > 0.0 && pilot != Complex32::ZERO)?;
-            Some((user * grid.symbols() + s) * grid.subcarriers() + f)
-        };
+        if grid.data_powers().is_none() {
+            return Err(Error::invalid(
+                "modulation",
+                "give the data=MASK of the elements that it is for too",
+            ));
+        }
         let mut rows = (0..grid.users())
             .flat_map(|user| grid.pilot_symbols().symbols().iter().map(move |&s| (user, s)));
-        if let Some(at) = rows.find_map(collision) {
+        rows.try_for_each(|(user, s)| self.check_row(grid, user, s))
+    }
+
+    fn check_row(&self, grid: &PilotGrid, user: usize, s: usize) -> Result<()> {
+        let (pilots, powers) = grid.row(user, s);
+        if simd::are_zero(powers) {
+            return Ok(());
+        }
+        let place = |f: usize| place(grid, (user * grid.symbols() + s) * grid.subcarriers() + f);
+        let (is_data, is_pilot) =
+            (|f: &usize| powers[*f] > 0.0, |f: &usize| pilots[*f] != Complex32::ZERO);
+        if let Some(f) = (0..pilots.len()).find(|f| is_data(f) && is_pilot(f)) {
             let reason = format!(
                 "it lies on the user's own pilot at {}; clear the mask wherever that user has a pilot",
-                place(at)
+                place(f)
             );
             return Err(Error::invalid("data", reason));
         }
-        let of_data = self.priors.iter().enumerate().map(|(at, &prior)| (at / self.bits, prior));
-        check_priors(of_data.filter(|&(at, prior)| prior.is_nan() && powers[at] > 0.0), place)
+        match (0..pilots.len()).find(is_pilot).filter(|_| self.is_spread(user)) {
+            Some(f) => {
+                let reason = format!(
+                    "a spread symbol holds data alone, but there is a pilot at {}; clear the mask in the symbols that have pilots",
+                    place(f)
+                );
+                Err(Error::invalid("data", reason))
+            }
+            None => Ok(()),
+        }
     }
+
+    /// Whether the priors of all its bits are numbers.
+    pub(crate) fn check_priors(&self, grid: &PilotGrid) -> Result<()> {
+        let powers = grid.data_powers().unwrap_or_default();
+        let of_data = self.priors.iter().enumerate().map(|(at, &prior)| (at / self.bits, prior));
+        check_priors(of_data.filter(|&(at, prior)| prior.is_nan() && powers[at] > 0.0), |at| {
+            place(grid, at)
+        })
+    }
+}
+
+/// One of a grid's (U, S, F), in words.
+fn place(grid: &PilotGrid, at: usize) -> String {
+    let (row, f) = (at / grid.subcarriers(), at % grid.subcarriers());
+    format!(
+        "user {}, symbol {}, subcarrier {}",
+        row / grid.symbols(),
+        row % grid.symbols(),
+        f.saturating_sub(grid.frame().origin)
+    )
 }

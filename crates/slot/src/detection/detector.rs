@@ -11,9 +11,9 @@ use qchest_quant::Method;
 use qchest_wideband::Interference;
 use rayon::prelude::*;
 
-use super::{Channels, Data, Known, Reading};
+use super::{Channels, Data, Known, Reading, spread::Spreader};
 use crate::{
-    PilotGrid,
+    Effort, PilotGrid,
     follow::{Course, Follower, Level},
     read::Slot,
 };
@@ -59,6 +59,7 @@ impl Observed<'_> {
 #[derive(Default)]
 pub(crate) struct Desk {
     pub(super) tile: Tile,
+    pub(super) spreader: Spreader,
     /// For each user and each symbol of the slot.
     pub(crate) readings: Reused<Vec<Reading>>,
     pub(crate) follower: Follower,
@@ -67,13 +68,16 @@ pub(crate) struct Desk {
 
 impl Desk {
     /// Makes room for any slot of this one's shape.
-    pub(crate) fn reserve(&mut self, slot: &Slot) {
+    pub(crate) fn reserve(&mut self, slot: &Slot, data: Option<Data>) {
         let (users, symbols, tiles) =
             (slot.grid.users(), slot.grid.symbols(), slot.grid.subcarriers().div_ceil(LANES));
         self.tile.reserve(users, slot.antennas);
         self.readings.resize(users * symbols).iter_mut().for_each(|own| restart(own, tiles));
         self.follower.reserve(symbols, tiles);
         restart(&mut self.levels, symbols);
+        if slot.effort == Effort::Fast && data.is_some_and(|own| own.spread.contains(&true)) {
+            self.spreader.reserve(users, slot.grid.subcarriers());
+        }
     }
 
     /// Room for one tile of each antenna.
@@ -110,7 +114,7 @@ impl<'a> Detector<'a> {
             slot,
             known,
             grid,
-            data: data.unwrap_or(Data::NONE),
+            data: data.unwrap_or_default(),
             channels,
             course: None,
             is_calibrated: true,

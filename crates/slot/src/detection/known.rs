@@ -4,11 +4,11 @@ use qchest_core::{
     Result,
     internal::{Reused, refill, restart},
 };
-use qchest_detect::internal::{Constellation, User};
+use qchest_detect::internal::User;
 use qchest_wideband::{Interference, Start, Told};
 
 use super::Data;
-use crate::{Effort, PilotGrid, Survey, UserSurvey, read::Slot, refine::Refined};
+use crate::{Effort, Modulation, PilotGrid, Survey, UserSurvey, read::Slot, refine::Refined};
 
 /// It is kept in memory that serves the next slot too.
 pub(crate) struct Known {
@@ -78,18 +78,20 @@ impl Known {
                 if told.noise.is_some() { slot.noise as f32 } else { survey.interference.white() };
             survey.interference.make_white(white);
         }
-        let user = |(seen, &own): (&UserSurvey, _)| User {
-            constellation: Constellation::new(own),
-            trust: 1.0 - seen.chance_of_absence,
-        };
-        refill(
-            &mut self.users,
-            survey
-                .users
+        let own = data.unwrap_or_default();
+        let user = |(user, seen): (usize, &UserSurvey)| User {
+            // Without data, any serves.
+            constellation: own
+                .constellations
                 .iter()
-                .zip(data.unwrap_or(Data::NONE).modulations.iter().cycle())
-                .map(user),
-        );
+                .cycle()
+                .nth(user)
+                .cloned()
+                .unwrap_or_else(|| Modulation::Qpsk.into()),
+            trust: 1.0 - seen.chance_of_absence,
+            is_spread: own.is_spread(user),
+        };
+        refill(&mut self.users, survey.users.iter().enumerate().map(user));
 
         [&mut self.symbols, &mut self.anchor_symbols]
             .into_iter()

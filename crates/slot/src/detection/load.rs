@@ -44,13 +44,21 @@ impl Detector<'_> {
 
             let gain = self.course.map_or(Gain::ONE, |course| course.tracks[user].gains[s]);
             sender.amplitude = Pairs::splat(Complex32::ONE);
-            if gain != Gain::ONE || power.map(|power| (power - 1.0).abs()).is_any_positive() {
+            let is_turned = !(self.data.phases.is_empty() && self.data.turns.is_empty());
+            if gain != Gain::ONE
+                || is_turned
+                || power.map(|power| (power - 1.0).abs()).is_any_positive()
+            {
                 let amplitude =
                     power.zip(
                         sent,
                         |power, sent| if power > 0.0 || sent == 0.0 { power.sqrt() } else { 1.0 },
                     );
                 sender.amplitude = gain.on_tile(band.start) * amplitude;
+                if is_turned {
+                    sender.amplitude =
+                        sender.amplitude * self.on_data([user, s], band.clone(), sender.is_data);
+                }
                 for h in &mut sender.channel {
                     *h = *h * sender.amplitude;
                 }
@@ -63,6 +71,25 @@ impl Detector<'_> {
         tile.disturbance.fill(errors);
         tile.is_uneven = self.interference().is_turned();
         add_variances(self.interference(), band, &mut tile.disturbance);
+    }
+
+    /// The known factors on a user's elements in symbol `s`. The pilots have theirs already.
+    #[inline(always)]
+    fn on_data(&self, [user, s]: [usize; 2], band: Range<usize>, is_data: Reals) -> Pairs {
+        let one = Pairs::splat(Complex32::ONE);
+        let turns = if self.users[user].is_spread { one } else { self.turns([user, s], band) };
+        one + (turns * self.data.phases.get(s).map_or(one, |&phase| Pairs::splat(phase)) - one)
+            * is_data
+    }
+
+    /// The factors with which a user's symbols are sent on these subcarriers, or are spread from them.
+    #[inline(always)]
+    pub(super) fn turns(&self, [user, s]: [usize; 2], band: Range<usize>) -> Pairs {
+        let first = (user * self.grid.symbols() + s) * self.grid.subcarriers();
+        let im = Reals::of(
+            self.data.turns.get(first + band.start..first + band.end).unwrap_or_default(),
+        );
+        Pairs { re: im * -1.0 + 1.0, im }
     }
 
     /// Writes a user's `priors` in symbol `s` from the `first` subcarrier on, in the lanes that hold data.

@@ -12,6 +12,10 @@ mod load;
 mod noiseless;
 mod pilots;
 mod readings;
+mod rows;
+mod soft;
+mod spread;
+mod symbols;
 #[cfg(test)]
 mod tests;
 mod turning;
@@ -23,3 +27,4 @@ pub(crate) use detector::{Desk, Detector};
 pub(crate) use known::Known;
 pub(crate) use pilots::{HARMLESS_SHARE, Pilots};
 pub(crate) use readings::Reading;
+pub(crate) use symbols::conclude_symbols;

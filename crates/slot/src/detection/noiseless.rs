@@ -4,11 +4,12 @@ use qchest_core::{
     Complex32,
     internal::{LANES, simd},
 };
-use qchest_detect::internal::{Belief, Ladder, Pairs, RUNGS, Reals, Sample, Tile, User};
+use qchest_detect::internal::{Belief, Evidence, Ladder, Pairs, RUNGS, Reals, Sample, Tile, User};
 use rayon::prelude::*;
 
 use super::{
     detector::{Detector, Observed},
+    spread::{SPREAD_ROUNDS, Spreader},
     turning::turn,
 };
 use crate::{PilotGrid, refine::shrinkage};
@@ -32,6 +33,8 @@ pub(super) struct Noiseless {
     pub(super) error: f32,
     /// Each tile's senders as the last round left them.
     beliefs: Vec<Belief>,
+    /// Each spread user's estimates of its symbols in that round, as if it were trusted.
+    estimates: Vec<Vec<Sample>>,
 }
 
 impl Detector<'_> {
@@ -86,10 +89,25 @@ impl Detector<'_> {
         let (mut tile, mut changes) = (self.tile(), vec![Complex32::ZERO; LANES * antennas]);
         found.means.resize(values.len(), Complex32::ZERO);
         found.beliefs.reserve_exact(self.bands().count() * users - found.beliefs.len());
-        let [mut freedom, mut error, mut moved] = [Reals::default(); 3];
+        let ([mut freedom, mut error, mut moved], mut spreader) =
+            ([Reals::default(); 3], Spreader::default());
+        self.despread(observed, (symbol, SPREAD_ROUNDS), &mut tile, &mut spreader);
+        found.estimates = vec![Vec::new(); users];
         for (place, band) in self.bands().enumerate() {
             let is_used = self.resume(observed, (symbol, place), &found.beliefs, &mut tile);
             if is_used {
+                spreader.lend(place, &mut tile);
+                for sender in tile.senders.iter_mut() {
+                    if let Some(own) = spreader.evidence(sender, place, false) {
+                        Sample::gather(
+                            &own.times(self.users[sender.user].trust.recip()),
+                            sender.is_data,
+                            &mut found.estimates[sender.user],
+                        );
+                        // Its site is this round's, so its old evidence has no say.
+                        sender.evidence = Evidence::default();
+                    }
+                }
                 tile.iterate(before, 1, false);
                 tile.iterate(&self.users, 1, false);
             }
@@ -143,7 +161,7 @@ impl Detector<'_> {
             for &(symbol, place) in samples {
                 self.resume(observed, (symbol, place), &symbols[symbol].beliefs, &mut tile);
                 tile.iterate(&self.users, 1, false);
-                for sender in tile.senders.iter() {
+                for sender in tile.senders.iter().filter(|own| !self.users[own.user].is_spread) {
                     Sample::gather(
                         &sender.evidence.blurred(sender.scatter),
                         sender.is_data,
@@ -155,13 +173,17 @@ impl Detector<'_> {
         };
         let estimates: Vec<_> = samples.par_chunk_by(|a, b| a.0 == b.0).map(of_symbol).collect();
         let calibrated = |(index, user): (usize, &User)| {
-            let own = estimates.iter().flat_map(|each| &each[index]).copied();
+            let all = estimates.iter().chain(symbols.iter().map(|own| &own.estimates));
+            let own = all.filter_map(|each| each.get(index)).flatten().copied();
+            if own.clone().next().is_none() {
+                return user.clone();
+            }
             // An odd stride meets all places in a resource block.
             let own = Vec::from_iter(own.clone().step_by((own.count() / MOST_ESTIMATES) | 1));
             let trust = Ladder::new(&user.constellation, &own, false)
                 .likely_factor((RUNGS as f32).recip())
                 .recip();
-            User { trust: trust.min(user.trust.powf(KEPT_DISTRUST)), ..*user }
+            User { trust: trust.min(user.trust.powf(KEPT_DISTRUST)), ..user.clone() }
         };
         self.users.par_iter().enumerate().map(calibrated).collect()
     }

@@ -17,6 +17,7 @@ use rayon::prelude::*;
 
 use super::{
     detector::{Detector, Observed},
+    spread::{SPREAD_ROUNDS, Spreader},
     turning::turn,
 };
 use crate::Outputs;
@@ -82,11 +83,14 @@ impl Detector<'_> {
         let of_symbol = |symbol: usize| {
             let (mut tile, mut scores) = (self.tile(), Vec::new());
             let mut slopes = vec![Slope::default(); self.users.len()];
-            for band in self.bands() {
+            let mut spreader = Spreader::default();
+            self.despread(observed, (symbol, SPREAD_ROUNDS), &mut tile, &mut spreader);
+            for (place, band) in self.bands().enumerate() {
                 if !self.begin(observed, symbol, band.clone(), &mut tile) {
                     continue;
                 }
                 tile.reset(&self.users);
+                spreader.lend(place, &mut tile);
                 tile.iterate(&self.users, ROUNDS + 1, true);
                 simd::run(
                     #[inline(always)]
@@ -189,8 +193,9 @@ impl Detector<'_> {
         let (length, is_long) =
             (least.max((own.len() / MOST_SYMBOLS) | 1), own.len() > MOST_SYMBOLS);
         let (mut energy, mut count) = (0.0, 0.0);
-        for symbols in
-            own.chunk_by(|a, b| a.0 + 1 == b.0 || is_long).flat_map(|run| merged(run, length))
+        for symbols in own
+            .chunk_by(|a, b| (a.0 + 1 == b.0 || is_long) && grid.frame().is_unbroken(a.0, b.0))
+            .flat_map(|run| merged(run, length))
         {
             let (middle, mut worths) = (symbols[symbols.len() / 2].0, vec![0.0; subcarriers]);
             let values = &mut bytemuck::cast_slice_mut::<_, Complex32>(&mut found.values)
@@ -198,7 +203,7 @@ impl Detector<'_> {
             for &(s, slope) in symbols {
                 let (weight, turns) = (
                     mean_noise * slope.worth / slope.noise,
-                    seen.frequency_offset * (middle as f32 - s as f32),
+                    seen.frequency_offset * grid.frame().lag(s, middle),
                 );
                 simd::add_turned(
                     values,

@@ -77,19 +77,22 @@ impl Case {
     fn llrs(&self, slot: &Slot, noise: Noise, priors: &[f32]) -> Vec<f32> {
         let (bits, mut known, mut desk) =
             (self.modulation.bits(), Known::default(), Desk::default());
-        let data = Some(Data { modulations: std::slice::from_ref(&self.modulation), priors, bits });
+        let constellations = [self.modulation.into()];
+        let data = Some(Data { constellations: &constellations, priors, bits, ..Data::default() });
         known.survey = Survey::of_silence(self.grid.users(), ANTENNAS);
         known.survey.noises.push(Stretch { band: 0..1, noise: noise.into(), factor: 1.0 });
         known.prepare(slot, &self.grid, data, &Told::default()).unwrap();
         known.survey.interference =
             Interference::of(&known.survey, self.grid.subcarriers()).unwrap();
-        desk.reserve(slot);
+        desk.reserve(slot, data);
         let (variances, mut llrs) =
             (vec![0.0; self.labels.len()], vec![f32::NAN; self.labels.len() * bits]);
         let mut detector =
             Detector::new(slot, &known, Channels::Whole(&self.channels, &variances), data);
         let observed = Loop::default().without_adcs(&mut detector).unwrap();
-        detector.write_llrs(&observed, &mut desk, &mut llrs).unwrap();
+        detector
+            .detect(&observed, &mut desk, &mut crate::Outputs::default().with_llrs(&mut llrs).data)
+            .unwrap();
         llrs
     }
 

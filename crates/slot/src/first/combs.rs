@@ -159,9 +159,16 @@ impl Combs {
         }
     }
 
-    /// The period with which a row's next pilots repeat the longest, and the subcarrier at which that ends.
-    fn period(&self, pilots: &PilotSymbols, user: usize, row: &Row) -> Option<[usize; 2]> {
+    /// The period with which a row's next pilots repeat the longest below a `border`, and the subcarrier at which that ends.
+    fn period(
+        &self,
+        pilots: &PilotSymbols,
+        user: usize,
+        row: &Row,
+        border: usize,
+    ) -> Option<[usize; 2]> {
         let places = &self.places[row.places.clone()];
+        let places = &places[..places.partition_point(|&f| f < border)];
         let of = |user: usize| &pilots.of_user(user)[row.row * pilots.subcarriers()..];
         let repeats = |f: usize, g: usize| {
             self.partners.iter().all(|other| {
@@ -192,12 +199,17 @@ impl Combs {
     /// Adds the user's next comb, if its next pilots are one.
     fn add_next(&mut self, pilots: &PilotSymbols, user: usize) -> Option<()> {
         let next = |row: &Row| self.places[row.places.clone()].first().copied();
-        let (start, mut gap, mut end) =
-            (self.rows.iter().filter_map(next).min()?, 1, pilots.subcarriers());
+        let start = self.rows.iter().filter_map(next).min()?;
+        let group = pilots.frame().group_of(start);
+        let border = group.end.min(pilots.subcarriers());
+        let (mut gap, mut end) = (1, border);
         for index in 0..self.rows.len() {
             let row = &self.rows[index];
-            let Some(&first) = self.places[row.places.clone()].first() else { continue };
-            let [period, until] = self.period(pilots, user, row)?;
+            let Some(&first) = self.places[row.places.clone()].first().filter(|&&f| f < border)
+            else {
+                continue;
+            };
+            let [period, until] = self.period(pilots, user, row, border)?;
             self.rows[index].is_present = first < start + period;
             if first < start + period {
                 (gap, end) = (
@@ -225,11 +237,12 @@ impl Combs {
             };
             reach = reach.max(empty);
         }
-        let mut band = start.saturating_sub(reach)..pilots.subcarriers().min(last + 1 + reach);
+        let mut band = start.saturating_sub(reach).max(group.start)..border.min(last + 1 + reach);
         if let Some(before) = self
             .all
             .last_mut()
-            .filter(|own| own.user == user && start - own.span.end < hole(reach + 1))
+            .filter(|own| own.user == user && own.span.end > group.start)
+            .filter(|own| start - own.span.end < hole(reach + 1))
         {
             band.start = before.span.end.midpoint(start);
             before.band.end = band.start;
@@ -260,7 +273,8 @@ impl Combs {
         let least_rows = rows.iter().filter(|row| row.is_present).count().div_ceil(MOST_BURSTS);
         let (before, mut burst, mut taken, mut cancels) = (strands.len(), 0, 0, true);
         for Row { row, places: own, .. } in rows.iter_mut().filter(|row| row.is_present) {
-            let (all, time) = (&places[own.clone()], pilots.symbols()[*row] as f32);
+            let (all, time) =
+                (&places[own.clone()], pilots.frame().time(pilots.symbols()[*row]) as f32);
             for &first in all.iter().take_while(|&&f| f < band.end.min(all[0] + gap)) {
                 strands.push(Strand {
                     row: *row,

@@ -3,8 +3,8 @@
 use std::f64::consts::TAU;
 
 use qchest_core::{
-    Complex32, Geometry,
-    internal::{Dft, Reused, refill, restart, simd, write_turns},
+    Complex32,
+    internal::{Reused, refill, restart, simd, write_turns},
 };
 use qchest_wideband::EARLY_SHARE;
 
@@ -15,6 +15,7 @@ use super::{
     noise::{BLOCKS, quietest},
     strands::write_looks,
 };
+use crate::plans::Plans;
 
 /// A strand gets at least so many values more.
 const LEAST_EXTENSION: usize = 16;
@@ -56,9 +57,7 @@ impl Bins {
 /// The plans and the memory for that.
 #[derive(Default)]
 pub(super) struct Transforms {
-    plans: Vec<(usize, Dft<f32>)>,
-    /// Those up to this size are all there.
-    planned: usize,
+    plans: Plans,
     lines: Reused<Complex32>,
     ramp: Reused<Complex32>,
     powers: Vec<f32>,
@@ -80,17 +79,11 @@ fn is_planned(size: usize) -> bool {
 impl Transforms {
     /// Plans for all usual combs on so many subcarriers, so that none has to wait for its plan.
     pub(super) fn plan(&mut self, subcarriers: usize) {
-        let most = most_values(subcarriers);
-        if most > self.planned {
-            sizes()
-                .take_while(|&size| size <= most)
-                .for_each(|size| _ = dft(&mut self.plans, size));
-            self.planned = most;
-        }
+        self.plans.plan(sizes(), most_values(subcarriers));
     }
 
     /// Adds a comb's columns to those of `all` others.
-    pub(super) fn to_delays(
+    pub(super) fn add_delays(
         &mut self,
         given: &Given,
         (comb, strands): (&Comb, &[Strand]),
@@ -111,7 +104,7 @@ impl Transforms {
             gain += write_looks(given, (comb, strand), lines) / strands.len() as f32;
         }
         let carried = self.extension.extend(lines, size, |column| strands[column / antennas].count);
-        dft(&mut self.plans, size).inverse(lines);
+        self.plans.of(size).inverse(lines);
 
         restart(&mut self.powers, room);
         let (bursts, in_symbol) = (strands[strands.len() - 1].burst + 1, size * comb.gap);
@@ -165,7 +158,7 @@ impl Transforms {
     }
 
     /// The channel on each subcarrier from the origin on, from the sum of some `columns` times their factors.
-    pub(super) fn to_band<'a>(
+    pub(super) fn along_band<'a>(
         &mut self,
         bins: &Bins,
         columns: impl Iterator<Item = (Complex32, &'a [Complex32])> + Clone,
@@ -178,7 +171,7 @@ impl Transforms {
         line.fill(Complex32::ZERO);
         line[start..][..early.len()].copy_from_slice(early);
         line[..late.len()].copy_from_slice(late);
-        dft(&mut self.plans, bins.in_symbol).forward(line);
+        self.plans.of(bins.in_symbol).forward(line);
         line
     }
 }
@@ -186,12 +179,6 @@ impl Transforms {
 /// The most values that the strands of one symbol take on so many subcarriers, with a period of up to 16.
 pub(super) fn most_values(subcarriers: usize) -> usize {
     2 * (subcarriers + 16 * REACH)
-}
-
-fn dft(plans: &mut Vec<(usize, Dft<f32>)>, size: usize) -> &mut Dft<f32> {
-    let at = plans.iter().position(|(own, _)| *own == size).unwrap_or(plans.len());
-    plans.extend((at == plans.len()).then(|| (size, Dft::new(Geometry::signal(size)))));
-    &mut plans[at].1
 }
 
 /// The mean power of some columns in each of their bins.

@@ -5,7 +5,7 @@ use qchest_core::{
     internal::{Eigenbasis, Reused, refill, restart, row_power, simd},
 };
 use qchest_wideband::{
-    Interference, MOST_BURSTS,
+    Hint, Interference, MOST_BURSTS,
     evidence::{CHANCE_ERRORS, NOISE_UNCERTAINTY, evident},
 };
 
@@ -38,6 +38,8 @@ pub(super) struct Term {
 #[derive(Default)]
 pub(super) struct Filter {
     pub(super) motion: Motion,
+    /// Whose that is.
+    last_user: Option<usize>,
     pub(super) terms: Vec<Term>,
     /// (kept terms, N, bins) along N directions, and the (N, N) factors that take those to the antennas.
     pub(super) columns: Reused<Complex32>,
@@ -65,6 +67,7 @@ fn mix(matrix: &[Complex32], rows: &[Complex32], out: &mut [Complex32]) {
 impl Filter {
     /// Makes room for so many bursts, antennas and bins.
     pub(super) fn reserve(&mut self, bursts: usize, antennas: usize, bins: usize) {
+        self.last_user = None;
         restart(&mut self.terms, MOST_BURSTS);
         [&mut self.columns, &mut self.picked]
             .into_iter()
@@ -128,10 +131,26 @@ impl Filter {
             (given.told.offsets.get(piece.user).copied().flatten(), given.doppler(piece.user));
         self.find_gram(values, [bursts, size], density / piece.noise);
         let times = strands.chunk_by(|a, b| a.burst == b.burst).map(mean_time);
-        let (start, end) = (strands[0].time as usize, strands[strands.len() - 1].time as usize);
-        let told = if given.told.outreaches([start, end], given.pilots) { Some(0.0) } else { told };
+        let ends = [strands[0].time, strands[strands.len() - 1].time].map(f64::from);
+        let is_outreached = given.told.outreaches(ends);
+        let told = if is_outreached { Some(0.0) } else { told };
+        // Follow has one gain for all of a user's pieces, so they must turn alike on the way.
+        let is_same_user = self.last_user.replace(piece.user) == Some(piece.user);
+        let hint = if is_outreached && is_same_user {
+            Some(Hint { offset: self.motion.offset.into(), deviation: 0.0 })
+        } else {
+            hint
+        };
         let in_bursts = Chance::new(cells, piece.bins.carried, antennas);
-        self.motion.fit(times, (&self.square, in_bursts), hint, told);
+        let frame = given.pilots.frame();
+        let unseen = (bursts == 1).then(|| frame.unseen_doppler());
+        self.motion.fit(
+            times,
+            (&self.square, in_bursts),
+            hint,
+            told.or(unseen),
+            frame.has_pauses(),
+        );
         self.choose_terms(in_bursts, told == Some(0.0));
         let kept = self.terms.iter().enumerate().filter(|(_, term)| term.is_kept);
         let terms = self.columns.resize(kept.clone().count() * antennas * size);

@@ -59,7 +59,7 @@ fn comb_of(
             (1 + (last - first + gap / 4) / gap, index / lines.len().div_ceil(MOST_BURSTS));
         combs.strands.push(Strand {
             row: 0,
-            time: line.time(),
+            time: line.time,
             first,
             count,
             burst,

@@ -27,7 +27,7 @@ pub(crate) fn least_squares(
                 interpolate(&line.places, &line.values, channel);
             }
             in_bursts.iter_mut().for_each(|h| *h /= powers[user].sqrt());
-            let times = Vec::from_iter(lines.iter().map(|line| line.time()));
+            let times = Vec::from_iter(lines.iter().map(|line| line.time));
             interpolate(&times, &in_bursts, &mut means[user * each..][..each]);
         }
     }

@@ -13,21 +13,14 @@ const MOST_NOISE_GAIN: f32 = 100.0;
 /// One user in one burst.
 #[derive(Default)]
 pub(super) struct Line {
-    /// The burst's first and last symbol.
-    pub(super) symbols: [usize; 2],
+    /// The middle of its burst.
+    pub(super) time: f32,
     /// In subcarriers, rising. A cover code puts them between its own.
     pub(super) places: Vec<f32>,
     /// (places, N).
     pub(super) values: Vec<Complex32>,
     /// The noise at each, over that of an element.
     pub(super) noise_gains: Vec<f32>,
-}
-
-impl Line {
-    /// The middle of its burst.
-    pub(super) fn time(&self) -> f32 {
-        0.5 * (self.symbols[0] + self.symbols[1]) as f32
-    }
 }
 
 /// The lines of each of a region's users, in these `bursts` of the `values`.
@@ -48,8 +41,8 @@ pub(super) fn lines(
 }
 
 fn in_burst(pilots: &PilotSymbols, values: Heard, users: &[usize], burst: &[usize]) -> Vec<Line> {
-    let symbols = [burst[0], burst[burst.len() - 1]].map(|element| pilots.symbol(element));
-    let mut lines = Vec::from_iter(users.iter().map(|_| Line { symbols, ..Line::default() }));
+    let time = pilots.time(burst) as f32;
+    let mut lines = Vec::from_iter(users.iter().map(|_| Line { time, ..Line::default() }));
     let mut sorted = burst.to_vec();
     sorted.sort_by_key(|&element| pilots.subcarrier(element));
     let (mut start, mut end, mut own, mut inverse) = (0, 0, Vec::new(), Vec::new());

@@ -49,7 +49,7 @@ impl<'a> Heard<'a> {
     }
 
     /// The (F, N) of one of the P symbols.
-    fn symbol(&self, pilots: &PilotSymbols, row: usize) -> &'a [Complex32] {
+    pub(crate) fn symbol(&self, pilots: &PilotSymbols, row: usize) -> &'a [Complex32] {
         let size = pilots.subcarriers() * self.antennas;
         let is_whole = self.values.len() == pilots.slot_symbols() * size;
         &self.values[size * if is_whole { pilots.symbols()[row] } else { row }..][..size]
@@ -208,7 +208,7 @@ impl First {
 
         for comb in &combs.all {
             let strands = &combs.strands[comb.strands.clone()];
-            let bins = transforms.to_delays(given, (comb, strands), columns);
+            let bins = transforms.add_delays(given, (comb, strands), columns);
             let mut quiet = self.noise.listen(&bins, &columns[bins.start..], given.distortion);
             if bins.bursts == 1 && strands[0].given.is_none() {
                 self.noise.heed_empty_elements(given, combs, (comb, &strands[0]), &mut quiet);
@@ -242,7 +242,7 @@ impl First {
                 values,
                 eigen,
             )?;
-            terms.add(piece, filter, transforms, given.pilots.slot_symbols());
+            terms.add(piece, filter, transforms, given.pilots);
             (piece.offset, piece.doppler) = (filter.motion.offset, filter.motion.doppler);
             (piece.least_doppler, piece.moves) =
                 (filter.motion.least_doppler, filter.motion.is_evident);

@@ -18,10 +18,13 @@ use qchest_wideband::{
 const ROUGH_SHARE: f64 = 0.005;
 /// Less change than this is beyond single precision.
 const LEAST_CHANGE: f32 = 1e-6;
-/// With this much change, a common turn is as likely to be chance.
+/// With this much change, a common turn between two bursts is as likely to be chance.
 const CHANGE_OF_FADING: f32 = 0.1;
 /// Change that the noise hides counts by this share of its standard error.
 const HIDDEN_SHARE: f32 = 0.3;
+
+/// A prediction fails on rays beyond its spectrum, which is so many times wider than it is found. Chosen for true variances on soundings.
+const MARGIN_ACROSS_PAUSES: f32 = 1.1;
 
 /// The noise in a burst's energy on its paths, in units of its variance.
 #[derive(Clone, Copy)]
@@ -54,6 +57,8 @@ pub(super) struct Motion {
     pub(super) is_evident: bool,
     /// The Doppler shift that it has beyond doubt.
     pub(super) least_doppler: f32,
+    /// The one that the courses allow for.
+    shift: f32,
     times: Vec<f32>,
     /// The usual time between bursts, and the rough share of the channel.
     lag: f64,
@@ -71,6 +76,7 @@ impl Motion {
         (gram, noise): (&[Complex32], Chance),
         hint: Option<Hint>,
         told: Option<f64>,
+        has_pauses: bool,
     ) {
         [&mut self.basis, &mut self.factor]
             .into_iter()
@@ -83,7 +89,14 @@ impl Motion {
         if self.times.len() > 1 {
             self.measure((gram, noise), hint.is_some_and(|hint| hint.deviation == 0.0));
         }
+        if has_pauses {
+            // A turn within the spectrum's own width may be its rays' chance, and would shift it off them.
+            let centre = hint.map_or(0.0, |hint| hint.offset as f32);
+            self.offset = centre + evident(self.offset - centre, 0.5 * self.doppler);
+        }
         self.doppler = told.map_or(self.doppler, |own| own as f32);
+        self.shift =
+            self.doppler * if has_pauses && told.is_none() { MARGIN_ACROSS_PAUSES } else { 1.0 };
         self.find_basis();
         self.factorise();
     }
@@ -131,7 +144,9 @@ impl Motion {
                 deviation / (TAU * squares.sqrt()),
                 evident(change(fine).max(0.0), 2.0 * error) / CHANGE_OF_FADING,
             );
-            self.offset = centre + evident(fine - centre, 2.0 * chance) / (1.0 + fading.powi(4));
+            self.offset = centre
+                + evident(fine - centre, 2.0 * chance)
+                    / (1.0 + (fading * fading / (count - 1) as f32).powi(2));
             self.is_evident = fine.abs() > 2.0 * CHANCE_ERRORS as f32 * chance;
         }
         let found = change(self.offset).max(0.0);
@@ -174,7 +189,7 @@ impl Motion {
     }
 
     fn correlation(&self, lag: f32) -> f64 {
-        let smooth = libm::j0(std::f64::consts::TAU * f64::from(self.doppler) * f64::from(lag));
+        let smooth = libm::j0(std::f64::consts::TAU * f64::from(self.shift) * f64::from(lag));
         smooth + self.rough * ((-f64::from(lag.abs()) / self.lag).exp() - smooth)
     }
 
@@ -200,20 +215,20 @@ impl Motion {
         own.map(|(&weight, time)| Complex32::from_polar(weight as f32, -TAU * self.offset * time))
     }
 
-    /// Writes each term's factor in symbol `s`, and gives the share of the channel there that the bursts do not decide.
-    pub(super) fn courses(&self, s: usize, courses: &mut [Complex32]) -> f32 {
+    /// Writes each term's factor at a `time`, and gives the share of the channel there that the bursts do not decide.
+    pub(super) fn courses(&self, time: f32, courses: &mut [Complex32]) -> f32 {
         let (count, mut weights) = (self.times.len(), [0.0; MOST_BURSTS]);
         let (weights, diagonal) = (&mut weights[..count], |i: usize| self.factor[i * (count + 1)]);
         for i in 0..count {
             let known = dot(&self.factor[i * count..][..i], weights);
-            weights[i] = (self.correlation(s as f32 - self.times[i]) - known) / diagonal(i);
+            weights[i] = (self.correlation(time - self.times[i]) - known) / diagonal(i);
         }
         let decided = dot(weights, weights);
         for i in (0..count).rev() {
             let known: f64 = (i + 1..count).map(|j| self.factor[j * count + i] * weights[j]).sum();
             weights[i] = (weights[i] - known) / diagonal(i);
         }
-        let turn = Complex32::cis(TAU * self.offset * s as f32);
+        let turn = Complex32::cis(TAU * self.offset * time);
         courses
             .iter_mut()
             .zip(self.basis.chunks_exact(count))
@@ -244,6 +259,7 @@ mod tests {
             (&Vec::from_iter((0..16).map(entry)), Chance::new(1.0, 0.0, 1)),
             None,
             None,
+            false,
         );
         assert!(
             (motion.offset - offset).abs() < 1e-4
@@ -261,7 +277,7 @@ mod tests {
         };
         for s in 0..14 {
             let mut courses = [Complex32::ZERO; 4];
-            let open = motion.courses(s, &mut courses);
+            let open = motion.courses(s as f32, &mut courses);
             let found: Complex32 =
                 courses.iter().enumerate().map(|(index, course)| course * term(index)).sum();
             assert!((found - ray(s as f32)).norm_sqr() < open + 1e-8 && open < 2e-3, "{s}: {open}");

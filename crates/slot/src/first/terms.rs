@@ -8,7 +8,7 @@ use qchest_core::{
     internal::{LANES, Reused, simd},
 };
 use qchest_detect::internal::{Pairs, Reals};
-use qchest_wideband::MOST_BURSTS;
+use qchest_wideband::{MOST_BURSTS, PilotSymbols};
 
 use super::{First, Piece, delays::Transforms, filter::Filter};
 use crate::Outputs;
@@ -65,7 +65,7 @@ impl Terms {
         piece: &mut Piece,
         filter: &Filter,
         transforms: &mut Transforms,
-        symbols: usize,
+        pilots: &PilotSymbols,
     ) {
         let (bins, band, antennas) =
             (&piece.bins, piece.band.clone(), filter.to_antennas.len().isqrt());
@@ -85,7 +85,8 @@ impl Terms {
                 filter.columns[column / antennas * antennas * bins.size..].chunks_exact(bins.size);
             let factors =
                 filter.to_antennas[column % antennas * antennas..][..antennas].iter().copied();
-            let line = &mut transforms.to_band(bins, factors.zip(term))[..band.end - bins.origin];
+            let line =
+                &mut transforms.along_band(bins, factors.zip(term))[..band.end - bins.origin];
             line[..band.start - bins.origin].fill(Complex32::ZERO);
             energy += simd::inner(line, line).re;
             simd::run(
@@ -107,8 +108,8 @@ impl Terms {
             / bins.bursts as f32;
         piece.power = energy / (band.len() * antennas * bins.bursts) as f32 + piece.error;
         let mut all = [Complex32::ZERO; MOST_BURSTS];
-        for s in 0..symbols {
-            let open = filter.motion.courses(s, &mut all);
+        for s in 0..pilots.slot_symbols() {
+            let open = filter.motion.courses(pilots.frame().time(s) as f32, &mut all);
             let each = || all.iter().zip(&filter.terms);
             let kept = each().filter(|(_, term)| term.is_kept).map(|(course, _)| *course);
             self.courses.add(places.terms).iter_mut().zip(kept).for_each(|(to, from)| *to = from);
@@ -170,7 +171,9 @@ impl First {
         let (Terms { planes, edges, courses, errors }, antennas) = (&self.terms, channel.len());
         let mut is_first = true;
         *variances = Reals::splat(self.users[user].power);
-        for piece in self.pieces_of(user).iter().filter(|own| own.places.tiles.contains(&tile)) {
+        let pieces = self.pieces_of(user);
+        let pieces = &pieces[pieces.partition_point(|own| own.places.tiles.end <= tile)..];
+        for piece in pieces.iter().take_while(|own| own.places.tiles.start <= tile) {
             let (places, index) = (&piece.places, tile - piece.places.tiles.start);
             let courses = &courses[places.courses + s * places.terms..][..places.terms];
             let planes = &planes[places.planes + index * places.terms * antennas..]

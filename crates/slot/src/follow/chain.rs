@@ -5,6 +5,9 @@ use qchest_core::internal::{LANES, refill, restart, simd};
 /// A state with a smaller probability leads nowhere.
 const LEAST_CHANCE: f32 = 1e-7;
 
+/// After a pause of more symbols than this, any state may follow.
+const MOST_STEPS: usize = 4;
+
 /// One way in which K states follow each other.
 pub(super) struct Chain<const K: usize> {
     /// The chance of each step, twice around the circle: forwards, and backwards.
@@ -21,6 +24,18 @@ impl<const K: usize> Chain<K> {
         Self { steps: [[steps; 2], [std::array::from_fn(|step| steps[(K - step) % K]); 2]] }
     }
 
+    /// The chances after so many steps in one `direction` from these.
+    #[inline(always)]
+    fn steps(&self, count: usize, direction: usize, mut chances: [f32; K]) -> [f32; K] {
+        if count > MOST_STEPS {
+            return [(K as f32).recip(); K];
+        }
+        for _ in 0..count {
+            chances = self.step(direction, &chances);
+        }
+        chances
+    }
+
     /// The chances after a step in one `direction` from these.
     #[inline(always)]
     fn step(&self, direction: usize, chances: &[f32; K]) -> [f32; K] {
@@ -33,22 +48,22 @@ impl<const K: usize> Chain<K> {
         next
     }
 
-    /// Runs through the symbols' `likelihoods` from the chances at the `start`, and gives the log of the evidence. `visit` gets each
+    /// Runs through the symbols from the chances at the `start`, and gives the log of the evidence. `visit` gets each
     /// symbol's chances given those up to it.
     fn filter(
         &self,
         start: [f32; K],
-        likelihoods: &[[f32; K]],
+        Symbols { likelihoods, gaps }: &Symbols<K>,
         mut visit: impl FnMut(&[f32; K]),
     ) -> f32 {
         simd::run(
             #[inline(always)]
             || {
                 let (mut chances, mut log) = (start, 0.0);
-                for own in likelihoods {
+                for (s, own) in likelihoods.iter().enumerate() {
                     log += simd::ln(weigh(&mut chances, own));
                     visit(&chances);
-                    chances = self.step(0, &chances);
+                    chances = self.steps(gaps.get(s).copied().unwrap_or(1), 0, chances);
                 }
                 log
             },
@@ -59,23 +74,27 @@ impl<const K: usize> Chain<K> {
     fn add_posteriors(
         &self,
         start: [f32; K],
-        likelihoods: &[[f32; K]],
+        symbols: &Symbols<K>,
         weight: f32,
         (sums, filtered): (&mut [[f32; K]], &mut Vec<[f32; K]>),
     ) {
         filtered.clear();
-        self.filter(start, likelihoods, |chances| filtered.push(*chances));
+        self.filter(start, symbols, |chances| filtered.push(*chances));
         simd::run(
             #[inline(always)]
             || {
                 let mut later = [1.0; K];
-                for ((sums, mut chances), own) in
-                    sums.iter_mut().zip(filtered.iter().copied()).zip(likelihoods).rev()
+                for (s, (sums, mut chances)) in
+                    sums.iter_mut().zip(filtered.iter().copied()).enumerate().rev()
                 {
                     weigh(&mut chances, &later);
                     simd::add_scaled(sums, weight, &chances);
-                    weigh(&mut later, own);
-                    later = self.step(1, &later);
+                    weigh(&mut later, &symbols.likelihoods[s]);
+                    later = self.steps(
+                        symbols.gaps.get(s.wrapping_sub(1)).copied().unwrap_or(1),
+                        1,
+                        later,
+                    );
                 }
             },
         );
@@ -91,10 +110,19 @@ fn weigh<const K: usize>(chances: &mut [f32; K], likelihoods: &[f32; K]) -> f32 
     total
 }
 
-/// The symbols' likelihoods of K states, and the memory for their chances.
+/// What is known of the symbols.
+#[derive(Default)]
+pub(super) struct Symbols<const K: usize> {
+    /// Of K states.
+    pub(super) likelihoods: Vec<[f32; K]>,
+    /// The steps from each to the next. Where none are given, there is one.
+    pub(super) gaps: Vec<usize>,
+}
+
+/// Some symbols, and the memory for their chances.
 #[derive(Default)]
 pub(super) struct States<const K: usize> {
-    pub(super) likelihoods: Vec<[f32; K]>,
+    pub(super) symbols: Symbols<K>,
     weights: Vec<f32>,
     filtered: Vec<[f32; K]>,
     sums: Vec<[f32; K]>,
@@ -103,7 +131,8 @@ pub(super) struct States<const K: usize> {
 impl<const K: usize> States<K> {
     /// Makes room for so many symbols and chains.
     pub(super) fn reserve(&mut self, symbols: usize, chains: usize) {
-        [&mut self.likelihoods, &mut self.filtered, &mut self.sums]
+        restart(&mut self.symbols.gaps, symbols);
+        [&mut self.symbols.likelihoods, &mut self.filtered, &mut self.sums]
             .into_iter()
             .for_each(|own| restart(own, symbols));
         restart(&mut self.weights, chains + LANES);
@@ -117,21 +146,21 @@ impl<const K: usize> States<K> {
         start: [f32; K],
         other: f32,
     ) -> (&[[f32; K]], f32) {
-        let Self { likelihoods, weights, filtered, sums } = self;
+        let Self { symbols, weights, filtered, sums } = self;
         refill(
             weights,
             chains
                 .iter()
-                .map(|(chain, prior)| prior + chain.filter(start, likelihoods, |_| {}))
+                .map(|(chain, prior)| prior + chain.filter(start, symbols, |_| {}))
                 .chain([other]),
         );
         weights.resize(weights.len().next_multiple_of(LANES), f32::MIN);
         simd::softmax(weights);
-        refill(sums, std::iter::repeat_n([0.0; K], likelihoods.len()));
+        refill(sums, std::iter::repeat_n([0.0; K], symbols.likelihoods.len()));
         for ((chain, _), &weight) in
             chains.iter().zip(weights.iter()).filter(|(_, own)| **own > LEAST_CHANCE.sqrt())
         {
-            chain.add_posteriors(start, likelihoods, weight, (sums, filtered));
+            chain.add_posteriors(start, symbols, weight, (sums, filtered));
         }
         let (rest, steady) = (simd::sum(&sums[0]), weights[chains.len()]);
         sums.iter_mut().for_each(|own| _ = simd::scale(own, (rest + steady).recip()));
@@ -149,7 +178,8 @@ mod tests {
         let odds = |step: f32| (-0.3 * (step - 1.0).powi(2)).exp() + 0.01;
         let likelihoods = [0.7, 1.9, 2.3]
             .map(|rate| std::array::from_fn(|state| 1.1 + f32::sin(rate * state as f32)));
-        let mut states = States { likelihoods: likelihoods.into(), ..States::default() };
+        let mut states = States::default();
+        states.symbols.likelihoods = likelihoods.into();
         let (found, _) = states.posteriors(&[(Chain::<K>::new(odds), 0.0)], [1.0; K], f32::MIN);
 
         let step =

@@ -10,15 +10,15 @@ use qchest_core::{
     Complex32,
     internal::{LANES, refill, restart, simd},
 };
-use qchest_detect::internal::{Constellation, Evidence, Pairs, Reals, Sample};
+use qchest_detect::internal::{Evidence, Gaussian, Pairs, Reals, Sample};
 use qchest_wideband::{MOST_OFFSET, evidence::CHANCE_ERRORS, log_prior};
 
 use super::{
-    CHANCE_OF_A_FAULT, RESTLESS_SHARE,
+    CHANCE_OF_A_FAULT, RESTLESS_SHARE, Sent,
     chain::{Chain, States},
     noise::MOST_SAMPLES,
 };
-use crate::detection::Reading;
+use crate::{Constellation, detection::Reading};
 
 /// Those that are tried. A quarter of them fills a vector.
 const PHASES: usize = 4 * LANES;
@@ -137,18 +137,17 @@ impl Search {
     }
 }
 
-/// Writes the `gains` of a user's symbols, each with some readings. The `anchors` are those that its channel was estimated in.
+/// Writes the `gains` of a user's symbols. Its data `reaches_far` if it goes on for longer than its pilots' span.
 pub(super) fn find(
-    constellation: &Constellation,
-    symbols: &[Vec<Reading>],
-    (anchors, reaches_far): (&[usize], bool),
+    Sent { user, readings: symbols, anchors, frame, .. }: &Sent,
+    reaches_far: bool,
     Search { shown, states, level: levelled, samples, accounts }: &mut Search,
     gains: &mut Vec<Gain>,
 ) {
     let places = || symbols.iter().flatten().map(|own| (own.tile * LANES + LANES / 2) as f32);
     let centre = places().sum::<f32>() / places().count().max(1) as f32;
     // A clock's error tilts a symbol by its distance from the pilots. Each symbol adds to what the ones before have shown of it.
-    let away = |s: usize| s as f32 - s.clamp(anchors[0], anchors[anchors.len() - 1]) as f32;
+    let away = |s: usize| frame.lag(s.clamp(anchors[0], anchors[anchors.len() - 1]), s);
     let (mut drift, mut precision) = (0.0, (TAU * CLOCK_ERROR).powi(-2));
     shown.clear();
     for (s, readings) in symbols.iter().enumerate() {
@@ -166,13 +165,16 @@ pub(super) fn find(
             ..*own
         };
         let (own, [score, information]) = Shown::new(
-            constellation,
+            &user.constellation,
             refill(levelled, readings.iter().map(level)),
             centre,
             (samples, accounts),
         );
-        precision += information * away(s).powi(2);
-        drift += score * away(s) / precision;
+        // A spread symbol lies all over the band, and shows no slope.
+        if !user.is_spread {
+            precision += information * away(s).powi(2);
+            drift += score * away(s) / precision;
+        }
         shown.push(own);
     }
     // Most clocks are locked, so a drift counts as far as it stands out.
@@ -187,7 +189,11 @@ pub(super) fn find(
             own.likelihoods[phase] * simd::exp(pull * (turns[phase].re - 1.0))
         })
     };
-    refill(&mut states.likelihoods, shown.iter().enumerate().map(pulled));
+    refill(&mut states.symbols.likelihoods, shown.iter().enumerate().map(pulled));
+    refill(
+        &mut states.symbols.gaps,
+        (1..shown.len()).map(|s| frame.lag(s - 1, s).round() as usize),
+    );
     let rest = 1.0 - if reaches_far { RESTLESS_SHARE } else { CHANCE_OF_A_FAULT };
     let of_rest = (rest / (1.0 - rest) / PHASES as f32).ln()
         + shown.iter().map(|own| own.likelihoods[0].ln()).sum::<f32>();
@@ -273,17 +279,34 @@ impl Shown {
             .into_iter()
             .chain(factors.enumerate().flat_map(of_factor).flatten())
         {
-            let each = data.clone().map(
-                #[inline(always)]
-                |own| (Pairs::splat(own.estimate) * backs, Reals::splat(own.precision / factor)),
-            );
-            let of_data = constellation.log_density(Reals::splat(size), each);
+            let in_quarter = |quarter: usize| {
+                let back = Complex32::I.conj().powu(quarter as u32);
+                let each = data.clone().map(
+                    #[inline(always)]
+                    |own| {
+                        (
+                            Pairs::splat(own.estimate * back) * backs,
+                            Reals::splat(own.precision / factor),
+                        )
+                    },
+                );
+                constellation.log_density(Reals::splat(size), each)
+            };
+            let of_data = if constellation.has_quarter_symmetry() {
+                [in_quarter(0); 4]
+            } else {
+                [0, 1, 2, 3].map(in_quarter)
+            };
             let common = f32::ln(odds)
                 - pilots.len() as f32 * factor.ln()
                 - (energy + size * size * strength) / factor;
             let turned = Pairs::splat(pull * (2.0 * size / factor)) * backs;
             let quarters = [turned.re, turned.im, turned.re * -1.0, turned.im * -1.0];
-            accounts.push((size, factor, quarters.map(|own| (own + of_data + common).0)));
+            accounts.push((
+                size,
+                factor,
+                std::array::from_fn(|at| (quarters[at] + of_data[at] + common).0),
+            ));
         }
         let tops = || accounts.iter().map(|(.., logs)| simd::largest(logs.as_flattened()));
         let top = tops().fold(f32::MIN, f32::max);
@@ -333,7 +356,7 @@ fn fit(
                 evidence.times(factor.recip()),
                 evidence.times(factor.recip()).behind(Pairs::splat(gain)),
             );
-            let (mean, variance) = constellation.moments(&seen, &[]);
+            let Gaussian { mean, variance } = constellation.moments(&seen, &[]);
             let (mean, variance) = (mean * *is_data + *pilot, variance * *is_data);
             pull += evidence.pull * mean.conj();
             strength += evidence.precision * (mean.norm_sqr() + variance);

@@ -12,8 +12,8 @@ use qchest_core::{
     Complex32,
     internal::{LANES, Reused, refill, restart},
 };
-use qchest_detect::internal::{Constellation, Pairs};
-use qchest_wideband::PilotSymbols;
+use qchest_detect::internal::{Pairs, User};
+use qchest_wideband::{Frame, PilotSymbols};
 use rayon::prelude::*;
 
 use crate::{
@@ -124,7 +124,8 @@ impl Track {
 
 /// One user as the detector has read it under the pilots' channel.
 struct Sent<'a> {
-    constellation: &'a Constellation,
+    user: &'a User,
+    frame: &'a Frame,
     /// For each symbol of the slot.
     readings: &'a mut [Vec<Reading>],
     /// The symbols that its channel was estimated in.
@@ -150,11 +151,11 @@ impl Course {
                     .iter_mut()
                     .filter(|_| !known.survey.users[user].active)
                     .for_each(Vec::clear);
-                let (constellation, anchors) =
-                    (&known.users[user].constellation, &known.anchors[user]);
+                let (user, anchors, frame) =
+                    (&known.users[user], &known.anchors[user], slot.grid.frame());
                 restart(&mut track.spurs, subcarriers);
                 track.follow(
-                    Sent { constellation, readings, anchors, antennas: slot.antennas, distortion },
+                    Sent { user, frame, readings, anchors, antennas: slot.antennas, distortion },
                     follower,
                 );
             };
@@ -249,14 +250,12 @@ impl Course {
 }
 
 impl Track {
-    fn follow(
-        &mut self,
-        Sent { constellation, readings, anchors, antennas, distortion }: Sent,
-        Follower { gauge, search, lost }: &mut Follower,
-    ) {
+    fn follow(&mut self, sent: Sent, Follower { gauge, search, lost }: &mut Follower) {
+        let Sent { user, frame, readings, anchors, antennas, distortion } = sent;
+        let constellation = &user.constellation;
         refill(&mut self.gains, std::iter::repeat_n(Gain::ONE, readings.len()));
         self.usual = 1.0;
-        take_spurs(constellation, readings, gauge, |f, factor| self.spurs.push((f, factor)));
+        take_spurs(user, readings, gauge, |f, factor| self.spurs.push((f, factor)));
         find_levels(constellation, readings, gauge, &mut self.levels);
         let Some(last) = readings.iter().rposition(|own| !own.is_empty()) else { return };
         // Distortion may be alike on all antennas. That is no fault of the channel, and is left to the detector.
@@ -272,14 +271,15 @@ impl Track {
                 .for_each(|own| own.evidence = own.evidence.times(usual.recip()));
             find_levels(constellation, readings, gauge, &mut self.levels);
         }
-        let reaches_far = last + 1 > 2 * (anchors[anchors.len() - 1] + 1 - anchors[0]);
+        let reaches_far = frame.lag(0, last) + 1.0
+            > 2.0 * (frame.lag(anchors[0], anchors[anchors.len() - 1]) + 1.0);
         let has_tracking_pilots = || {
             let others =
                 readings.iter().enumerate().filter(|(s, _)| anchors.binary_search(s).is_err());
             others.flat_map(|(_, own)| own).any(|own| own.pilot.norm_sqr().is_any_positive())
         };
         if reaches_far || !self.is_quiet() || has_tracking_pilots() {
-            gains::find(constellation, readings, (anchors, reaches_far), search, &mut self.gains);
+            gains::find(&Sent { readings, ..sent }, reaches_far, search, &mut self.gains);
             for (gain, readings) in self.gains.iter_mut().zip(readings.iter_mut()) {
                 if distortion > 0.0 {
                     gain.forget_size_within(ADC_GAIN_ERROR * distortion.sqrt());

@@ -3,13 +3,13 @@
 use std::sync::LazyLock;
 
 use qchest_core::internal::{LANES, refill, restart, simd};
-use qchest_detect::internal::{Constellation, FACTORS, Ladder, RUNGS, Reals, Sample};
+use qchest_detect::internal::{FACTORS, Gaussian, Ladder, RUNGS, Reals, Sample, User};
 
 use super::{
     CHANCE_OF_A_FAULT, RESTLESS_SHARE, TELLING_FACTOR,
     chain::{Chain, States},
 };
-use crate::detection::Reading;
+use crate::{Constellation, detection::Reading};
 
 /// So many of a symbol's estimates show its noise to a tenth.
 pub(super) const MOST_SAMPLES: usize = 96;
@@ -99,7 +99,7 @@ impl Fit {
             let counts = evidence
                 .precision
                 .zip(*is_data, |own, is_data| if own > f32::EPSILON { is_data } else { 0.0 });
-            let (estimate, (mean, variance)) =
+            let (estimate, Gaussian { mean, variance }) =
                 (evidence.estimate(), constellation.moments(evidence, &[]));
             let score =
                 (((estimate - mean).norm_sqr() + variance) * evidence.precision + -1.0) * counts;
@@ -181,7 +181,7 @@ pub(crate) fn find_levels(
     };
     let start =
         std::array::from_fn(|state| if state == 0 { 1.0 } else { RESTLESS_SHARE / state as f32 });
-    refill(&mut states.likelihoods, ladders.iter().map(likelihood));
+    refill(&mut states.symbols.likelihoods, ladders.iter().map(likelihood));
     let (chances, _) = states.posteriors(&*CHAINS, start, f32::MIN);
     let factors = &*FACTORS;
     let level = |(chances, ladder): (&[f32; STATES], &Ladder)| {
@@ -202,13 +202,16 @@ pub(crate) fn find_levels(
 }
 
 /// Tells `found` the subcarriers on which a user's estimates stray further than on the others, each with the factor on its variances.
-/// Their readings are made to claim that.
+/// Their readings are made to claim that. Spread symbols lie on no one subcarrier, and show none.
 pub(crate) fn take_spurs(
-    constellation: &Constellation,
+    User { constellation, is_spread, .. }: &User,
     symbols: &mut [Vec<Reading>],
     Gauge { samples, sums, usual, .. }: &mut Gauge,
     mut found: impl FnMut(usize, f32),
 ) {
+    if *is_spread {
+        return;
+    }
     // The distances from the nearest symbols point out where to look, each over the usual one in its own symbol.
     let tiles = symbols.iter().filter_map(|own| Some(own.last()?.tile + 1)).max().unwrap_or(0);
     refill(sums, std::iter::repeat_n([Reals::default(); 2], tiles));

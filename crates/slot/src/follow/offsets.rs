@@ -3,7 +3,7 @@
 use std::f32::consts::TAU;
 
 use qchest_core::{Complex32, internal::row_power};
-use qchest_wideband::{Hint, MOST_OFFSET, Told};
+use qchest_wideband::{Frame, Hint, MOST_OFFSET, Told};
 
 use super::{Course, Track};
 use crate::{
@@ -15,19 +15,24 @@ use crate::{
 /// A channel turns steadily if one offset explains this share of it.
 const LEAST_STEADY_SHARE: f32 = 0.9;
 
+/// The turn between the neighbours among some symbols' `values`, in turns.
+fn usual_step(frame: &Frame, values: impl Iterator<Item = Complex32> + Clone) -> f32 {
+    let pairs = values
+        .clone()
+        .zip(values.skip(1))
+        .enumerate()
+        .filter(|(s, _)| frame.is_unbroken(*s, s + 1));
+    pairs.map(|(_, (own, next))| next * own.conj()).sum::<Complex32>().arg() / TAU
+}
+
 impl Track {
     /// The offset in turns a symbol by which a channel with these gains turns, if that is steady. Without them it has this `turn` in each symbol.
-    fn offset(&self, turn: impl Fn(usize) -> Complex32) -> Option<f32> {
+    fn offset(&self, frame: &Frame, turn: impl Fn(usize) -> Complex32) -> Option<f32> {
         let turns = || self.gains.iter().enumerate().map(|(s, gain)| turn(s) * gain.at(0.0));
-        let offset = turns()
-            .zip(turns().skip(1))
-            .map(|(own, next)| next * own.conj())
-            .sum::<Complex32>()
-            .arg()
-            / TAU;
+        let offset = usual_step(frame, turns());
         let steady: Complex32 = turns()
             .enumerate()
-            .map(|(s, own)| own * Complex32::cis(-TAU * offset * s as f32))
+            .map(|(s, own)| own * Complex32::cis(-TAU * offset * frame.lag(0, s)))
             .sum();
         let is_steady =
             steady.norm() > LEAST_STEADY_SHARE * turns().map(|own| own.norm()).sum::<f32>();
@@ -37,18 +42,23 @@ impl Track {
 
 impl Course {
     /// Tells the offset of each user for whom it is far from its survey's, and says whether there is any.
-    pub(crate) fn other_offsets(&self, known: &Known, channels: Channels, told: &mut Told) -> bool {
+    pub(crate) fn other_offsets(
+        &self,
+        (known, frame): (&Known, &Frame),
+        channels: Channels,
+        told: &mut Told,
+    ) -> bool {
         let mut is_new = false;
         for (user, track) in self.tracks.iter().enumerate().filter(|(_, track)| track.moves()) {
             let (anchors, shape) = (&known.anchors[user], [self.tracks.len(), track.gains.len()]);
-            let span = (anchors[anchors.len() - 1] - anchors[0]) as f32;
+            let span = frame.lag(anchors[0], anchors[anchors.len() - 1]);
             // An alias is a whole turn between two bursts away, and a mean of two aliases a part of that.
             let is_far = |offset: &f32| {
                 (offset - known.survey.users[user].frequency_offset).abs() * span
                     > MOST_OFFSET as f32 / 2.0
             };
             let offset =
-                track.offset(|s| channels.turn(shape, user, [s, anchors[0]])).filter(is_far);
+                track.offset(frame, |s| channels.turn(shape, user, [s, anchors[0]])).filter(is_far);
             if let Some(offset) =
                 offset.filter(|_| told.offsets.get(user).is_none_or(Option::is_none))
             {
@@ -71,10 +81,9 @@ impl Course {
             if !track.moves() {
                 continue;
             }
-            let turned =
-                track.gains.windows(2).map(|pair| pair[1].at(0.0) * pair[0].at(0.0).conj());
             if told.offsets.get(user).copied().flatten().is_none_or(|hint| hint.deviation > 0.0) {
-                seen.frequency_offset += turned.sum::<Complex32>().arg() / TAU;
+                seen.frequency_offset +=
+                    usual_step(slot.grid.frame(), track.gains.iter().map(|gain| gain.at(0.0)));
             }
             let symbols = channel
                 .chunks_exact_mut(slot.symbol_size())

@@ -172,7 +172,7 @@ fn against_told(given: &Given, piece: &Piece, seen: &mut UserSurvey) -> f32 {
         return 0.0;
     };
     let kept = |doppler: f32| {
-        libm::j0f((TAU * doppler * (given.pilots.slot_symbols() / 2) as f32).min(2.0))
+        libm::j0f((TAU * doppler * (given.pilots.duration() / 2.0).floor() as f32).min(2.0))
     };
     let doubt = (kept(told as f32) - kept(piece.least_doppler)).max(0.0) * piece.power;
     seen.object(Cause::Motion, over_usual(doubt));

@@ -296,7 +296,8 @@ impl Mix {
         let (subcarriers, antennas, band) = (slot.grid.subcarriers(), slot.antennas, &self.band);
         let places = |s: usize| s * subcarriers + band.start..s * subcarriers + band.end;
         let values = |s: usize| places(s).start * antennas..places(s).end * antennas;
-        let turn = |s: usize| Complex32::cis(std::f32::consts::TAU * self.offset * s as f32);
+        let time = |s: usize| slot.grid.frame().lag(0, s);
+        let turn = |s: usize| Complex32::cis(std::f32::consts::TAU * self.offset * time(s));
         let (mut changes, mut errors, unit) = (Vec::new(), Vec::new(), self.amplitude.powi(2));
         for &s in symbols {
             // In a hole among its pilots, the first has no estimate.
@@ -311,7 +312,7 @@ impl Mix {
                 pairs.map(|(new, old)| ((new + self.raised[0]) * unit, *old)),
             ));
         }
-        let times = Vec::from_iter(symbols.iter().map(|&s| s as f32));
+        let times = Vec::from_iter(symbols.iter().map(|&s| time(s)));
         let unsteady = |pair: &[Vec<Complex32>]| {
             row_power(&Vec::from_iter(pair[0].iter().zip(&pair[1]).map(|(a, b)| a - b)))
         };
@@ -319,7 +320,7 @@ impl Mix {
         // The better estimate's error is a part of the other's too.
         let weight = self.share.powi(2) / (self.share.powi(2) + (1.0 - self.share).powi(2));
         for s in 0..slot.grid.symbols() {
-            let ([left, right], along) = neighbours(&times, s as f32);
+            let ([left, right], along) = neighbours(&times, time(s));
             for (nearness, at) in
                 [(1.0 - along.clamp(0.0, 1.0), left), (along.clamp(0.0, 1.0), right)]
             {

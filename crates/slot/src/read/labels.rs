@@ -34,7 +34,7 @@ pub(super) fn transform(kept: &mut Option<Transform>, subcarriers: usize) -> &mu
 }
 
 /// Whether the ADCs are coarse enough to count.
-pub(super) fn is_coarse(config: &SlotConfig) -> bool {
+pub(crate) fn is_coarse(config: &SlotConfig) -> bool {
     match &config.quantizer {
         Some(quantizer) => !quantizer.is_unquantized(),
         None => config.bits.finite().is_some_and(|bits| bits <= MOST_COARSE_BITS),

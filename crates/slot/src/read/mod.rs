@@ -3,14 +3,17 @@
 mod labels;
 mod senders;
 mod units;
+mod waveform;
 
 use std::{borrow::Cow, sync::LazyLock};
 
-pub(crate) use labels::Samples;
+pub(crate) use labels::{Samples, is_coarse};
 use qchest_core::{Complex32, Result, limits::MAX_USERS};
 use qchest_quant::{EstimatorConfig, Pilots, Quantizer, Receiver, internal::Link};
+use qchest_wideband::Transform;
 pub(crate) use senders::{Anchors, Senders};
 pub(crate) use units::{NOISE_SHARES, Units};
+pub(crate) use waveform::Waveform;
 
 use crate::{Effort, PilotGrid};
 
@@ -37,6 +40,8 @@ pub(crate) struct Slot<'a> {
     pub(crate) effort: Effort,
     /// What each symbol has more, if its labels have become elements under Bussgang's model.
     pub(crate) distortions: &'a [f32],
+    /// Each antenna's IQ imbalance, if that is still in its labels.
+    pub(crate) images: &'a [Complex32],
 }
 
 impl<'a> Slot<'a> {
@@ -66,6 +71,7 @@ impl<'a> Slot<'a> {
             noise,
             effort: Effort::Best,
             distortions: &[],
+            images: &[],
         })
     }
 
@@ -93,6 +99,11 @@ impl<'a> Slot<'a> {
 
     pub(crate) fn quantizer(&self) -> &Quantizer {
         self.link.receiver.quantizer()
+    }
+
+    /// Between a symbol's samples at the ADCs and its elements.
+    pub(crate) fn transform(&self) -> Transform {
+        Transform::new(self.grid.subcarriers()).balancing(self.images)
     }
 
     /// F·N.

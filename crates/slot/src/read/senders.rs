@@ -75,13 +75,8 @@ impl Anchors {
             has_any |= find_anchors(grid, user, &mut self.own);
             self.own.iter().for_each(|(s, _)| are_kept[user * symbols + s] = true);
         }
-        has_any.then(|| {
-            grid.write_rows(
-                0..grid.users(),
-                |user, s| [are_kept[user * symbols + s], true],
-                &mut self.grid,
-            )
-        })
+        let factors = |user: usize, s: usize| (f32::from(are_kept[user * symbols + s]).into(), 1.0);
+        has_any.then(|| &*grid.write_rows(0..grid.users(), factors, &mut self.grid))
     }
 }
 
@@ -106,6 +101,8 @@ pub(crate) struct Senders {
     channels: Vec<Complex32>,
     variances: Vec<f32>,
     llrs: Vec<f32>,
+    symbols: Vec<Complex32>,
+    sinr: Vec<f32>,
     surveys: Vec<UserSurvey>,
 }
 
@@ -120,7 +117,10 @@ impl Senders {
             return None;
         }
         self.users = grid.users();
-        let keeps = |at: usize, s: usize| [self.turns[self.all[at].user * symbols + s] == at; 2];
+        let keeps = |at: usize, s: usize| {
+            let kept = f32::from(self.turns[self.all[at].user * symbols + s] == at);
+            (kept.into(), kept)
+        };
         Some(grid.write_rows(self.all.iter().map(|own| own.user), keeps, &mut self.grid).clone())
     }
 
@@ -171,38 +171,47 @@ impl Senders {
         }
     }
 
+    /// The same in another `room`.
+    pub(crate) fn shared<'a, T: Clone>(&self, values: &[T], room: &'a mut Vec<T>) -> &'a [T] {
+        refill(room, values.iter().cloned());
+        self.share(room);
+        room
+    }
+
     /// Room for as much of the senders' results as `out` has of the users'.
     pub(crate) fn room(&mut self, out: &Outputs) -> Result<Outputs<'_>> {
-        let sizes = [out.channels.len(), out.variances.len(), out.llrs.len()]
-            .map(|size| size / self.users * self.all.len());
+        let sizes =
+            [out.channels.len(), out.variances.len(), out.data.llrs.len(), out.data.sinr.len()]
+                .map(|size| size / self.users * self.all.len());
         if sizes[0] > self.channels.capacity() || sizes[2] > self.llrs.capacity() {
-            check::memory("the hops", (8 * sizes[0] + 4 * (sizes[1] + sizes[2])) as f64)?;
+            check::memory(
+                "the hops",
+                (8 * sizes[0] + 4 * (sizes[1] + sizes[2]) + 12 * sizes[3]) as f64,
+            )?;
         }
         self.channels.resize(sizes[0], Complex32::ZERO);
         self.variances.resize(sizes[1], 0.0);
         self.llrs.resize(sizes[2], 0.0);
-        Ok(Outputs {
-            channels: &mut self.channels,
-            variances: &mut self.variances,
-            llrs: &mut self.llrs,
-        })
+        self.symbols.resize(sizes[3], Complex32::ZERO);
+        self.sinr.resize(sizes[3], 0.0);
+        let room = Outputs::default().with_channels(&mut self.channels, &mut self.variances);
+        Ok(room.with_llrs(&mut self.llrs).with_symbols(&mut self.symbols, &mut self.sinr))
     }
 
     /// Writes the users' results from those in that room.
     pub(crate) fn write(&self, out: &mut Outputs) {
         let rows = self.turns.len();
-        let [size, subcarriers, bits] =
-            [out.channels.len(), out.variances.len(), out.llrs.len()].map(|size| size / rows);
+        let [size, subcarriers] = [out.channels.len(), out.variances.len()].map(|size| size / rows);
         let (symbols, antennas) = (rows / self.users, size / subcarriers.max(1));
-        out.channels.fill(Complex32::ZERO);
-        out.variances.fill(0.0);
-        out.llrs.fill(0.0);
+        out.clear(0.0);
         for (row, &turn) in
             self.turns.iter().enumerate().filter(|(_, turn)| **turn < self.all.len())
         {
             let (user, s) = (row / symbols, row % symbols);
-            out.llrs[row * bits..][..bits]
-                .copy_from_slice(&self.llrs[(turn * symbols + s) * bits..][..bits]);
+            let (data, from) = (out.data.part(row, rows), turn * symbols + s);
+            copy_row(&self.llrs, from, data.llrs);
+            copy_row(&self.symbols, from, data.symbols);
+            copy_row(&self.sinr, from, data.sinr);
             let own = self.all.partition_point(|own| own.user < user)
                 ..self.all.partition_point(|own| own.user <= user);
             for f in 0..subcarriers {
@@ -236,10 +245,21 @@ impl Senders {
                 found.active |= hop.active;
                 found.object(hop.cause.unwrap_or(crate::Cause::Pilots), hop.misfit.into());
             }
+            let of_data = || own().map(|(_, (_, hop))| hop).filter(|hop| hop.mean_sinr > 0.0);
+            let mean = |of: fn(&UserSurvey) -> f32| {
+                of_data().map(of).sum::<f32>() / of_data().count().max(1) as f32
+            };
+            (found.mean_sinr, found.evm) =
+                (mean(|hop| hop.mean_sinr), mean(|hop| hop.evm * hop.evm).sqrt());
             survey.users.push(found);
             if !views.is_empty() {
                 survey.views.push(strongest.and_then(|(at, _)| views[at].take()));
             }
         }
     }
+}
+
+/// Fills a row from that with this `index` among `all`.
+fn copy_row<T: Copy>(all: &[T], index: usize, row: &mut [T]) {
+    row.copy_from_slice(&all[index * row.len()..][..row.len()]);
 }

@@ -39,8 +39,8 @@ pub(crate) struct Units {
     is_scale_open: bool,
     /// Whether the slot uses only two of several levels.
     lacks_levels: bool,
-    /// The frequency of one turn a symbol.
-    symbol_rate: f64,
+    /// The frequency of one turn a symbol, and the radio's samples in one of the grid's.
+    rates: [f64; 2],
     is_parallel: bool,
     /// If the labels have been made linear: the ADCs during the first pilot symbol, and their step.
     linear: Option<(Linearization, Option<f64>)>,
@@ -69,7 +69,10 @@ impl Units {
             sent: grid.mean_power(),
             is_scale_open: false,
             lacks_levels: false,
-            symbol_rate: config.symbol_rate(subcarriers),
+            rates: [
+                config.symbol_rate(subcarriers),
+                config.samples(subcarriers) as f64 / subcarriers as f64,
+            ],
             is_parallel: !is_fast,
             linear: None,
         };
@@ -199,7 +202,7 @@ impl Units {
         }
         let amplitude = self.signal / self.pilots;
         survey.adc_gain *= (self.labels / self.signal) as f32;
-        survey.rescale(self.signal, amplitude, self.symbol_rate);
+        survey.rescale(self.signal, amplitude, self.rates);
         let scaled = |values: &mut [f32], factor: f64| match self.is_parallel {
             true => values.par_chunks_mut(SCALED_AT_ONCE).all(|some| scale(some, factor)),
             false => factor == 1.0 || scale(values, factor),

@@ -8,7 +8,6 @@ use qchest_core::{
 };
 use qchest_quant::{Method, internal::Linearization};
 use qchest_uplink::internal::{Adc, Exchange, Message, Step, Stopping};
-use qchest_wideband::Transform;
 
 use super::{Blend, GridPriors, surveying::Seen};
 use crate::{read::Slot, samples};
@@ -189,12 +188,7 @@ impl Step for PilotStep<'_> {
         all.chunks_exact_mut(self.slot.symbol_size())
             .for_each(|symbol| symbol.rotate_right(shift * antennas));
         let variances = vec![odds * elements.noise; grid.pilot_symbols().symbols().len()];
-        samples::move_towards(
-            &Transform::new(grid.subcarriers()),
-            (out, share),
-            &mut all,
-            &variances,
-        );
+        samples::move_towards(&self.slot.transform(), (out, share), &mut all, &variances);
         Ok(())
     }
 }

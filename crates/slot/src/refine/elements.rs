@@ -5,7 +5,7 @@ use qchest_core::{
     internal::{Table, check},
 };
 use qchest_uplink::internal::Message;
-use qchest_wideband::{Transform, evidence::CHANCE_ERRORS};
+use qchest_wideband::evidence::CHANCE_ERRORS;
 
 use crate::{PilotGrid, read::Slot, samples};
 
@@ -49,7 +49,7 @@ impl Elements {
     pub(super) fn read(&mut self, slot: &Slot, shift: usize, of_adc: Option<&Message>) {
         let (subcarriers, antennas) = (slot.grid.subcarriers(), slot.antennas);
         let mut all = slot.samples_of(slot.grid.pilot_symbols().symbols());
-        of_adc.inspect(|own| samples::to_elements(&Transform::new(subcarriers), own, &mut all));
+        of_adc.inspect(|own| samples::to_elements(&slot.transform(), own, &mut all));
         for (element, values) in all.chunks_exact(antennas).enumerate() {
             let (start, f) = (element - element % subcarriers, element % subcarriers);
             let moved = if f < shift { f + subcarriers - shift } else { f - shift };

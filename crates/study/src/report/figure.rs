@@ -15,6 +15,8 @@ pub(crate) struct Panel {
     /// Names for the places 0, 1, 2 … of an axis of categories.
     pub(super) categories: Vec<String>,
     pub(super) curves: Vec<Curve>,
+    /// Whether their points stand alone, on axes of one scale.
+    pub(crate) is_scatter: bool,
 }
 
 pub(super) struct Curve {
@@ -31,6 +33,7 @@ impl Panel {
             y_label: y_label.into(),
             categories: Vec::new(),
             curves: Vec::new(),
+            is_scatter: false,
         }
     }
 

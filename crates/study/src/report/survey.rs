@@ -22,8 +22,17 @@ const MARGIN: f32 = 8.0;
 /// Powers by delay are shown down to this share of a user's, which is −50 dB.
 const LEAST_SHARE: f64 = 1e-5;
 
-/// Plots the first slot's users by delay, along the band and in time, and its noise along the band.
-pub fn write_survey(found: &Reception, grid: &PilotGrid, path: &Path) -> Result<()> {
+/// A constellation has about so many symbols, and leaves out those that are further off than so many times the usual size.
+const SYMBOLS: usize = 1500;
+const MOST_SIZE: f32 = 3.0;
+
+/// Plots the first slot's users by delay, along the band and in time, its noise along the band, and any constellations. Its FFT has so
+/// many `samples`.
+pub fn write_survey(
+    found: &Reception,
+    (grid, samples): (&PilotGrid, usize),
+    path: &Path,
+) -> Result<()> {
     let (survey, [symbols, subcarriers]) =
         (&found.surveys[0], [grid.symbols(), grid.subcarriers()]);
     let antennas = survey.noise_variances.len();
@@ -33,7 +42,8 @@ pub fn write_survey(found: &Reception, grid: &PilotGrid, path: &Path) -> Result<
     let mut in_time = Panel::new("Offset and motion", "symbol", "phase (degrees)");
     let mut noise = Panel::new("Noise and interference", "subcarrier", "power (dB)");
     let places = || (0..subcarriers).step_by(subcarriers.div_ceil(POINTS));
-    let bound = |side: usize| survey.users.iter().map(move |user| user.delay_range[side]);
+    let tap = samples as f32 / subcarriers as f32;
+    let bound = |side: usize| survey.users.iter().map(move |user| user.delay_range[side] / tap);
     let first = (bound(0).fold(0.0, f32::min) - MARGIN) as i64;
     let last = ((bound(1).fold(0.0, f32::max) + MARGIN) as i64).min(first + subcarriers as i64 - 1);
 
@@ -58,7 +68,7 @@ pub fn write_survey(found: &Reception, grid: &PilotGrid, path: &Path) -> Result<
             by_delay.add(
                 &label,
                 style,
-                delay as f64,
+                delay as f64 * f64::from(tap),
                 db(power.max(LEAST_SHARE * f64::from(user.power))),
             );
         }
@@ -93,5 +103,31 @@ pub fn write_survey(found: &Reception, grid: &PilotGrid, path: &Path) -> Result<
         noise.add("noise, strongest direction", Style::PERFECT.variant(0), f as f64, db(values[0]));
         noise.add("noise, weakest direction", Style::PERFECT, f as f64, db(values[antennas - 1]));
     }
-    Figure { panels: vec![by_delay, along_band, in_time, noise], columns: 2 }.write(path)
+    let mut panels = vec![by_delay, along_band, in_time, noise];
+    panels.extend(
+        (0..survey.users.len().min(MOST_USERS))
+            .filter_map(|user| constellation(found, user, symbols * subcarriers)),
+    );
+    Figure { panels, columns: 2 }.write(path)
+}
+
+/// That of a user who has so many elements, if any hold data.
+fn constellation(found: &Reception, user: usize, elements: usize) -> Option<Panel> {
+    let (own, seen) = (user * elements..(user + 1) * elements, &found.surveys[0].users[user]);
+    let pairs = found.symbols.get(own.clone())?.iter().zip(&found.sinr[own]);
+    let symbols = Vec::from_iter(pairs.filter(|(_, sinr)| **sinr > 0.0).map(|(x, _)| *x));
+    let mut sizes = Vec::from_iter(symbols.iter().map(|x| x.norm()));
+    sizes.sort_by(f32::total_cmp);
+    let most = MOST_SIZE * sizes.get(3 * sizes.len() / 4)?;
+    let title = format!(
+        "User {user}: SINR {:.1} dB, EVM {:.1} %",
+        10.0 * seen.mean_sinr.log10(),
+        100.0 * seen.evm
+    );
+    let mut panel = Panel::new(&title, "in phase", "quadrature");
+    panel.is_scatter = true;
+    for x in symbols.iter().step_by((symbols.len() / SYMBOLS) | 1).filter(|x| x.norm() <= most) {
+        panel.add(&format!("user {user}"), Style::nth(user), x.re.into(), x.im.into());
+    }
+    Some(panel)
 }

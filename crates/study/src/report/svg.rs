@@ -8,6 +8,8 @@ use plotters::{coord::Shift, element::DashedPathElement, prelude::*};
 use super::{Figure, Panel, Style, figure::Curve};
 
 const PANEL: (u32, u32) = (400, 330);
+/// The width of a panel's axes over their height.
+const ASPECT: f64 = 1.33;
 const LEGEND_ROW: u32 = 22;
 /// The dashes and gaps of a style's variants.
 const DASHES: [(i32, i32); 5] = [(8, 5), (3, 4), (13, 4), (3, 7), (10, 8)];
@@ -65,12 +67,19 @@ fn draw(figure: &Figure) -> Result<String> {
 
 fn draw_panel(panel: &Panel, area: &Area, root: &Area) -> Result<()> {
     let points = || panel.curves.iter().flat_map(|curve| &curve.points);
+    let [mut across, mut upwards] = [extent(points().map(|p| p.0)), extent(points().map(|p| p.1))];
+    if panel.is_scatter {
+        let reach = [across.start, across.end, upwards.start, upwards.end]
+            .into_iter()
+            .fold(0.0, |top: f64, own| top.max(own.abs()));
+        (across, upwards) = (-reach * ASPECT..reach * ASPECT, -reach..reach);
+    }
     let mut chart = ChartBuilder::on(area)
         .caption(&panel.title, (FONT, 17))
         .margin(10)
         .x_label_area_size(40)
         .y_label_area_size(52)
-        .build_cartesian_2d(extent(points().map(|p| p.0)), extent(points().map(|p| p.1)))?;
+        .build_cartesian_2d(across, upwards)?;
     let number = |x: &f64| format!("{}", (x * 1e6).round() / 1e6 + 0.0);
     let x_text = |x: &f64| match panel.categories.is_empty() {
         true => number(x),
@@ -96,6 +105,12 @@ fn draw_panel(panel: &Panel, area: &Area, root: &Area) -> Result<()> {
         .draw()?;
     for curve in &panel.curves {
         let path: Vec<_> = curve.points.iter().map(|point| chart.backend_coord(point)).collect();
+        if panel.is_scatter {
+            path.into_iter().try_for_each(|point| {
+                root.draw(&Circle::new(point, 1, curve.style.colour().filled()))
+            })?;
+            continue;
+        }
         let marked: Vec<_> = path.iter().copied().step_by(path.len().div_ceil(20)).collect();
         draw_curve(root, curve.style, path, &marked)?;
     }

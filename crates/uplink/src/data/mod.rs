@@ -73,9 +73,9 @@ impl Data<'_> {
         for (t, row) in rows.zip(symbols.chunks_exact_mut(count * users)) {
             for (user, d) in (0..users).flat_map(|user| (0..count).map(move |d| (user, d))) {
                 let (own, at) = (self.modulation(user), d * users + user);
-                let label = seed.child(t as u64).child(at as u64).value() as u8;
-                row[at] = own.symbol(label);
-                let sign = |bit: usize| 2.0 * f32::from(label >> bit & 1) - 1.0;
+                let label = seed.child(t as u64).child(at as u64).value() as usize;
+                row[at] = own.symbol_at(label, d);
+                let sign = |bit: usize| 2.0 * (label >> bit & 1) as f32 - 1.0;
                 bits.extend(
                     (0..own.bits()).rev().map(sign).chain(std::iter::repeat(0.0)).take(most),
                 );

@@ -9,8 +9,7 @@ use qchest_core::{
     },
 };
 use qchest_detect::internal::{
-    Constellation, Ladder, Llrs, Pairs, ROUNDS, Reals, Sample, Sender, Tile, User, load_priors,
-    write_llrs,
+    Ladder, Llrs, Pairs, ROUNDS, Reals, Sample, Sender, Tile, User, load_priors, write_llrs,
 };
 
 use super::Data;
@@ -58,7 +57,7 @@ impl<'a> Symbols<'a> {
             (setting.antennas, data.bits_per_symbol(), labels.len() / setting.antennas);
         let (users, lanes) = (setting.users(), count.next_multiple_of(LANES));
         check::memory("the data", 16.0 * (lanes * (users + 8) * (antennas + users)) as f64)?;
-        let user = |u| User { constellation: Constellation::new(data.modulation(u)), trust: 1.0 };
+        let user = |u| User::new(data.modulation(u).into());
         let users = Vec::from_iter((0..users).map(user));
         let tile = |first: usize| {
             let is_data = Reals::of(&[1.0; LANES][..LANES.min(count - first)]);
@@ -105,8 +104,10 @@ impl<'a> Symbols<'a> {
             let along = error
                 .min(adc.message.variances[0] / (power * setting.uplink.pilots().pilots() as f32));
             let energy = antennas as f32 * row_power(channel) as f32 + error;
+            let factors = self.users[u].constellation.factors();
             for sender in self.tiles.iter_mut().map(|tile| &mut tile.senders[u]) {
-                sender.channel = channel.iter().map(|h| Pairs::splat(h * power.sqrt())).collect();
+                sender.channel =
+                    channel.iter().map(|h| Pairs::splat(h * power.sqrt()) * factors).collect();
                 sender.scatter = along / energy.max(f32::MIN_POSITIVE);
             }
             self.users[u].trust = 1.0;
@@ -153,9 +154,8 @@ impl<'a> Symbols<'a> {
         {
             for (tile, rows) in self.tiles.iter().zip(own.chunks_mut(LANES * bits)) {
                 let sender = &tile.senders[u];
-                let evidence = sender.evidence.times(user.trust).blurred(sender.scatter);
                 let mut found = Llrs::default();
-                user.constellation.llrs(&evidence, &sender.priors, &mut found);
+                user.constellation.llrs(&sender.trusted(user), &sender.priors, &mut found);
                 if !write_llrs(&found, &sender.is_data, (rows, bits)) {
                     return Err(check::overflow());
                 }
@@ -171,8 +171,12 @@ impl<'a> Symbols<'a> {
     pub(super) fn as_pilots(&self) -> Result<Decided> {
         let (pilots, antennas) = (self.setting.uplink.pilots(), self.setting.antennas);
         let (first, count, users) = (pilots.pilots(), self.count(), self.users.len());
+        let factors = Vec::from_iter(self.users.iter().map(|user| user.constellation.factors()));
         let symbol = |d: usize, u: usize| {
-            widen(self.tiles[d / LANES].senders[u].posterior.mean.get(d % LANES))
+            widen(
+                self.tiles[d / LANES].senders[u].posterior.mean.get(d % LANES)
+                    * factors[u].get(d % LANES),
+            )
         };
         let symbols = Matrix::from_fn(count, users, symbol);
 
@@ -181,7 +185,9 @@ impl<'a> Symbols<'a> {
             for (u, sender) in tile.senders.iter().enumerate() {
                 tile.score(u, &mut scores);
                 for (n, (&score, &left)) in scores.iter().zip(&tile.residual).enumerate() {
-                    let gap = (sender.posterior.mean.conj() * left - score) * sender.is_data;
+                    let gap = (sender.posterior.mean.conj() * left - score)
+                        * factors[u].conj()
+                        * sender.is_data;
                     gaps[(u, n)] += Complex64::new(gap.re.sum().into(), gap.im.sum().into());
                 }
             }

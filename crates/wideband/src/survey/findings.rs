@@ -15,7 +15,7 @@ use crate::{Noise, PilotSymbols, Region};
 pub const BAD_MISFIT: f32 = 0.5;
 
 /// Bursts show nothing of the motion beyond so many times their own span.
-const MOST_REACH_IN_SPANS: usize = 2;
+const MOST_REACH_IN_SPANS: f64 = 2.0;
 /// A later estimate starts from a user's paths unless more than this share of their power is in doubt.
 const MOST_DOUBTED_SHARE: f64 = 1e-4;
 /// It shows weaker paths, so its delays go on by this share of their extent.
@@ -40,6 +40,8 @@ pub enum Cause {
     Levels,
     /// The data does not fit its constellation under the channel that the pilots show.
     Data,
+    /// The slot could not be read, and was skipped as asked: it holds a NaN, lies off the ADCs' levels, or overflows.
+    Skipped,
 }
 
 /// How far a user is from what it should be.
@@ -83,8 +85,8 @@ pub struct Told {
     pub offsets: Vec<Option<Hint>>,
     /// How much longer than its FFT a symbol lasts, as a share of that.
     pub prefix: f64,
-    /// Whether a later stage follows the channel from symbol to symbol.
-    pub is_followed: bool,
+    /// The time up to which a later stage follows the channel from symbol to symbol, if one does.
+    pub followed_until: Option<f64>,
     /// The evidence in nats that a first estimate has for the users.
     pub evidence: Vec<f64>,
     /// The largest Doppler shifts.
@@ -96,9 +98,9 @@ pub struct Told {
 }
 
 impl Told {
-    /// Whether the slot goes on so far beyond a user's first and last pilot symbol that its motion is left to a later stage.
-    pub fn outreaches(&self, [first, last]: [usize; 2], pilots: &PilotSymbols) -> bool {
-        self.is_followed && pilots.slot_symbols() - last > MOST_REACH_IN_SPANS * (last - first)
+    /// Whether the slot is followed so far beyond the times of a user's first and last pilots that its motion is left to that stage.
+    pub fn outreaches(&self, [first, last]: [f64; 2]) -> bool {
+        self.followed_until.is_some_and(|end| end - last > MOST_REACH_IN_SPANS * (last - first))
     }
 
     /// What is told of one user, and nothing of the noise.

@@ -99,7 +99,8 @@ impl Rest {
             subcarriers: elements.iter().map(|&element| pilots.subcarrier(element)).collect(),
         };
         let of_user = |&user: &usize| -> Vec<Complex32> {
-            let turn = |&s: &usize| narrow(Complex64::cis(TAU * offsets[user] * s as f64));
+            let turn =
+                |&s: &usize| narrow(Complex64::cis(TAU * offsets[user] * pilots.frame().time(s)));
             let turns: Vec<Complex32> = pilots.symbols().iter().map(turn).collect();
             elements
                 .iter()
@@ -222,7 +223,7 @@ pub(super) fn looks(pilots: &PilotSymbols, trace: &Trace, user: usize) -> Looks 
                 .zip(trace.residual.row(row))
                 .for_each(|(sum, r)| *sum += pilots.of_user(user)[element].conj() * r);
         }
-        looks.times.push(Looks::time(pilots, &region.elements[burst]));
+        looks.times.push(pilots.time(&region.elements[burst]));
         looks.bursts.push(seen);
         looks.noise_gains.push(vec![1.0]);
     }

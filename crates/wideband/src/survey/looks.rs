@@ -11,7 +11,7 @@ use qchest_core::{
     },
 };
 
-use crate::PilotSymbols;
+use crate::frame::TICKS_PER_SYMBOL;
 
 /// Steps of Fisher's scoring that find a path's power.
 const POWER_ROUNDS: usize = 3;
@@ -26,26 +26,19 @@ pub(super) struct Looks {
     pub(super) noise_gains: Vec<Vec<f64>>,
 }
 
-impl Looks {
-    /// The middle of a burst with these elements.
-    pub(super) fn time(pilots: &PilotSymbols, burst: &[usize]) -> f64 {
-        0.5 * (pilots.symbol(burst[0]) + pilots.symbol(burst[burst.len() - 1])) as f64
-    }
-}
-
-/// A function of the frequency offset ν: Re Σ c·exp(−j2πν·lag). Its terms go by their lag in half symbols.
+/// A function of the frequency offset ν: Re Σ c·exp(−j2πν·lag). Its terms go by their lag in half ticks.
 #[derive(Default)]
 pub(super) struct Wave(BTreeMap<i64, Complex64>);
 
 impl Wave {
     fn add(&mut self, lag: f64, term: Complex64) {
         let (lag, term) = if lag < 0.0 { (-lag, term.conj()) } else { (lag, term) };
-        *self.0.entry((2.0 * lag).round() as i64).or_default() += term;
+        *self.0.entry((2.0 * TICKS_PER_SYMBOL * lag).round() as i64).or_default() += term;
     }
 
     /// Each term's angle for an offset of one, and its factor.
     pub(super) fn terms(&self) -> impl Iterator<Item = (f64, Complex64)> {
-        self.0.iter().map(|(&lag, &term)| (0.5 * TAU * lag as f64, term))
+        self.0.iter().map(|(&lag, &term)| (0.5 * TAU * lag as f64 / TICKS_PER_SYMBOL, term))
     }
 
     /// Its value, slope and bend.

@@ -88,8 +88,9 @@ pub(super) fn judge_parts(findings: &mut Findings, survey: &Survey, rests: &[Res
                     rest.noise / values.sqrt()
                 };
                 let verdict = &mut findings.verdicts[user];
-                let unseen =
-                    f64::from(evidence[user] < CLEAR_EVIDENCE) * hidden * elements / own.strength;
+                // That holds too if the first estimate has found it, since it then has no paths to be estimated by.
+                let unseen = f64::from(survey.evidence(user) < CLEAR_EVIDENCE) * hidden * elements
+                    / own.strength;
                 verdict.unseen_power = verdict.unseen_power.max(unseen as f32);
                 verdict.chance_of_absence = chance_of_absence(evidence[user]);
             }
@@ -133,8 +134,8 @@ pub(super) fn use_as_told(findings: &mut Findings, pilots: &PilotSymbols, told: 
     {
         let used = motion.clone().with_doppler(doppler);
         if motion.surely_exceeds(DOPPLER_SLACK * doppler) {
-            let lag = pilots.slot_symbols() / 2;
-            let [told, found] = [&used, &*motion].map(|own| own.correlations(lag + 1)[lag].norm());
+            let lag = (pilots.duration() / 2.0).floor();
+            let [told, found] = [&used, &*motion].map(|own| own.correlations(&[lag])[0].norm());
             *changing = (told - found).max(0.0);
         }
         *motion = used;

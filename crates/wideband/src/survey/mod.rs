@@ -346,11 +346,11 @@ impl Survey<'_> {
         let changes = self.changes(user, |index| levels[index]);
         let hint = self.hint(user).or(of_floor).or(of_leakage);
         let offsets = Offsets::new(&changes, hint);
-        let own = self.pilots.symbols_of(user);
-        if self.told.outreaches([own[0], own[own.len() - 1]], self.pilots) {
+        let (own, frame) = (self.pilots.symbols_of(user), self.pilots.frame());
+        if self.told.outreaches([own[0], own[own.len() - 1]].map(|s| frame.time(s))) {
             return Ok(Motion::clarke(offsets.plain, 0.0));
         }
-        Motion::new(&changes, &offsets, hint)
+        Motion::new(&changes, &offsets, hint, frame)
     }
 
     fn part(

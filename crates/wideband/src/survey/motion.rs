@@ -14,12 +14,13 @@ use super::{
     looks::{Changes, Wave},
     offsets::{Hint, Offsets},
 };
-use crate::{PilotSymbols, evidence::SURE_EVIDENCE};
+use crate::{Frame, PilotSymbols, evidence::SURE_EVIDENCE};
 
 /// The first Doppler shift that is tried turns by this much from the first burst to the last.
 const LEAST_TURN: f64 = 3e-3;
-/// Each is so many times the one before.
+/// Each is so many times the one before. Across pauses the channel is predicted, which takes a finer ratio.
 const DOPPLER_RATIO: f64 = 1.4;
+const DOPPLER_RATIO_ACROSS_PAUSES: f64 = 1.12;
 /// The last turns by this much between the nearest bursts, where J₀ has its first minimum.
 const MOST_TURN: f64 = 0.61;
 /// Faster shifts than this, in turns a symbol, are ever rarer. It is 280 Hz at a spacing of 30 kHz, or 85 km/h at 3.5 GHz.
@@ -61,14 +62,22 @@ impl Motion {
     }
 
     /// What the bursts show, with these `offsets` to try. One burst shows no motion.
-    pub(super) fn new(all: &[Changes], offsets: &Offsets, hint: Option<Hint>) -> Result<Self> {
+    pub(super) fn new(
+        all: &[Changes],
+        offsets: &Offsets,
+        hint: Option<Hint>,
+        frame: &Frame,
+    ) -> Result<Self> {
         let Some([nearest, span]) = offsets.lags else {
             // An uncertain offset changes the channel as a spread of that size does.
             let Hint { offset, deviation } = hint.unwrap_or_default();
-            return Ok(Self::clarke(offset, std::f64::consts::SQRT_2 * deviation));
+            return Ok(Self::clarke(
+                offset,
+                frame.unseen_doppler().hypot(std::f64::consts::SQRT_2 * deviation),
+            ));
         };
-        let moving =
-            std::iter::successors(Some(LEAST_TURN / span), |own| Some(own * DOPPLER_RATIO));
+        let ratio = if frame.has_pauses() { DOPPLER_RATIO_ACROSS_PAUSES } else { DOPPLER_RATIO };
+        let moving = std::iter::successors(Some(LEAST_TURN / span), |own| Some(own * ratio));
         let mut shifts = vec![0.0];
         shifts.extend(moving.take_while(|shift| shift * nearest < MOST_TURN));
         // Before the slot is seen, a user is as likely to stand still as to move.
@@ -168,23 +177,29 @@ impl Motion {
         self.mean(|shift, _| f64::from(shift <= doppler)).ln() < -SURE_EVIDENCE
     }
 
-    /// Between channels that are up to so many symbols apart, the later with the earlier.
-    pub(super) fn correlations(&self, lags: usize) -> Vec<Complex64> {
-        let (mut all, mut own) = (vec![Complex64::ZERO; lags], vec![Complex64::ZERO; lags]);
+    /// Between channels that are these rising `lags` apart, the later with the earlier.
+    pub(super) fn correlations(&self, lags: &[f64]) -> Vec<Complex64> {
+        let (mut all, mut own, mut total) =
+            (vec![Complex64::ZERO; lags.len()], vec![Complex64::ZERO; lags.len()], 0.0);
         for Account { shift, offsets } in &self.accounts {
             own.fill(Complex64::ZERO);
             for &(offset, chance) in offsets {
-                let (step, mut term) = (Complex64::cis(TAU * offset), Complex64::from(chance));
-                for sum in &mut own {
+                let (mut reached, mut gap, mut step, mut term) =
+                    (0.0, 0.0, Complex64::ONE, Complex64::from(chance));
+                for (sum, &lag) in own.iter_mut().zip(lags) {
+                    if lag - reached != gap {
+                        (gap, step) =
+                            (lag - reached, Complex64::cis(TAU * offset * (lag - reached)));
+                    }
+                    (reached, term) = (lag, term * step);
                     *sum += term;
-                    term *= step;
                 }
+                total += chance;
             }
-            for (lag, (sum, own)) in all.iter_mut().zip(&own).enumerate() {
-                *sum += own * libm::j0(TAU * shift * lag as f64);
+            for ((sum, own), lag) in all.iter_mut().zip(&own).zip(lags) {
+                *sum += own * libm::j0(TAU * shift * lag);
             }
         }
-        let total = all[0].re;
         all.iter().map(|sum| sum / total).collect()
     }
 
@@ -203,15 +218,27 @@ impl Motion {
         let energies: Vec<f64> = own.iter().map(energy).collect();
         let mean = energies.iter().sum::<f64>() / own.len() as f64;
         let sizes: Vec<f64> = energies.iter().map(|energy| (energy / mean).sqrt()).collect();
-        let by_lag = self.correlations(pilots.slot_symbols());
-        let between = |s: usize, t: usize| if s < t { by_lag[t - s].conj() } else { by_lag[s - t] };
+        let lag = |s: usize, t: usize| (pilots.frame().time(s) - pilots.frame().time(t)).abs();
+        let mut lags = Vec::from_iter(
+            own.iter().flat_map(|&t| (0..pilots.slot_symbols()).map(move |s| lag(s, t))),
+        );
+        lags.sort_by(f64::total_cmp);
+        lags.dedup();
+        let by_lag = self.correlations(&lags);
+        let between = |s: usize, t: usize| {
+            let own = by_lag[lags.partition_point(|other| *other < lag(s, t))];
+            if s < t { own.conj() } else { own }
+        };
         let Eigen { values, vectors } =
             Eigen::new(&Matrix::from_fn(own.len(), own.len(), |i, j| {
                 sizes[i] * sizes[j] * between(own[i], own[j])
             }))?;
+        let rows =
+            Matrix::from_fn(pilots.slot_symbols(), own.len(), |s, i| sizes[i] * between(s, own[i]));
         let course = |j: usize| {
-            let term = |s: usize, i: usize| sizes[i] * between(s, own[i]) * vectors[(i, j)];
-            let at = |s: usize| (0..own.len()).map(|i| term(s, i)).sum::<Complex64>();
+            let at = |s: usize| {
+                (0..own.len()).map(|i| rows[(s, i)] * vectors[(i, j)]).sum::<Complex64>()
+            };
             (0..pilots.slot_symbols()).map(|s| narrow(at(s) / values[j].sqrt())).collect()
         };
         let least = values[0] * LEAST_POWER_SHARE.max(self.least_power);

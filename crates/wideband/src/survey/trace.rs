@@ -238,7 +238,7 @@ impl UserTrace {
                     atoms.channel((rows, antennas), &steps, |path, n| of_burst(&gains, path, n));
                 let term = |(m, row): (usize, usize)| (row, m, sent[region.elements[row]]);
                 fitted.add_rows(&channel.transposed(), rows.clone().enumerate().map(term));
-                times.push(Looks::time(pilots, &region.elements[rows.clone()]));
+                times.push(pilots.time(&region.elements[rows.clone()]));
                 bursts.push(Table::from_fn(own.len(), antennas, |k, n| of_burst(&seen, k, n)));
                 noise_gains
                     .push(Vec::from_iter(of_noise.iter().map(|own| own / amplitude.powi(2))));

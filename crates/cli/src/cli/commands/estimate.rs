@@ -198,7 +198,7 @@ impl Estimate {
                 self.open_data(adcs, pilots)?
             }
             (Some(grid), _) => {
-                (self.input.stored_symbols(paths, Some(adcs), (grid, None))?, grid.symbols())
+                (self.input.stored_symbols(paths, Some(adcs), (grid, None), false)?, grid.symbols())
             }
             (_, Some(snapshots)) => {
                 let files = self.input.stored_vectors(paths, adcs, pilots)?;

@@ -6,12 +6,19 @@ use anyhow::Result;
 use clap::{Args, builder::TypedValueParser};
 
 use super::{one_of, usage};
-use crate::{Band, Domain, Effort, Model, Modulation};
+use crate::{Band, Domain, Effort, Model, Modulation, OnBadSlot};
 
 pub(crate) fn effort() -> impl TypedValueParser<Value = Effort> {
     one_of([
         (Effort::Best, "All stages, for the most exact channels"),
         (Effort::Fast, "From the first estimate straight to the soft bits"),
+    ])
+}
+
+pub(crate) fn on_bad_slot() -> impl TypedValueParser<Value = OnBadSlot> {
+    one_of([
+        (OnBadSlot::Raise, "End with an error"),
+        (OnBadSlot::Skip, "Keep its place, with zeros and infinite variances"),
     ])
 }
 
@@ -24,10 +31,15 @@ pub(crate) fn domain() -> impl TypedValueParser<Value = Domain> {
 
 pub(crate) fn modulation() -> impl TypedValueParser<Value = Modulation> {
     one_of([
-        (Modulation::Qpsk, "2 bits a symbol"),
+        (Modulation::Bpsk, "1 bit a symbol"),
+        (Modulation::HalfPiBpsk, "1, with every second symbol turned by a quarter"),
+        (Modulation::Qpsk, "2"),
+        (Modulation::Psk8, "3"),
         (Modulation::Qam16, "4"),
         (Modulation::Qam64, "6"),
         (Modulation::Qam256, "8"),
+        (Modulation::Qam1024, "10"),
+        (Modulation::Qam4096, "12"),
     ])
 }
 

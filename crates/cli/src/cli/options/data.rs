@@ -5,7 +5,7 @@ use std::{ops::Range, path::Path};
 use anyhow::Result;
 use clap::Args;
 use qchest_core::{Geometry, SampleSource};
-use qchest_io::{Parts, Selection};
+use qchest_io::{Parts, Selection, read_array};
 
 use super::{modulation, usage};
 use crate::{ArrayFiles, Modulation, cli::console::Bar};
@@ -28,17 +28,33 @@ impl DataOptions {
     }
 }
 
-/// A decoder's (T, U, D, B) LLRs in a file. B is even, so they are read as pairs.
-pub(crate) struct Priors {
-    files: ArrayFiles,
-    /// U·D.
-    each: usize,
+/// A decoder's (T, U, D, B) LLRs in a file.
+pub(crate) enum Priors {
+    /// An even B is read as pairs, with so many U·D rows for each observation.
+    InPairs(Box<ArrayFiles>, usize),
+    /// An odd one is read whole, with so many U·D·B values for each.
+    Whole(Vec<f32>, usize),
 }
 
 impl Priors {
     /// For LLRs of this `shape`, which ends in the bits.
     pub(crate) fn open(path: &Path, shape: &[usize]) -> Result<Self> {
         let last = shape.len() - 1;
+        let refusal = || {
+            usage(format!(
+                "{}: the priors must be finite real numbers in the shape {shape:?}",
+                path.display()
+            ))
+        };
+        if shape[last] % 2 == 1 {
+            let (own, values) = read_array(path, shape.len())?;
+            let is_long = |length: &&usize| **length != 1;
+            let fits = own.iter().filter(is_long).eq(shape.iter().filter(is_long))
+                && values.iter().all(|x| x.im == 0.0);
+            let whole =
+                Self::Whole(values.iter().map(|x| x.re).collect(), shape[1..].iter().product());
+            return if fits { Ok(whole) } else { Err(refusal()) };
+        }
         let selection = Selection::default()
             .parts(Parts::Interleaved)
             .array(Geometry::linear(shape[last] / 2)?);
@@ -48,19 +64,21 @@ impl Priors {
                 if files.count() == shape[..last].iter().product::<usize>()
                     && files.group() == Some(shape[last - 1]) =>
             {
-                Ok(Self { files, each: shape[1..last].iter().product() })
+                Ok(Self::InPairs(files.into(), shape[1..last].iter().product()))
             }
             Err(error) if !path.exists() => Err(error.into()),
-            _ => Err(usage(format!(
-                "{}: the priors must be finite real numbers in the shape {shape:?}",
-                path.display()
-            ))),
+            _ => Err(refusal()),
         }
     }
 
     /// Those of these rows.
     pub(crate) fn read(&self, rows: Range<usize>) -> Result<Vec<f32>> {
-        let pairs = self.files.read(rows.start * self.each..rows.end * self.each)?;
-        Ok(pairs.as_slice().iter().flat_map(|pair| [pair.re, pair.im]).collect())
+        Ok(match self {
+            Self::InPairs(files, each) => {
+                let pairs = files.read(rows.start * each..rows.end * each)?;
+                pairs.as_slice().iter().flat_map(|pair| [pair.re, pair.im]).collect()
+            }
+            Self::Whole(values, each) => values[rows.start * each..rows.end * each].into(),
+        })
     }
 }

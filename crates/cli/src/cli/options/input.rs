@@ -91,7 +91,7 @@ pub(crate) struct InputOptions {
     raw: Option<String>,
     /// Count and leave out rows that hold NaN or infinity
     #[arg(long)]
-    skip_nan: bool,
+    pub(crate) skip_nan: bool,
     /// How channels are scaled
     #[arg(long, default_value = "global", value_parser = normalize())]
     normalize: Normalize,
@@ -169,17 +169,20 @@ impl InputOptions {
         Ok(channels)
     }
 
-    /// OFDM symbols in time, as they are stored: one a row.
+    /// OFDM symbols as they are stored: one a row. With --skip-nan whole slots are left out, unless they `keep_places`.
     pub(crate) fn stored_symbols(
         &self,
         paths: &[PathBuf],
         array: Option<Geometry>,
         (grid, framing): (&PilotGrid, Option<Framing>),
+        keep_places: bool,
     ) -> Result<ArrayFiles> {
         self.check_not_normalised()?;
         let selection = framing
             .into_iter()
             .fold(self.wideband(array, Some(grid.subcarriers())), Selection::framing);
+        let selection =
+            selection.skip_nan(self.skip_nan && !keep_places).skipping_groups_of(grid.symbols());
         let files = ArrayFiles::open(paths, &selection, &Bar::new("reading"))?;
         files.check_symbols(grid.symbols())?;
         console::advise(files.advice());

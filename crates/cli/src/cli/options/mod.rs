@@ -5,13 +5,15 @@ mod data;
 mod estimation;
 mod generator;
 mod input;
+mod per_slot;
 mod receiver;
 mod recording;
 mod station;
+mod told;
 
 use std::{fmt, path::Path, str::FromStr};
 
-pub(crate) use band::{BandOptions, SlotOptions, domain, effort, modulation};
+pub(crate) use band::{BandOptions, SlotOptions, domain, modulation};
 use clap::builder::{PossibleValue, PossibleValuesParser, TypedValueParser};
 pub(crate) use data::{DataOptions, Priors};
 pub(crate) use estimation::{EstimationOptions, method};
@@ -20,6 +22,7 @@ pub(crate) use input::{ArrayOptions, InputOptions};
 pub(crate) use receiver::ReceiverOptions;
 pub(crate) use recording::RecordingOptions;
 pub(crate) use station::{Snr, StationOptions, VectorOptions};
+pub(crate) use told::ToldOptions;
 
 /// Options that contradict each other, or that are missing. The exit status is 2.
 #[derive(Debug)]

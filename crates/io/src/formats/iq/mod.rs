@@ -22,6 +22,8 @@ pub(crate) struct Recording {
     source: Source,
     scalar: Scalar,
     channels: u64,
+    /// In Hz, if it is stated.
+    pub(crate) sample_rate: Option<f64>,
 }
 
 pub(crate) fn raw(source: &Source, datatype: &str) -> Outcome<Contents> {
@@ -74,12 +76,13 @@ impl Recording {
                 "its {len} bytes are not whole samples of {channels} channel(s) of {datatype}; check the type, and that the recording is complete"
             )));
         }
-        Ok(Self { source, scalar, channels })
+        Ok(Self { source, scalar, channels, sample_rate: None })
     }
 
     /// The channels of recordings of one type and length, side by side.
     fn side_by_side(all: Vec<Self>) -> Outcome<Self> {
         let samples = |each: &Self| each.values() / each.channels;
+        let sample_rate = all.first().and_then(|own| own.sample_rate);
         let Some(first) = all.first().filter(|first| {
             all.iter().all(|each| each.scalar == first.scalar && samples(each) == samples(first))
         }) else {
@@ -90,7 +93,7 @@ impl Recording {
         };
         let (scalar, channels) = (first.scalar, all.iter().map(|each| each.channels).sum());
         let streams = all.into_iter().map(|each| (each.source, each.channels * 2 * scalar.size()));
-        Ok(Self { source: Interleaved::source(streams.collect()), scalar, channels })
+        Ok(Self { source: Interleaved::source(streams.collect()), scalar, channels, sample_rate })
     }
 
     /// The number of its complex values.

@@ -155,5 +155,6 @@ pub(super) fn recording(path: &Path, open: Opener) -> Outcome<Recording> {
         }
     }
     ranges.push(start..end);
-    Recording::new(Spliced::source(&data, ranges)?, datatype, channels)
+    let recording = Recording::new(Spliced::source(&data, ranges)?, datatype, channels)?;
+    Ok(Recording { sample_rate: global["core:sample_rate"].as_f64(), ..recording })
 }

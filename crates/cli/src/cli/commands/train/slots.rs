@@ -59,10 +59,10 @@ impl Train {
     /// With --snr the slots are a station's observations. Without it they are received as `receive` does.
     pub(super) fn fit_slots(&self, mut trainer: Trainer) -> Result<Trained> {
         let SiteOptions { pilot_grid, users, domain, noise_variance, recording, .. } = &self.site;
-        let domain = recording.domain(*domain, Domain::Time)?;
+        let domain = recording.domain(*domain, Domain::Time);
         let (pilots, framing) = pilot_grid
             .as_deref()
-            .map(|path| recording.frame(PilotFile::open(path, None)?))
+            .map(|path| recording.frame(PilotFile::open(path, None)?, domain))
             .transpose()?
             .unzip();
         if pilots.is_none() && recording.fft_size.is_some() {
@@ -81,6 +81,7 @@ impl Train {
             &self.observations,
             trainer.array,
             (&grid, framing.flatten()),
+            false,
         )?;
         check_output(&self.out, files.counts().map(|(path, _)| path).chain(pilot_grid.as_deref()))?;
         trainer.description =
@@ -96,7 +97,8 @@ impl Train {
             ([], _) => {
                 let mut config = SlotConfig::default();
                 (config.domain, config.prefix) = (domain, recording.usual_prefix());
-                config.bits = self.bits.unwrap_or(config.bits);
+                (config.bits, config.fft_size) =
+                    (self.bits.unwrap_or(config.bits), recording.fft_size);
                 config.noise_variances = noise_variance.clone();
                 return fit(SlotSet::new(
                     &Joined { source: &files, each: grid.symbols() },

@@ -1,4 +1,4 @@
-//! The exact LLRs of two users who share some elements.
+//! A pair who both send square QAM.
 //!
 //! Given the first one's symbol, the two axes of the second are independent. So one pass over the first one's points, with a sum
 //! over the levels of each of those axes, weighs all pairs of symbols. That gives the chance of every level of both users.
@@ -9,17 +9,19 @@ use std::f32::consts::{LN_2, LOG2_E};
 use pulp::{Simd, WithSimd};
 use qchest_core::internal::{LANES, simd};
 
+use super::Side;
 use crate::{
-    constellation::{Constellation, Evidence, MOST_BITS},
+    constellation::Shape,
+    evidence::Evidence,
     lanes::{Pairs, Reals},
+    points::MOST_PRIOR,
+    square::step,
 };
 
-/// With more bits in the smaller constellation, EP is faster.
-pub(crate) const MOST_ENUMERATED_BITS: usize = 6;
+/// With more bits in the smaller constellation, or in the larger, EP is faster.
+const MOST_BITS: [usize; 2] = [6, 8];
 /// A weight is at least 2 to this power, so that the product of two is a normal number.
 const LEAST_EXPONENT: f32 = -63.0;
-/// That range holds an LLR beside a prior of up to this size.
-const MOST_PRIOR: f32 = 16.0;
 /// With this added to an exponent, the sum's mantissa holds the bits of two to that power, but for a shift.
 const BIAS: f32 = 512.0 + 127.0;
 const SHIFT: u32 = 9;
@@ -28,21 +30,13 @@ const SHIFT: u32 = 9;
 const LEAST_CLEARANCE: f32 = 4.0;
 
 /// The memory that the largest pair takes.
-pub(crate) const MOST_ROOM: usize = (2 << MOST_ENUMERATED_BITS) * ((1 << (MOST_BITS / 2)) + 2);
-
-/// One of the two.
-pub(crate) struct Side<'a> {
-    pub(crate) constellation: &'a Constellation,
-    /// As it would be if the other sent nothing.
-    pub(crate) evidence: Evidence,
-    pub(crate) priors: &'a [Reals],
-    pub(crate) llrs: &'a mut [Reals; MOST_BITS],
-}
+pub(super) const MOST_ROOM: usize = (2 << MOST_BITS[0]) * ((1 << (MOST_BITS[1] / 2)) + 2);
 
 impl Side<'_> {
+    /// With this distance between its symbols.
     #[inline(always)]
-    fn is_clear(&self) -> bool {
-        let least = LEAST_CLEARANCE / self.constellation.step().powi(2);
+    fn is_clear(&self, step: f32) -> bool {
+        let least = LEAST_CLEARANCE / (step * step);
         self.priors.is_empty()
             && !self
                 .evidence
@@ -52,23 +46,28 @@ impl Side<'_> {
     }
 }
 
-/// Writes the LLRs of both, each without its own prior. Their likelihood has the further factor exp(−2·Re(x₂*·coupling·x₁)).
+/// Whether it serves these, of which the smaller is first.
+pub(super) fn serves(pair: [&crate::Constellation; 2]) -> bool {
+    pair.iter()
+        .zip(MOST_BITS)
+        .all(|(own, most)| own.bits() <= most && !matches!(own.shape, Shape::Any(_)))
+}
+
+/// For a pair that it serves.
 #[inline(always)]
-pub(crate) fn write_llrs([first, second]: [Side; 2], coupling: Pairs, room: &mut Vec<Reals>) {
-    let is_clear = first.is_clear() && second.is_clear();
-    use Constellation::{Eight, Four, Sixteen, Two};
-    let (sides, coupling) = match first.constellation.bits() <= second.constellation.bits() {
-        true => ([first, second], coupling),
-        false => ([second, first], coupling.conj()),
-    };
+pub(super) fn write_llrs(sides: [Side; 2], coupling: Pairs, room: &mut Vec<Reals>) {
+    use Shape::{Eight, Four, Sixteen, Two};
     macro_rules! run {
         ($($outer:ident $inner:ident),+) => {
-            match (sides[0].constellation, sides[1].constellation) {
-                $(($outer(outer), $inner(inner)) => match is_clear {
- true => simd::instruction_set().dispatch(Likeliest { outer, inner, sides, coupling }),
- false => simd::instruction_set().dispatch(Job { outer, inner, sides, coupling, room }),
- },)+
-                _ => debug_assert!(false, "such a pair is left to EP"),
+            match (&sides[0].constellation.shape, &sides[1].constellation.shape) {
+                $(($outer(outer), $inner(inner)) => {
+                    if sides[0].is_clear(step(outer)) && sides[1].is_clear(step(inner)) {
+                        simd::instruction_set().dispatch(Likeliest { outer, inner, sides, coupling })
+                    } else {
+                        simd::instruction_set().dispatch(Job { outer, inner, sides, coupling, room })
+                    }
+                })+
+                _ => debug_assert!(false, "it serves no such pair"),
             }
         };
     }
@@ -140,9 +139,6 @@ impl<const A: usize, const B: usize> WithSimd for Job<'_, A, B> {
             write_bits(simd, &of_first, &mut first, part);
             write_bits(simd, &of_second, &mut second, part);
         }
-        for side in [first, second] {
-            side.llrs[side.constellation.bits()..].fill(Reals::default());
-        }
     }
 }
 
@@ -162,17 +158,14 @@ impl<const A: usize, const B: usize> WithSimd for Likeliest<'_, A, B> {
         let Self { outer, inner, sides: [mut first, mut second], coupling } = self;
         for part in 0..LANES / S::F32_LANES {
             let [re, im] = [vector::<S>(&coupling.re, part), vector::<S>(&coupling.im, part)];
-            write_likeliest::<S, A, B>(simd, (outer, &mut first), &second, [re, im], part);
+            write_likeliest::<S, A, B>(simd, (outer, &mut first), (inner, &second), [re, im], part);
             write_likeliest::<S, B, A>(
                 simd,
                 (inner, &mut second),
-                &first,
+                (outer, &first),
                 [re, simd.neg_f32s(im)],
                 part,
             );
-        }
-        for side in [first, second] {
-            side.llrs[side.constellation.bits()..].fill(Reals::default());
         }
     }
 }
@@ -184,19 +177,16 @@ impl<const A: usize, const B: usize> WithSimd for Likeliest<'_, A, B> {
 fn write_likeliest<S: Simd, const A: usize, const B: usize>(
     simd: S,
     (outer, side): (&[f32; A], &mut Side),
-    other: &Side,
+    (inner, other): (&[f32; B], &Side),
     [re, im]: [S::f32s; 2],
     part: usize,
 ) {
-    let (own, step, lowest) = (
-        logs(simd, outer, (&side.evidence, &[]), part),
-        other.constellation.step(),
-        simd.splat_f32s(f32::MIN),
-    );
+    let (own, step, lowest) =
+        (logs(simd, outer, (&side.evidence, &[]), part), step(inner), simd.splat_f32s(f32::MIN));
     let (Evidence { pull, precision }, scale) = (&other.evidence, simd.splat_f32s(LOG2_E * step));
     let (mut edges, mut of_re, mut of_im) = ([lowest; B], [[lowest; A]; 2], [[lowest; A]; 2]);
-    for index in 1..B / 2 {
-        edges[index] = simd.mul_f32s(
+    for (index, edge) in edges.iter_mut().enumerate().take(B / 2).skip(1) {
+        *edge = simd.mul_f32s(
             vector::<S>(precision, part),
             simd.splat_f32s(LOG2_E * step * step * index as f32),
         );

@@ -1,0 +1,41 @@
+//! Sums of weights that are given by their logs.
+
+use crate::lanes::Reals;
+
+/// eˣ for an x of at most zero, to a relative error of 10⁻⁴. That takes half the time of the full precision.
+#[inline(always)]
+pub(crate) fn weight(x: f32) -> f32 {
+    // Adding 1.5·2²³ rounds to an integer, which lands in the low bits of the mantissa.
+    const ROUND: f32 = 12_582_912.0;
+    let halvings = if x > -40.0 { x } else { -40.0 } * std::f32::consts::LOG2_E;
+    let shifted = halvings + ROUND;
+    // The cubic that is nearest to 2ʳ between −½ and ½.
+    let r = halvings - (shifted - ROUND);
+    let power =
+        r.mul_add(0.055_171_67, 0.242_611_12).mul_add(r, 0.693_261).mul_add(r, 0.999_928_07);
+    f32::from_bits(power.to_bits().wrapping_add(shifted.to_bits() << 23))
+}
+
+/// Of the values whose index `counts`.
+#[inline(always)]
+pub(crate) fn largest(values: &[Reals], counts: impl Fn(usize) -> bool) -> Reals {
+    let mut top = Reals::splat(f32::MIN);
+    for (index, &value) in values.iter().enumerate() {
+        if counts(index) {
+            top = top.max(value);
+        }
+    }
+    top
+}
+
+/// Of the logs whose index `counts`: the largest, and the sum of their weights beside it.
+#[inline(always)]
+pub(crate) fn sum(logs: &[Reals], counts: impl Fn(usize) -> bool + Copy) -> (Reals, Reals) {
+    let (top, mut total) = (largest(logs, counts), Reals::default());
+    for (index, &log) in logs.iter().enumerate() {
+        if counts(index) {
+            total += (log - top).map(weight);
+        }
+    }
+    (top, total)
+}
