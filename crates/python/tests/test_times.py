@@ -39,6 +39,15 @@ def test_soundings_predict_the_next(jitter, offset, effort):
 
 
 @efforts
+@pytest.mark.parametrize("count, doppler", [(2, 5), (3, 5), (2, 10)])
+def test_a_change_that_hides_in_the_noise_counts_in_a_predictions_variance(count, doppler, effort):
+    times = 2.5e-3 * np.arange(count + 1)
+    h = fading(times, doppler, 24)
+    found = qchest.receive(*sounded(h, np.arange(count + 1) < count), times=times, spacing=SPACING, effort=effort)
+    assert db(found.variances[:, :, count]) == pytest.approx(db(abs(found.channels - h)[:, :, count] ** 2), abs=2)
+
+
+@efforts
 def test_one_sounding_is_not_sure_of_the_far_future(effort):
     times = np.array([0, 1e-4, 1e-2])
     h = fading(times, 50, 8)

@@ -32,6 +32,8 @@ pub(super) struct Term {
     pub(super) is_kept: bool,
     /// Its error in all bins and on all antennas, in values of noise.
     pub(super) error: f32,
+    /// What one gain for all its paths would lose of it, which a prediction magnifies.
+    pub(super) lost: f32,
 }
 
 /// The memory for that, which holds the result.
@@ -308,7 +310,9 @@ impl Filter {
             let chance = TERM_ERRORS * noise.deviation;
             let error = evident(above.max(0.0), chance)
                 + HIDDEN_SHARE * noise.cells.sqrt() * f32::from(!is_still);
-            terms.push(Term { is_kept: index == 0 || (above > chance && !is_still), error });
+            let (is_kept, energy) = (index == 0 || (above > chance && !is_still), above.max(0.0));
+            let lost = energy * (noise.energy / (energy + noise.energy)).powi(2);
+            terms.push(Term { is_kept, error, lost });
         }
     }
 

@@ -23,8 +23,9 @@ const CHANGE_OF_FADING: f32 = 0.1;
 /// Change that the noise hides counts by this share of its standard error.
 const HIDDEN_SHARE: f32 = 0.3;
 
-/// A prediction fails on rays beyond its spectrum, which is so many times wider than it is found. Chosen for true variances on soundings.
-const MARGIN_ACROSS_PAUSES: f32 = 1.1;
+/// Across pauses the spectrum is sought at these multiples of its measured width, and moved by these.
+const WIDTHS: [f32; 6] = [1.0, 1.07, 1.15, 1.25, 1.4, 1.6];
+const MOVES: [f32; 9] = [0.0, -0.05, 0.05, -0.1, 0.1, -0.2, 0.2, -0.35, 0.35];
 
 /// The noise in a burst's energy on its paths, in units of its variance.
 #[derive(Clone, Copy)]
@@ -86,26 +87,70 @@ impl Motion {
         (self.offset, self.doppler, self.least_doppler) =
             (hint.map_or(0.0, |hint| hint.offset as f32), 0.0, 0.0);
         (self.lag, self.rough, self.is_evident) = (1.0, 0.0, false);
+        let is_offset_told = hint.is_some_and(|hint| hint.deviation == 0.0);
+        let is_sought = has_pauses && self.times.len() > 2;
         if self.times.len() > 1 {
-            self.measure((gram, noise), hint.is_some_and(|hint| hint.deviation == 0.0));
-        }
-        if has_pauses {
-            // A turn within the spectrum's own width may be its rays' chance, and would shift it off them.
-            let centre = hint.map_or(0.0, |hint| hint.offset as f32);
-            self.offset = centre + evident(self.offset - centre, 0.5 * self.doppler);
+            self.measure((gram, noise), is_offset_told, is_sought);
         }
         self.doppler = told.map_or(self.doppler, |own| own as f32);
-        self.shift =
-            self.doppler * if has_pauses && told.is_none() { MARGIN_ACROSS_PAUSES } else { 1.0 };
+        self.shift = self.doppler;
+        if is_sought {
+            let widths = if told.is_some() { &WIDTHS[..1] } else { &WIDTHS };
+            self.cover_rays(
+                (gram, noise),
+                widths,
+                if is_offset_told { &MOVES[..1] } else { &MOVES },
+            );
+        }
         self.find_basis();
-        self.factorise();
+        self.factorise(0.0);
     }
 
-    fn measure(&mut self, (gram, noise): (&[Complex32], Chance), is_offset_told: bool) {
+    /// The channel's in a burst.
+    fn energy(&self, (gram, noise): (&[Complex32], Chance)) -> f32 {
+        let count = self.times.len();
+        let all = gram.iter().step_by(count + 1).map(|own| own.re).sum::<f32>() / count as f32;
+        (all - noise.energy).max(noise.deviation)
+    }
+
+    /// A prediction fails on rays beyond its spectrum, which neighbouring bursts do not show. This takes the spectrum under
+    /// which all bursts are likeliest.
+    fn cover_rays(&mut self, (gram, noise): (&[Complex32], Chance), widths: &[f32], moves: &[f32]) {
+        let (count, energy) = (self.times.len(), self.energy((gram, noise)));
+        let mut best = (f64::MAX, self.offset, self.shift);
+        for width in widths {
+            self.shift = self.doppler * width;
+            self.factorise((noise.energy / energy).into());
+            let volume: f64 = self.factor.iter().step_by(count + 1).map(|own| 2.0 * own.ln()).sum();
+            for offset in moves.iter().map(|own| self.offset + own * self.doppler) {
+                let mut cost = volume;
+                for (i, row) in gram.chunks_exact(count).enumerate() {
+                    let mut column = [0.0; MOST_BURSTS];
+                    for ((value, inner), time) in column.iter_mut().zip(row).zip(&self.times) {
+                        let back = Complex32::cis(-TAU * offset * (self.times[i] - time));
+                        *value = f64::from((inner * back).re / energy);
+                    }
+                    self.solve(&mut column[..count]);
+                    cost += column[i];
+                }
+                if cost < best.0 {
+                    best = (cost, offset, self.shift);
+                }
+            }
+        }
+        (_, self.offset, self.shift) = best;
+    }
+
+    /// From neighbouring bursts, which confuse a turn with fading. That is allowed for, unless the spectrum `is_sought` after this.
+    fn measure(
+        &mut self,
+        (gram, noise): (&[Complex32], Chance),
+        is_offset_told: bool,
+        is_sought: bool,
+    ) {
+        let confusion = f32::from(!is_sought);
         let (times, count, cells) = (&self.times, self.times.len(), noise.energy);
-        let energy = (gram.iter().step_by(count + 1).map(|own| own.re).sum::<f32>() / count as f32
-            - cells)
-            .max(noise.deviation);
+        let energy = self.energy((gram, noise));
         // Each pair of neighbours, with the time between them, their inner product and their mean energy.
         let pairs = || {
             (1..count).map(|b| {
@@ -144,16 +189,15 @@ impl Motion {
                 deviation / (TAU * squares.sqrt()),
                 evident(change(fine).max(0.0), 2.0 * error) / CHANGE_OF_FADING,
             );
-            self.offset = centre
-                + evident(fine - centre, 2.0 * chance)
-                    / (1.0 + (fading * fading / (count - 1) as f32).powi(2));
+            let doubt = confusion * (fading * fading / (count - 1) as f32).powi(2);
+            self.offset = centre + evident(fine - centre, 2.0 * chance) / (1.0 + doubt);
             self.is_evident = fine.abs() > 2.0 * CHANCE_ERRORS as f32 * chance;
         }
         let found = change(self.offset).max(0.0);
         let usual = (0.5 * TAU * HIDDEN_SHARE * USUAL_DOPPLER as f32 * lag).powi(2);
         // A large turn may hide a part of the fading.
         let hidden = 1.0
-            + (TAU * (self.offset - centre) * lag).powi(2)
+            + confusion * (TAU * (self.offset - centre) * lag).powi(2)
                 / (1.0 + found / CHANGE_OF_FADING).powi(2);
         let likely = evident(found, 2.0 * error) * hidden + (HIDDEN_SHARE * error).min(usual);
         // The inverse of 1 − J₀, up to its first peak.
@@ -193,7 +237,8 @@ impl Motion {
         smooth + self.rough * ((-f64::from(lag.abs()) / self.lag).exp() - smooth)
     }
 
-    fn factorise(&mut self) {
+    /// With so much `noise` on each burst.
+    fn factorise(&mut self, noise: f64) {
         let count = self.times.len();
         refill(&mut self.factor, std::iter::repeat_n(0.0, count * count));
         for i in 0..count {
@@ -201,12 +246,27 @@ impl Motion {
                 let [own, other] = [i, j].map(|row| &self.factor[row * count..][..j]);
                 let left = self.correlation(self.times[i] - self.times[j]) - dot(own, other);
                 self.factor[i * count + j] = if i == j {
-                    left.max(1e-13).sqrt()
+                    (left + noise).max(1e-13).sqrt()
                 } else {
                     left / self.factor[j * (count + 1)]
                 };
             }
         }
+    }
+
+    /// Applies the inverse of the bursts' correlation, and gives the product of the `values` with the result.
+    fn solve(&self, values: &mut [f64]) -> f64 {
+        let count = values.len();
+        let diagonal = |i: usize| self.factor[i * (count + 1)];
+        for i in 0..count {
+            values[i] = (values[i] - dot(&self.factor[i * count..][..i], values)) / diagonal(i);
+        }
+        let product = dot(values, values);
+        for i in (0..count).rev() {
+            let known: f64 = (i + 1..count).map(|j| self.factor[j * count + i] * values[j]).sum();
+            values[i] = (values[i] - known) / diagonal(i);
+        }
+        product
     }
 
     /// The factor on each burst that gives a term.
@@ -218,16 +278,11 @@ impl Motion {
     /// Writes each term's factor at a `time`, and gives the share of the channel there that the bursts do not decide.
     pub(super) fn courses(&self, time: f32, courses: &mut [Complex32]) -> f32 {
         let (count, mut weights) = (self.times.len(), [0.0; MOST_BURSTS]);
-        let (weights, diagonal) = (&mut weights[..count], |i: usize| self.factor[i * (count + 1)]);
-        for i in 0..count {
-            let known = dot(&self.factor[i * count..][..i], weights);
-            weights[i] = (self.correlation(time - self.times[i]) - known) / diagonal(i);
+        let weights = &mut weights[..count];
+        for (weight, burst) in weights.iter_mut().zip(&self.times) {
+            *weight = self.correlation(time - burst);
         }
-        let decided = dot(weights, weights);
-        for i in (0..count).rev() {
-            let known: f64 = (i + 1..count).map(|j| self.factor[j * count + i] * weights[j]).sum();
-            weights[i] = (weights[i] - known) / diagonal(i);
-        }
+        let decided = self.solve(weights);
         let turn = Complex32::cis(TAU * self.offset * time);
         courses
             .iter_mut()

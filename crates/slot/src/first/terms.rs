@@ -20,6 +20,8 @@ const UNDERSTATEMENT: f32 = 1.05;
 const EDGE_ERRORS: [f32; 2] = [1.5, 12.0];
 /// That fades within this share of the subcarriers for each delay that passes.
 const EDGE_SHARE: f32 = 0.25;
+/// What is lost of a term counts up to so many times.
+const MOST_MAGNIFIED: f32 = 2.5;
 
 /// Those of all pieces.
 #[derive(Default)]
@@ -117,7 +119,12 @@ impl Terms {
             let errors = each().map(|(course, term)| {
                 term.error * course.norm_sqr().min(if term.is_kept { f32::MAX } else { 1.0 })
             });
-            self.errors.add(1)[0] = [unit * errors.sum::<f32>(), open * piece.power];
+            // A prediction errs at least by the change that the filter has lost, even if the motion leaves little open.
+            let lost = each().map(|(course, term)| {
+                term.lost * (course.norm_sqr() - 1.0).clamp(0.0, MOST_MAGNIFIED)
+            });
+            let of_motion = (open * piece.power).max(unit * lost.sum::<f32>());
+            self.errors.add(1)[0] = [unit * errors.sum::<f32>(), of_motion];
         }
         let reach = EDGE_SHARE * bins.pilots * (bins.in_symbol / bins.size) as f32 / filter.delays;
         simd::run(
