@@ -181,7 +181,6 @@ fn scaling(criterion: &mut Criterion) {
     }
 }
 
-/// An element is one user's channel, as in `estimate`.
 /// Snapshots, data, ADCs that differ and users with arrays, on 32 antennas. An element is a snapshot, a symbol or a user's antenna.
 fn beyond_one_snapshot(criterion: &mut Criterion) {
     const ANTENNAS: usize = 32;
@@ -252,6 +251,7 @@ fn beyond_one_snapshot(criterion: &mut Criterion) {
     }
 }
 
+/// An element is one user's channel, as in `estimate`.
 fn several_users(criterion: &mut Criterion) {
     let model = LazyCell::new(|| Model::from(mixture(Structure::Full, SIZE, SIZE).unwrap()));
     let mut designs = Vec::new();

@@ -10,23 +10,61 @@ use qchest_quant::{EstimatorConfig, Method};
 
 use crate::report::Style;
 
+/// Whose score it shows.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Who {
+    Baseline(Baseline),
+    /// The figure's model.
+    Model(Method),
+    BuiltIn(Method),
+    Perfect,
+}
+
+impl Who {
+    /// The true channels need no estimator.
+    pub(crate) fn contender(self, model: &Model) -> Option<(Contender<'_>, EstimatorConfig)> {
+        let (contender, method) = match self {
+            Self::Perfect => return None,
+            Self::Baseline(Baseline::Genie) => (Contender::Baseline(Baseline::Genie), Method::Ep),
+            Self::Baseline(baseline) => (Contender::Baseline(baseline), Method::Bussgang),
+            Self::Model(method) => (Contender::Models(vec![model]), method),
+            Self::BuiltIn(method) => (Contender::BuiltIn, method),
+        };
+        Some((contender, EstimatorConfig::default().with_method(method)))
+    }
+
+    /// In a figure whose model is of this kind.
+    pub(crate) fn style(self, kind: Kind) -> Style {
+        let style = match self {
+            Self::Baseline(baseline) => Style::of_baseline(baseline),
+            Self::Model(_) => Style::of_kind(kind),
+            Self::BuiltIn(_) => Style::of_kind(Kind::Wideband),
+            Self::Perfect => Style::PERFECT,
+        };
+        let is_refined = matches!(self, Self::Model(Method::Ep) | Self::BuiltIn(Method::Ep));
+        if is_refined { style.refined() } else { style }
+    }
+}
+
 pub(crate) struct Curve {
-    /// None for the model itself.
-    pub(crate) baseline: Option<Baseline>,
-    pub(crate) method: Method,
+    pub(crate) who: Who,
     pub(crate) label: &'static str,
 }
 
 impl Curve {
+    /// Those of a GMM.
+    pub(crate) const OF_GMM: [Self; 4] =
+        Self::usual(["BLS", "Buss-Scov", "GMM first pass", "GMM loop"]);
+
     /// Least squares, the linear estimator, and a model's first pass and whole loop, with these labels.
     pub(crate) const fn usual(
         [least_squares, linear, first, whole]: [&'static str; 4],
     ) -> [Self; 4] {
         [
-            Self { baseline: Some(Baseline::Bls), method: Method::Bussgang, label: least_squares },
-            Self { baseline: Some(Baseline::Scov), method: Method::Bussgang, label: linear },
-            Self { baseline: None, method: Method::Bussgang, label: first },
-            Self { baseline: None, method: Method::Ep, label: whole },
+            Self { who: Who::Baseline(Baseline::Bls), label: least_squares },
+            Self { who: Who::Baseline(Baseline::Scov), label: linear },
+            Self { who: Who::Model(Method::Bussgang), label: first },
+            Self { who: Who::Model(Method::Ep), label: whole },
         ]
     }
 
@@ -38,23 +76,12 @@ impl Curve {
         progress: &dyn Progress,
     ) -> Result<(Score, Vec<Score>)> {
         let knowledge = Knowledge::new(model, None);
-        let prepare = |curve: &Self| {
-            let contender =
-                curve.baseline.map_or(Contender::Models(vec![model]), Contender::Baseline);
-            knowledge.prepare(
-                &contender,
-                station,
-                EstimatorConfig::default().with_method(curve.method),
-            )
-        };
-        let ready = curves.iter().map(prepare).collect::<Result<Vec<_>>>()?;
+        let contenders = curves.iter().filter_map(|curve| curve.who.contender(model));
+        let ready = contenders
+            .map(|(own, config)| knowledge.prepare(&own, station, config))
+            .collect::<Result<Vec<_>>>()?;
         let test = Test { channels, seed, data: None, has_true_rates: true };
         let (perfect, scores) = knowledge.scores(station, &ready, test, progress)?;
         Ok((perfect.all, scores.iter().map(|own| own.all).collect()))
-    }
-
-    pub(crate) fn style(&self, kind: Kind) -> Style {
-        let style = self.baseline.map_or(Style::of_kind(kind), Style::of_baseline);
-        if self.method == Method::Ep { style.refined() } else { style }
     }
 }

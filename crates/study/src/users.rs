@@ -15,7 +15,7 @@ use crate::{
 pub(crate) const KEY: &str = "users";
 const SNR_DB: f64 = 10.0;
 
-const CURVES: [Curve; 4] = Curve::usual(["BLS", "Buss-Scov", "GMM first pass", "GMM loop"]);
+const CURVES: [Curve; 4] = Curve::OF_GMM;
 
 /// Each point's resolution and number of users.
 fn points(settings: &Settings) -> Result<Vec<(Bits, usize)>> {
@@ -73,7 +73,7 @@ pub(crate) fn draw(settings: &Settings, cache: &Cache) -> Result<(Table, Figure)
                     .map(|axis| Panel::new(&title, "users and pilots", axis)),
             );
         }
-        let looks = CURVES.iter().map(|curve| (curve.label, curve.style(Kind::Gmm)));
+        let looks = CURVES.iter().map(|curve| (curve.label, curve.who.style(Kind::Gmm)));
         for ((label, style), values) in looks.chain([(PERFECT, Style::PERFECT)]).zip(scores) {
             let mut cells = values.map(|value| format!("{value:.3}"));
             // The true channels have no error to show.

@@ -75,7 +75,7 @@ pub(crate) fn draw(settings: &Settings, cache: &Cache) -> Result<(Table, Figure)
         }
         let last = panels.len() - 1;
         for (curve, error) in CURVES.iter().zip(errors) {
-            panels[last].add(curve.label, curve.style(Kind::Wideband), snr.into(), error);
+            panels[last].add(curve.label, curve.who.style(Kind::Wideband), snr.into(), error);
             table.push([
                 curve.label.into(),
                 bits.to_string(),

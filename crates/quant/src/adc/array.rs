@@ -88,9 +88,7 @@ impl AdcArray {
         if quantizer.is_unquantized() {
             return [label - [self.offsets[n].re, self.offsets[n].im][part]; 2];
         }
-        let (level, thresholds) = (quantizer.level(label), quantizer.thresholds());
-        let low = level.checked_sub(1).map_or(f64::NEG_INFINITY, |below| thresholds[below]);
-        [low, thresholds.get(level).copied().unwrap_or(f64::INFINITY)]
+        quantizer.edges(quantizer.level(label))
     }
 
     /// Both parts of ADC `n`, for a Gaussian y of this variance.

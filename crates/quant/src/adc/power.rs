@@ -113,9 +113,7 @@ impl PowerEvidence {
 
 /// The log-probability of a cell less the Gaussian log-density of its label, but for a constant.
 fn correction(quantizer: &Quantizer, cell: usize, model: &Linearization) -> f64 {
-    let (thresholds, label) = (quantizer.thresholds(), quantizer.labels()[cell]);
-    let low = cell.checked_sub(1).map_or(f64::NEG_INFINITY, |below| thresholds[below]);
-    let high = thresholds.get(cell).copied().unwrap_or(f64::INFINITY);
+    let ([low, high], label) = (quantizer.edges(cell), quantizer.labels()[cell]);
     // The tail is exact on the side away from zero.
     let [near, far] = if high <= 0.0 { [-high, -low] } else { [low, high] };
     let (deviation, output) = ((0.5 * model.input).sqrt(), 0.5 * model.output);

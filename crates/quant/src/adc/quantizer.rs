@@ -233,6 +233,12 @@ impl Quantizer {
         self.thresholds.partition_point(|&threshold| threshold <= x)
     }
 
+    /// The lower and the upper end of a cell.
+    pub(crate) fn edges(&self, cell: usize) -> [f64; 2] {
+        let low = cell.checked_sub(1).map_or(f64::NEG_INFINITY, |below| self.thresholds[below]);
+        [low, self.thresholds.get(cell).copied().unwrap_or(f64::INFINITY)]
+    }
+
     /// The index of the label nearest to an output value.
     #[inline]
     pub(crate) fn level(&self, output: f64) -> usize {

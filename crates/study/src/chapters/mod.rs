@@ -5,28 +5,20 @@ mod runs;
 use anyhow::{Context, Result};
 use qchest_core::{Geometry, Progress, internal::stream::Joined};
 use qchest_model::{
-    Baseline, Generator, Kind, Model, ReceiverDesign, Station, StationDesign, Trainer,
-    internal::{Contender, Knowledge, Scores, Test},
+    Generator, Kind, Model, ReceiverDesign, Station, StationDesign, Trainer,
+    internal::{Knowledge, Scores, Test},
 };
-use qchest_quant::{Bits, EstimatorConfig, Gaussian, Method};
+use qchest_quant::{Bits, Gaussian};
 use qchest_uplink::Modulation;
 
 use crate::{
     Cache, Exhibit, Settings,
+    curve::Who,
     report::{Figure, Panel, Style, Table},
 };
 
 /// The name of the GMM that these figures share.
 const MODEL_KEY: &str = "chapters";
-
-/// Whose score a mark shows.
-#[derive(Clone, Copy, PartialEq)]
-enum Who {
-    Baseline(Baseline),
-    Gmm(Method),
-    BuiltIn(Method),
-    Perfect,
-}
 
 /// One point of a curve.
 struct Mark {
@@ -97,22 +89,12 @@ pub(crate) fn measure(
         let knowledge = Knowledge::new(&model, Some((&generator, settings.seed("test"))));
         let (mut whos, mut ready) = (Vec::new(), Vec::new());
         for who in run.marks.iter().map(|mark| mark.who) {
-            let (contender, method) = match who {
-                _ if whos.contains(&who) => continue,
-                Who::Perfect => continue,
-                Who::Baseline(Baseline::Genie) => {
-                    (Contender::Baseline(Baseline::Genie), Method::Ep)
-                }
-                Who::Baseline(baseline) => (Contender::Baseline(baseline), Method::Bussgang),
-                Who::Gmm(method) => (Contender::Models(vec![&model]), method),
-                Who::BuiltIn(method) => (Contender::BuiltIn, method),
-            };
-            whos.push(who);
-            ready.push(knowledge.prepare(
-                &contender,
-                &station,
-                EstimatorConfig::default().with_method(method),
-            )?);
+            if let Some((contender, config)) =
+                who.contender(&model).filter(|_| !whos.contains(&who))
+            {
+                whos.push(who);
+                ready.push(knowledge.prepare(&contender, &station, config)?);
+            }
         }
         let test = Test {
             channels: &Joined { source: &channels, each: users },

@@ -5,9 +5,10 @@ use qchest_core::{Complex64, internal::random};
 use qchest_model::{Baseline, Kind, StationDesign};
 use qchest_quant::{Bits, Method};
 
-use super::{Chapter, Mark, Run, Who};
+use super::{Chapter, Mark, Run};
 use crate::{
     Exhibit, Settings,
+    curve::{Curve, Who},
     report::{NMSE_AXIS, SNR_AXIS, Style, bits_title},
 };
 
@@ -21,25 +22,13 @@ const DITHER: f64 = 0.6;
 impl Mark {
     /// The NMSE of all users.
     fn new(label: &'static str, who: Who) -> Self {
-        let style = match who {
-            Who::Baseline(baseline) => Style::of_baseline(baseline),
-            Who::Gmm(_) => Style::of_kind(Kind::Gmm),
-            Who::BuiltIn(_) => Style::of_kind(Kind::Wideband),
-            Who::Perfect => Style::PERFECT,
-        };
-        let is_refined = matches!(who, Who::Gmm(Method::Ep) | Who::BuiltIn(Method::Ep));
-        let style = if is_refined { style.refined() } else { style };
+        let style = who.style(Kind::Gmm);
         Self { label, style, who, axis: NMSE_AXIS, value: |scores| Some(scores.all.nmse.db) }
     }
 
     /// Least squares, the linear estimator, and the GMM's first pass and whole loop.
     fn usual() -> [Self; 4] {
-        [
-            Self::new("BLS", Who::Baseline(Baseline::Bls)),
-            Self::new("Buss-Scov", Who::Baseline(Baseline::Scov)),
-            Self::new("GMM first pass", Who::Gmm(Method::Bussgang)),
-            Self::new("GMM loop", Who::Gmm(Method::Ep)),
-        ]
+        Curve::OF_GMM.map(|own| Self::new(own.label, own.who))
     }
 }
 
@@ -123,7 +112,7 @@ fn data(settings: &Settings) -> Result<Vec<Run>> {
             runs.push(Run { data_symbols, ..run });
             let alone = Mark {
                 style: Style::of_kind(Kind::Gmm).variant(2),
-                ..Mark::new("GMM loop, pilots alone", Who::Gmm(Method::Ep))
+                ..Mark::new("GMM loop, pilots alone", Who::Model(Method::Ep))
             };
             runs.push(Run::new(receiver, data_symbols as f64, design.clone(), [alone])?);
         }
@@ -146,7 +135,8 @@ fn adcs(settings: &Settings) -> Result<Vec<Run>> {
     for (title, method) in [("GMM", Method::Bussgang), ("GMM + EP", Method::Ep)] {
         for (index, (label, design)) in designs.iter().enumerate() {
             for snr_db in settings.snrs.iter().copied().map(f64::from) {
-                let mark = Mark { style: Style::nth(index), ..Mark::new(label, Who::Gmm(method)) };
+                let mark =
+                    Mark { style: Style::nth(index), ..Mark::new(label, Who::Model(method)) };
                 runs.push(Run {
                     title: title.into(),
                     ..Run::new((1, snr_db), snr_db, design.clone(), [mark])?
