@@ -1,4 +1,4 @@
-"""Times EM on one and on two single-threaded Dask workers, and measures what an iteration sends."""
+"""Times EM and `receive` on one and on two single-threaded Dask workers, and measures what an iteration sends."""
 
 import argparse
 import itertools
@@ -8,6 +8,7 @@ import tempfile
 import time
 from collections.abc import Callable
 
+import dask.array
 import numpy as np
 from distributed import Client, LocalCluster
 
@@ -15,6 +16,7 @@ import qchest
 from qchest import _native
 
 ITERATIONS = 3
+SETTINGS = {"host": "127.0.0.1", "threads_per_worker": 1, "dashboard_address": None}
 
 
 def seconds(job: Callable[[], object]) -> float:
@@ -34,13 +36,23 @@ def on_cluster(folder: pathlib.Path, chunk: int, workers: int) -> tuple[float, f
     def mark(done: int, _total: int, _status: str) -> None:
         marks[done] = time.perf_counter()
 
-    settings = {"host": "127.0.0.1", "n_workers": workers, "threads_per_worker": 1, "dashboard_address": None}
-    with LocalCluster(**settings) as cluster, Client(cluster) as client:
+    with LocalCluster(n_workers=workers, **SETTINGS) as cluster, Client(cluster) as client:
         client.run(qchest.generate, 1)
         start = time.perf_counter()
         qchest.fit(qchest.read(folder, chunks=chunk), tolerance=0, max_iterations=ITERATIONS, progress=mark)
         whole = time.perf_counter() - start
     return whole, statistics.median(b - a for a, b in itertools.pairwise(marks.values()))
+
+
+def slots_on_cluster(workers: int) -> float:
+    """The seconds to make and receive 1,000 slots of 100 resource blocks on four antennas."""
+    pilots = np.zeros((1, 14, 1200), np.complex64)
+    pilots[0, [2, 11], ::2] = 1j ** np.random.default_rng(0).integers(4, size=(2, 600))
+    data = ~pilots.any(-1, keepdims=True) & np.ones(1200, bool)
+    noise = dask.array.random.default_rng(0).standard_normal((1000, 14, 1200, 8), (20, -1, -1, -1), dtype=np.float32)
+    y = (pilots + data * (1 + 1j) / 2**0.5)[0, ..., None].astype(np.complex64) + 0.1 * noise.view(np.complex64)
+    with LocalCluster(n_workers=workers, **SETTINGS) as cluster, Client(cluster):
+        return seconds(qchest.receive(y, pilots, data=data, modulation="qpsk").llrs.mean().compute)
 
 
 def one_step(channels: np.ndarray) -> None:
@@ -70,7 +82,8 @@ def main() -> None:
         with qchest.threads(1):
             one_step(np.load(folder / "h0.npy"))
         one, two = (on_cluster(folder, options.chunk, workers) for workers in (1, 2))
-    for what, alone, together in zip(("the fit", "an iteration"), one, two, strict=True):
+    times = (*zip(one, two, strict=True), (slots_on_cluster(1), slots_on_cluster(2)))
+    for what, (alone, together) in zip(("the fit", "an iteration", "the slots"), times, strict=True):
         print(f"{what}: {alone:.2f} s on one worker, {together:.2f} s on two, {alone / together:.2f} times")
 
 

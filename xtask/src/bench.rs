@@ -126,6 +126,7 @@ impl Bench {
         if self.latency || self.filter.is_empty() {
             bench("latency")?;
             bench("slot")?;
+            bench("call")?;
         }
         Ok(())
     }

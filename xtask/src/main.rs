@@ -2,6 +2,7 @@
 
 mod bench;
 mod fuzz;
+mod install;
 
 use std::{
     path::{Path, PathBuf},
@@ -18,6 +19,8 @@ enum Chore {
     Bench(bench::Bench),
     /// Feed the file readers with damaged files
     Fuzz(fuzz::Fuzz),
+    /// Build and install the C library
+    InstallC(install::InstallC),
     /// Run the tests: those in Rust, then those in Python on a newly built wheel
     Test,
     /// Run every check that continuous integration runs
@@ -29,6 +32,7 @@ Repository chores:
   bench      Run the benchmarks, or time the Python peer beside qchest
   built-in   Train the built-in model anew
   fuzz       Feed the file readers with damaged files
+  install-c  Build and install the C library
   test       Run the tests in Rust and in Python
   ci         Run every check that continuous integration runs";
 
@@ -37,7 +41,7 @@ fn main() -> ExitCode {
     if first == "built-in" || qchest::trains_networks(std::env::args_os().skip(1)) {
         return with_trainer().unwrap_or_else(failure);
     }
-    if !["bench", "fuzz", "test", "ci"].iter().any(|chore| first == *chore) {
+    if !["bench", "fuzz", "install-c", "test", "ci"].iter().any(|chore| first == *chore) {
         let status = qchest::run("cargo xtask", std::env::args_os().skip(1));
         if ["", "-h", "--help"].iter().any(|help| first == *help) {
             // There is nowhere to report a closed stream.
@@ -49,6 +53,7 @@ fn main() -> ExitCode {
     let outcome = match Chore::parse() {
         Chore::Bench(bench) => bench.run(),
         Chore::Fuzz(fuzz) => fuzz.run(),
+        Chore::InstallC(install) => install.run(),
         Chore::Test => test(),
         Chore::Ci => execute(Command::new("bash").arg(".ci/run")),
     };

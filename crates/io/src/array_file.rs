@@ -11,7 +11,9 @@ use crate::{
     ErrorKind, Result, SampleReader, Selection, Variable, choice,
     error::{Outcome, at},
     formats::{self, Contents, iq},
-    layout::Layout,
+    framing::Frames,
+    layout::{self, Layout},
+    lost::Lost,
     names,
     piece::Piece,
     source::Source,
@@ -36,8 +38,8 @@ use crate::{
 /// ```
 #[derive(Debug)]
 pub struct ArrayFile {
-    path: PathBuf,
-    contents: Contents,
+    pub(crate) path: PathBuf,
+    pub(crate) contents: Contents,
 }
 
 impl ArrayFile {
@@ -51,7 +53,29 @@ impl ArrayFile {
     pub fn open_with(path: impl AsRef<Path>, selection: &Selection) -> Result<Self> {
         let path = path.as_ref();
         let mut contents = at(path, || match &selection.raw {
-            Some(datatype) => iq::raw(&Source::open(path)?, datatype),
+            Some(datatype) => {
+                let source = Source::open(path)?;
+                if iq::is_archive(&source) {
+                    return Err(ErrorKind::Mismatch(
+                        "it is an archive, which states its own type; leave out raw=TYPE".into(),
+                    ));
+                }
+                let other = |path: &PathBuf| {
+                    Source::open(path).map_err(|error| {
+                        ErrorKind::Mismatch(format!(
+                            "{}, which goes with it: {error}",
+                            path.display()
+                        ))
+                    })
+                };
+                iq::raw(
+                    [Ok(source)]
+                        .into_iter()
+                        .chain(selection.beside.iter().map(other))
+                        .collect::<Outcome<_>>()?,
+                    datatype,
+                )
+            }
             None if iq::sigmf::is_sigmf(path) => iq::sigmf::contents(path),
             None => formats::list(path, &Source::open(path)?),
         })?;
@@ -67,7 +91,7 @@ impl ArrayFile {
     /// That which a recording states, in Hz.
     #[doc(hidden)]
     pub fn sample_rate(&self) -> Option<f64> {
-        self.contents.recordings.first()?.1.sample_rate
+        self.contents.recordings.first()?.1.stated.sample_rate
     }
 
     /// Everything in the file.
@@ -77,38 +101,70 @@ impl ArrayFile {
 
     /// Picks the variable and the layout that `selection` leaves possible.
     pub fn samples(&self, selection: &Selection) -> Result<SampleReader> {
-        at(&self.path, || {
-            let chosen = choice::choose(self.variables(), selection)?;
-            let mut selection = selection.clone();
-            let mut variables: Vec<Variable> = chosen.into_iter().cloned().collect();
-            let mut notes = Vec::new();
-            for variable in &mut variables {
-                match self.contents.recordings.iter().find(|(name, _)| *name == variable.name) {
-                    Some((name, recording)) => {
-                        *variable = recording.in_rows(name, &selection, &mut notes)?;
-                        selection = selection.antenna_axis(variable.shape.len() - 1);
-                    }
-                    None if selection.framing.is_some() => {
-                        let reason = "it is no SigMF or raw recording; for an array of slots leave out fft_size=F";
-                        return Err(ErrorKind::Mismatch(reason.into()));
-                    }
-                    None => {}
+        at(&self.path, || self.reader(selection))
+    }
+
+    pub(crate) fn reader(&self, given: &Selection) -> Outcome<SampleReader> {
+        let mut selection =
+            if given.framing.is_some() { given.clone().of_waveform() } else { given.clone() };
+        let mut variables: Vec<Variable> =
+            choice::choose(self.variables(), &selection)?.into_iter().cloned().collect();
+        let mut lost = Lost::default();
+        let is_one = variables.len() == 1;
+        for variable in &mut variables {
+            let parts = layout::parts_axis(variable, &selection);
+            let axes =
+                Vec::from_iter((0..variable.shape.len()).filter(|axis| Some(*axis) != parts));
+            match self.contents.recordings.iter().find(|(name, _)| *name == variable.name) {
+                Some((name, recording))
+                    if is_one || given.framing.is_none() || recording.stated.lost.count() == 0 =>
+                {
+                    (*variable, lost) =
+                        (recording.in_rows(name, given)?, recording.stated.lost.clone());
+                    selection = selection.antenna_axis(variable.shape.len() - 1);
                 }
+                Some(_) => {
+                    return Err(ErrorKind::Mismatch(format!(
+                        "{variable} has lost samples; read it alone, with variable=NAME"
+                    )));
+                }
+                None if given.framing.is_some()
+                    && axes.iter().filter(|axis| variable.shape[**axis] > 1).count() > 2 =>
+                {
+                    let reason = format!(
+                        "{variable} is no waveform of (samples, antennas); for an array of slots leave out fft_size=F"
+                    );
+                    return Err(ErrorKind::Mismatch(reason));
+                }
+                None if selection.in_matlab_order && selection.is_wideband() => {
+                    (selection.subcarrier_axis, selection.antenna_axis) =
+                        (axes.first().copied(), axes.get(2).copied());
+                }
+                None => {}
             }
-            let layout = Layout::new(&variables[0], &selection, variables.len() > 1)?;
-            let pieces = pieces(&variables, &layout, &selection)?;
-            let assumptions = [self.assumptions(&variables, &layout, &selection), notes].concat();
-            let mut reader = SampleReader::new(&self.path, pieces, assumptions);
-            reader.subcarriers = layout.subcarriers;
-            if layout.parts.is_some() && selection.parts.is_none() && selection.parts_axis.is_none()
-            {
-                refuse_polar(&reader, layout.parts.unwrap_or(0))?;
-            }
-            if selection.skip_nan {
-                reader.skip_nan(selection.skipped_together.max(1))?;
-            }
-            Ok(reader)
-        })
+        }
+        let mut layout = Layout::new(&variables[0], &selection, variables.len() > 1)?;
+        if selection.in_matlab_order {
+            layout.samples.reverse();
+        }
+        let pieces = pieces(&variables, &layout, &selection)?;
+        let mut reader = SampleReader::new(
+            &self.path,
+            pieces,
+            self.assumptions(&variables, &layout, &selection),
+        );
+        reader.subcarriers = layout.subcarriers;
+        if layout.parts.is_some() && selection.parts.is_none() && selection.parts_axis.is_none() {
+            refuse_polar(&reader, layout.parts.unwrap_or(0))?;
+        }
+        match &given.framing {
+            Some(framing) => reader.frame(Frames::new(framing, given, reader.width())?, lost)?,
+            None => reader.assumptions.extend(lost.note("its rows follow on without them")),
+        }
+        if selection.skip_nan {
+            reader.skip_nan(selection.skipped_together.max(1))?;
+        }
+        Ok(reader)
     }
 
     fn assumptions(

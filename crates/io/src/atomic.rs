@@ -68,12 +68,56 @@ impl Pending {
         }
     }
 
-    pub(crate) fn commit(mut self) -> io::Result<()> {
+    fn sync(&mut self) -> io::Result<()> {
         if self.target.exists() || self.file().metadata()?.len() <= MOST_SYNCED_BYTES {
             self.file().sync_all()?;
         }
-        self.file.persist(self.target)?;
         Ok(())
+    }
+
+    fn rename(self) -> io::Result<()> {
+        Ok(self.file.persist(self.target).map(drop)?)
+    }
+
+    pub(crate) fn commit(mut self) -> io::Result<()> {
+        self.sync()?;
+        self.rename()
+    }
+}
+
+/// One of several outputs, which take their places together.
+#[doc(hidden)]
+#[derive(Debug)]
+pub struct PendingFile {
+    pub(crate) path: PathBuf,
+    pub(crate) pending: Pending,
+}
+
+impl PendingFile {
+    /// Starts an empty one.
+    pub fn new(path: &Path) -> Result<Self> {
+        at(path, || {
+            Ok(Self { path: path.into(), pending: Pending::new(path).map_err(ErrorKind::Write)? })
+        })
+    }
+
+    /// Adds to it.
+    pub fn write(&mut self, bytes: &[u8]) -> Result<()> {
+        at(&self.path, || self.pending.file().write_all(bytes).map_err(ErrorKind::Write))
+    }
+
+    /// Puts all in place. The first is renamed only once the last is on the disk.
+    pub fn commit_all(mut files: Vec<Self>) -> Result<()> {
+        files
+            .iter_mut()
+            .try_for_each(|own| at(&own.path, || own.pending.sync().map_err(ErrorKind::Write)))?;
+        // While a replaced file is open its blocks are not freed, which would take time between two renames.
+        let _replaced = Vec::from_iter(
+            files.iter().filter(|_| cfg!(unix)).map(|own| File::open(&own.pending.target)),
+        );
+        files
+            .into_iter()
+            .try_for_each(|own| at(&own.path, || own.pending.rename().map_err(ErrorKind::Write)))
     }
 }
 

@@ -20,29 +20,37 @@ mod choice;
 mod container;
 mod error;
 mod formats;
+mod framing;
 mod layout;
 pub mod limits;
+mod lost;
 mod matrix;
 mod names;
 mod piece;
 mod reader;
 mod selection;
 mod source;
+mod stream;
 mod values;
 mod variable;
 mod version;
+mod window;
 mod writer;
 
 pub use array_file::ArrayFile;
 pub use atomic::{check_writable, write_atomically};
 pub use container::{ModelFile, model_bytes, save_model};
 pub use error::{Error, ErrorKind, Result};
+pub use framing::Framing;
 pub use matrix::{read_array, read_matrix};
 pub use reader::SampleReader;
-pub use selection::{Framing, Parts, Selection};
+pub use selection::{Parts, Selection};
 pub use variable::Variable;
 pub use version::FORMAT_VERSION;
 pub use writer::{ArrayWriter, write_samples};
 
 #[doc(hidden)]
-pub use {formats::iq::sigmf::described_files, names::natural_key};
+pub use {
+    atomic::PendingFile, formats::iq::sigmf::described_files, matrix::read_named,
+    names::natural_key, stream::SlotStream,
+};

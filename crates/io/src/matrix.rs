@@ -7,7 +7,9 @@ use qchest_core::{
     internal::{check, widen},
 };
 
-use crate::{ErrorKind, Result, error::at, formats, piece::place, source::Source};
+use crate::{
+    ErrorKind, Result, Selection, choice, error::at, formats, piece::place, source::Source,
+};
 
 /// Reads a file's one real or complex matrix, such as pilots or SNRs, in the shape that the program
 /// that saved it shows. A vector of one axis becomes a column. Every value is finite.
@@ -22,17 +24,30 @@ pub fn read_array(
     path: impl AsRef<Path>,
     most_axes: usize,
 ) -> Result<(Vec<usize>, Vec<Complex32>)> {
-    let path = path.as_ref();
+    read_named(path.as_ref(), (None, "save the one that is meant alone"), most_axes, false)
+}
+
+/// The same for the array of any `name`, with the `remedy` for a file of several, and with its axes in the other order if they `are_reversed`.
+#[doc(hidden)]
+pub fn read_named(
+    path: &Path,
+    (name, remedy): (Option<&str>, &str),
+    most_axes: usize,
+    are_reversed: bool,
+) -> Result<(Vec<usize>, Vec<Complex32>)> {
     at(path, || {
         let contents = formats::list_plain(path, &Source::open(path)?)?;
-        let numeric: Vec<_> =
-            contents.variables.iter().filter(|v| v.is_numeric() && !v.is_alias).collect();
+        let numeric = match name {
+            Some(name) => {
+                choice::choose(&contents.variables, &Selection::default().variable(name))?
+            }
+            None => contents.variables.iter().filter(|v| v.is_numeric() && !v.is_alias).collect(),
+        };
         let [variable] = numeric[..] else {
-            let reason = format!(
-                "it holds {} arrays of numbers; save the one that is meant alone",
+            return Err(ErrorKind::Ambiguous(format!(
+                "it holds {} arrays of numbers; {remedy}",
                 numeric.len()
-            );
-            return Err(ErrorKind::Ambiguous(reason));
+            )));
         };
         if variable.shape.len() > most_axes || variable.len() == 0 {
             let wanted = if most_axes == 2 {
@@ -47,14 +62,18 @@ pub fn read_array(
         check::memory("reading the values", 32.0 * variable.len() as f64)?;
         let mut stored = vec![Complex32::ZERO; variable.len()];
         loaded.read(0, &mut stored)?;
-        let axes: Vec<_> = variable.shape.iter().copied().zip(variable.strides()).collect();
+        let mut axes: Vec<_> = variable.shape.iter().copied().zip(variable.strides()).collect();
+        if are_reversed {
+            axes.reverse();
+        }
+        let shape = Vec::from_iter(axes.iter().map(|axis| axis.0));
         let values: Vec<_> = (0..stored.len()).map(|index| stored[place(&axes, index)]).collect();
         match values.iter().position(|x| !x.is_finite()) {
             Some(at) => Err(ErrorKind::Mismatch(format!(
                 "row {} holds NaN or infinity (counting from 0)",
-                at / variable.shape.iter().skip(1).product::<usize>()
+                at / shape.iter().skip(1).product::<usize>()
             ))),
-            None => Ok((variable.shape.clone(), values)),
+            None => Ok((shape, values)),
         }
     })
 }

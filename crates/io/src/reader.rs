@@ -13,8 +13,13 @@ use qchest_core::{
 use crate::{
     ErrorKind, Result,
     error::{Outcome, at},
+    framing::Frames,
+    lost::Lost,
     piece::Piece,
 };
+
+/// A waveform that has lost more than so many times its samples is not framed.
+const MOST_LOST: usize = 1000;
 
 /// The samples of one variable, or of several that stack. Uncompressed NumPy, MATLAB and raw data,
 /// and all HDF5 data, stays on disk until asked for, so any range is read in constant memory.
@@ -25,6 +30,8 @@ pub struct SampleReader {
     pieces: Vec<(Range<usize>, Piece)>,
     width: usize,
     skipped: Gaps,
+    /// If the pieces are a waveform, whose OFDM symbols are the rows.
+    framed: Option<(Frames, Lost)>,
     pub(crate) subcarriers: Option<usize>,
     pub(crate) assumptions: Vec<String>,
 }
@@ -45,9 +52,34 @@ impl SampleReader {
             pieces,
             width,
             skipped: Gaps::default(),
+            framed: None,
             subcarriers: None,
             assumptions,
         }
+    }
+
+    /// Makes OFDM symbols of its rows.
+    pub(crate) fn frame(&mut self, frames: Frames, lost: Lost) -> Outcome<()> {
+        if lost.count() / MOST_LOST > self.rows() {
+            let reason = format!(
+                "it has lost {} samples and kept {}; split it at its captures",
+                lost.count(),
+                self.rows()
+            );
+            return Err(ErrorKind::Mismatch(reason));
+        }
+        self.assumptions.extend(
+            lost.note("the slots that held them are damaged, and later ones keep their places"),
+        );
+        self.assumptions.extend(frames.note_on_end(self.rows() + lost.count())?);
+        (self.width, self.subcarriers) = (frames.size * self.width, Some(frames.size));
+        self.framed = Some((frames, lost));
+        Ok(())
+    }
+
+    /// Those of the pieces.
+    fn rows(&self) -> usize {
+        self.pieces.last().map_or(0, |(rows, _)| rows.end)
     }
 
     /// Finds the rows with NaN or infinity, and leaves them out from now on, each with its `group` of so many.
@@ -82,7 +114,10 @@ impl SampleReader {
 
     /// The number of samples.
     pub fn count(&self) -> usize {
-        self.pieces.last().map_or(0, |(rows, _)| rows.end) - self.skipped.count()
+        let symbols = |(frames, lost): &(Frames, Lost)| {
+            frames.symbols * frames.count(self.rows() + lost.count())
+        };
+        self.framed.as_ref().map_or(self.rows(), symbols) - self.skipped.count()
     }
 
     /// The number of entries in a sample.
@@ -127,13 +162,31 @@ impl SampleReader {
     /// Rows that exist, whatever they hold.
     pub(crate) fn stored(&self, rows: Range<usize>) -> Outcome<Vec<Complex32>> {
         check::memory("reading the samples", 8.0 * rows.len() as f64 * self.width as f64)?;
-        let mut values = bytemuck::zeroed_vec(rows.len() * self.width);
+        let Some((frames, lost)) = &self.framed else {
+            return self.of_pieces(rows);
+        };
+        let (mut values, end) = (Vec::new(), self.rows() + lost.count());
+        for slot in rows.start / frames.symbols..rows.end.div_ceil(frames.symbols) {
+            let own = frames.cut(slot, |times| {
+                lost.read(times.start..times.end.min(end), |rows| self.of_pieces(rows))
+            })?;
+            let place = |row: usize| {
+                row.saturating_sub(slot * frames.symbols).min(frames.symbols) * self.width
+            };
+            values.extend_from_slice(&own[place(rows.start)..place(rows.end)]);
+        }
+        Ok(values)
+    }
+
+    fn of_pieces(&self, rows: Range<usize>) -> Outcome<Vec<Complex32>> {
+        let width = self.pieces.first().map_or(1, |(_, piece)| piece.width());
+        check::memory("reading the samples", 8.0 * rows.len() as f64 * width as f64)?;
+        let mut values = bytemuck::zeroed_vec(rows.len() * width);
         let first = self.pieces.partition_point(|(own, _)| own.end <= rows.start);
         for (own, piece) in self.pieces[first..].iter().take_while(|(own, _)| own.start < rows.end)
         {
             let (start, end) = (own.start.max(rows.start), own.end.min(rows.end));
-            let out =
-                &mut values[(start - rows.start) * self.width..(end - rows.start) * self.width];
+            let out = &mut values[(start - rows.start) * width..(end - rows.start) * width];
             piece.read(start - own.start, out)?;
         }
         Ok(values)

@@ -1,8 +1,10 @@
 //! What the caller knows of a file's contents.
 
-use qchest_core::{Geometry, internal::check, limits::MAX_SYMBOLS, text_form};
+use std::path::PathBuf;
 
-use crate::error::Outcome;
+use qchest_core::{Geometry, text_form};
+
+use crate::Framing;
 
 /// How a real array holds complex numbers, other than as real and imaginary parts on an axis of
 /// length two.
@@ -18,41 +20,6 @@ pub enum Parts {
 }
 
 text_form!(Parts, "parts", { Interleaved => "interleaved", Halves => "halves", Polar => "polar" });
-
-/// Where the OFDM slots lie in a recording. Set the fields that differ from zero.
-///
-/// ```
-/// // NR at 30 kHz with an FFT of 1,024: the first of 14 symbols has a longer prefix.
-/// let mut framing = qchest_io::Framing::new(14);
-/// (framing.prefixes, framing.first_sample) = (vec![88, 72], 4000);
-/// let selection = qchest_io::Selection::default().wideband(Some(1024)).framing(framing);
-/// ```
-#[derive(Debug, Clone, PartialEq)]
-pub struct Framing {
-    pub(crate) symbols: usize,
-    /// The length of each symbol's prefix. The last stands for the rest of its slot, and the list repeats after that.
-    pub prefixes: Vec<usize>,
-    /// Where the prefix of the first slot's first symbol starts.
-    pub first_sample: usize,
-}
-
-impl Framing {
-    /// For slots of so many symbols.
-    pub fn new(symbols: usize) -> Self {
-        Self { symbols, prefixes: Vec::new(), first_sample: 0 }
-    }
-
-    /// Those of whole slots.
-    pub(crate) fn prefixes(&self) -> Outcome<Vec<usize>> {
-        check::count("number of symbols", self.symbols, MAX_SYMBOLS)?;
-        let mut all = self.prefixes.clone();
-        all.resize(
-            all.len().max(1).next_multiple_of(self.symbols),
-            all.last().copied().unwrap_or(0),
-        );
-        Ok(all)
-    }
-}
 
 /// Which variable to read, and what its axes mean. What is left open is inferred where only one
 /// reading is possible.
@@ -77,6 +44,9 @@ pub struct Selection {
     /// So many rows are left out together, if more than one.
     pub(crate) skipped_together: usize,
     pub(crate) raw: Option<String>,
+    /// Raw files of further antennas.
+    pub(crate) beside: Vec<PathBuf>,
+    pub(crate) in_matlab_order: bool,
 }
 
 impl Selection {
@@ -133,10 +103,34 @@ impl Selection {
         Self { subcarrier_axis: Some(axis), subcarriers: Some(self.subcarriers.flatten()), ..self }
     }
 
-    /// A recording is cut into whole slots, whose symbols lose their prefixes. The FFT's size is the number of
+    /// A recording or a (samples, antennas) waveform is cut into whole slots, whose symbols lose their prefixes. The FFT's size is the number of
     /// [subcarriers](Self::wideband).
     pub fn framing(self, framing: Framing) -> Self {
         Self { framing: Some(framing), ..self }
+    }
+
+    /// The first of several sample axes is the fastest, and wideband samples lie as (F, S, N, T).
+    #[doc(hidden)]
+    pub fn in_matlab_order(self, in_matlab_order: bool) -> Self {
+        Self { in_matlab_order, ..self }
+    }
+
+    /// A raw file is one antenna, and these are the others.
+    #[doc(hidden)]
+    pub fn beside(self, others: &[PathBuf]) -> Self {
+        Self { beside: others.into(), ..self }
+    }
+
+    /// That for a waveform's (samples, antennas).
+    pub(crate) fn of_waveform(self) -> Self {
+        Self {
+            subcarriers: None,
+            subcarrier_axis: None,
+            pilots: None,
+            framing: None,
+            in_matlab_order: false,
+            ..self
+        }
     }
 
     /// In a real array, the axis of length two that holds real and imaginary parts. By default it

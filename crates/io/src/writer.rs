@@ -10,7 +10,7 @@ use std::{
 use qchest_core::{Geometry, Samples, internal::check};
 
 use crate::{
-    ErrorKind, Result,
+    ErrorKind, PendingFile, Result,
     atomic::Pending,
     error::{Outcome, at},
     formats::{mat5::Frame, npy},
@@ -51,7 +51,8 @@ pub struct ArrayWriter {
     path: PathBuf,
     pending: Pending,
     format: Format,
-    rows: usize,
+    /// None for as many as come.
+    rows: Option<usize>,
     written: usize,
     /// The shape of a row.
     row: Vec<usize>,
@@ -80,6 +81,18 @@ impl ArrayWriter {
         complex: bool,
     ) -> Result<Self> {
         at(path.as_ref(), || Self::new(path.as_ref(), name, shape, complex))
+    }
+
+    /// The same for as many rows of this shape as come, which a `.mat` file cannot take.
+    #[doc(hidden)]
+    pub fn growing(path: &Path, row: &[usize], complex: bool) -> Result<Self> {
+        at(path, || match Self::new(path, "rows", &[&[0], row].concat(), complex)? {
+            Self { format: Format::Mat(_), .. } => Err(ErrorKind::Unsupported(
+                "a .mat file must know its length ahead, which a pipe does not tell; write .npy"
+                    .into(),
+            )),
+            writer => Ok(Self { rows: None, ..writer }),
+        })
     }
 
     /// Starts a real vector.
@@ -127,7 +140,7 @@ impl ArrayWriter {
             path: path.into(),
             pending: start().map_err(ErrorKind::Write)?,
             format,
-            rows,
+            rows: Some(rows),
             written: 0,
             row,
             complex,
@@ -183,7 +196,8 @@ impl ArrayWriter {
             check::length("the numbers after the last whole row", 0, parts.len() % per_row)?;
             let (first, file) = (self.written, self.pending.file());
             let end = first + parts.len() / per_row;
-            check::length("the number of rows", self.rows, end.max(self.rows))?;
+            let rows = self.rows.unwrap_or(end);
+            check::length("the number of rows", rows, end.max(rows))?;
             let done = match &self.format {
                 Format::Npy => file.write_all(bytemuck::cast_slice(parts)),
                 Format::Csv => {
@@ -198,7 +212,7 @@ impl ArrayWriter {
                         .step_by(per_row)
                         .flat_map(|x| x.to_le_bytes())
                         .collect();
-                    let place = place(&axes, part / per_value) * self.rows + first;
+                    let place = place(&axes, part / per_value) * rows + first;
                     write_at(file, planes[part % per_value] + 4 * place as u64, &column)
                 }),
             };
@@ -210,10 +224,22 @@ impl ArrayWriter {
 
     /// Puts the file in place. All its rows must have been written.
     pub fn finish(self) -> Result<()> {
-        at(&self.path, || {
-            check::length("the number of rows", self.rows, self.written)?;
-            self.pending.commit().map_err(ErrorKind::Write)
-        })
+        PendingFile::commit_all(vec![self.close()?])
+    }
+
+    /// Ends it, for a file that appears with others.
+    #[doc(hidden)]
+    pub fn close(mut self) -> Result<PendingFile> {
+        at(&self.path, || match (self.rows, &self.format) {
+            (None, Format::Npy) => {
+                let header = npy::header(&[&[self.written], &self.row[..]].concat(), self.complex);
+                write_at(self.pending.file(), 0, &header).map_err(ErrorKind::Write)
+            }
+            (rows, _) => {
+                Ok(check::length("the number of rows", rows.unwrap_or(self.written), self.written)?)
+            }
+        })?;
+        Ok(PendingFile { path: self.path, pending: self.pending })
     }
 }
 

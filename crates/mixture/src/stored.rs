@@ -22,23 +22,27 @@ enum Stored {
 #[derive(Serialize, Deserialize)]
 struct Components {
     structure: StoredStructure,
+    /// Those of the array. A line has one.
     rows: u32,
     columns: u32,
+    /// The training set's mean power per antenna.
     power: f64,
     weights: Vec<f64>,
-    /// The components' parameters, one after another.
+    /// Component after component, in units of `power`.
     parameters: Vec<f64>,
     probes: StoredProbes,
 }
 
 #[derive(Default, Serialize, Deserialize)]
 struct Additions {
-    /// Empty for one level.
+    /// Each a factor on every covariance, and its probability. Empty for one level.
     levels: Vec<Level>,
-    /// As [`linalg::pack`] gives it, with an amount for each component; or both empty.
+    /// For factors, a covariance S as [`linalg::pack`] gives it. A component is then W Wᴴ + ψI + amount · S. Or both are empty.
     shared: Vec<f64>,
     amounts: Vec<f64>,
+    /// Whether the last component is the covariance of all the data.
     has_background: bool,
+    /// What each probe's code leaves over, in 1/254 of its step; or empty.
     fine_codes: Vec<i8>,
 }
 
@@ -46,9 +50,11 @@ struct Additions {
 enum StoredStructure {
     /// As [`linalg::pack`] gives it.
     Full,
+    /// The power spectrum on a DFT grid of twice the array's extent.
     Toeplitz,
+    /// The power spectrum on the array's own DFT grid.
     Circulant,
-    /// W row by row as (real, imaginary) pairs, then ψ.
+    /// With L columns: W row by row as (real, imaginary) pairs, then ψ. The covariance is W Wᴴ + ψI.
     Factors(u32),
 }
 

@@ -195,6 +195,11 @@ impl Advice {
     /// Adds the advice on the slots from `start` on, of so many in all, to that on the slots before.
     #[doc(hidden)]
     pub fn gather(gathered: &mut Vec<Self>, new: &[Self], start: usize, all: usize) {
+        for known in gathered.iter_mut() {
+            if let Self::BadSlots { all: so_far, .. } = known {
+                *so_far = all;
+            }
+        }
         for advice in new {
             let known = gathered
                 .iter_mut()

@@ -47,7 +47,7 @@ pub mod internal {
     pub use crate::{
         data::names,
         scoring::{Contender, Knowledge, Scores, Test},
-        slots::{PilotFile, Room, pilot_grids},
+        slots::{Axes, GridFile, PilotFile, Room, check_axes, pilot_grids},
         station::StationSettings,
     };
 }

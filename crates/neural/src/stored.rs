@@ -16,12 +16,13 @@ enum Stored {
         rows: u32,
         columns: u32,
         power: f64,
-        /// Both empty if there is no quantizer.
+        /// The trained quantizer's, for an input of power one. Both are empty if there is none.
         thresholds: Vec<f64>,
         labels: Vec<f64>,
         pilots: Vec<[f64; 2]>,
+        /// The lowest and the highest in training.
         snr_db: [f64; 2],
-        /// Laid out as `Architecture::shapes` says.
+        /// For each layer of `Architecture::shapes`: inputs × outputs weights, row by row, and then the biases.
         parameters: Vec<f32>,
         probes: StoredProbes,
     },
@@ -30,6 +31,7 @@ enum Stored {
 /// The number is the latent size or the width.
 #[derive(Serialize, Deserialize)]
 enum StoredArchitecture {
+    /// Both VAEs have their latent size, and the DNN its width.
     VaeOnMagnitudes(u32),
     VaeOnParts(u32),
     Spectral,

@@ -5,7 +5,7 @@ use pyo3::{prelude::*, types::PyDict};
 use qchest::{
     Bits, Complex32, Constellation, Modulation, PerSlot, SlotConfig, SlotReceiver, Survey,
     UserSurvey,
-    internal::{Room, pilot_grids},
+    internal::{Room, check_axes, pilot_grids},
 };
 
 use crate::{
@@ -178,6 +178,9 @@ pub(crate) fn receive<'py>(
     let priors = options.get::<PyReadonlyArray1<f32>>("priors")?;
     let priors =
         priors.as_ref().map(rows::borrow).transpose()?.map_or(&[][..], |(priors, _)| priors);
+    if options.required("doubts_axes")? {
+        check_axes(shape, pilots)?;
+    }
     let (on_bad_slot, count) = (config.on_bad_slot, slots.0.len() / slots.1);
     let receiver = SlotReceiver::new(config)?;
     // A job that needs no pool stays on this thread, whose cache has the slot.

@@ -191,3 +191,45 @@ def test_an_error_counts_rows_in_the_whole_set(estimator, receiver, observations
             job(da.from_array(bad, (100, 16))).compute()
     with pytest.raises(ValueError, match=" 457"):
         qchest.fit(da.from_array(bad.reshape(-1, 8, 2), (100, 8, 2)), "wideband")
+
+
+def comb(subcarriers):
+    pilots = np.zeros((1, 14, subcarriers), np.complex64)
+    pilots[0, [2, 11], ::2] = 1j ** np.random.default_rng(0).integers(4, size=(2, subcarriers // 2))
+    return pilots, ~pilots.any(-1, keepdims=True) & np.ones(subcarriers, bool)
+
+
+def test_lazy_slots_give_what_those_in_memory_do():
+    rng, (pilots, data) = np.random.default_rng(1), comb(48)
+    pilots = pilots * 1j ** rng.integers(4, size=(3, 2, 1, 14, 48))
+    y = (pilots + data * (1 + 1j) / 2**0.5)[:, :, 0, ..., None] + 0.1 * rng.normal(size=(3, 2, 14, 48, 2, 2)) @ [1, 1j]
+    told = {
+        "data": data,
+        "modulation": np.array(["qpsk", "qpsk", "qam16"])[:, None, None],
+        "priors": rng.normal(size=(3, 2, 1, 14, 48, 4)),
+        "doppler": [[0], [0.01]],
+        "noise_variance": 0.02,
+        "check": False,
+    }
+    wanted = qchest.receive(y, pilots, **told)
+    lazy = qchest.receive(da.from_array(y, (2, 1, 5, 48, 1)), da.from_array(pilots, 1), **told)
+    found = lazy.compute()
+    for name, values in wanted.__getstate__().items():
+        assert isinstance(getattr(lazy, name), da.Array) and getattr(lazy, name).shape == values.shape, name
+        assert np.array_equal(getattr(found, name), values), name
+    alone = qchest.receive(da.from_array(y[0, 0]), pilots[0, 0])
+    assert np.array_equal(alone.channels.compute(), qchest.receive(y[0, 0], pilots[0, 0]).channels)
+    y[2, 1, 0, 0, 0] = np.nan
+    with pytest.raises(ValueError, match="from slot 4 on"):
+        qchest.receive(da.from_array(y, (1, 2, 14, 48, 2)), pilots).misfit.compute()
+
+
+def test_more_slots_than_the_workers_can_hold():
+    pilots, data = comb(1200)
+    sent = (pilots + data * (1 + 1j) / 2**0.5)[0, ..., None].astype(np.complex64)
+    parts = da.random.default_rng(0).standard_normal((2000, 14, 1200, 8), (20, -1, -1, -1), dtype=np.float32)
+    y = sent + 0.1 * parts.view(np.complex64)
+    assert y.nbytes > 2 * WORKER_MEMORY
+    found = qchest.receive(y, pilots, data=data, modulation="qpsk", effort="fast")
+    wrong, error = dask.compute((found.llrs > 0).mean(), (abs(found.channels - 1) ** 2).mean())
+    assert wrong == 0 and error < 1e-3

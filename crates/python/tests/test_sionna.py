@@ -160,7 +160,7 @@ def test_the_detector_takes_the_place_of_sionnas(link, bits):
     assert losses[3] < min(losses[1:3]) and max(losses[1:3]) < losses[0] + 0.005
     with pytest.raises(ValueError, match="prior has the shape"):
         detect(y, prior=sent[:, :1])
-    with pytest.raises(ValueError, match="2, 4, 6 or 8"):
+    with pytest.raises(ValueError, match="2, 4, 6, 8, 10 or 12"):
         qchest.sionna.Detector(GRID, 3)
 
 
@@ -241,3 +241,60 @@ def test_the_distortion_counts_as_it_is_after_combining(bits, no):
     after_combining = 32 * ((y * h.conj()).mean(2, keepdim=True) - x).abs().square()
     for claimed, found in zip(adc.noise_variance(y, no), after_combining, strict=True):
         assert decibels(claimed) == pytest.approx(decibels(found), abs=1)
+
+
+def plain_slots(mapper, bits):
+    """The bits and the slots of one user, with a flat channel."""
+    config.seed = 3
+    grid = ofdm.ResourceGrid(14, 48, 30e3, pilot_pattern="kronecker", pilot_ofdm_symbol_indices=[2, 11])
+    sent = mapping.BinarySource()([2, 1, 1, bits * grid.num_data_symbols])
+    y = ofdm.ResourceGridMapper(grid)(mapper(sent)).expand(2, 1, 4, 14, 48)
+    return grid, sent, channel.AWGN()(y, 1e-5)
+
+
+def test_receivers_may_share_a_transmitters_streams():
+    grid = ofdm.ResourceGrid(14, 48, 30e3, 1, 2, pilot_pattern="kronecker", pilot_ofdm_symbol_indices=[2, 11])
+    streams = mimo.StreamManagement(np.ones((2, 1), int), 2)
+    sent = mapping.BinarySource()([3, 1, 2, 2 * grid.num_data_symbols])
+    # Each receiver hears its own stream alone.
+    y = channel.AWGN()(ofdm.ResourceGridMapper(grid)(mapping.Mapper("qam", 2)(sent)).transpose(1, 2), 1e-3)
+    found = qchest.sionna.Detector(grid, 2, stream_management=streams, check=False)(y, 1e-3)
+    assert torch.equal(found > 0, sent > 0)
+
+
+def test_keywords_are_honoured_or_refused():
+    own = mapping.Constellation("custom", 4, points=mapping.Constellation("qam", 4).points.flip(0))
+    for told in (
+        {"constellation_type": "custom", "constellation": own},
+        {"constellation_type": "pam", "num_bits_per_symbol": 3},
+        {"constellation_type": "qam", "num_bits_per_symbol": 10},
+    ):
+        grid, sent, y = plain_slots(mapping.Mapper(**told), told.get("num_bits_per_symbol", 4))
+        assert torch.equal(qchest.sionna.Detector(grid, hard_out=True, effort="fast", **told)(y), sent)
+    fast, narrow = (
+        qchest.sionna.ChannelEstimator(grid, **told)(y)[1] for told in ({"effort": "fast"}, {"delay_range": (0, 1)})
+    )
+    assert not any(torch.equal(own, qchest.sionna.ChannelEstimator(grid)(y)[1]) for own in (fast, narrow))
+    for told in ({"output": "symbol"}, {"demapping_method": "maxlog"}, {"constellation": own}, {"effort": "quick"}):
+        with pytest.raises(ValueError):
+            qchest.sionna.Detector(grid, 2, **told)
+    with pytest.raises(TypeError, match="interpolation_type"):
+        qchest.sionna.ChannelEstimator(grid, interpolation_type="nn")
+    with pytest.raises(TypeError, match="did you mean 'iterations'"):
+        qchest.sionna.PUSCHReceiver(nr.PUSCHTransmitter(nr.PUSCHConfig()), iteration=2)
+
+
+def test_compiling_and_copying_change_nothing(link):
+    adc = qchest.sionna.Adc(3)
+    y = adc(link[2][:3])
+    estimator, total = qchest.sionna.ChannelEstimator(GRID, adc=adc), adc.noise_variance(y, NOISE)
+    wanted = estimator(y, NOISE)[1]
+    assert all(torch.equal(estimator(y, copy)[1], wanted) for copy in (total, total.clone(), total.double()))
+    assert torch.equal(estimator(y[1:], total[1:])[1], wanted[1:])
+    detector = qchest.sionna.Detector(GRID, 2, adc=adc)
+
+    def chain(y):
+        seen = adc(y)
+        return detector(seen, adc.noise_variance(seen, NOISE)).sum() + estimator(seen, NOISE)[0].abs().sum()
+
+    assert torch.compile(chain, backend="eager")(link[2][:3]) == chain(link[2][:3])

@@ -25,6 +25,7 @@ mod first;
 mod follow;
 mod judge;
 mod outputs;
+mod packing;
 mod per_slot;
 mod plans;
 mod priors;
@@ -53,6 +54,7 @@ pub mod internal {
     pub use crate::{
         arrays::ArrayDenoiser,
         config::symbol_duration,
+        packing::{Llr, Packing, USUAL_STEPS},
         priors::GridPriors,
         station::{GridEstimates, GridEstimator},
     };

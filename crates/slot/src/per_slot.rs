@@ -39,6 +39,12 @@ impl PerSlot {
         Modulation::most_bits(&self.modulations).max(Constellation::most_bits(&self.constellations))
     }
 
+    /// Those in one user's.
+    pub(crate) fn bits_of(&self, user: usize) -> usize {
+        let named = self.modulations.iter().cycle().nth(user).map(|own| own.bits());
+        named.or(self.constellations.iter().cycle().nth(user).map(Constellation::bits)).unwrap_or(0)
+    }
+
     /// Writes its constellations or those of its modulations, with room for so many users.
     pub(crate) fn write_constellations(
         &self,

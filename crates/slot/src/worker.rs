@@ -114,7 +114,9 @@ impl<'a> SlotWorker<'a> {
     #[doc(hidden)]
     pub fn at(&mut self, first: usize, t: usize, count: usize) -> &mut Self {
         (self.place, self.least_bits) = ((t, count), self.receiver.bits);
-        if let Some(own) = self.receiver.config.each_slot.get(first + t) {
+        // A stream goes round its settings.
+        let each = &self.receiver.config.each_slot;
+        if let Some(own) = each.get((first + t) % each.len().max(1)) {
             self.per_slot.clone_from(own);
         }
         self
@@ -123,6 +125,12 @@ impl<'a> SlotWorker<'a> {
     /// The settings for its next slots. At first they are the receiver's.
     pub fn per_slot(&mut self) -> &mut PerSlot {
         &mut self.per_slot
+    }
+
+    /// What it has found of its last slot, if that gave no error.
+    #[doc(hidden)]
+    pub fn survey(&self) -> Option<&Survey> {
+        Some(&self.memory.0.as_ref()?.path.stages.known.survey)
     }
 
     /// Writes the (U, S, F, N) channels of an (S, F, N) slot, and their (U, S, F) error variances.

@@ -4,7 +4,7 @@ use std::{f64::consts::PI, sync::Arc};
 
 use qchest_core::{
     Complex32, Complex64, Error, Geometry, Matrix, Result,
-    internal::{Dft, check, narrow, row_power, simd},
+    internal::{Dft, check, narrow, refill, row_power, simd},
     limits::{MAX_SUBCARRIERS, MAX_SYMBOLS, MAX_USERS},
 };
 
@@ -51,14 +51,42 @@ impl PilotGrid {
             data: None,
             doppler: None,
         };
+        grid.check_energies().map(|()| grid)
+    }
+
+    /// Lets the pilots and the data's powers be changed, in its own memory. They are zero at first if the `shape` is new.
+    #[doc(hidden)]
+    pub fn rewrite<E: From<Error>>(
+        &mut self,
+        shape: [usize; 3],
+        write: impl FnOnce(&mut [Complex32], &mut [f32]) -> std::result::Result<(), E>,
+    ) -> std::result::Result<(), E> {
+        Self::check_shape(shape)?;
+        let (pilots, data) =
+            (Arc::make_mut(&mut self.pilots), Arc::make_mut(self.data.get_or_insert_default()));
+        let size: usize = shape.iter().product();
+        if shape != self.shape || data.len() != size {
+            if size > data.capacity() {
+                check::memory("the pilot grid", 24.0 * size as f64)?;
+            }
+            refill(pilots, std::iter::repeat_n(Complex32::ZERO, size));
+            refill(data, std::iter::repeat_n(0.0, size));
+            self.shape = shape;
+        }
+        let written = write(pilots, data);
+        Arc::make_mut(&mut self.pilot_symbols).set(shape, pilots);
+        written.and_then(|()| Ok(self.check_energies()?))
+    }
+
+    fn check_energies(&self) -> Result<()> {
         let energy = |user: usize| {
-            row_power(grid.pilot_symbols.of_user(user)) * grid.pilot_symbols.elements() as f64
+            row_power(self.pilot_symbols.of_user(user)) * self.pilot_symbols.elements() as f64
         };
-        match (0..grid.users()).find(|&user| {
+        match (0..self.users()).find(|&user| {
             !((1e-30..1e30).contains(&energy(user))
-                || grid.pilot_symbols.symbols_of(user).is_empty())
+                || self.pilot_symbols.symbols_of(user).is_empty())
         }) {
-            None => Ok(grid),
+            None => Ok(()),
             Some(user) => {
                 let reason = format!(
                     "the pilots of user {user} (counting from 0) are not finite, or too far from one in size"

@@ -13,7 +13,10 @@ use super::interrupt;
 use crate::Advice;
 
 /// The library names a setting as `sample_axis=1`. These are the settings that have a flag.
-const SETTINGS: [&str; 36] = [
+const SETTINGS: [&str; 39] = [
+    "axes",
+    "pilot_variable",
+    "data_variable",
     "observations",
     "snapshots",
     "data_symbols",
@@ -74,6 +77,12 @@ pub(crate) fn say(text: impl Display) -> Result<()> {
         Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
         other => other.context("cannot write to standard output"),
     }
+}
+
+/// Prints a result beside a standard output that carries data.
+pub(crate) fn say_aside(text: impl Display) {
+    // There is nowhere to report a closed stream.
+    let _ = writeln!(io::stderr(), "{}", printable(text));
 }
 
 pub(crate) fn note(text: impl Display) {

@@ -62,6 +62,8 @@ fn list_with(
         return unsupported(
             "it is a Git LFS pointer, not the data; run `git lfs pull` in its repository",
         );
+    } else if source.has(0, b"\xfd7zXZ\0") {
+        return unsupported("it is compressed with xz; unpack it with `xz -d` first");
     } else if source.has(0, GZIP) {
         let unpacked = gunzip(source)?;
         if unpacked.has(0, GZIP) || unpacked.has(0, b"PK") {

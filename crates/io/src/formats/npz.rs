@@ -38,7 +38,7 @@ pub(super) fn list(path: &Path) -> Outcome<Vec<Variable>> {
         };
         if !start.has(0, npy::MAGIC) {
             return Err(ErrorKind::Unsupported(
-                "it is a ZIP archive but no .npz; export a spreadsheet as CSV, and tensors with numpy.save".into(),
+                "it is a ZIP archive but no .npz; unzip a SigMF archive, export a spreadsheet as CSV, and tensors with numpy.save".into(),
             ));
         }
         let (name, header, archive) =

@@ -23,7 +23,9 @@ use crate::Mixture;
 /// in any order, and merge the statistics.
 ///
 /// Only the pass and the statistics need to travel. The plan holds up to 512 rows of the data; it
-/// can be serialised as a checkpoint, for the same release to read.
+/// can be serialised as a checkpoint, for the same release to read. The first pass surveys the data, and its statistics hold the held-out
+/// rows and up to 32 MB of spectra. Later ones hold N² numbers a component, or N for a circulant mixture. Chunks may have any size, which
+/// changes only the rounding. A missing or repeated row is an error.
 ///
 /// ```
 /// use qchest_channel::{ChannelModel, ThreeGpp};

@@ -2,11 +2,14 @@
 
 use std::{ops::Range, path::Path};
 
-use qchest_io::{ArrayFile, SampleReader, Selection, read_array};
+use qchest_io::{ArrayFile, SampleReader, Selection, Variable, read_array, read_named};
 use qchest_uplink::PilotGrid;
 
-use super::{OnBadSlot, pilot_grids};
+use super::{Axes, OnBadSlot, check_axes, pilot_grids};
 use crate::{Error, Result};
+
+/// A file, and the name of any variable in it.
+pub type GridFile<'a> = (&'a Path, Option<&'a str>);
 
 /// (S, F), (U, S, F) or (T, U, S, F) pilots.
 pub struct PilotFile {
@@ -20,35 +23,60 @@ pub struct PilotFile {
 }
 
 impl PilotFile {
-    /// With a file of the (U, S, F) mask of any `data`.
-    pub fn open(path: &Path, data: Option<&Path>) -> Result<Self> {
-        let file = ArrayFile::open(path)?;
-        let of_slots = file
-            .variables()
-            .iter()
-            .find(|variable| variable.is_numeric() && variable.shape().len() == 4);
-        let (reader, (shape, values)) =
-            match of_slots.map(|variable| variable.shape()[1..].to_vec()) {
-                Some(shape) => {
-                    let reader = file.samples(
-                        &Selection::default()
-                            .sample_axis(0)
-                            .sample_axis(1)
-                            .sample_axis(2)
-                            .antenna_axis(3),
-                    )?;
-                    let values = reader.read(0..shape[0] * shape[1])?.into_vec();
-                    (Some(reader), (shape, values))
-                }
-                None => (None, read_array(path, 3)?),
-            };
+    /// With a file of the (U, S, F) mask of any `data`. Unless the order of their `axes` is given, a doubtful one is an error.
+    pub fn open(
+        (path, name): GridFile,
+        data: Option<GridFile>,
+        axes: Option<Axes>,
+    ) -> Result<Self> {
+        let (file, are_reversed) = (ArrayFile::open(path)?, axes == Some(Axes::Matlab));
+        let is_meant = |variable: &&Variable| {
+            name.is_none_or(|name| {
+                variable.name().rsplit(['/', '.']).next() == name.rsplit(['/', '.']).next()
+            })
+        };
+        let of_slots = Vec::from_iter(
+            file.variables()
+                .iter()
+                .filter(|own| own.is_numeric() && own.shape().len() == 4)
+                .filter(is_meant),
+        );
+        let (reader, (shape, values)) = match of_slots[..] {
+            [variable] => {
+                let order = if are_reversed { [3, 2, 1, 0] } else { [0, 1, 2, 3] };
+                let selection = Selection::default()
+                    .variable(name.unwrap_or(variable.name()))
+                    .in_matlab_order(are_reversed);
+                let reader = file.samples(
+                    &order[..3]
+                        .iter()
+                        .fold(selection.antenna_axis(order[3]), |own, axis| own.sample_axis(*axis)),
+                )?;
+                let shape = Vec::from_iter(order[1..].iter().map(|axis| variable.shape()[*axis]));
+                let values = reader.read(0..shape[0] * shape[1])?.into_vec();
+                (Some(reader), (shape, values))
+            }
+            _ => (
+                None,
+                read_named(
+                    path,
+                    (name, "name the pilots with pilot_variable=NAME"),
+                    3,
+                    are_reversed,
+                )?,
+            ),
+        };
         let in_full = |shape: &[usize]| -> [usize; 3] {
             std::array::from_fn(|axis| {
                 (axis + shape.len()).checked_sub(3).map_or(1, |at| shape[at])
             })
         };
-        let mask = |path: &Path| {
-            let (own, values) = read_array(path, 3)?;
+        if axes.is_none() {
+            check_axes(in_full(&shape), &values)?;
+        }
+        let mask = |(path, name): GridFile| {
+            let (own, values) =
+                read_named(path, (name, "name the mask with data_variable=NAME"), 3, are_reversed)?;
             if in_full(&own) != in_full(&shape) {
                 return Err(Error::invalid(
                     "data",

@@ -1,5 +1,6 @@
 //! Real slots: pilots that change, any unit, and nothing for the user to train or tell.
 
+mod axes;
 mod files;
 #[cfg_attr(
     not(feature = "train-networks"),
@@ -10,7 +11,8 @@ mod worker;
 
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-pub use files::PilotFile;
+pub use axes::{Axes, check_axes};
+pub use files::{GridFile, PilotFile};
 use qchest_core::{Complex32, Progress, SampleSource, SampleView, Samples, internal::check};
 pub use qchest_slot::{Constellation, Domain, Effort, OnBadSlot, Outputs, PerSlot};
 use qchest_uplink::{PilotGrid, Survey};
@@ -150,7 +152,7 @@ impl SlotReceiver {
         progress: &dyn Progress,
     ) -> Result<Reception> {
         self.check_count(slots.as_slice().len() / slots.width())?;
-        self.receive_from(0, (slots.as_slice(), slots.width()), (pilots, priors), progress)
+        self.receive_from(0, (slots.as_slice(), slots.width()), (pilots, priors), true, progress)
     }
 
     /// Checks that a batch of so many slots suits any settings for each.
@@ -162,22 +164,25 @@ impl SlotReceiver {
         }
     }
 
-    /// The same for values that may not be finite, and that errors count from the `first` slot on.
+    /// The same for values that may not be finite, and that errors count from the `first` slot on. Unless it `gives_all`, it gives only LLRs
+    /// and surveys.
     #[doc(hidden)]
     pub fn receive_from(
         &self,
         first: usize,
         (slots, width): (&[Complex32], usize),
         (pilots, priors): (&[PilotGrid], &[f32]),
+        gives_all: bool,
         progress: &dyn Progress,
     ) -> Result<Reception> {
         let count = slots.len() / width;
         let [each, vectors, bits, elements] =
             self.sizes(first, (slots, width), (pilots, priors))?;
+        let given = if gives_all { count } else { 0 };
         let [mut channels, mut symbols] =
-            [each, elements].map(|size| bytemuck::zeroed_vec(count * size));
+            [each, elements].map(|size| bytemuck::zeroed_vec(given * size));
         let [mut variances, mut llrs, mut sinr] =
-            [vectors, bits, elements].map(|size| vec![0.0; count * size]);
+            [given * vectors, count * bits, given * elements].map(|size| vec![0.0; size]);
         let room = Room {
             channels: &mut channels,
             variances: &mut variances,

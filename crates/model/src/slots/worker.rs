@@ -34,6 +34,12 @@ impl SlotWorker<'_> {
         self.0.per_slot()
     }
 
+    /// What it has found of its last slot, if that gave no error.
+    #[doc(hidden)]
+    pub fn survey(&self) -> Option<&Survey> {
+        self.0.survey()
+    }
+
     /// Writes as much as the `outputs` have room for, and lends the survey. `priors` is like the LLRs, or empty.
     pub fn receive_into(
         &mut self,

@@ -24,16 +24,22 @@ enum Stored {
         columns: u32,
         power: f64,
         subcarriers: u32,
+        /// In Hz.
         spacing: Option<f64>,
+        /// The stretches that the band is cut into. A delay's step is half of a window's resolution.
         windows: u32,
+        /// In steps.
         first_delay: i32,
+        /// Each delay's share of the power.
         profile: Vec<f64>,
         /// Over the antennas, as `linalg::pack` lays it out.
         covariance: Vec<f64>,
         highest_snr_db: f64,
         /// Laid out as `Lattice::shapes` says.
         parameters: Vec<f32>,
+        /// An estimate's share of the degrees of freedom, and the factor on its variance there.
         variance_factors: Vec<[f32; 2]>,
+        /// The share of the power outside the delays.
         outside: f32,
     },
     V2 {

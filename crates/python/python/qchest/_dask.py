@@ -38,28 +38,28 @@ def rows(array: Any, layout: Layout, *, sized: bool = False) -> tuple[Any, Shape
     return array, leading, channel
 
 
-def _name(job: str) -> str:
+def task_name(job: str) -> str:
     # Hashing a model for a name would cost more than it could save.
     return f"qchest-{job}-{uuid.uuid4().hex}"
 
 
 def _shared(*arguments: object) -> Any:
     """One key in the graph, which each worker gets once."""
-    return delayed(_identity)(_Box(arguments), dask_key_name=_name("arguments"))
+    return delayed(_identity)(Box(arguments), dask_key_name=task_name("arguments"))
 
 
-class _Box:
+class Box:
     """Keeps Dask from looking inside."""
 
     def __init__(self, content: tuple[Any, ...]) -> None:
         self.content = content
 
 
-def _identity(box: _Box) -> _Box:
+def _identity(box: Box) -> Box:
     return box
 
 
-def _on_chunk(chunk: Any, shared: _Box, block_info: Any) -> Any:
+def _on_chunk(chunk: Any, shared: Box, block_info: Any) -> Any:
     function, *arguments = shared.content
     first = block_info[0]["array-location"][0][0]
     values = _arrays.as_complex(chunk, "rows")
@@ -75,12 +75,12 @@ def _on_chunk(chunk: Any, shared: _Box, block_info: Any) -> Any:
 
 def map_rows(function: Callable[..., Any], array: Any, width: int, *arguments: object) -> Any:
     """The rows of ``function(*arguments, first, chunk)``, where ``first`` is the chunk's first row."""
-    name = _name(function.__name__.strip("_").replace("_", "-"))
+    name = task_name(function.__name__.strip("_").replace("_", "-"))
     chunks = (array.chunks[0], (width,))
     return array.map_blocks(_on_chunk, _shared(function, *arguments), name=name, chunks=chunks, meta=_META)
 
 
-def _made_chunk(shared: _Box, block_info: Any) -> Any:
+def _made_chunk(shared: Box, block_info: Any) -> Any:
     function, *arguments = shared.content
     with threads(1):
         return function(*arguments, *block_info[None]["array-location"][0])
@@ -95,7 +95,7 @@ def make_rows(function: Callable[..., Rows], counts: Sequence[int], width: int, 
         raise ValueError(f"{sum(counts)} rows cannot be cut into chunks of {chunk}")
     sizes = tuple(min(chunk, count - first) for count in counts for first in range(0, count, chunk))
     shared, chunks = _shared(function, *arguments), (sizes or (0,), (width,))
-    return dask.array.map_blocks(_made_chunk, shared, name=_name("load"), chunks=chunks, meta=_META)
+    return dask.array.map_blocks(_made_chunk, shared, name=task_name("load"), chunks=chunks, meta=_META)
 
 
 def reduce(function: Callable[..., Any], merge: Callable[[list[Any]], Any], array: Any, *arguments: object) -> Any:
@@ -106,7 +106,7 @@ def reduce(function: Callable[..., Any], merge: Callable[[list[Any]], Any], arra
     level = list(map_rows(function, array, 1, *arguments).to_delayed().ravel())
     while len(level) > 1:
         groups = (level[at : at + _FAN_IN] for at in range(0, len(level), _FAN_IN))
-        level = [delayed(merge)(group, dask_key_name=_name("merge")) for group in groups]
+        level = [delayed(merge)(group, dask_key_name=task_name("merge")) for group in groups]
     return level[0].compute()
 
 

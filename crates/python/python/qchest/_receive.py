@@ -92,6 +92,10 @@ class Reception:
         middles = [(first + min(first + _BLOCK, subcarriers)) // 2 for first in range(0, subcarriers, _BLOCK)]
         return self._surveys.noise_covariance(middles).reshape(*leading, len(middles), antennas, antennas)
 
+    def compute(self) -> "Reception":
+        """With NumPy arrays in place of any Dask arrays. All come from one pass over the slots."""
+        return self
+
     def __getstate__(self) -> dict[str, Any]:
         public = {name: value for name, value in vars(self).items() if not name.startswith("_")}
         return public | {"noise_covariance": self.noise_covariance}
@@ -127,6 +131,7 @@ def receive(
     method: str = "ep",
     effort: str = "best",
     on_bad_slot: str = "raise",
+    axes: str | None = None,
     check: bool = True,
     progress: Progress = None,
 ) -> Reception:
@@ -136,7 +141,8 @@ def receive(
     axes before that one, and then differs from slot to slot: a ``doppler`` of (T, 1) is one for each slot.
 
     Args:
-        y: (..., S, F, N) slots of S symbols, F subcarriers and N antennas, in any unit.
+        y: (..., S, F, N) slots of S symbols, F subcarriers and N antennas, in any unit. A Dask array gives Dask
+            arrays; its chunks are received on the workers, where any warnings arise.
         pilots: (U, S, F) for all slots, or (..., U, S, F) for each. They are zero where a user sends no known symbol.
             A user without any is not scheduled.
         array: N for a calibrated line, or a panel's ``(rows, columns)``, numbered row by row. Without it, nothing is
@@ -167,6 +173,8 @@ def receive(
             use for an array, a model or a method, and the data does not serve as pilots.
         on_bad_slot: ``"raise"``, or ``"skip"`` for a slot with a NaN or off the ADCs' levels. It then keeps its place,
             with zero channels and LLRs, infinite variances and a misfit of one.
+        axes: ``"matlab"`` for (F, S, N, ...) slots and (F, S, U, ...) pilots and data; all else keeps the ``"usual"``
+            order. Without it, pilots that look like MATLAB's are an error.
         check: Whether bad slots draw a warning.
         progress: As for ``fit``.
 
@@ -179,6 +187,15 @@ def receive(
     >>> found.channels.shape, qchest.nmse(h, found.channels[:, 0, 7]) < -25
     ((5, 1, 14, 120, 4), True)
     """
+    if axes not in (None, "usual", "matlab"):
+        raise ValueError(f"axes is {axes!r}, but must be 'usual' or 'matlab'")
+    if axes == "matlab":
+        y, pilots, data, axes = _from_matlab(y, 3), _from_matlab(pilots), _from_matlab(data), "usual"
+    if _arrays.is_lazy(y):
+        arguments = dict(locals())
+        from ._lazy_slots import receive_lazily
+
+        return receive_lazily(**arguments)
     slots = _arrays.as_complex(y, "slots")
     sent = pilots_of(slots.shape, pilots)
     leading, grid = slots.shape[:-3], sent.shape[-3:]
@@ -189,7 +206,7 @@ def receive(
 
     def of_slots(values: NDArray[Any], what: str) -> NDArray[Any]:
         lead = (1,) * max(values.ndim - 3, 0) if is_shared else leading
-        return np.ascontiguousarray(broadcast(values, lead + grid, what).reshape(-1, math.prod(grid)))
+        return np.require(broadcast(values, lead + grid, what).reshape(-1, math.prod(grid)), requirements=["C", "A"])
 
     told = Told(leading)
     told.add_modulation(modulation)
@@ -212,6 +229,7 @@ def receive(
         "method": method,
         "effort": effort,
         "on_bad_slot": on_bad_slot,
+        "doubts_axes": axes is None,
     }
     if priors is not None:
         if not (each := _native.bits_per_symbol(options)):
@@ -238,6 +256,15 @@ def receive(
     return Reception(arrays, surveys)
 
 
+def _from_matlab(values: Any, least_axes: int = 0) -> Any:
+    """With its axes in the other order. Slots have at least three, of which MATLAB drops a last of length one."""
+    if values is None:
+        return None
+    array = values if _arrays.is_lazy(values) else _arrays.as_numpy(values)
+    array = array.reshape(array.shape + (1,) * (least_axes - array.ndim)).T
+    return np.moveaxis(array, -3, -1) if least_axes else array
+
+
 def pilots_of(shape: Shape, pilots: ArrayLike) -> Rows:
     """The (..., U, S, F) pilots of slots that have this shape."""
     sent = numbers(pilots, "pilots", np.complex64)
@@ -245,7 +272,8 @@ def pilots_of(shape: Shape, pilots: ArrayLike) -> Rows:
     if len(shape) < 3 or sent.ndim < 3 or shape[-3:-1] != sent.shape[-2:] or 0 in shape[-3:] + sent.shape[-3:]:
         raise ValueError(
             f"the slots have the shape {shape} and the pilots {sent.shape}, but they must have (..., S, F, N) and "
-            "(..., U, S, F), with the same S symbols and F subcarriers. One antenna needs its axis too"
+            "(..., U, S, F), with the same S symbols and F subcarriers. One antenna needs its axis too, and "
+            "MATLAB's order needs axes='matlab'"
         )
     return sent
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from . import _arrays
+from . import _arrays, _native
 from ._arrays import Shape
 
 #: A name or points, for all users or each; or names for each slot and user.
@@ -83,6 +83,13 @@ class Told:
         else:
             whole = broadcast(array, self._leading + own, name)
             self._of_slots[name] = whole.reshape(math.prod(self._leading), *own).tolist()
+
+
+def bits_of(modulation: Any, leading: Shape) -> int:
+    """The most in a symbol, for slots with these ``leading`` axes."""
+    told = Told(leading)
+    told.add_modulation(modulation)
+    return _native.bits_per_symbol(told.options(None, 1))
 
 
 def _is_number(values: Any) -> bool:

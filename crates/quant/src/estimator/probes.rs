@@ -20,7 +20,8 @@ pub struct StoredProbes {
     steps: Vec<f32>,
     /// Channel by channel and antenna by antenna, the real and the imaginary part.
     codes: Vec<i8>,
-    /// Of all training channels, as [`linalg::pack`] gives it; or empty.
+    /// Of all training channels, as [`linalg::pack`] gives it. It is empty after training on observations, above 512 antennas, and for a
+    /// full mixture of version 1.
     covariance: Vec<f32>,
 }
 

@@ -1,5 +1,14 @@
 //! Refine: the users' paths, the prior's spectrum, the exact filter, and the ADCs' cells.
 //!
+//! Under the built-in network it takes these shortcuts. Their costs in NMSE are measured on simulated slots.
+//!
+//! | Where | What is left out | Cost |
+//! |---|---|---|
+//! | Filter | Delays and dimensions whose expected power is under a tenth of the noise. That bound falls where many faint delays add up | 0.02 dB; up to 0.1 dB under ripple |
+//! | Survey | Paths are sought only near delays that stand out of a tapered periodogram. If gaps in the pilots have blurred that, it is taken again of what the paths leave | Up to 0.05 dB |
+//! | Survey | Leakage is not sought if the frequency offset is too small to cause any | Under 0.01 dB |
+//! | Data as pilots | For slow users with small errors, three symbols count as one, and a comb as a whole symbol. Sure elements get no further round | Up to 0.05 dB |
+//!
 //! The survey of a slot gives its plan. White noise stays white in the few dimensions that a user's delays span. There the
 //! prior denoises, and its paths give the channel on every subcarrier.
 

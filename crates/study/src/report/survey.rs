@@ -28,11 +28,13 @@ const MOST_SIZE: f32 = 3.0;
 
 /// Plots the first slot's users by delay, along the band and in time, its noise along the band, and any constellations. Its FFT has so
 /// many `samples`.
-pub fn write_survey(
-    found: &Reception,
-    (grid, samples): (&PilotGrid, usize),
-    path: &Path,
-) -> Result<()> {
+pub fn write_survey(found: &Reception, sizes: (&PilotGrid, usize), path: &Path) -> Result<()> {
+    Ok(qchest_io::write_atomically(path, survey_svg(found, sizes)?.as_bytes())?)
+}
+
+/// That picture's file.
+#[doc(hidden)]
+pub fn survey_svg(found: &Reception, (grid, samples): (&PilotGrid, usize)) -> Result<String> {
     let (survey, [symbols, subcarriers]) =
         (&found.surveys[0], [grid.symbols(), grid.subcarriers()]);
     let antennas = survey.noise_variances.len();
@@ -108,7 +110,7 @@ pub fn write_survey(
         (0..survey.users.len().min(MOST_USERS))
             .filter_map(|user| constellation(found, user, symbols * subcarriers)),
     );
-    Figure { panels, columns: 2 }.write(path)
+    Figure { panels, columns: 2 }.to_svg()
 }
 
 /// That of a user who has so many elements, if any hold data.

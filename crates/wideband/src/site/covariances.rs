@@ -182,7 +182,9 @@ struct Stored {
 
 #[derive(PartialEq, Serialize, Deserialize)]
 struct StoredModes {
+    /// Each of the K modes' share of the power.
     shares: Vec<f32>,
+    /// (subcarriers, K), at a mean square of one.
     shapes: Vec<[f32; 2]>,
     floor: f32,
 }

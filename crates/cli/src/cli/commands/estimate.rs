@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 use qchest_core::{Geometry, SampleSource};
-use qchest_io::ArrayWriter;
+use qchest_io::{ArrayWriter, PendingFile};
 use qchest_quant::{Bits, Method};
 
 use crate::{
@@ -197,9 +197,14 @@ impl Estimate {
                 design.check_data()?;
                 self.open_data(adcs, pilots)?
             }
-            (Some(grid), _) => {
-                (self.input.stored_symbols(paths, Some(adcs), (grid, None), false)?, grid.symbols())
-            }
+            (Some(grid), _) => (
+                InputOptions::stored_symbols(
+                    paths,
+                    &self.input.of_symbols(Some(adcs), grid, None)?,
+                    grid,
+                )?,
+                grid.symbols(),
+            ),
             (_, Some(snapshots)) => {
                 let files = self.input.stored_vectors(paths, adcs, pilots)?;
                 files.check_groups(snapshots, "snapshots")?;
@@ -295,7 +300,8 @@ impl Estimate {
                 Ok(estimates.write(&found.channels)?)
             },
         )?;
-        reals.into_iter().flatten().chain([estimates]).try_for_each(ArrayWriter::finish)?;
+        let closed = reals.into_iter().flatten().chain([estimates]).map(ArrayWriter::close);
+        PendingFile::commit_all(closed.collect::<qchest_io::Result<_>>()?)?;
         console::advise(&advice);
         Ok(count)
     }

@@ -169,21 +169,30 @@ impl InputOptions {
         Ok(channels)
     }
 
-    /// OFDM symbols as they are stored: one a row. With --skip-nan whole slots are left out, unless they `keep_places`.
-    pub(crate) fn stored_symbols(
+    /// That of a `grid`'s OFDM symbols as they are stored: one a row.
+    pub(crate) fn of_symbols(
         &self,
-        paths: &[PathBuf],
         array: Option<Geometry>,
-        (grid, framing): (&PilotGrid, Option<Framing>),
-        keep_places: bool,
-    ) -> Result<ArrayFiles> {
+        grid: &PilotGrid,
+        framing: Option<Framing>,
+    ) -> Result<Selection> {
         self.check_not_normalised()?;
-        let selection = framing
-            .into_iter()
-            .fold(self.wideband(array, Some(grid.subcarriers())), Selection::framing);
         let selection =
-            selection.skip_nan(self.skip_nan && !keep_places).skipping_groups_of(grid.symbols());
-        let files = ArrayFiles::open(paths, &selection, &Bar::new("reading"))?;
+            self.wideband(array, Some(grid.subcarriers())).skipping_groups_of(grid.symbols());
+        Ok(framing.into_iter().fold(selection, Selection::framing))
+    }
+
+    pub(crate) fn is_raw(&self) -> bool {
+        self.raw.is_some()
+    }
+
+    /// Those symbols, which make whole slots.
+    pub(crate) fn stored_symbols(
+        paths: &[PathBuf],
+        selection: &Selection,
+        grid: &PilotGrid,
+    ) -> Result<ArrayFiles> {
+        let files = ArrayFiles::open(paths, selection, &Bar::new("reading"))?;
         files.check_symbols(grid.symbols())?;
         console::advise(files.advice());
         Ok(files)
@@ -286,7 +295,7 @@ fn or_antennas_last<T>(
 }
 
 /// Opens files, and settles a doubt about their axes for rows on all but the last.
-pub(crate) fn all_but_last<T>(
+fn all_but_last<T>(
     selection: Selection,
     open: impl Fn(&Selection) -> crate::Result<T>,
 ) -> crate::Result<T> {

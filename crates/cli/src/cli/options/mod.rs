@@ -20,7 +20,7 @@ pub(crate) use estimation::{EstimationOptions, method};
 pub(crate) use generator::GeneratorOptions;
 pub(crate) use input::{ArrayOptions, InputOptions};
 pub(crate) use receiver::ReceiverOptions;
-pub(crate) use recording::RecordingOptions;
+pub(crate) use recording::{GridOptions, RecordingOptions};
 pub(crate) use station::{Snr, StationOptions, VectorOptions};
 pub(crate) use told::ToldOptions;
 

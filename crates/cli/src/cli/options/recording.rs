@@ -1,12 +1,18 @@
-//! Where the slots lie in a recording.
+//! Where the slots and their pilots lie in their files.
 
-use clap::Args;
-use qchest_io::Framing;
+use std::path::Path;
 
-use crate::{Domain, internal::PilotFile};
+use clap::{Args, builder::TypedValueParser};
+use qchest_io::{Framing, Selection};
+
+use super::one_of;
+use crate::{
+    Domain,
+    internal::{Axes, GridFile, PilotFile},
+};
 
 #[derive(Args)]
-#[command(next_help_heading = "Slots in a SigMF or raw recording")]
+#[command(next_help_heading = "Slots in a recording or a waveform")]
 pub(crate) struct RecordingOptions {
     /// The samples are in time, with prefixes, and a symbol has so many without its own; fewer pilots' subcarriers lie around DC. With --domain frequency it only sets the unit of delays and prefixes
     #[arg(long, value_name = "F")]
@@ -14,9 +20,38 @@ pub(crate) struct RecordingOptions {
     /// Each symbol's cyclic prefix; the last stands for the rest of the slot, as in 88,72. It counts in the time between symbols [default: none in a recording, and else a fourteenth of a symbol]
     #[arg(long, value_name = "SAMPLES", value_delimiter = ',')]
     prefix: Vec<usize>,
-    /// Where the first slot's first prefix starts
+    /// Where the first slot's first prefix starts, to within half a prefix
     #[arg(long, value_name = "I", requires = "fft_size", default_value_t = 0)]
     first_sample: usize,
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Reading slots")]
+pub(crate) struct GridOptions {
+    /// The pilots' variable, in a file of several
+    #[arg(long, value_name = "NAME")]
+    pilot_variable: Option<String>,
+    /// The order of the slots', the pilots' and the mask's axes; outputs keep the usual one [default: usual, unless the pilots look otherwise]
+    #[arg(long, value_parser = axes())]
+    axes: Option<Axes>,
+}
+
+fn axes() -> impl TypedValueParser<Value = Axes> {
+    one_of([
+        (Axes::Usual, "(T, S, F, N) and (T, U, S, F)"),
+        (Axes::Matlab, "(F, S, N, T) and (F, S, U, T)"),
+    ])
+}
+
+impl GridOptions {
+    pub(crate) fn open(&self, pilots: &Path, data: Option<GridFile>) -> crate::Result<PilotFile> {
+        PilotFile::open((pilots, self.pilot_variable.as_deref()), data, self.axes)
+    }
+
+    /// The slots' `selection` in this order.
+    pub(crate) fn ordered(&self, selection: Selection) -> Selection {
+        selection.in_matlab_order(self.axes == Some(Axes::Matlab))
+    }
 }
 
 impl RecordingOptions {

@@ -34,6 +34,9 @@ pub(crate) struct ToldOptions {
     /// File of a (U, S, F) mask of where users send data
     #[arg(long, value_name = "FILE")]
     pub(crate) data: Option<PathBuf>,
+    /// Its variable, in a file of several
+    #[arg(long, value_name = "NAME", requires = "data")]
+    pub(crate) data_variable: Option<String>,
     /// File of a decoder's LLRs of the data's bits, in the shape of --llr-out
     #[arg(long, value_name = "FILE")]
     pub(crate) priors: Option<PathBuf>,

@@ -17,7 +17,7 @@ use crate::{
 /// What every header of a tar file has, and where.
 const MAGIC: (u64, &[u8]) = (257, b"ustar");
 
-pub(in crate::formats) fn is_archive(source: &Source) -> bool {
+pub(crate) fn is_archive(source: &Source) -> bool {
     source.has(MAGIC.0, MAGIC.1)
 }
 

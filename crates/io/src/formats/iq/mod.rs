@@ -4,13 +4,15 @@ mod archive;
 pub(crate) mod sigmf;
 mod spliced;
 
-pub(super) use archive::{archive, is_archive};
+pub(super) use archive::archive;
+pub(crate) use archive::is_archive;
 use spliced::{Interleaved, Spliced};
 
 use super::contents::Contents;
 use crate::{
-    ErrorKind, Framing, Selection, Variable,
+    ErrorKind, Selection, Variable,
     error::Outcome,
+    lost::Lost,
     source::Source,
     values::{Class, Scalar, Values},
     variable::Order,
@@ -22,17 +24,53 @@ pub(crate) struct Recording {
     source: Source,
     scalar: Scalar,
     channels: u64,
-    /// In Hz, if it is stated.
-    pub(crate) sample_rate: Option<f64>,
+    pub(crate) stated: Stated,
 }
 
-pub(crate) fn raw(source: &Source, datatype: &str) -> Outcome<Contents> {
-    if is_archive(source) {
-        return Err(ErrorKind::Mismatch(
-            "it is an archive, which states its own type; leave out raw=TYPE".into(),
-        ));
+/// What a description says of how samples were taken.
+#[derive(Debug, Clone, Default)]
+pub(crate) struct Stated {
+    /// Both in Hz.
+    pub(crate) sample_rate: Option<f64>,
+    carrier: Option<f64>,
+    /// The first sample's index in the radio's stream, and in the whole of a recording that is split.
+    first_index: Option<u64>,
+    offset: u64,
+    pub(crate) lost: Lost,
+}
+
+impl Stated {
+    /// The first thing on which two disagree.
+    fn conflict(&self, other: &Self) -> Option<&'static str> {
+        fn differ<T: PartialEq>(own: Option<T>, other: Option<T>) -> bool {
+            own.zip(other).is_some_and(|(own, other)| own != other)
+        }
+        let all = [
+            ("sample rate", differ(self.sample_rate, other.sample_rate)),
+            ("carrier", differ(self.carrier, other.carrier)),
+            (
+                "first sample",
+                differ(self.first_index, other.first_index) || self.offset != other.offset,
+            ),
+            ("lost samples", self.lost != other.lost),
+        ];
+        all.into_iter().find_map(|(name, differs)| differs.then_some(name))
     }
-    contents("raw IQ", vec![(String::new(), Recording::new(source.clone(), datatype, 1)?)])
+}
+
+/// Bare samples: all antennas in turn in one source, or each in its own.
+pub(crate) fn raw(sources: Vec<Source>, datatype: &str) -> Outcome<Contents> {
+    let mut all = sources
+        .into_iter()
+        .map(|source| Recording::new(source, datatype, 1))
+        .collect::<Outcome<Vec<_>>>()?;
+    let recording = if all.len() == 1 { all.remove(0) } else { Recording::side_by_side(all)? };
+    contents("raw IQ", vec![(String::new(), recording)])
+}
+
+/// The bytes in one complex value.
+pub(crate) fn value_size(datatype: &str) -> Outcome<usize> {
+    Ok(2 * scalar(datatype)?.size() as usize)
 }
 
 /// Recordings by their names.
@@ -76,13 +114,18 @@ impl Recording {
                 "its {len} bytes are not whole samples of {channels} channel(s) of {datatype}; check the type, and that the recording is complete"
             )));
         }
-        Ok(Self { source, scalar, channels, sample_rate: None })
+        Ok(Self { source, scalar, channels, stated: Stated::default() })
     }
 
     /// The channels of recordings of one type and length, side by side.
     fn side_by_side(all: Vec<Self>) -> Outcome<Self> {
         let samples = |each: &Self| each.values() / each.channels;
-        let sample_rate = all.first().and_then(|own| own.sample_rate);
+        let mut pairs = all.iter().flat_map(|own| all.iter().map(move |other| (own, other)));
+        if let Some(name) = pairs.find_map(|(own, other)| own.stated.conflict(&other.stated)) {
+            return Err(ErrorKind::Mismatch(format!(
+                "its recordings differ in their {name}, so they are not the antennas of one capture; read each alone"
+            )));
+        }
         let Some(first) = all.first().filter(|first| {
             all.iter().all(|each| each.scalar == first.scalar && samples(each) == samples(first))
         }) else {
@@ -91,9 +134,10 @@ impl Recording {
                     .into(),
             ));
         };
-        let (scalar, channels) = (first.scalar, all.iter().map(|each| each.channels).sum());
+        let (scalar, stated) = (first.scalar, first.stated.clone());
+        let channels = all.iter().map(|each| each.channels).sum();
         let streams = all.into_iter().map(|each| (each.source, each.channels * 2 * scalar.size()));
-        Ok(Self { source: Interleaved::source(streams.collect()), scalar, channels, sample_rate })
+        Ok(Self { source: Interleaved::source(streams.collect()), scalar, channels, stated })
     }
 
     /// The number of its complex values.
@@ -108,13 +152,8 @@ impl Recording {
         Variable::stored(name, [&[count], each].concat(), Order::LastAxisFastest, values)
     }
 
-    /// Cut into (rows, pilots · antennas), or into (OFDM symbols, samples, antennas). What is left out is added to the `notes`.
-    pub(crate) fn in_rows(
-        &self,
-        name: &str,
-        selection: &Selection,
-        notes: &mut Vec<String>,
-    ) -> Outcome<Variable> {
+    /// Cut into (rows, pilots · antennas), or into (OFDM symbols, samples, antennas). One that is to be framed stays (samples, antennas).
+    pub(crate) fn in_rows(&self, name: &str, selection: &Selection) -> Outcome<Variable> {
         let antennas = match (self.channels as usize, selection.array) {
             (1, Some(array)) => array.antennas(),
             (1, None) if selection.framing.is_none() || selection.raw.is_some() => {
@@ -124,6 +163,7 @@ impl Recording {
             (channels, _) => channels,
         };
         let (each, what) = match selection.subcarriers {
+            _ if selection.framing.is_some() => (vec![antennas], "antennas"),
             None => (
                 vec![antennas.saturating_mul(selection.given_pilots().max(1))],
                 "antennas × pilots",
@@ -135,11 +175,6 @@ impl Recording {
                 ));
             }
         };
-        if let (Some(framing), &[size, _]) = (&selection.framing, &each[..]) {
-            return self
-                .framed(framing, [size as u64, antennas as u64], notes)?
-                .variable(name, &each);
-        }
         let width = each.iter().fold(1u64, |width, &len| width.saturating_mul(len as u64));
         if !self.values().is_multiple_of(width) {
             return Err(ErrorKind::Mismatch(format!(
@@ -148,38 +183,5 @@ impl Recording {
             )));
         }
         self.variable(name, &each)
-    }
-
-    /// Its whole slots, with symbols of this `size` and without their prefixes.
-    fn framed(
-        &self,
-        framing: &Framing,
-        [size, antennas]: [u64; 2],
-        notes: &mut Vec<String>,
-    ) -> Outcome<Self> {
-        let (step, samples) = (antennas * 2 * self.scalar.size(), self.values() / antennas);
-        let (prefixes, symbols) = (framing.prefixes()?, framing.symbols as u64);
-        let mut ends = vec![framing.first_sample as u64];
-        for &prefix in prefixes.iter().cycle().take_while(|_| size > 0) {
-            let end = ends[ends.len() - 1].saturating_add(prefix as u64).saturating_add(size);
-            if end > samples {
-                break;
-            }
-            ends.push(end);
-        }
-        ends.truncate(1 + (ends.len() - 1) / framing.symbols * framing.symbols);
-        if ends.len() == 1 {
-            return Err(ErrorKind::Mismatch(format!(
-                "its {samples} samples hold no whole slot of {symbols} symbol(s) from sample {} on; check fft_size=F, prefix=LIST and first_sample=I",
-                ends[0]
-            )));
-        }
-        let rest = samples - ends[ends.len() - 1];
-        notes.extend(
-            (rest > 0)
-                .then(|| format!("left out the last {rest} sample(s), which make no whole slot")),
-        );
-        let ranges = ends[1..].iter().map(|end| (end - size) * step..end * step);
-        Ok(Self { source: Spliced::source(&self.source, ranges)?, ..*self })
     }
 }

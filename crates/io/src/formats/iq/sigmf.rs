@@ -8,16 +8,19 @@ use std::{
 use qchest_core::limits::MAX_ANTENNAS;
 use serde_json::Value;
 
-use super::{Contents, Recording, Spliced};
+use super::{Contents, Recording, Spliced, Stated};
 use crate::{
     ErrorKind,
     error::{Outcome, damaged, within_limit},
+    lost::Lost,
     source::Source,
 };
 
 pub(super) const META: &str = "sigmf-meta";
 pub(super) const COLLECTION: &str = "sigmf-collection";
 const DATA: &str = "sigmf-data";
+/// Lost samples are counted up to so many.
+const MOST_LOST: u64 = 1 << 60;
 
 /// Opens a file by its path.
 pub(super) type Opener<'a> = &'a dyn Fn(&Path) -> Outcome<Source>;
@@ -156,5 +159,34 @@ pub(super) fn recording(path: &Path, open: Opener) -> Outcome<Recording> {
     }
     ranges.push(start..end);
     let recording = Recording::new(Spliced::source(&data, ranges)?, datatype, channels)?;
-    Ok(Recording { sample_rate: global["core:sample_rate"].as_f64(), ..recording })
+    Ok(Recording { stated: stated(&meta, offset, recording.source.len() / step), ..recording })
+}
+
+/// Of a recording with this `offset` and so many samples. Where the captures' global indices jump, samples are lost.
+fn stated(meta: &Value, offset: u64, samples: u64) -> Stated {
+    let places = |capture: &Value| {
+        let start = capture["core:sample_start"].as_u64().unwrap_or(0).saturating_sub(offset);
+        Some((start, capture["core:global_index"].as_u64()?)).filter(|_| start < samples)
+    };
+    let places =
+        Vec::from_iter(meta["captures"].as_array().into_iter().flatten().filter_map(places));
+    let (mut lost, mut count) = (Lost::default(), 0u64);
+    for (&(before, known), &(start, index)) in places.iter().zip(places.iter().skip(1)) {
+        let more = index.saturating_sub(known.saturating_add(start.saturating_sub(before)));
+        if more > 0
+            && start > before
+            && lost.0.last().is_none_or(|gap| (gap.end as u64) < start + count)
+        {
+            let time = start + count;
+            count = count.saturating_add(more).min(MOST_LOST);
+            lost.0.push(time as usize..(start + count) as usize);
+        }
+    }
+    Stated {
+        sample_rate: meta["global"]["core:sample_rate"].as_f64(),
+        carrier: meta["captures"][0]["core:frequency"].as_f64(),
+        first_index: meta["captures"][0]["core:global_index"].as_u64(),
+        offset,
+        lost,
+    }
 }

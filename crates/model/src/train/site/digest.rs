@@ -73,7 +73,7 @@ impl Digest {
             let config = set.config_of(rows, width / pilots[0].subcarriers());
             let values = (block.as_slice(), block.width());
             let surveys = SlotReceiver::for_learning(config)?
-                .receive_from(first + start, values, (&pilots, &[]), &Quiet(progress))?
+                .receive_from(first + start, values, (&pilots, &[]), true, &Quiet(progress))?
                 .surveys;
             let is_bad =
                 |survey: &Survey| matches!(survey.cause, Some(Cause::Pilots | Cause::Levels));

@@ -1,5 +1,6 @@
 """The quantizer in the time domain that Sionna lacks."""
 
+import collections
 import functools
 import math
 from typing import Any
@@ -10,12 +11,15 @@ from numpy.typing import NDArray
 from sionna.phy import Block
 
 from .._receiver import Quantizer
-from ._antennas import Tensor
+from ._antennas import Tensor, eager
 
 #: A finer ADC's distortion is taken as white noise.
 MOST_BITS = 8
 #: So many pairs of samples give the correlation of two ADCs' distortions to a per cent.
 _PAIRS = 20_000
+#: The last results of ``Adc.noise_variance`` in rising order, each with the noise in it. They are known again by their
+#: values, which a copy, a slice and another precision or device keep.
+_TOTALS: collections.deque[tuple[NDArray[np.float32], NDArray[Any]]] = collections.deque(maxlen=256)
 
 
 def in_time(y: Tensor) -> Tensor:
@@ -55,12 +59,13 @@ class Adc(Block):  # type: ignore[misc]
     (5, 1, 8, 14, 32)
     """
 
-    def __init__(self, bits: int, **kwargs: Any) -> None:
-        super().__init__(**kwargs)
+    def __init__(self, bits: int, *, precision: str | None = None, device: str | None = None) -> None:
+        super().__init__(precision=precision, device=device)
         self.bits = bits
         self._quantizer = Quantizer.design(bits)
         self._gain, self._output = self._quantizer._native.linearised(1.0)
 
+    @eager
     def call(self, y: Tensor) -> Tensor:
         deviation = slot_power(y).sqrt().to(y.real.dtype)
         samples = y.detach() if y.ndim == 4 else in_time(y.detach())
@@ -69,6 +74,7 @@ class Adc(Block):  # type: ignore[misc]
             labels = torch.fft.fftshift(torch.fft.fft(labels, norm="ortho"), dim=-1)
         return labels * (deviation / self._gain)
 
+    @eager
     def noise_variance(self, y: Tensor, no: Tensor) -> Tensor:
         """The [batch, rx, antennas] variance of noise and distortion in its output ``y``, for Sionna's detectors.
 
@@ -80,7 +86,9 @@ class Adc(Block):  # type: ignore[misc]
         no = noise_alone(no)
         distortion = self._distortion(y) * (self._directed_share(y, no) if self.bits <= MOST_BITS else 1)
         total = (like_slots(no, y) + distortion).to(y.real.dtype).flatten(3)[..., 0].expand(y.shape[:3])
-        total._noise_alone = no
+        alone = like_slots(no, y).flatten(3)[..., 0].expand(total.shape)
+        totals, firsts = np.unique(_single(total), return_index=True)
+        _TOTALS.appendleft((totals, alone.detach().cpu().numpy().ravel()[firsts]))
         return total
 
     def _distortion(self, y: Tensor) -> Tensor:
@@ -116,4 +124,17 @@ class Adc(Block):  # type: ignore[misc]
 
 def noise_alone(no: Tensor) -> Tensor:
     """``no``, or the noise in it if it has come from ``Adc.noise_variance``."""
-    return getattr(no, "_noise_alone", no)
+    if not torch.is_tensor(no) or no.ndim != 3 or no.numel() == 0:
+        return no
+    values = _single(no)
+    alone = np.full(values.shape, np.nan)
+    for totals, noises in filter(lambda own: len(own[0]), tuple(_TOTALS)):
+        places = np.searchsorted(totals, values).clip(max=len(totals) - 1)
+        alone = np.where(np.isnan(alone) & (totals[places] == values), noises[places], alone)
+        if not np.isnan(alone).any():
+            return torch.from_numpy(alone).to(no)
+    return no
+
+
+def _single(values: Tensor) -> NDArray[np.float32]:
+    return np.asarray(values.detach().cpu().numpy(), np.float32)

@@ -1,7 +1,8 @@
 """Sionna's arrays, and its order of antennas."""
 
 import math
-from typing import Any, TypeAlias
+from collections.abc import Callable
+from typing import Any, TypeAlias, TypeVar, cast
 
 import numpy as np
 import torch
@@ -11,6 +12,12 @@ from .. import _arrays, _native
 from .._arrays import Array, Rows
 
 Tensor: TypeAlias = Any
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+
+def eager(function: _Function) -> _Function:
+    """``torch.compile`` leaves it as it is, since it computes in NumPy and Rust."""
+    return cast(_Function, torch.compiler.disable(function))
 
 
 def _by_columns(count: int, rows: int, columns: int) -> NDArray[np.intp]:

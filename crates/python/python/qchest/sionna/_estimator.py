@@ -10,7 +10,8 @@ from sionna.phy.ofdm import BaseChannelEstimator
 from .._arrays import Array
 from .._model import Model
 from ._adc import Adc
-from ._antennas import Tensor
+from ._antennas import Tensor, eager
+from ._keywords import split
 from ._link import Link
 
 
@@ -28,6 +29,8 @@ class ChannelEstimator(BaseChannelEstimator):  # type: ignore[misc]
         method: Behind an ADC, ``"ep"`` is the whole loop and ``"bussgang"`` its first pass.
         column_major: Whether ``y`` numbers a panel column by column, as Sionna's arrays do.
         check: Whether slots that do not fit draw a warning.
+        kwargs: Sionna's ``precision`` and ``device``, and what else ``receive`` may be told for all slots, such as
+            ``effort`` or ``delay_range``. Any other is an error.
 
     It takes ``y`` of the shape [batch, rx, antennas, symbols, fft_size], and ``no``: the variance of the noise alone
     with up to three of those axes, the result of ``adc.noise_variance``, or ``None`` to have it found. It gives the
@@ -55,9 +58,12 @@ class ChannelEstimator(BaseChannelEstimator):  # type: ignore[misc]
         check: bool = True,
         **kwargs: Any,
     ) -> None:
-        super().__init__(resource_grid, **kwargs)
-        self._link = Link(resource_grid, model, array, adc, column_major, doppler=doppler, method=method, check=check)
+        of_block, told = split("ChannelEstimator", kwargs)
+        super().__init__(resource_grid, **of_block)
+        told |= {"doppler": doppler, "method": method, "check": check}
+        self._link = Link(resource_grid, model, array, adc, column_major, **told)
 
+    @eager
     def call(self, y: Tensor, no: Tensor | None = None) -> tuple[Tensor, Tensor]:
         grid, antennas = self._link.grid, self._link.antennas(y)
         found = self._link.receive(y, no, antennas)

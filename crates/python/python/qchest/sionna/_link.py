@@ -54,12 +54,13 @@ class Link:
         if model is not None:
             native_model(model)
         self._array = model.array if model is not None and array is None else array
-        self._options: dict[str, Any] = options | {
+        self._options: dict[str, Any] = {
             "model": model,
             "spacing": float(grid.subcarrier_spacing),
             "prefix": int(grid.cyclic_prefix_length),
+            "axes": "usual",
             "progress": False,
-        }
+        } | options
         self._pattern, self._places, self._data = None, np.empty(0, np.intp), np.empty(0, np.bool_)
         # Settings that cannot work are refused here, and not at the first call.
         pilots = self.sent()[0]
@@ -90,7 +91,7 @@ class Link:
         return antennas.polarizations if self._model else 1
 
     def receive(
-        self, y: Tensor, no: Tensor | None, antennas: Antennas, priors: NDArray[Any] | None = None
+        self, y: Tensor, no: Tensor | None, antennas: Antennas, priors: NDArray[Any] | None = None, **told: Any
     ) -> Reception:
         """With the leading axes (batch, rx, panels)."""
         y, no, adc, bits = y.detach(), noise_alone(no), self._adc, None
@@ -117,7 +118,7 @@ class Link:
             raise ValueError("y has passed an Adc; give that as adc=")
         pilots, data = self.sent()
         options: dict[str, Any] = {"array": antennas.shape, "polarizations": antennas.polarizations // panels}
-        options = self._options | options
+        options = self._options | options | told
         if no is not None:
             options["noise_variance"] = by_panel(like_slots(no, y).detach()[..., 0, 0].expand(y.shape[:3]))
         try:

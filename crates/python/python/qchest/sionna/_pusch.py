@@ -9,8 +9,9 @@ from sionna.phy.fec.ldpc import LDPC5GDecoder
 from .._arrays import Array
 from .._model import Model
 from ._adc import Adc, noise_alone
-from ._antennas import Tensor
+from ._antennas import Tensor, eager
 from ._detector import Detector
+from ._keywords import split
 
 
 class PUSCHReceiver(nr.PUSCHReceiver):  # type: ignore[misc]
@@ -22,7 +23,7 @@ class PUSCHReceiver(nr.PUSCHReceiver):  # type: ignore[misc]
         pusch_transmitter: Sionna's.
         iterations: So many times the decoder's LLRs go back to the detector, for slots that still have a wrong block.
         tb_decoder, return_tb_crc_status, stream_management, input_domain, l_min: As for Sionna's.
-        model, array, adc, doppler, method, column_major, check: As for ``ChannelEstimator``.
+        model, array, adc, doppler, method, column_major, check, kwargs: As for ``ChannelEstimator``.
 
     It takes ``y``, and the variance ``no`` of the noise alone or ``None``. It gives the [batch, tx, block size] bits.
 
@@ -54,6 +55,7 @@ class PUSCHReceiver(nr.PUSCHReceiver):  # type: ignore[misc]
     ) -> None:
         if iterations < 0:
             raise ValueError(f"iterations is {iterations}, but must be 0 or more")
+        of_block, _ = split("PUSCHReceiver", kwargs, "iterations", "tb_decoder", "return_tb_crc_status", "input_domain")
         detector = Detector(
             pusch_transmitter.resource_grid,
             pusch_transmitter._num_bits_per_symbol,
@@ -69,16 +71,17 @@ class PUSCHReceiver(nr.PUSCHReceiver):  # type: ignore[misc]
         )
         # The detector estimates the channel itself, so Sionna's receiver needs to build no estimator.
         sionnas = tb_decoder, return_tb_crc_status, stream_management, input_domain, l_min
-        super().__init__(pusch_transmitter, "perfect", detector, *sionnas, **kwargs)
+        super().__init__(pusch_transmitter, "perfect", detector, *sionnas, **of_block)
         self._iterations, self._encoder = iterations, pusch_transmitter._tb_encoder
         self._soft_decoder = LDPC5GDecoder(
             self._encoder.ldpc_encoder,
             num_iter=self._tb_decoder._decoder.num_iter,
             hard_out=False,
             return_infobits=False,
-            **kwargs,
+            **of_block,
         )
 
+    @eager
     def call(self, y: Tensor, no: Tensor | None = None) -> Tensor | tuple[Tensor, Tensor]:
         if self._ofdm_demodulator is not None:
             y = self._ofdm_demodulator(y)

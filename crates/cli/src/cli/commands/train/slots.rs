@@ -11,9 +11,8 @@ use crate::{
     cli::{
         console::Bar,
         decoded::Decoded,
-        options::{RecordingOptions, check_output, domain, usage},
+        options::{GridOptions, InputOptions, RecordingOptions, check_output, domain, usage},
     },
-    internal::PilotFile,
 };
 
 #[derive(clap::Args)]
@@ -42,6 +41,8 @@ pub(super) struct SiteOptions {
     pub(super) checkpoint: Option<PathBuf>,
     #[command(flatten)]
     recording: RecordingOptions,
+    #[command(flatten)]
+    grids: GridOptions,
 }
 
 impl SiteOptions {
@@ -58,11 +59,12 @@ impl SiteOptions {
 impl Train {
     /// With --snr the slots are a station's observations. Without it they are received as `receive` does.
     pub(super) fn fit_slots(&self, mut trainer: Trainer) -> Result<Trained> {
-        let SiteOptions { pilot_grid, users, domain, noise_variance, recording, .. } = &self.site;
+        let SiteOptions { pilot_grid, users, domain, noise_variance, recording, grids, .. } =
+            &self.site;
         let domain = recording.domain(*domain, Domain::Time);
         let (pilots, framing) = pilot_grid
             .as_deref()
-            .map(|path| recording.frame(PilotFile::open(path, None)?, domain))
+            .map(|path| recording.frame(grids.open(path, None)?, domain))
             .transpose()?
             .unzip();
         if pilots.is_none() && recording.fft_size.is_some() {
@@ -77,12 +79,9 @@ impl Train {
                 ));
             }
         };
-        let files = self.input.stored_symbols(
-            &self.observations,
-            trainer.array,
-            (&grid, framing.flatten()),
-            false,
-        )?;
+        let selection =
+            grids.ordered(self.input.of_symbols(trainer.array, &grid, framing.flatten())?);
+        let files = InputOptions::stored_symbols(&self.observations, &selection, &grid)?;
         check_output(&self.out, files.counts().map(|(path, _)| path).chain(pilot_grid.as_deref()))?;
         trainer.description =
             Some(format!("slots from {}", crate::internal::names(&self.observations)));
