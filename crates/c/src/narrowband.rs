@@ -6,7 +6,7 @@ use qchest_core::{
     Complex32, Error, Estimator as _, Samples, Worker,
     internal::{check, widen},
 };
-use qchest_quant::{Levels, Pilots, Prepared, Quantizer, Receiver};
+use qchest_quant::{Levels, Pilots, Prepared, Receiver};
 
 use crate::{
     Complex,
@@ -52,7 +52,7 @@ self_cell::self_cell!(
 /// A model that is prepared for a receiver.
 pub struct Estimator {
     pair: Pair,
-    quantizer: Quantizer,
+    levels: Levels,
     /// N and P·N.
     sizes: [usize; 2],
 }
@@ -118,7 +118,7 @@ pub unsafe extern "C" fn qchest_estimator_new(
         )?;
         Ok(Estimator {
             pair: Pair::new(prepared, |own| own.worker()),
-            quantizer: receiver.quantizer().clone(),
+            levels: Levels::exact(receiver.quantizer()),
             sizes,
         })
     };
@@ -148,8 +148,9 @@ pub unsafe extern "C" fn qchest_estimator_labels(
                 border::room(labels, count, "the labels")?,
             )
         };
-        check::length("the number of labels", own.quantizer.labels().len(), count)?;
-        room.iter_mut().zip(own.quantizer.labels()).for_each(|(to, from)| *to = *from as f32);
+        let labels = own.levels.quantizer().labels();
+        check::length("the number of labels", labels.len(), count)?;
+        room.iter_mut().zip(labels).for_each(|(to, from)| *to = *from as f32);
         Ok(())
     })
 }
@@ -196,8 +197,7 @@ impl Estimator {
             count * width,
             observations.len(),
         )?;
-        let labels =
-            Levels::exact(&self.quantizer).decode(Samples::new(observations.into(), width)?)?;
+        let labels = self.levels.decode(Samples::new(observations.into(), width)?)?;
         Ok(self.pair.with_dependent_mut(|_, worker| match variances {
             [] => worker.estimate(labels.as_slice(), channels),
             _ => worker.estimate_with_variance(labels.as_slice(), channels, variances),

@@ -2,7 +2,7 @@
 
 use qchest_core::{
     Complex32, Error,
-    internal::{check, refill},
+    internal::{RESOURCE_BLOCK, check, refill},
     limits::MAX_USERS,
 };
 use qchest_model::{Constellation, PerSlot};
@@ -36,9 +36,6 @@ pub const QCHEST_MODULATION_QAM1024: u32 = 8;
 pub const QCHEST_MODULATION_QAM4096: u32 = 9;
 /// The user's own `points`.
 pub const QCHEST_MODULATION_POINTS: u32 = 10;
-
-/// The subcarriers of a resource block.
-const BLOCK: usize = 12;
 
 /// One user or layer in one slot. Its allocation is a rectangle with pilots in some symbols. For anything else, such as hops or tracking
 /// pilots, give `pilot_grid` and `data_grid` instead.
@@ -205,9 +202,9 @@ impl User {
         );
         let places = |mask: u32| {
             band.clone()
-                .step_by(BLOCK)
+                .step_by(RESOURCE_BLOCK)
                 .flat_map(move |start| {
-                    (0..BLOCK).filter(move |k| mask >> k & 1 == 1).map(move |k| start + k)
+                    (0..RESOURCE_BLOCK).filter(move |k| mask >> k & 1 == 1).map(move |k| start + k)
                 })
                 .take_while(|f| *f < band.end)
         };
@@ -253,8 +250,8 @@ impl User {
             || pilot_symbols.last() >= Some(&symbols)
         {
             format!("its pilot symbols must rise, and lie below {symbols}")
-        } else if (self.pilot_mask | self.data_mask) >> BLOCK != 0 {
-            format!("its masks have {BLOCK} bits")
+        } else if (self.pilot_mask | self.data_mask) >> RESOURCE_BLOCK != 0 {
+            format!("its masks have {RESOURCE_BLOCK} bits")
         } else {
             return Ok(());
         };

@@ -1,5 +1,7 @@
 //! Sums of weights that are given by their logs.
 
+use qchest_core::internal::simd::ROUND;
+
 use crate::lanes::Reals;
 
 /// No weight is below e to this power. Half of 4,096 points at it must still leave the largest LLR beside the largest prior.
@@ -8,8 +10,6 @@ const LEAST_LOG: f32 = -44.0;
 /// eˣ for an x of at most zero, to a relative error of 10⁻⁴. That takes half the time of the full precision.
 #[inline(always)]
 pub(crate) fn weight(x: f32) -> f32 {
-    // Adding 1.5·2²³ rounds to an integer, which lands in the low bits of the mantissa.
-    const ROUND: f32 = 12_582_912.0;
     let halvings = if x > LEAST_LOG { x } else { LEAST_LOG } * std::f32::consts::LOG2_E;
     let shifted = halvings + ROUND;
     // The cubic that is nearest to 2ʳ between −½ and ½.

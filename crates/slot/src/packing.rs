@@ -29,8 +29,7 @@ impl Llr for f32 {
 impl Llr for i8 {
     #[inline(always)]
     fn of(value: f32) -> Self {
-        // Adding 1.5·2²³ rounds to an integer, which lands in the low bits of the mantissa.
-        (value.clamp(-127.0, 127.0) + 12_582_912.0).to_bits() as i8
+        (value.clamp(-127.0, 127.0) + simd::ROUND).to_bits() as i8
     }
 }
 

@@ -5,6 +5,7 @@ use std::ops::Range;
 use qchest_core::{
     Complex64,
     internal::{
+        RESOURCE_BLOCK,
         linalg::{self, Cholesky},
         widen,
     },
@@ -12,9 +13,8 @@ use qchest_core::{
 
 use crate::PilotSymbols;
 
-/// A gap of more subcarriers than a resource block has is a hole in an allocation.
-const RESOURCE_BLOCK: usize = 12;
-/// Among sparse pilots, a hole is also so many times their median gap. Random ones seldom get there.
+/// A gap of more subcarriers than a resource block has is a hole in an allocation. Among sparse pilots, a hole is also so many
+/// times their median gap. Random ones seldom get there.
 const HOLE_IN_GAPS: usize = 6;
 /// An allocation is taken whole if holes make up at most this share of it. More would bring side lobes near the main one.
 const MOST_HOLE_SHARE: f64 = 0.25;

@@ -39,3 +39,6 @@ pub use table::{Factor, Table};
 pub use transpose::{transpose, transpose_reals};
 
 pub use crate::{estimator::TILE, progress::Quiet};
+
+/// The subcarriers of one in LTE and NR.
+pub const RESOURCE_BLOCK: usize = 12;

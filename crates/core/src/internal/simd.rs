@@ -39,11 +39,12 @@ pub(super) fn instruction_set_for(length: usize) -> pulp::Arch {
     }
 }
 
+/// 1.5·2²³. Adding it rounds to an integer, which lands in the low bits of the mantissa.
+pub const ROUND: f32 = 12_582_912.0;
+
 /// eˣ to a relative error of 3·10⁻⁷, with `x` clamped to ±80, clear of subnormal numbers.
 #[inline(always)]
 pub fn exp(x: f32) -> f32 {
-    // Adding 1.5·2²³ rounds to an integer, which lands in the low bits of the mantissa.
-    const ROUND: f32 = 12_582_912.0;
     let x = x.clamp(-80.0, 80.0);
     let shifted = x * std::f32::consts::LOG2_E + ROUND;
     let whole = shifted - ROUND;

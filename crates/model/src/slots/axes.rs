@@ -1,11 +1,10 @@
 //! The order of a grid's axes.
 
-use qchest_core::{Complex32, text_form};
+use qchest_core::{Complex32, internal::RESOURCE_BLOCK, text_form};
 
 use crate::{Error, Result};
 
-/// The subcarriers of a resource block, and the symbols of a slot.
-const BLOCK: usize = 12;
+/// The symbols of a slot.
 const SLOT: usize = 14;
 
 /// The order in which slots, pilots and masks are given.
@@ -23,9 +22,9 @@ text_form!(Axes, "order of the axes", { Usual => "usual", Matlab => "matlab" });
 /// Asks about (U, S, F) pilots whose sizes and pattern are those of a grid in the other order.
 #[doc(hidden)]
 pub fn check_axes([users, symbols, subcarriers]: [usize; 3], pilots: &[Complex32]) -> Result<()> {
-    let is_whole = symbols.is_multiple_of(BLOCK) && subcarriers.is_multiple_of(SLOT);
+    let is_whole = symbols.is_multiple_of(RESOURCE_BLOCK) && subcarriers.is_multiple_of(SLOT);
     let may_lie_on_its_side = is_whole || (subcarriers <= SLOT && symbols > SLOT);
-    let may_have_users_last = users >= BLOCK && subcarriers < BLOCK;
+    let may_have_users_last = users >= RESOURCE_BLOCK && subcarriers < RESOURCE_BLOCK;
     if pilots.is_empty() || !(may_lie_on_its_side || may_have_users_last) {
         return Ok(());
     }
@@ -41,7 +40,7 @@ pub fn check_axes([users, symbols, subcarriers]: [usize; 3], pilots: &[Complex32
         )
     } else if may_lie_on_its_side
         && are_columns_combs(&counts, &rows)
-        && (is_whole || rows.len() >= BLOCK)
+        && (is_whole || rows.len() >= RESOURCE_BLOCK)
     {
         format!(
             "{symbols} symbols of {subcarriers} subcarriers, but look like MATLAB's subcarriers by symbols"

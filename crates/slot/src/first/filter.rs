@@ -307,10 +307,10 @@ impl Filter {
                 .map(|(row, weight)| (weight * simd::inner(row, &weights[..count])).re)
                 .sum::<f32>()
                 - noise.energy;
-            let chance = TERM_ERRORS * noise.deviation;
-            let error = evident(above.max(0.0), chance)
-                + HIDDEN_SHARE * noise.cells.sqrt() * f32::from(!is_still);
-            let (is_kept, energy) = (index == 0 || (above > chance && !is_still), above.max(0.0));
+            let (energy, chance) = (above.max(0.0), TERM_ERRORS * noise.deviation);
+            let error =
+                evident(energy, chance) + HIDDEN_SHARE * noise.cells.sqrt() * f32::from(!is_still);
+            let is_kept = index == 0 || (above > chance && !is_still);
             let lost = energy * (noise.energy / (energy + noise.energy)).powi(2);
             terms.push(Term { is_kept, error, lost });
         }

@@ -13,7 +13,7 @@ pub use losses::write_losses;
 use qchest_quant::Bits;
 pub use results::{FILES, Report};
 pub(crate) use style::Style;
-pub use survey::{survey_svg, write_survey};
+pub use survey::survey_svg;
 pub(crate) use table::{Table, escape_html};
 
 pub(crate) const MR_AXIS: &str = "sum rate, MR (bit/s/Hz)";

@@ -1,7 +1,5 @@
 //! The picture of what a slot's survey found.
 
-use std::path::Path;
-
 use anyhow::Result;
 use qchest_core::{
     Complex32,
@@ -28,12 +26,6 @@ const MOST_SIZE: f32 = 3.0;
 
 /// Plots the first slot's users by delay, along the band and in time, its noise along the band, and any constellations. Its FFT has so
 /// many `samples`.
-pub fn write_survey(found: &Reception, sizes: (&PilotGrid, usize), path: &Path) -> Result<()> {
-    Ok(qchest_io::write_atomically(path, survey_svg(found, sizes)?.as_bytes())?)
-}
-
-/// That picture's file.
-#[doc(hidden)]
 pub fn survey_svg(found: &Reception, (grid, samples): (&PilotGrid, usize)) -> Result<String> {
     let (survey, [symbols, subcarriers]) =
         (&found.surveys[0], [grid.symbols(), grid.subcarriers()]);
